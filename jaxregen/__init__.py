@@ -1,0 +1,19 @@
+"""Long-run performance of stochastic systems, with gradients, intervals and tuning."""
+
+from jaxregen import laws, models
+from jaxregen._component import fixed
+from jaxregen._draw import Draw
+from jaxregen._engine.validity import Status
+from jaxregen._errors import (
+    ArgumentError,
+    JaxregenError,
+    JaxregenWarning,
+    MethodError,
+    ModelError,
+    NumericalError,
+    UnstableError,
+)
+from jaxregen._estimators.results import Estimate, Result
+from jaxregen._estimators.steady_state import steady_state
+from jaxregen._kinks import maximum, minimum
+from jaxregen._model import Model, Ratio, Step

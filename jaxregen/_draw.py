@@ -1,0 +1,107 @@
+"""The one source of randomness in a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxregen._component import is_traced, requirements_of
+from jaxregen._errors import ModelError
+from jaxregen._markers import OUTCOME, UNIFORM
+from jaxregen.laws import Law
+
+
+class Record:
+    """What the draws of one step add to it, beside their outcomes."""
+
+    def __init__(self) -> None:
+        self.context = get_opaque_trace_state()
+        self.uniforms = 0
+        self.log_densities: list[jax.Array] = []
+        self.supports: list[Any] = []
+        self.impossible: list[jax.Array] = []
+        self.checks: list[tuple[jax.Array, str]] = []
+
+
+class Draw:
+    """The `draw` that `Model.start` and `Model.step` receive."""
+
+    def __init__(self, record: Record, mask: Any = True) -> None:
+        self._record = record
+        self._mask = mask
+
+    def __call__(self, law: Law, *, where: Any = True, shape: tuple[int, ...] = ()) -> jax.Array:
+        """A sample of `law`, independent of all others.
+
+        Its shape is that of the law's parameters, `where` and `shape`, broadcast together. Where
+        `where` is false the sample is 0 and adds no score.
+        """
+        outcome = self._unscored(law, where, shape)
+        with jax.numpy_rank_promotion("allow"):
+            self._score(law.log_density(outcome), where)
+        if where is True:
+            return outcome
+        return jnp.where(jnp.broadcast_to(where, outcome.shape), outcome, jnp.zeros_like(outcome))
+
+    def require(self, condition: Any, message: str) -> None:
+        """Stop the run with a `ModelError` that says `message` if `condition` is ever false."""
+        self._check_context()
+        if self._mask is not True:
+            condition = condition | ~self._mask
+        if is_traced(condition) or not np.all(condition):
+            self._record.checks.append((jnp.all(condition), message))
+
+    def _within(self, mask: Any) -> "Draw":
+        """A draw whose scores and requirements count only where the scalar `mask` is true."""
+        return Draw(self._record, mask & self._mask)
+
+    def _uniform(self, shape: tuple[int, ...] = ()) -> jax.Array:
+        self._record.uniforms += 1
+        return UNIFORM.bind(index=self._record.uniforms, shape=shape, dtype=jnp.result_type(float))
+
+    def _score(self, log_density: Any, where: Any = True) -> None:
+        self._record.log_densities.append(jnp.sum(self._masked(log_density, where)))
+
+    def _unscored(self, law: Law, where: Any = True, shape: tuple[int, ...] = ()) -> jax.Array:
+        """A sample whose score the caller adds with `_score`, as it uses the sample."""
+        self._check_context()
+        if not isinstance(law, Law):
+            raise ModelError(f"draw takes a law, such as Exponential(rate=1.0), not {law!r}.")
+        if jnp.result_type(where) != jnp.bool_:
+            raise ModelError("The `where` of a draw must be boolean: write a comparison.")
+        shape = np.broadcast_shapes(law.batch_shape, jnp.shape(where), shape)
+        # Parameters may broadcast against the sample, also in code that forbids it elsewhere.
+        with jax.numpy_rank_promotion("allow"):
+            sample = jnp.broadcast_to(law.generate(lambda: self._uniform(shape)), shape)
+            self._require_valid(law, where)
+            impossible = law._impossible()
+        if impossible is not None:
+            self._record.impossible.append(jnp.sum(self._masked(impossible, where)))
+        self._record.supports.extend(jax.tree.leaves(law.support()))
+        return OUTCOME.bind(sample)
+
+    def _require_valid(self, law: Law, where: Any) -> None:
+        for requirement in requirements_of(law):
+            holds = requirement.holds
+            if where is not True and (is_traced(holds) or not np.all(holds)):
+                holds = holds | jnp.logical_not(where)
+            self.require(holds, f"{type(law).__name__}: {requirement.message}")
+        for inner in vars(law).values():
+            if isinstance(inner, Law):
+                self._require_valid(inner, where)
+
+    def _masked(self, value: Any, where: Any) -> jax.Array:
+        mask = where if self._mask is True else where & self._mask
+        if mask is True:
+            return value
+        return jnp.where(*jnp.broadcast_arrays(mask, value), 0.0)
+
+    def _check_context(self) -> None:
+        if get_opaque_trace_state() != self._record.context:
+            raise ModelError(
+                "draw was called inside jit, vmap, cond, scan or a loop of JAX. Call it in the "
+                "body of the step: use `where=` for a draw that is not always needed, and "
+                "`shape=` or array parameters for many draws at once."
+            )

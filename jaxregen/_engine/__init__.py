@@ -1,0 +1,1 @@
+"""Runs any model over many lanes, with its tangents. It knows no particular model."""

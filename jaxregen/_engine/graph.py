@@ -1,0 +1,130 @@
+"""A traced function as a flat list of operations, which the engine analyses and rearranges."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxregen._markers import OUTCOME, SMOOTH, UNIFORM
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Op:
+    """One primitive applied to nodes, which are numbers that stand for arrays."""
+
+    primitive: Any
+    params: Mapping[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        if self.primitive is OUTCOME:
+            return list(arguments)
+        result = self.primitive.bind(*arguments, **self.primitive.get_bind_params(self.params))
+        return list(result) if self.primitive.multiple_results else [result]
+
+
+class Graph:
+    """`function` traced on abstract `arguments`, with jit calls inlined and repeats merged.
+
+    `inputs` and `outputs` are the function's arguments and result with nodes for leaves.
+    `uniforms` are further inputs: one node for each call of `uniform()` by a law.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        self.avals: list[Any] = []
+        self.constants: dict[int, Any] = {}
+        self.ops: list[Op] = []
+        self.uniforms: list[int] = []
+        self.producer: dict[int, Op] = {}
+        self._seen: dict[Any, Any] = {}
+        inputs = [self._node(aval) for aval in closed.in_avals]
+        self.inputs = jax.tree.structure(arguments).unflatten(inputs)
+        self.outputs = jax.tree.structure(result).unflatten(self._inline(closed, inputs))
+
+    def needed(self, targets: Any, known: Iterable[int] = ()) -> list[Op]:
+        """The operations, in order, that compute `targets` from the `known` nodes."""
+        known = set(known)
+        wanted = set(jax.tree.leaves(targets)) - known
+        ops = []
+        for op in reversed(self.ops):
+            if not wanted.isdisjoint(op.outputs):
+                ops.append(op)
+                wanted.update(node for node in op.inputs if node not in known)
+        return ops[::-1]
+
+    def evaluate(
+        self, targets: Any, values: dict[int, Any], apply: Callable[..., list[Any]] = Op.__call__
+    ) -> Any:
+        """The arrays of a tree of nodes. `values` holds the known nodes, and gains the rest."""
+        values.update(self.constants)
+        for op in self.needed(targets, values):
+            results = apply(op, *(values[node] for node in op.inputs))
+            values.update(zip(op.outputs, results, strict=True))
+        return jax.tree.map(values.__getitem__, targets)
+
+    def downstream(self, sources: Any) -> set[int]:
+        """`sources`, and every node that depends on them."""
+        reached = set(jax.tree.leaves(sources))
+        for op in self.ops:
+            if not reached.isdisjoint(op.inputs):
+                reached.update(op.outputs)
+        return reached
+
+    def is_float(self, node: int) -> bool:
+        return jax.numpy.issubdtype(self.avals[node].dtype, np.floating)
+
+    def _node(self, aval: Any) -> int:
+        self.avals.append(aval)
+        return len(self.avals) - 1
+
+    def _constant(self, value: Any, aval: Any) -> int:
+        key = (aval, np.asarray(value).tobytes()) if aval.size == 1 else id(value)
+        if key not in self._seen:
+            self._seen[key] = self._node(aval)
+            self.constants[self._seen[key]] = value
+        return self._seen[key]
+
+    def _inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        nodes = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            nodes[var] = self._constant(value, var.aval)
+
+        def read(var: Any) -> int:
+            return self._constant(var.val, var.aval) if isinstance(var, Literal) else nodes[var]
+
+        for equation in jaxpr.eqns:
+            arguments = tuple(read(var) for var in equation.invars)
+            if equation.primitive.name == "jit" and equation.params["name"] != SMOOTH:
+                results = self._inline(equation.params["jaxpr"], arguments)
+            elif equation.primitive.name == "stop_gradient":
+                results = arguments  # The gradient wanted is that of the system as it runs.
+            else:
+                results = self._add(equation, arguments)
+            nodes.update(zip(equation.outvars, results, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def _add(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
+        key = (equation.primitive, inputs, tuple(equation.params.items()))
+        if key not in self._seen:
+            outputs = self._seen[key] = tuple(self._node(var.aval) for var in equation.outvars)
+            if equation.primitive is UNIFORM:
+                self.uniforms.extend(outputs)
+            else:
+                self.ops.append(Op(equation.primitive, equation.params, inputs, outputs))
+                self.producer.update(dict.fromkeys(outputs, self.ops[-1]))
+        return self._seen[key]
+
+
+def assign(nodes: Any, arrays: Any) -> dict[int, Any]:
+    """Pair a tree of nodes with a matching tree of arrays."""
+    return dict(zip(jax.tree.leaves(nodes), jax.tree.leaves(arrays), strict=True))

@@ -1,0 +1,148 @@
+"""A group of lanes, run block by block until each has finished its share of whole cycles.
+
+A lane leaves out the steps before its first regeneration, counts cycles until it has its quota,
+and then finishes the open one. It decides to count a cycle before it sees it, so by Wald's identity
+its sums have the ratio of one cycle's means, and the lanes are independent copies of them.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._engine import lane, lowering, stream
+from jaxregen._engine.lane import Motion, Tally
+from jaxregen._engine.layout import Values
+from jaxregen._engine.plan import Plan
+from jaxregen._engine.program import STEPS
+from jaxregen._engine.stages import Stages
+from jaxregen._engine.validity import Status, status_before_running
+
+#: Lanes in a group: the unit of work of one thread.
+WIDTH = 64
+#: A run also stalls when half the lanes of a group pass this share of the limit on a cycle.
+_COMMON_STALL = 1 / 16
+
+
+class Quota(NamedTuple):
+    """Each lane counts cycles until it has this many steps or this many cycles."""
+
+    steps: Any
+    cycles: Any
+    #: The longest that a cycle may be, in steps.
+    patience: Any
+
+
+class Group(NamedTuple):
+    """All that a group of lanes needs to go on. Arrays have the lanes on their last axis."""
+
+    seeds: Any
+    block: Any
+    motion: Motion
+    tally: Tally
+    #: What rounding has lost from the tally; kept in float32 only.
+    lost: Tally | None
+    #: Steps since each lane last regenerated, and the most that this has been.
+    idle: Any
+    longest: Any
+    status: Any
+
+
+class Kernel:
+    """The traceable functions that start and advance a group, for one plan."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        program = plan.program
+        self._first, self._shapes = (
+            [graph.avals[node].shape for node in graph.uniforms]
+            for graph in (program.start, program.step)
+        )
+        first, each = (
+            [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+            for shapes in (self._first, self._shapes)
+        )
+        carry = jax.eval_shape(self._first_carry, program.values, first, True)
+        left = carry[1].cycles
+        step = functools.partial(lane.advance, plan)
+        self._stages = Stages(step, program.values, left, carry, each)
+        # A block's random numbers should stay in the processor's cache.
+        self.block_steps = max(8, min(64, 512 // max(1, sum(array.size for array in each))))
+
+    def _first_carry(self, values: Values, uniforms: Any, wanted: Any) -> tuple[Motion, Tally]:
+        return lane.first_motion(self.plan, values, uniforms, wanted), lane.empty_tally(self.plan)
+
+    def start(self, values: Values, seeds: jax.Array, quota: Quota) -> Group:
+        uniforms = [block[0] for block in stream.uniforms(~seeds, 0, 1, self._first)]
+        wanted = (quota.steps > 0) & (quota.cycles > 0)
+        first = jax.vmap(self._first_carry, in_axes=(None, -1, -1), out_axes=-1)
+        motion, tally = first(values, uniforms, wanted)
+        lost = None if tally.cycles.dtype == jnp.float64 else tally
+        status = status_before_running(self.plan.program, values)
+        return Group(seeds, jnp.zeros((), int), motion, tally, lost, *[tally.cycles] * 2, status)
+
+    def advance(self, values: Values, group: Group, quota: Quota, blocks: Any) -> tuple[Group, Any]:
+        """Run at most `blocks` more blocks. Also returns whether the group has more to do."""
+
+        def loop(prepared: list[Any], group: Group, quota: Quota, last: Any) -> Group:
+            return jax.lax.while_loop(
+                lambda group: (group.block < last) & _goes_on(group, quota),
+                lambda group: self._block(prepared, group, quota),
+                group,
+            )
+
+        arguments = (self._stages.prepare(values), group, quota, group.block + blocks)
+        fits = self._stages.fits_one_kernel
+        group = lowering.as_one_kernel(loop, *arguments) if fits else loop(*arguments)
+        return group, _goes_on(group, quota)
+
+    def _block(self, prepared: list[Any], group: Group, quota: Quota) -> Group:
+        steps = self.block_steps
+        uniforms = stream.uniforms(group.seeds, group.block, steps, self._shapes)
+        carry = (group.motion, jax.tree.map(jnp.zeros_like, group.tally))
+        motion, added = self._stages.run(prepared, _left(group, quota), carry, uniforms, steps)
+        tally, lost = _add(group.tally, group.lost, added)
+        regenerated = (added.cycles > 0) | (motion.counting != group.motion.counting)
+        idle = jnp.where(regenerated | ~_unfinished(group, quota), 0.0, group.idle + steps)
+        crowd = jnp.sum(idle > quota.patience * _COMMON_STALL, dtype=jnp.int32) > WIDTH // 2
+        broken = [jnp.isnan(leaf) for leaf in motion.state]
+        broken += [~jnp.isfinite(leaf) for leaf in jax.tree.leaves((tally.channels, tally.slopes))]
+        status = jnp.where(crowd | jnp.any(idle > quota.patience), Status.STALLED, Status.OK)
+        status = jnp.where(_any(broken), Status.NOT_FINITE, status)
+        status = jnp.where(_any([~held for held in motion.holds]), Status.INVALID, status)
+        longest = jnp.maximum(group.longest, idle)
+        status = status.astype(jnp.int32)
+        return Group(group.seeds, group.block + 1, motion, tally, lost, idle, longest, status)
+
+
+def _left(group: Group, quota: Quota) -> jax.Array:
+    short = group.tally.channels[STEPS] < quota.steps
+    return jnp.where(short, quota.cycles - group.tally.cycles, 0.0)
+
+
+def _unfinished(group: Group, quota: Quota) -> jax.Array:
+    return group.motion.counting | (_left(group, quota) > 0)
+
+
+def _goes_on(group: Group, quota: Quota) -> jax.Array:
+    return (group.status == Status.OK) & jnp.any(_unfinished(group, quota))
+
+
+def _any(arrays: list[jax.Array]) -> Any:
+    lanes = [jnp.any(array, axis=tuple(range(array.ndim - 1))) for array in arrays]
+    return jnp.any(functools.reduce(jnp.logical_or, lanes)) if lanes else False
+
+
+def _add(tally: Tally, lost: Tally | None, added: Tally) -> tuple[Tally, Tally | None]:
+    """Add a block's sums to the tally; in float32, by Kahan's compensated summation."""
+    if lost is None:
+        return jax.tree.map(jnp.add, tally, added), None
+    added = jax.tree.map(jnp.add, added, lost)
+    total = jax.tree.map(jnp.add, tally, added)
+    return total, jax.tree.map(lambda new, old, part: part - (new - old), total, tally, added)
+
+
+@functools.lru_cache(maxsize=128)
+def kernel_of(plan: Plan) -> Kernel:
+    return Kernel(plan)

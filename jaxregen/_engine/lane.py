@@ -1,0 +1,178 @@
+"""One step of one lane: the model's step, its tangents and scores, and the running sums."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._engine.continuity import flow_of
+from jaxregen._engine.graph import Graph, assign
+from jaxregen._engine.layout import Values
+from jaxregen._engine.plan import Direction, Plan
+from jaxregen._engine.program import STEPS
+from jaxregen._engine.tangents import pull, push
+
+
+class Motion(NamedTuple):
+    """What a lane carries from step to step. Tangents and scores lead with the parameter axis."""
+
+    state: list[Any]
+    #: For each direction, the tangents of the leaves of the state that have one.
+    tangents: list[list[Any]]
+    #: For each direction, the score since the cycle began; None if it is pathwise.
+    scores: list[Any]
+    #: The sums since the cycle began of the channels that the whole-cycle score multiplies.
+    open: dict[int, Any]
+    #: Whether the present cycle is one that the lane counts.
+    counting: Any
+    #: Whether each requirement of the step has held so far.
+    holds: list[Any]
+
+
+class Tally(NamedTuple):
+    """Sums over the cycles that a lane counts."""
+
+    cycles: Any
+    channels: dict[int, Any]
+    #: For each direction, the derivatives of its channels.
+    slopes: list[dict[int, Any]]
+    #: For each direction, nonzero where a parameter can raise a probability that is 0.
+    unseen: list[Any]
+
+
+def empty_tally(plan: Plan) -> Tally:
+    program = plan.program
+    channels = {STEPS}.union(*(program.measures[name] for name in plan.measures))
+    return Tally(
+        jnp.zeros(()),
+        {channel: jnp.zeros(program.shape(channel)) for channel in channels},
+        [{c: jnp.zeros((d.size, *program.shape(c))) for c in d.channels} for d in plan.directions],
+        [jnp.zeros(d.size) if _watches_zeros(plan, d) else None for d in plan.directions],
+    )
+
+
+def first_motion(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) -> Motion:
+    program, graph = plan.program, plan.program.start
+    known = assign((graph.inputs, graph.uniforms), (values, uniforms))
+    state = graph.evaluate(graph.outputs.state, known)
+    tangents = []
+    for direction in plan.directions:
+        targets = [graph.outputs.state[leaf] for leaf in direction.carried]
+        found = _push(graph, known, direction, {}, targets)
+        tangents.append([_or_zeros(found, graph, direction, node) for node in targets])
+    whole = {c for d in plan.directions if d.method == "lr-cycle" for c in d.channels}
+    return Motion(
+        state,
+        tangents,
+        [jnp.zeros(d.size) if d.scored else None for d in plan.directions],
+        {channel: jnp.zeros(program.shape(channel)) for channel in whole},
+        wanted & program.layout.build(values)._starts_cycle,
+        [jnp.ones((), bool) for _ in program.running_checks],
+    )
+
+
+def advance(
+    plan: Plan, values: Values, left: Any, carry: tuple[Motion, Tally], uniforms: list[Any]
+) -> tuple[Motion, Tally]:
+    """Take a step. A new cycle is counted only while the tally has fewer than `left`."""
+    program, graph, (motion, tally) = plan.program, plan.program.step, carry
+    known = assign((graph.inputs, graph.uniforms), (values, motion.state, uniforms))
+    outputs = graph.evaluate(graph.outputs, known)
+    terms = {channel: known[program.channels[channel]] for channel in tally.channels}
+
+    def count(total: Any, term: Any) -> Any:
+        return jnp.where(motion.counting, total + term, total)
+
+    def reset(total: Any) -> Any:
+        return jnp.where(outputs.regenerates, 0.0, total)
+
+    tangents, scores, slopes, unseen = [], [], [], []
+    for index, direction in enumerate(plan.directions):
+        state, direct, score, zeros = _differentiate(plan, known, direction, motion.tangents[index])
+        tangents.append(state)
+        before = motion.scores[index]
+        if before is not None:
+            # Glynn 1987: Algorithm B weighs a term by the score so far. Algorithm A weighs it by
+            # the score of the whole cycle, so each new score also meets the earlier terms.
+            for c in direction.channels:
+                weighted = _outer(before + score, terms[c])
+                if direction.method == "lr-cycle":
+                    weighted += _outer(score, motion.open[c])
+                direct[c] = weighted + direct[c] if c in direct else weighted
+        scores.append(None if before is None else reset(before + score))
+        sums = tally.slopes[index]
+        slopes.append({c: count(sums[c], direct[c]) if c in direct else sums[c] for c in sums})
+        unseen.append(None if zeros is None else tally.unseen[index] + jnp.abs(zeros))
+
+    cycles = jnp.where(motion.counting & outputs.regenerates, tally.cycles + 1, tally.cycles)
+    checks = zip(motion.holds, program.running_checks, strict=True)
+    after = Motion(
+        outputs.state,
+        tangents,
+        scores,
+        {channel: reset(total + terms[channel]) for channel, total in motion.open.items()},
+        jnp.where(outputs.regenerates, cycles < left, motion.counting),
+        [held & known[node] for held, (node, _) in checks],
+    )
+    return after, Tally(cycles, jax.tree.map(count, tally.channels, terms), slopes, unseen)
+
+
+def _differentiate(
+    plan: Plan, known: dict[int, Any], direction: Direction, tangents: list[Any]
+) -> tuple[list[Any], dict[int, Any], Any, Any]:
+    """The derivatives of the next state, the channels, the log-density and the zero masses."""
+    program, graph = plan.program, plan.program.step
+    weights = [graph.outputs.log_density] if direction.scored else []
+    weights += [graph.outputs.impossible] if _watches_zeros(plan, direction) else []
+    state = [graph.outputs.state[leaf] for leaf in direction.carried]
+    channels = {channel: program.channels[channel] for channel in direction.channels}
+    if direction.pure and direction.size > 1:
+        sources = [graph.inputs[0].parameters[parameter] for parameter in direction.parameters]
+        found = {
+            node: jnp.concatenate([jnp.ravel(part) for part in pull(graph, known, sources, node)])
+            for node in weights
+        }
+    else:
+        seeds = assign([graph.inputs[1][leaf] for leaf in direction.carried], tangents)
+        found = _push(graph, known, direction, seeds, [*state, *channels.values(), *weights])
+    score, zeros, *_ = [*(_or_zeros(found, graph, direction, node) for node in weights), None, None]
+    return (
+        [_or_zeros(found, graph, direction, node) for node in state],
+        {channel: found[node] for channel, node in channels.items() if node in found},
+        score,
+        zeros,
+    )
+
+
+def _push(
+    graph: Graph,
+    known: dict[int, Any],
+    direction: Direction,
+    state: dict[int, Any],
+    targets: list[int],
+) -> dict[int, Any]:
+    """Tangents for each coordinate of a direction, along a leading axis."""
+    if not targets:
+        return {}
+    seeds, offset = dict(state), 0
+    for parameter in direction.parameters:
+        node = graph.inputs[0].parameters[parameter]
+        aval = graph.avals[node]
+        basis = np.eye(direction.size, aval.size, -offset, dtype=aval.dtype)
+        seeds[node] = basis.reshape(direction.size, *aval.shape)
+        offset += aval.size
+    return jax.vmap(lambda seed: push(graph, known, seed, targets, direction.scored))(seeds)
+
+
+def _or_zeros(found: dict[int, Any], graph: Graph, direction: Direction, node: int) -> Any:
+    return found[node] if node in found else jnp.zeros((direction.size, *graph.avals[node].shape))
+
+
+def _outer(score: Any, term: Any) -> Any:
+    return jnp.reshape(score, (-1,) + (1,) * jnp.ndim(term)) * jnp.expand_dims(term, 0)
+
+
+def _watches_zeros(plan: Plan, direction: Direction) -> bool:
+    reach = flow_of(plan.program, True).nodes[plan.program.step.outputs.impossible]
+    return direction.scored and any(reach.smooth >> p & 1 for p in direction.parameters)

@@ -1,0 +1,155 @@
+"""A model's start and step, traced once and checked against the rules of `Model`."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._draw import Draw, Record
+from jaxregen._engine.graph import Graph
+from jaxregen._engine.layout import Layout, Slot, Values
+from jaxregen._errors import ModelError
+from jaxregen._model import Ratio, Step
+
+#: The channel that counts steps, and so the denominator of a measure that is not a `Ratio`.
+STEPS = 0
+
+
+class Outputs(NamedTuple):
+    """The results of a start or a step."""
+
+    state: list[Any]
+    regenerates: Any
+    terms: list[Any]
+    log_density: Any
+    supports: list[Any]
+    impossible: Any
+    checks: list[Any]
+
+
+class Program:
+    """The graphs of one layout. A channel is a quantity summed over steps; a measure is the ratio
+    of two channels."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.values = Values(*(tuple(map(_abstract, s)) for s in (layout.parameters, layout.data)))
+        self._dtypes: list[Any] | None = None
+        self.start = self._trace(self._start, self.values)
+        state = [self.start.avals[node] for node in self.start.outputs.state]
+        # A start of `0` for a float state is no mistake: widen each type until the step keeps it.
+        while True:
+            self._dtypes = [aval.dtype for aval in state]
+            self.state = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in state]
+            self.step = self._trace(self._step, self.values, self.state)
+            state = [self.step.avals[node] for node in self.step.outputs.state]
+            if [aval.dtype for aval in state] == self._dtypes:
+                break
+        self.start = self._trace(self._start, self.values)
+        terms = self.step.outputs.terms
+        self.channels: list[int] = list(dict.fromkeys(terms))
+        self.measures = {
+            name: (self.channels.index(terms[2 * i + 1]), self.channels.index(terms[2 * i + 2]))
+            for i, name in enumerate(self._names)
+        }
+        varying = self.step.downstream((self.step.inputs[1], self.step.uniforms))
+        checks = list(zip(self.step.outputs.checks, self._messages, strict=True))
+        self.standing_checks = [check for check in checks if check[0] not in varying]
+        self.running_checks = [check for check in checks if check[0] in varying]
+
+    def shape(self, channel: int) -> tuple[int, ...]:
+        return self.step.avals[self.channels[channel]].shape
+
+    def _trace(self, function: Callable[..., Outputs], *arguments: Any) -> Graph:
+        try:
+            return Graph(function, *arguments)
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise ModelError(
+                "A step is traced by JAX, so Python's `if`, `max`, `float` and NumPy cannot see "
+                "its values. Use jnp.where, jaxregen.maximum and jax.numpy."
+            ) from error
+
+    def _start(self, values: Values) -> Outputs:
+        record = Record()
+        leaves, self._tree = jax.tree.flatten(self.layout.build(values).start(Draw(record)))
+        dtypes = self._dtypes or [None] * len(leaves)
+        state = [jnp.asarray(leaf, dtype) for leaf, dtype in zip(leaves, dtypes, strict=True)]
+        return _outputs(state, False, [], record)
+
+    def _step(self, values: Values, state: list[jax.Array]) -> Outputs:
+        record = Record()
+        step = self.layout.build(values).step(self._tree.unflatten(state), Draw(record))
+        _check_step(step)
+        self._names = list(step.measures)
+        self._messages = [message for _, message in record.checks]
+        terms = [jnp.ones(())]
+        for name, measure in step.measures.items():
+            terms += _terms(name, measure, terms[STEPS])
+        after = matching_state(self._tree.unflatten(state), step.state)
+        return _outputs(jax.tree.leaves(after), step.regenerates, terms, record)
+
+
+def matching_state(before: Any, after: Any) -> Any:
+    """`after`, which must be shaped as `before`, in types that hold both."""
+    old, new = (
+        (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
+        for tree in (before, after)
+    )
+    if old != new:
+        raise ModelError(
+            f"step must return a state shaped as the one from start, which is {old[0]} with "
+            f"shapes {old[1]}; it returned {new[0]} with shapes {new[1]}."
+        )
+    return jax.tree.map(lambda a, b: jnp.asarray(b, jnp.result_type(a, b)), before, after)
+
+
+def _check_step(step: Any) -> None:
+    if not isinstance(step, Step):
+        raise ModelError(f"step must return a jaxregen.Step, not a {type(step).__name__}.")
+    if jnp.shape(step.regenerates) != () or jnp.result_type(step.regenerates) != jnp.bool_:
+        raise ModelError("Step.regenerates must be a single boolean, such as `slack < 0`.")
+    if not isinstance(step.measures, Mapping) or not step.measures:
+        raise ModelError('A step must report measures by name: measures={"wait": wait}.')
+
+
+def _terms(name: str, measure: Any, one: jax.Array) -> list[jax.Array]:
+    pair = (measure.numerator, measure.denominator) if isinstance(measure, Ratio) else (measure, one)
+    try:
+        terms = [jnp.asarray(term, dtype=float) for term in pair]
+        jnp.broadcast_shapes(*(term.shape for term in terms))
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"The measure {name!r} must be a number, an array, or a Ratio of two whose shapes "
+            f"broadcast: {error}"
+        ) from error
+    return terms
+
+
+def _outputs(state: list[Any], regenerates: Any, terms: list[Any], record: Record) -> Outputs:
+    def total(parts: list[jax.Array]) -> jax.Array:
+        return jnp.asarray(functools.reduce(jnp.add, parts) if parts else 0.0, dtype=float)
+
+    return Outputs(
+        state,
+        jnp.asarray(regenerates),
+        terms,
+        total(record.log_densities),
+        record.supports,
+        total(record.impossible),
+        [holds for holds, _ in record.checks],
+    )
+
+
+def _abstract(slot: Slot) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(slot.shape, jnp.result_type(float if slot.kind == "f" else slot.kind))
+
+
+def program_of(layout: Layout) -> Program:
+    return _cached(layout, jnp.result_type(float))
+
+
+@functools.lru_cache(maxsize=128)
+def _cached(layout: Layout, precision: Any) -> Program:
+    return Program(layout)

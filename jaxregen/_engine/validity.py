@@ -1,0 +1,82 @@
+"""Whether a model may run: its requirements hold and it is stable."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._component import requirements_of
+from jaxregen._engine.continuity import flow_of
+from jaxregen._engine.graph import assign
+from jaxregen._engine.layout import Values, components
+from jaxregen._engine.program import Program
+from jaxregen._errors import ArgumentError, ModelError, UnstableError
+from jaxregen._model import Model
+
+# A load that is 1 but for rounding is 1.
+_FULL = 1 - 1e-12
+
+
+class Status(enum.IntEnum):
+    """How a run ended. Under `jit` nothing can be raised, so a result carries one of these."""
+
+    OK = 0
+    #: The cycles did not end: the model is unstable, or regenerates too rarely.
+    STALLED = 1
+    #: The step made a NaN or an infinity.
+    NOT_FINITE = 2
+    #: The traffic intensity is 1 or more.
+    UNSTABLE = 3
+    #: A requirement of the model or of a law is broken.
+    INVALID = 4
+
+
+def check_requirements(model: Model) -> None:
+    """Raise for a concrete model that breaks a requirement, as one made by `tree_at` can."""
+    for name, component in components(model):
+        for requirement in requirements_of(component):
+            if not np.all(requirement.holds):
+                raise ArgumentError(requirement.explain(f"{name or type(model).__name__}: "))
+
+
+def check_stable(model: Model) -> None:
+    intensity = model.traffic_intensity()
+    if intensity is not None and not np.all(np.asarray(intensity) < _FULL):
+        raise overload(model)
+
+
+def overload(model: Model) -> UnstableError:
+    return UnstableError(model._explain_overload())
+
+
+def standing_checks(program: Program, values: Values) -> list[Any]:
+    """The requirements within the step that depend on the parameters alone."""
+    nodes = [node for node, _ in program.standing_checks]
+    return program.step.evaluate(nodes, assign(program.step.inputs[0], values))
+
+
+def broken_check(program: Program, values: Values, check: tuple[int, str]) -> ModelError:
+    node, message = check
+    mask = flow_of(program, False).nodes[node].any
+    involved = [
+        f"{slot.name} = {np.array2string(np.asarray(value), threshold=8)}"
+        for index, (slot, value) in enumerate(
+            zip(program.layout.parameters, values.parameters, strict=True)
+        )
+        if mask >> index & 1
+    ]
+    where = f" It depends on {', '.join(involved)}." if 0 < len(involved) <= 4 else ""
+    return ModelError(f"In the step, {message.removesuffix('.')}.{where}")
+
+
+def status_before_running(program: Program, values: Values) -> Any:
+    """All the checks that need no simulation, in a form that can be traced."""
+    model = program.layout.build(values)
+    conditions = [r.holds for _, part in components(model) for r in requirements_of(part)]
+    conditions += standing_checks(program, values)
+    valid = jnp.all(jnp.array([True, *map(jnp.all, conditions)]))
+    intensity = model.traffic_intensity()
+    stable = True if intensity is None else jnp.all(jnp.asarray(intensity) < _FULL)
+    status = jnp.where(valid, jnp.where(stable, Status.OK, Status.UNSTABLE), Status.INVALID)
+    return status.astype(jnp.int32)

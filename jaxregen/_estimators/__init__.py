@@ -1,0 +1,1 @@
+"""Turns the sums of the engine into estimates with intervals."""

@@ -1,0 +1,67 @@
+"""Central differences on common random numbers: where to nudge a parameter, and by how much."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._engine.lane import Tally
+from jaxregen._engine.layout import Values
+from jaxregen._engine.plan import Plan
+from jaxregen._engine.program import STEPS, Program
+from jaxregen._engine.validity import Status, status_before_running
+from jaxregen._estimators.ratios import Nudge
+
+# A nudge goes at most this share of the way to an invalid or unstable model.
+_MARGIN = 1 / 20
+
+
+def nudged_runs(
+    plan: Plan, values: Values, tally: Tally, simulate: Callable[[Plan, Values], Tally]
+) -> dict[int, list[list[Nudge]]]:
+    """Two runs for each element of each parameter that the plan differences."""
+    runs: dict[int, list[list[Nudge]]] = {}
+    for parameter in plan.differenced():
+        counts = (tally.channels[STEPS].sum(), tally.cycles.sum())
+        runs[parameter] = [
+            [
+                Nudge(simulate(plan.values_only(), nearby), weight)
+                for nearby, weight in _stencil(plan.program, parameter, values, element, *counts)
+            ]
+            for element in range(plan.program.layout.parameters[parameter].size)
+        ]
+    return runs
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _stencil(
+    program: Program, parameter: int, values: Values, element: int, steps: Any, cycles: Any
+) -> list[tuple[Values, Any]]:
+    """Two nearby models, and weights that make their difference exact for a parabola."""
+    here = values.parameters[parameter]
+    unit = (jnp.arange(here.size) == element).reshape(here.shape)
+
+    def moved(offset: Any) -> Values:
+        parameters = list(values.parameters)
+        parameters[parameter] = here + offset * unit
+        return values._replace(parameters=tuple(parameters))
+
+    # Long cycles mean that instability is near, and so a strong curvature. The power of the run's
+    # length keeps the bias in step with the noise.
+    relative = jnp.clip(0.05 * cycles / steps, 1e-3, 1e-2) * jnp.minimum((steps / 1e7) ** -0.2, 1)
+    size = jnp.abs(jnp.sum(here * unit))
+    size = jnp.where(size > 0, size, jnp.where(jnp.any(here != 0), jnp.max(jnp.abs(here)), 1))
+    widths = relative * size * 0.5 ** jnp.arange(12)
+    allowed = jax.vmap(lambda w: status_before_running(program, moved(w / _MARGIN)) == Status.OK)
+    up, down = allowed(widths), allowed(-widths)
+    # On the edge of what is allowed, both nudges go the same way. With no way to go, they are NaN.
+    central = jnp.any(up & down)
+    side = jnp.where(central | jnp.any(up), 1, jnp.where(jnp.any(down), -1, jnp.nan))
+    first = side * widths[jnp.argmax(jnp.where(central, up & down, up | down))]
+    second = jnp.where(central, -first, 2 * first)
+    return [
+        (moved(jnp.nan_to_num(offset)), other / (offset * (other - offset)))
+        for offset, other in ((first, second), (second, first))
+    ]

@@ -1,0 +1,192 @@
+"""Runs a plan and builds its result: on the host, or under a transformation of JAX."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import get_opaque_trace_state
+from tqdm import tqdm
+
+from jaxregen._engine.lane import Tally
+from jaxregen._engine.layout import Values
+from jaxregen._engine.plan import Plan
+from jaxregen._engine.program import STEPS
+from jaxregen._engine.run import Effort, Run, run_traced
+from jaxregen._engine.validity import Status
+from jaxregen._errors import ArgumentError, warn
+from jaxregen._estimators import diagnostics
+from jaxregen._estimators.differences import nudged_runs
+from jaxregen._estimators.precision import Precision
+from jaxregen._estimators.ratios import Replicates, replicates, stderr
+from jaxregen._estimators.results import Estimate, Result
+
+
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
+
+
+def precision_context() -> contextlib.AbstractContextManager[Any]:
+    """Float64 on the host; under a transformation, whatever the caller uses."""
+    return contextlib.nullcontext() if is_transformed() else jax.enable_x64(True)
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool | None, unit: str) -> Iterator[tqdm]:
+    """By default the bar appears on a terminal, once a run has taken two seconds."""
+    disable, delay = (None, 2) if shown is None else (not shown, 0)
+    with tqdm(unit=f" {unit}", unit_scale=True, disable=disable, delay=delay, leave=False) as bar:
+        yield bar
+
+
+def measure(
+    run: Run, effort: Effort, report: Callable[[float], Any] | None = None
+) -> tuple[Tally, dict[str, Replicates]]:
+    """Take a run on the host up to `effort`, with the runs that its differences need."""
+    tally = run.advance(effort, report)
+
+    def nearby(plan: Plan, values: Values) -> Tally:
+        return run.repeat(plan, values, report)
+
+    nudges = nudged_runs(run.plan, run.values, tally, nearby)
+    nudges = jax.tree.map(np.asarray, nudges)
+    return tally, replicates(np, run.plan, tally, nudges)
+
+
+def estimate(
+    plan: Plan,
+    values: Values,
+    key: jax.Array,
+    effort: Effort,
+    precision: Precision | None,
+    warnings: Sequence[str],
+    progress: bool | None,
+) -> Result:
+    """The result of a run of `effort`, or of as much more as `precision` takes."""
+    if not is_transformed():
+        result = _on_host(plan, values, key, effort, precision, warnings, progress)
+    elif precision is None:
+        result = _traced(plan, values, key, effort, warnings)
+    else:
+        raise ArgumentError("rtol cannot be used under jit, vmap or grad. Give a fixed length.")
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _on_host(
+    plan: Plan,
+    values: Values,
+    key: jax.Array,
+    effort: Effort,
+    precision: Precision | None,
+    warnings: Sequence[str],
+    progress: bool | None,
+) -> Result:
+    run = Run(plan, values, key)
+    nearby = 2 * sum(plan.program.layout.parameters[p].size for p in plan.differenced())
+    with progress_bar(progress, "cycles" if np.isfinite(effort.cycles) else "steps") as bar:
+        own = 0.0
+        while True:
+            size = min(effort.steps, effort.cycles)
+            bar.total, own = getattr(bar, "n", 0) + size - own + nearby * size, size
+            tally, estimates = measure(run, effort, bar.update)
+            if precision is None:
+                break
+            further, shortfall = precision.next_effort(run, effort, tally, estimates)
+            if further is None:
+                warnings = [*warnings, *shortfall]
+                break
+            effort = further
+    warnings = [*warnings, *diagnostics.doubts(plan, tally, estimates)]
+    return build_result(plan, tally, estimates, Status.OK, warnings)
+
+
+def _traced(
+    plan: Plan, values: Values, key: jax.Array, effort: Effort, warnings: Sequence[str]
+) -> Result:
+    layout = plan.program.layout
+
+    @jax.custom_jvp
+    def simulate(values: Values, key: jax.Array) -> Result:
+        statuses = []
+
+        def run(plan: Plan, values: Values) -> Tally:
+            tally, status = run_traced(plan, values, key, effort)
+            statuses.append(status)
+            return tally
+
+        tally = run(plan, values)
+        estimates = replicates(jnp, plan, tally, nudged_runs(plan, values, tally, run))
+        status = functools.reduce(jnp.maximum, statuses)
+        estimates = jax.tree.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan), estimates)
+        return build_result(plan, tally, estimates, status, warnings)
+
+    def derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
+        changes = dict(enumerate(tangents[0].parameters + tangents[0].data))
+        changes = {i: t for i, t in changes.items() if not isinstance(t, SymbolicZero)}
+        if missing := [i for i in changes if i not in plan.parameters]:
+            name = (layout.parameters + layout.data)[missing[0]].name
+            raise ArgumentError(f"JAX asks for the derivative in {name}, which wrt= leaves out.")
+        result = simulate(*primals)
+        return result, _tangent(plan, result, changes)
+
+    simulate.defjvp(derivative, symbolic_zeros=True)
+    floats = tuple(jnp.asarray(value, dtype=float) for value in values.parameters)
+    return simulate(Values(floats, tuple(map(jnp.asarray, values.data))), key)
+
+
+def _tangent(plan: Plan, result: Result, changes: Mapping[int, Any]) -> Result:
+    """Values change by their estimated gradients. Nothing else has a known derivative: NaN."""
+    unknown = jnp.nan * sum(jnp.sum(change) for change in changes.values())
+
+    def blank(leaf: jax.Array) -> Any:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return jnp.broadcast_to(unknown, leaf.shape)
+        return np.zeros(leaf.shape, jax.dtypes.float0)
+
+    def change(estimate: Estimate) -> jax.Array:
+        slopes = dict(zip(sorted(plan.parameters), jax.tree.leaves(estimate.grad), strict=True))
+        parts = (jnp.tensordot(slopes[i], t, axes=jnp.ndim(t)) for i, t in changes.items())
+        return sum(parts, jnp.zeros_like(estimate.value))
+
+    return eqx.tree_at(
+        lambda tangent: [tangent[name].value for name in tangent],
+        jax.tree.map(blank, result),
+        [change(result[name]) for name in result],
+    )
+
+
+def build_result(
+    plan: Plan,
+    tally: Tally,
+    estimates: Mapping[str, Replicates],
+    status: Any,
+    warnings: Sequence[str],
+) -> Result:
+    layout = plan.program.layout
+
+    def one(rows: Replicates, methods: Sequence[str]) -> Estimate:
+        return Estimate(
+            rows.value[0],
+            stderr(rows.value),
+            layout.shaped(layout.split(plan.parameters, rows.gradient[0])),
+            layout.shaped(layout.split(plan.parameters, stderr(rows.gradient))),
+            layout,
+            tuple(zip(plan.parameters, methods, strict=True)),
+            len(tally.cycles),
+        )
+
+    counts = tally.channels[STEPS].sum(), tally.cycles.sum()
+    if isinstance(status, Status):
+        counts = tuple(map(int, counts))
+    made = tuple(map(one, (estimates[name] for name in plan.measures), plan.methods))
+    return Result(made, *counts, status, plan.measures, tuple(warnings))

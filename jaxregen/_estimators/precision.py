@@ -1,0 +1,64 @@
+"""Decides how long a run must be to reach `rtol`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxregen._engine.lane import Tally
+from jaxregen._engine.program import STEPS
+from jaxregen._engine.run import Effort, Run
+from jaxregen._errors import ArgumentError
+from jaxregen._estimators import diagnostics
+from jaxregen._estimators.ratios import Replicates, stderr
+
+
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    """Every 95% interval must reach at most `rtol` to each side, relative to its estimate.
+
+    A derivative is judged by the change that a relative change of its parameter makes, against
+    the largest such change or the value itself. So a derivative near 0 does not hold up the run.
+    """
+
+    rtol: Any
+    max_steps: float
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.rtol, float | np.floating) and 0 < self.rtol < 1):
+            raise ArgumentError(f"rtol must lie between 0 and 1, but it is {self.rtol!r}.")
+
+    def next_effort(
+        self, run: Run, effort: Effort, tally: Tally, estimates: Mapping[str, Replicates]
+    ) -> tuple[Effort | None, list[str]]:
+        """The effort to go on to; or None, with a warning if the run stops short of `rtol`."""
+        sizes = np.abs(run.plan.program.layout.join(run.plan.parameters, run.values))
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        errors = {name: _relative_error(rows, sizes) for name, rows in estimates.items()}
+        worst = max(errors, key=errors.__getitem__)
+        needed = (errors[worst] / self.rtol) ** 2
+        room = self.max_steps / tally.channels[STEPS].sum()
+        unsound = any(diagnostics.too_short(tally, estimates))
+        if needed <= 1 and not (unsound and room > 2):
+            return None, []
+        # A rough estimate may yet move far, so only a sound one shows that rtol is out of reach.
+        if room < 1.05 or (needed > 4 * room and not unsound and tally.cycles.sum() > 1e6):
+            return None, [
+                f"rtol={self.rtol} was not reached: the estimates for {worst} are within "
+                f"{errors[worst]:.2g}, and it would take more than max_steps={self.max_steps:.3g}. "
+                "Raise rtol or max_steps; a mean of 0 has no relative precision."
+            ]
+        growth = min(max(1.15 * needed, 2 if unsound else 1.2), 16, room)
+        if np.isfinite(effort.cycles):
+            return effort._replace(cycles=np.ceil(growth * tally.cycles.sum())), []
+        return effort._replace(steps=growth * tally.channels[STEPS].sum()), []
+
+
+def _relative_error(rows: Replicates, sizes: np.ndarray) -> float:
+    value = np.abs(rows.value[0])
+    changes = np.nan_to_num(np.abs(rows.gradient[0]) * sizes)
+    scale = np.maximum(value, np.max(changes, axis=-1, initial=0.0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = [stderr(rows.value) / value, stderr(rows.gradient) * sizes / scale[..., None]]
+    return 1.97 * max(np.max(np.nan_to_num(error, posinf=1e9), initial=0.0) for error in errors)

@@ -1,0 +1,111 @@
+"""The regenerative ratio estimator and its gradient, with the jackknife across lanes.
+
+Everything here works on NumPy arrays and on traced ones, through the namespace `xp`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxregen._engine.lane import Tally
+from jaxregen._engine.plan import Plan
+
+
+class Replicates(NamedTuple):
+    """A measure estimated from all lanes (row 0), and with each lane left out in turn.
+
+    The last axis of `gradient` runs over the elements of the plan's parameters.
+    """
+
+    value: Any
+    gradient: Any
+
+
+class Nudge(NamedTuple):
+    """A run at a nearby value of one element of a parameter, and its weight in a difference."""
+
+    tally: Tally
+    weight: Any
+
+
+def leave_one_out(xp: Any, tally: Tally) -> Tally:
+    def rows(lanes: Any) -> Any:
+        total = lanes.sum(axis=0, keepdims=True)
+        return xp.concatenate([total, total - lanes])
+
+    return jax.tree.map(rows, tally)
+
+
+def stderr(rows: Any) -> Any:
+    """The jackknife's standard error. To first order it is that of the delta method."""
+    lanes = len(rows) - 1
+    spread = rows[1:] - rows[:1]
+    return ((lanes - 1) * ((spread - spread.mean(axis=0)) ** 2).mean(axis=0)) ** 0.5
+
+
+def debiased(rows: Any) -> Any:
+    """The jackknife's estimate, free of the bias of order 1 / cycles."""
+    return rows[0] - (len(rows) - 2) * (rows[1:] - rows[:1]).mean(axis=0)
+
+
+def replicates(
+    xp: Any, plan: Plan, tally: Tally, nudges: dict[int, list[list[Nudge]]]
+) -> dict[str, Replicates]:
+    """For a mean a = Y / T, the gradient is (dY - a dT) / T (Glynn 1987, section 4).
+
+    Under the score method dY and dT are sums weighted by the score, so the score multiplies the
+    centred terms y - a t, whose variance does not grow with the level of the measure.
+    """
+    totals = leave_one_out(xp, tally)
+    results = {}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for name, methods in zip(plan.measures, plan.methods, strict=True):
+            value = _ratio(plan, name, totals)
+            slopes = [_slopes(xp, plan, name, totals, d, value) for d in range(len(plan.directions))]
+            columns = [xp.zeros((*value.shape, 0), value.dtype)]
+            for parameter, method in zip(plan.parameters, methods, strict=True):
+                if method == "fd":
+                    columns += [_difference(xp, plan, name, value, n) for n in nudges[parameter]]
+                else:
+                    direction, span = _locate(plan, parameter, method)
+                    columns.append(slopes[direction][..., span])
+            results[name] = Replicates(value, xp.concatenate(columns, axis=-1))
+    return results
+
+
+def _aligned(array: Any, leading: int, rank: int) -> Any:
+    """`array` with axes of length 1 after its `leading` ones, so that it broadcasts at `rank`."""
+    padding = (1,) * (rank - array.ndim)
+    return array.reshape(array.shape[:leading] + padding + array.shape[leading:])
+
+
+def _ratio(plan: Plan, name: str, totals: Tally) -> Any:
+    top, bottom = (totals.channels[channel] for channel in plan.program.measures[name])
+    rank = max(top.ndim, bottom.ndim)
+    return _aligned(top, 1, rank) / _aligned(bottom, 1, rank)
+
+
+def _slopes(xp: Any, plan: Plan, name: str, totals: Tally, direction: int, value: Any) -> Any:
+    size, rank = plan.directions[direction].size, value.ndim + 1
+    none = xp.zeros((1, size), value.dtype)
+    top, bottom = plan.program.measures[name]
+    d_top, d_bottom = (_aligned(totals.slopes[direction].get(c, none), 2, rank) for c in (top, bottom))
+    slopes = (d_top - value[:, None] * d_bottom) / _aligned(totals.channels[bottom], 1, rank)
+    if (unseen := totals.unseen[direction]) is not None:
+        slopes = xp.where(_aligned(unseen[:1], 2, rank) != 0, xp.nan, slopes)
+    return xp.moveaxis(slopes, 1, -1)
+
+
+def _locate(plan: Plan, parameter: int, method: str) -> tuple[int, slice]:
+    index, direction = next(
+        (index, direction)
+        for index, direction in enumerate(plan.directions)
+        if direction.method == method and parameter in direction.parameters
+    )
+    return index, plan.program.layout.spans(direction.parameters)[parameter]
+
+
+def _difference(xp: Any, plan: Plan, name: str, value: Any, nudges: list[Nudge]) -> Any:
+    changes = (n.weight * (_ratio(plan, name, leave_one_out(xp, n.tally)) - value) for n in nudges)
+    return xp.asarray(sum(changes))[..., None]

@@ -1,0 +1,161 @@
+"""What an estimator returns."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from scipy import special
+
+from jaxregen._component import is_traced
+from jaxregen._engine.layout import Layout
+from jaxregen._errors import ArgumentError
+
+
+def interval(value: Any, stderr: Any, lanes: int, level: float) -> tuple[Any, Any]:
+    """Student's interval, for a standard error from `lanes` independent lanes."""
+    if not 0 < level < 1:
+        raise ArgumentError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
+    factor = float(special.stdtrit(lanes - 1, (1 + level) / 2))
+    return (
+        jax.tree.map(lambda middle, error: middle - factor * error, value, stderr),
+        jax.tree.map(lambda middle, error: middle + factor * error, value, stderr),
+    )
+
+
+class Estimate(eqx.Module):
+    """One measure.
+
+    Attributes:
+        value: The mean: a number, or an array if the measure is one.
+        stderr: Its standard error.
+        grad: Its derivatives, in the shape of the model, with None for what was not
+            differentiated. An entry has the axes of the measure, then those of the parameter.
+        grad_stderr: Their standard errors, in the same shape.
+    """
+
+    value: Any
+    stderr: Any
+    grad: Any
+    grad_stderr: Any
+    _layout: Layout = eqx.field(static=True, repr=False)
+    _methods: tuple[tuple[int, str], ...] = eqx.field(static=True, repr=False)
+    _lanes: int = eqx.field(static=True, repr=False)
+
+    @property
+    def method(self) -> Any:
+        """The method behind each derivative, in the shape of the model."""
+        return self._layout.shaped(dict(self._methods))
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The ends of a confidence interval for the value."""
+        return interval(self.value, self.stderr, self._lanes, level)
+
+    def grad_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The ends of a confidence interval for each derivative, each in the model's shape."""
+        return interval(self.grad, self.grad_stderr, self._lanes, level)
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Estimate(traced)"
+        return table(HEADINGS[1:], [row.cells()[1:] for row in self._rows("", 0.95)])
+
+    def _rows(self, name: str, level: float) -> Iterator["Row"]:
+        entries = [("", "", self.value, self.stderr)]
+        slopes = zip(jax.tree.leaves(self.grad), jax.tree.leaves(self.grad_stderr), strict=True)
+        for (index, method), pair in zip(sorted(self._methods), slopes, strict=True):
+            slot = self._layout.parameters[index]
+            entries.append((slot.name, method, *pair))
+        for element in np.ndindex(np.shape(self.value)):
+            for parameter, method, values, errors in entries:
+                values, errors = np.asarray(values)[element], np.asarray(errors)[element]
+                for part in np.ndindex(values.shape):
+                    pair = float(values[part]), float(errors[part])
+                    ends = interval(*pair, self._lanes, level)
+                    yield Row(indexed(name, element), indexed(parameter, part), *pair, *ends, method)
+
+
+class Row(NamedTuple):
+    """A line of a result's table: a value if `parameter` is empty, and otherwise a derivative."""
+
+    measure: str
+    parameter: str
+    estimate: float
+    stderr: float
+    low: float
+    high: float
+    method: str
+
+    def cells(self) -> list[str]:
+        estimate, low, high = rounded(self.stderr, self.estimate, self.low, self.high)
+        return [self.measure, self.parameter, estimate, f"{low} to {high}", self.method]
+
+
+HEADINGS = ("measure", "parameter", "estimate", "95% interval", "method")
+
+
+class Result(eqx.Module):
+    """The estimates of one run. `result["wait"]` is an `Estimate`; printing it gives a table.
+
+    Attributes:
+        steps: The steps counted, over all lanes.
+        cycles: The cycles counted.
+        status: A `Status`. It can differ from OK only under `jit`, `vmap` or `grad`, where
+            nothing can be raised; every estimate is then NaN.
+        warnings: The reasons to doubt the result, each also given as a `JaxregenWarning`.
+    """
+
+    _estimates: tuple[Estimate, ...]
+    steps: Any
+    cycles: Any
+    status: Any
+    _names: tuple[str, ...] = eqx.field(static=True)
+    warnings: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Estimate:
+        if name not in self._names:
+            raise KeyError(f"There is no measure {name!r}. There are: {', '.join(self._names)}.")
+        return self._estimates[self._names.index(name)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def keys(self) -> tuple[str, ...]:
+        """The names of the measures."""
+        return self._names
+
+    def rows(self, level: float = 0.95) -> list[Row]:
+        """Every value and derivative as a named tuple. `pandas.DataFrame` takes the list."""
+        return [row for name in self for row in self[name]._rows(name, level)]
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Result(traced)"
+        lines = [table(HEADINGS, [row.cells() for row in self.rows()])]
+        if np.ndim(self.steps) == 0:
+            lines.append(f"{self.steps:,.0f} steps in {self.cycles:,.0f} cycles")
+        return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
+
+
+def indexed(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def rounded(stderr: float, *numbers: float) -> list[str]:
+    """`numbers`, to the second digit of the standard error."""
+    largest = max(map(abs, numbers))
+    if not (0 < stderr < np.inf and 0 < largest < np.inf):
+        return [f"{number:.6g}" for number in numbers]
+    top = int(np.floor(np.log10(largest)))
+    digits = min(max(top - int(np.floor(np.log10(stderr))) + 1, 1), 9)
+    style = f".{max(digits - top, 0)}f" if -5 < top < 9 else f".{digits}e"
+    return [format(number, style) for number in numbers]
+
+
+def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns; a long table keeps its two ends."""
+    if len(rows) > 200:
+        rows = [*rows[:80], ["..."] * len(headings), *rows[-20:]]
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in (headings, *rows))

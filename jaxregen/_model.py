@@ -1,0 +1,92 @@
+"""What a model is: a start, a step, and the measures that a step reports."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from jaxregen._component import Component
+from jaxregen._draw import Draw
+
+
+@dataclasses.dataclass(frozen=True)
+class Ratio:
+    """A measure that is the long-run sum of `numerator` over the sum of `denominator`.
+
+    Use it for anything that is not per step: per unit time, per served customer, and so on.
+    """
+
+    numerator: Any
+    denominator: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """What `Model.step` returns.
+
+    Attributes:
+        state: The next state: any pytree of numbers and arrays, shaped as `start` returned it.
+        regenerates: True if `state` begins a new cycle, so that the future is independent of the
+            past. The measures of this step belong to the cycle that it closes.
+        measures: Numbers or arrays to average per step, or `Ratio`s, by name.
+    """
+
+    state: Any
+    regenerates: Any = False
+    measures: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+
+class Model(Component):
+    """A stochastic system, written as one step of its recursion.
+
+    A model is an equinox module. Its floats, at any depth, are its parameters; its ints are
+    structure. `draw` is the only source of randomness.
+
+    Example:
+        >>> import jaxregen as rg
+        >>> from jaxregen.laws import Exponential
+        >>> class Lindley(rg.Model):
+        ...     arrival_rate: float
+        ...     service_rate: float
+        ...
+        ...     def start(self, draw):
+        ...         return 0.0
+        ...
+        ...     def step(self, wait, draw):
+        ...         service = draw(Exponential(rate=self.service_rate))
+        ...         slack = wait + service - draw(Exponential(rate=self.arrival_rate))
+        ...         return rg.Step(rg.maximum(slack, 0.0), slack < 0, {"wait": wait})
+    """
+
+    #: Whether the state from `start` begins a cycle. If not, the first cycle is left out.
+    _starts_cycle: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def start(self, draw: Draw, /) -> Any:
+        """The first state."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, draw: Draw, /) -> Step:
+        """Advance `state` by one step."""
+
+    def traffic_intensity(self) -> Any:
+        """A number or array that must be below 1 for a steady state to exist; None if unknown.
+
+        With it an unstable model is refused before it runs. Without it, instability shows only
+        as cycles that do not end.
+        """
+        return None
+
+    def _explain_overload(self) -> str:
+        return (
+            f"{type(self).__name__} is unstable: its traffic intensity is "
+            f"{self.traffic_intensity()} and must be below 1. Lower the load or add capacity."
+        )
+
+    def _explain_stall(self, steps: int, limit: int) -> str:
+        return (
+            f"{type(self).__name__} is unstable, or regenerates too rarely: a cycle was still open "
+            f"after {steps:,} steps. Check that the load is below 1 and that `regenerates` can be "
+            f"true. If cycles are only long, raise max_cycle_steps from {limit:,}; a stable model "
+            "that hardly ever regenerates needs batch means."
+        )

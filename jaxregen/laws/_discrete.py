@@ -1,0 +1,287 @@
+"""Laws whose probability lies on separate points."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+
+from jaxregen._component import Real, Requirement, finite, fixed, is_traced, positive, probability
+from jaxregen._errors import ArgumentError
+from jaxregen.laws._base import Law, Uniforms
+
+
+def check_probabilities(owner: str, probs: Real, **alongside: Real) -> None:
+    """Probabilities lie along the last axis, sum to 1, and match the arrays `alongside`."""
+    if np.ndim(probs) == 0 or np.shape(probs)[-1] == 0:
+        raise ArgumentError(f"{owner}: probs must be a list of probabilities, but it is {probs}.")
+    for name, other in alongside.items():
+        if np.shape(other) != np.shape(probs) or np.ndim(probs) != 1:
+            raise ArgumentError(
+                f"{owner}: {name} and probs must be lists of one length, but their shapes are "
+                f"{np.shape(other)} and {np.shape(probs)}."
+            )
+    if not is_traced(probs):
+        total = np.sum(np.asarray(probs), axis=-1)
+        if np.any(np.abs(total - 1) > 1e-6):
+            raise ArgumentError(f"{owner}: probs must sum to 1, but they sum to {total}.")
+
+
+def weights(probs: Real) -> Requirement:
+    holds = (probs >= 0).all(-1) & (probs.sum(-1) > 0) & (probs.sum(-1) < math.inf)
+    return Requirement(holds, "probs must be probabilities: finite, 0 or more, not all 0", probs)
+
+
+def normalized(probs: Real) -> jax.Array:
+    return probs / jnp.sum(probs, axis=-1, keepdims=True)
+
+
+def choose(probs: Real, u: jax.Array) -> jax.Array:
+    """The index at which the running sum of `probs` passes `u`; never one of probability 0."""
+    running = jnp.cumsum(probs, axis=-1)
+    return jnp.sum((u * running[..., -1])[..., None] >= running[..., :-1], axis=-1, dtype=jnp.int32)
+
+
+def zero_mass(probs: Real) -> jax.Array:
+    """The probabilities that are 0, summed with unequal weights so that no changes cancel."""
+    unequal = np.sqrt(np.arange(2.0, np.shape(probs)[-1] + 2))
+    return jnp.sum(jnp.where(probs == 0, normalized(probs), 0.0) * unequal, axis=-1)
+
+
+def _matches(x: Any, points: Real) -> jax.Array:
+    """Whether `x` is each of `points`, allowing for the rounding of a change of scale."""
+    x = jnp.asarray(x, dtype=float)[..., None]
+    return jnp.abs(x - _like(points, x)) <= 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+
+
+def _like(vector: Real, other: jax.Array) -> jax.Array:
+    return jnp.expand_dims(vector, tuple(range(other.ndim - np.ndim(vector))))
+
+
+def _log_mass(probs: Real, chosen: jax.Array) -> jax.Array:
+    return jnp.log(jnp.sum(jnp.where(chosen, _like(normalized(probs), chosen), 0.0), axis=-1))
+
+
+class DiscreteLaw(Law):
+    def _is_discrete(self) -> bool:
+        return True
+
+
+class Deterministic(DiscreteLaw):
+    """Always `value`. It moves the support, so it has no score."""
+
+    value: Real
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield finite("value", self.value)
+
+    def generate(self, uniform: Uniforms) -> jax.Array:
+        return jnp.asarray(self.value)
+
+    def log_density(self, x: Any) -> jax.Array:
+        return jnp.where(jnp.isclose(x, self.value, rtol=1e-6, atol=0), 0.0, -jnp.inf)
+
+    def log_survival(self, x: Any) -> jax.Array:
+        return jnp.where(x < self.value, 0.0, -jnp.inf)
+
+    def mean(self) -> Real:
+        return self.value
+
+    def support(self) -> tuple[Real, Real]:
+        return self.value, self.value
+
+
+class Bernoulli(DiscreteLaw):
+    """True with probability `p`, else false."""
+
+    p: Real
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield probability("p", self.p)
+
+    def generate(self, uniform: Uniforms) -> jax.Array:
+        return uniform() < self.p
+
+    def log_density(self, x: Any) -> jax.Array:
+        return jnp.log(jnp.where(x == 1, self.p, jnp.where(x == 0, 1 - self.p, 0.0)))
+
+    def log_survival(self, x: Any) -> jax.Array:
+        return jnp.log(jnp.where(x < 0, 1.0, jnp.where(x < 1, self.p, 0.0)))
+
+    def mean(self) -> Real:
+        return self.p
+
+    def support(self) -> tuple[Real, Real]:
+        return 0.0, 1.0
+
+    def _impossible(self) -> jax.Array:
+        return jnp.where(self.p == 0, self.p, jnp.where(self.p == 1, 1 - self.p, 0.0))
+
+
+class Categorical(DiscreteLaw):
+    """The index `i` with probability `probs[..., i]`.
+
+    The probabilities are divided by their sum, so the derivative with respect to one of them is
+    that of raising it while all are scaled back to sum to 1.
+    """
+
+    probs: Real
+
+    def _check_structure(self) -> None:
+        check_probabilities("Categorical", self.probs)
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield weights(self.probs)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.probs)[:-1]
+
+    def _indices(self) -> np.ndarray:
+        return np.arange(float(np.shape(self.probs)[-1]))
+
+    def generate(self, uniform: Uniforms) -> jax.Array:
+        return choose(self.probs, uniform())
+
+    def log_density(self, x: Any) -> jax.Array:
+        return _log_mass(self.probs, _matches(x, self._indices()))
+
+    def log_survival(self, x: Any) -> jax.Array:
+        x = jnp.asarray(x)[..., None]
+        return _log_mass(self.probs, x < _like(self._indices(), x))
+
+    def mean(self) -> Real:
+        return normalized(self.probs) @ self._indices()
+
+    def support(self) -> tuple[Real, Real]:
+        return 0.0, float(self._indices()[-1])
+
+    def _impossible(self) -> jax.Array:
+        return zero_mass(self.probs)
+
+
+class Discrete(DiscreteLaw):
+    """`values[i]` with probability `probs[i]`, which are read as in `Categorical`."""
+
+    values: Real
+    probs: Real
+
+    def _check_structure(self) -> None:
+        check_probabilities("Discrete", self.probs, values=self.values)
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield Requirement((abs(self.values) < math.inf).all(), "values must be finite", self.values)
+        yield weights(self.probs)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def generate(self, uniform: Uniforms) -> jax.Array:
+        return jnp.asarray(self.values)[choose(self.probs, uniform())]
+
+    def log_density(self, x: Any) -> jax.Array:
+        return _log_mass(self.probs, _matches(x, self.values))
+
+    def log_survival(self, x: Any) -> jax.Array:
+        x = jnp.asarray(x)[..., None]
+        return _log_mass(self.probs, x < _like(self.values, x))
+
+    def mean(self) -> Real:
+        return normalized(self.probs) @ self.values
+
+    def support(self) -> tuple[Real, Real]:
+        return self.values.min(), self.values.max()
+
+    def _impossible(self) -> jax.Array:
+        return zero_mass(self.probs)
+
+
+class Empirical(DiscreteLaw):
+    """One of `data`, each as likely as any other. The data are not parameters: see `Scaled`."""
+
+    data: Real = fixed()
+
+    def _check_structure(self) -> None:
+        if np.ndim(self.data) != 1 or np.size(self.data) == 0:
+            raise ArgumentError(
+                "Empirical: data must be a list of one or more numbers, but its shape is "
+                f"{np.shape(self.data)}."
+            )
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield Requirement((abs(self.data) < math.inf).all(), "data must be finite", self.data)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def generate(self, uniform: Uniforms) -> jax.Array:
+        index = (uniform() * self.data.size).astype(jnp.int32)
+        return jnp.take(jnp.asarray(self.data), index, mode="clip")
+
+    def log_density(self, x: Any) -> jax.Array:
+        return jnp.log(jnp.mean(_matches(x, self.data), axis=-1, dtype=float))
+
+    def log_survival(self, x: Any) -> jax.Array:
+        x = jnp.asarray(x)[..., None]
+        return jnp.log(jnp.mean(x < _like(self.data, x), axis=-1, dtype=float))
+
+    def mean(self) -> Real:
+        return self.data.mean()
+
+    def support(self) -> tuple[Real, Real]:
+        return self.data.min(), self.data.max()
+
+
+class Poisson(DiscreteLaw):
+    """The Poisson law with mean `rate`."""
+
+    rate: Real
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield positive("rate", self.rate)
+
+    def generate(self, uniform: Uniforms) -> jax.Array:
+        u = uniform()
+        rate = jnp.broadcast_to(self.rate, u.shape)
+        z = special.ndtri(u)
+        # Walk from a Cornish-Fisher guess to the least count whose distribution function passes u.
+        guess = jnp.maximum(jnp.round(rate + jnp.sqrt(rate) * z + (z * z - 1) / 6), 0.0)
+
+        def mass(count: jax.Array) -> jax.Array:
+            return jnp.exp(count * jnp.log(rate) - rate - special.gammaln(count + 1))
+
+        start = special.gammaincc(guess + 1, rate)
+        rising = start < u
+
+        def moves(count: jax.Array, below: jax.Array) -> jax.Array:
+            grows = below + mass(count + 1) > below  # Rounding can keep the sum under u for ever.
+            up = (below < u) & (grows | (count < rate))
+            return jnp.where(rising, up, (count > 0) & (below - mass(count) >= u))
+
+        def move(walk: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            count, below = walk
+            sign = jnp.where(rising, 1, -1) * moves(count, below)
+            return count + sign, below + sign * mass(count + rising)
+
+        count, _ = jax.lax.while_loop(lambda walk: jnp.any(moves(*walk)), move, (guess, start))
+        return count.astype(jnp.int32)
+
+    def log_density(self, x: Any) -> jax.Array:
+        count = jnp.round(jnp.asarray(x, dtype=float))
+        inside = count * jnp.log(self.rate) - self.rate - special.gammaln(jnp.abs(count) + 1)
+        return jnp.where((count >= 0) & jnp.isclose(x, count, rtol=1e-6), inside, -jnp.inf)
+
+    def log_survival(self, x: Any) -> jax.Array:
+        count = jnp.floor(jnp.maximum(x, 0.0))
+        return jnp.where(x < 0, 0.0, jnp.log(special.gammainc(count + 1, self.rate)))
+
+    def mean(self) -> Real:
+        return self.rate
+
+    def support(self) -> tuple[Real, Real]:
+        return 0.0, math.inf

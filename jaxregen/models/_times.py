@@ -1,0 +1,45 @@
+"""Checks that the built-in models share on the laws of their times."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from jaxregen._component import Requirement
+from jaxregen._draw import Draw
+from jaxregen._errors import ArgumentError
+from jaxregen.laws import Law
+
+
+def check_law(name: str, law: Any) -> None:
+    if not isinstance(law, Law):
+        raise ArgumentError(
+            f"{name} must be a law, such as Exponential(rate=1.0), but it is {law!r}."
+        )
+    if law.batch_shape != ():
+        raise ArgumentError(
+            f"{name} must be the law of one number, but its samples have shape {law.batch_shape}."
+        )
+
+
+def _declares_support(law: Law) -> bool:
+    inner = (part for part in vars(law).values() if isinstance(part, Law))
+    return type(law).support is not Law.support and all(map(_declares_support, inner))
+
+
+def never_negative(name: str, law: Law) -> Iterator[Requirement]:
+    if _declares_support(law):
+        low = law.support()[0]
+        yield Requirement(low >= 0, f"{name} is a time, so its least value must be 0 or more", low)
+
+
+def draw_time(draw: Draw, name: str, law: Law, where: Any = True) -> Any:
+    """A draw that is checked as it runs if the law does not say where its samples lie."""
+    time = draw(law, where=where)
+    if not _declares_support(law):
+        draw.require(time >= 0, f"{name} gave a negative time")
+    return time * 1.0
+
+
+def mean_or_none(law: Law) -> Any:
+    inner = (part for part in vars(law).values() if isinstance(part, Law))
+    known = type(law).mean is not Law.mean and all(mean_or_none(part) is not None for part in inner)
+    return law.mean() if known else None
