@@ -17,3 +17,5 @@ from jaxregen._estimators.results import Estimate, Result
 from jaxregen._estimators.steady_state import steady_state
 from jaxregen._kinks import maximum, minimum
 from jaxregen._model import Model, Ratio, Step
+from jaxregen._optimize.minimize import minimize
+from jaxregen._optimize.optimum import Optimum

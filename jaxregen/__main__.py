@@ -1,0 +1,5 @@
+import sys
+
+from jaxregen._cli import main
+
+sys.exit(main())

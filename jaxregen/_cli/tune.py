@@ -1,0 +1,113 @@
+"""Builds a queue from a log, and works out the advice that `jaxregen tune` prints."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._data.window import Window
+from jaxregen._errors import JaxregenError, JaxregenWarning
+from jaxregen._estimators.steady_state import steady_state
+from jaxregen._model import Model
+from jaxregen._optimize.minimize import minimize
+from jaxregen.laws import Empirical, Scaled
+from jaxregen.models import Queue
+
+#: The version of the JSON that `advise` returns.
+FORMAT = 1
+_FACTORS = ("gap.factor", "service.factor")
+
+
+def advise(
+    window: Window, servers: int, target_wait: float | None, speed_cost: float | None, seed: int
+) -> dict[str, Any]:
+    """Times are in seconds. A speed is relative to today's, so that 2 halves each service."""
+    load = float(window.services.mean() / (servers * window.gaps.mean()))
+    today_key, search_key = jax.random.split(jax.random.key(seed))
+    notes: list[str] = []
+
+    def queue(speed: float) -> Queue:
+        gap = Scaled(Empirical(window.gaps), factor=1.0)
+        return Queue(gap, Scaled(Empirical(window.services), factor=1 / speed), servers)
+
+    today = best = None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxregenWarning)  # They reach the user as notes.
+        if load < 1:
+            today = _today(queue(1.0), today_key, notes)
+        if target_wait is not None or speed_cost is not None:
+            start = queue(max(1.0, load / 0.85))
+            best = _best(start, load, target_wait, speed_cost, search_key, notes)
+    return {
+        "format": FORMAT,
+        "arrivals": window.arrivals,
+        "service_times": len(window.services),
+        "arrivals_per_hour": float(3600 / window.gaps.mean()),
+        "arrivals_per_hour_by_part": (3600 * window.rates).tolist(),
+        "steady_arrivals": bool(window.steady),
+        "mean_service": float(window.services.mean()),
+        "servers": servers,
+        "load": load,
+        "target_wait": target_wait,
+        "speed_cost": speed_cost,
+        "today": today,
+        "best": best,
+        "notes": list(dict.fromkeys(notes)),
+    }
+
+
+def _figure(value: Any, ends: Any) -> dict[str, float]:
+    return {"value": float(value), "low": float(min(ends)), "high": float(max(ends))}
+
+
+def _today(queue: Model, key: jax.Array, notes: list[str]) -> dict[str, Any]:
+    result = steady_state(queue, key=key, steps=2e7, wrt=_FACTORS, measures="wait")
+    wait = result["wait"]
+    notes += result.warnings
+    ends = wait.grad_interval()
+    # At a factor of 1, a rise of 1% in a rate is a fall of 1% in its factor.
+    return {
+        "wait": _figure(wait.value, wait.interval()),
+        "wait_change_per_percent_arrivals": _figure(
+            -wait.grad.gap.factor / 100, [-end.gap.factor / 100 for end in ends]
+        ),
+        "wait_change_per_percent_speed": _figure(
+            -wait.grad.service.factor / 100, [-end.service.factor / 100 for end in ends]
+        ),
+    }
+
+
+def _best(
+    queue: Model,
+    load: float,
+    target_wait: float | None,
+    speed_cost: float | None,
+    key: jax.Array,
+    notes: list[str],
+) -> dict[str, Any] | None:
+    def cost(model: Queue, means: dict[str, Any]) -> Any:
+        factor = model.service.factor  # pyright: ignore[reportAttributeAccessIssue]
+        if target_wait is None:
+            return means["wait"] + speed_cost / factor
+        # Its slope is 0 only at the target; the second term moves on from a wait of exactly 0.
+        miss = jnp.log((means["wait"] + target_wait) / (2 * target_wait))
+        return miss**2 - jnp.where(means["wait"] > 0, 0.0, jnp.log(factor))
+
+    try:
+        found = minimize(cost, queue, key=key, wrt="service.factor", steps=3e7)
+    except JaxregenError:
+        found = None
+    if found is None or not found.converged:
+        notes.append(
+            "No speed was found for this goal: it lies where the queue is all but overloaded, or "
+            "where almost nobody waits. Choose a more moderate one."
+        )
+        return None
+    notes += found.warnings
+    factor, wait = found.model.service.factor, found.means["wait"]
+    return {
+        "speed": _figure(1 / factor, [1 / end.service.factor for end in found.interval()]),
+        "wait": _figure(wait.value, wait.interval()),
+        "load": float(load * factor),
+    }

@@ -1,0 +1,125 @@
+"""Reads a delimited text file as people and spreadsheets save it."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxregen._errors import ArgumentError
+
+MOST_BYTES = 256 * 2**20
+# The header is sought, and the delimiter judged, within this many lines.
+_HEAD = 50
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Column(NamedTuple):
+    """The cells of a column, and the line of the file that each is on."""
+
+    path: Path
+    name: str
+    cells: list[str]
+    lines: list[int]
+
+    def error(self, row: int, problem: str) -> ArgumentError:
+        cell = self.cells[row][:40]
+        return ArgumentError(f"{self.path}, line {self.lines[row]}: {cell!r} {problem}")
+
+
+class Table(NamedTuple):
+    path: Path
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+
+    def column(self, index: int) -> Column:
+        cells = [row[index].strip() if index < len(row) else "" for row in self.rows]
+        return Column(self.path, self.header[index], cells, self.lines)
+
+
+def words(name: str) -> list[str]:
+    """The words of a column's name: `Service time (s)` and `serviceTime_s` are the same."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
+    """The rows under the first line that has a cell for which `is_heading` is true.
+
+    With no such line, the header is the line before the first number, or is blank.
+    """
+    text = _decode(path)
+    head = [line for line in text[:65536].splitlines() if line.strip()][:_HEAD]
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=_delimiter(head), strict=False)
+    try:
+        numbered = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+    except csv.Error as error:
+        raise ArgumentError(f"{path}, line {reader.line_num}: this is not CSV ({error}).") from None
+    numbered = [(line, row) for line, row in numbered if not row[0].startswith("#")]
+    header, first = _find_header([row for _, row in numbered[:_HEAD]], is_heading)
+    if first >= len(numbered):
+        raise ArgumentError(f"{path} has no rows of data.")
+    lines, rows = map(list, zip(*numbered[first:], strict=True))
+    for line, row in numbered[first:]:
+        if len(row) > len(header) and "".join(row[len(header) :]).strip():
+            raise ArgumentError(
+                f"{path}, line {line}: there are {len(row)} fields under a header of "
+                f"{len(header)}. Put quotes round a value that holds the delimiter."
+            )
+    return Table(path, header, rows, lines)
+
+
+def _find_header(
+    rows: Sequence[list[str]], is_heading: Callable[[str], bool]
+) -> tuple[list[str], int]:
+    def is_data(row: list[str]) -> bool:
+        return any(re.match(r"\s*[-+.]?\d[\d\s:.,/TZeEAPMapm+-]*$", cell) for cell in row)
+
+    # A title above the header may hold a date or a heading's word, but no data follow it directly.
+    starts = [i for i, row in enumerate(rows) if is_data(row) and not any(map(is_heading, row))]
+    headed = [i for i in starts if i and any(map(is_heading, rows[i - 1]))]
+    first = min(headed or starts or [1])
+    if first == 0:
+        return [""] * len(rows[0]), 0
+    return [cell.strip() for cell in rows[first - 1]] if rows else [], first
+
+
+def _delimiter(head: Sequence[str]) -> str:
+    body = head[len(head) // 2 :]
+    for mark in "\t;|":
+        if body and all(mark in line for line in body):
+            return mark
+    # Under a header of one column, a comma is a decimal comma.
+    lone = any("," not in line and not re.search(r"\d", line) for line in head[:-1])
+    named = any("," in line and not re.match(r"\W*\d", line) for line in head)
+    numbers = all(re.fullmatch(r"\s*[\d:]+(,\d+)?\s*", line) for line in body)
+    return ";" if lone and numbers and not named else ","
+
+
+def _decode(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise ArgumentError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(raw) > MOST_BYTES:
+        raise ArgumentError(f"{path} is larger than {MOST_BYTES >> 20} MiB. Cut it to one period.")
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ArgumentError(f"{path} is a workbook or an archive. Save the log as CSV.")
+    marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
+    # Only digits and column names are read, so a wrong guess at a code page changes no result.
+    for encoding in marked[:1] or ["utf-8-sig", "cp1252", "latin-1"]:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.removesuffix("\x1a")
+    raise ArgumentError(f"{path} is not a text file. Save the log as CSV in UTF-8.")

@@ -1,0 +1,1 @@
+"""Tunes parameters by stochastic approximation."""

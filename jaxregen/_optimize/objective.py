@@ -1,0 +1,127 @@
+"""A cost of a model and its means, estimated with its gradient at any value of the parameters."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._engine.graph import Graph
+from jaxregen._engine.kernel import WIDTH
+from jaxregen._engine.lane import Tally
+from jaxregen._engine.layout import Values
+from jaxregen._engine.plan import Plan
+from jaxregen._engine.program import STEPS, Program
+from jaxregen._engine.run import PATIENCE, Effort, Run
+from jaxregen._engine.validity import Status, status_before_running
+from jaxregen._errors import ArgumentError, NumericalError
+from jaxregen._estimators import driver
+from jaxregen._estimators.ratios import Replicates, debiased
+from jaxregen._estimators.results import indexed
+
+Cost: TypeAlias = Callable[[Any, dict[str, Any]], Any]
+
+
+class Observation(NamedTuple):
+    """One run at one point. `costs` and `gradients` have a row for each jackknife replicate."""
+
+    point: np.ndarray
+    costs: np.ndarray
+    gradients: np.ndarray
+    tally: Tally
+    estimates: dict[str, Replicates]
+    longest_cycle: float
+
+    @property
+    def cost(self) -> float:
+        return debiased(self.costs)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """A ratio of few cycles is biased, and so is a curved cost of noisy means. The jackknife
+        removes the first order of both; the rest vanishes as runs grow."""
+        return debiased(self.gradients)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """A matrix D for which the covariance of the gradient is D.T @ D."""
+        spread = self.gradients[1:] - self.gradients[1:].mean(axis=0)
+        return spread * np.sqrt(1 - 1 / len(spread))
+
+
+class _Means(dict[str, Any]):
+    def __missing__(self, name: str) -> None:
+        raise ArgumentError(f"The cost reads {name!r}, but the measures are: {', '.join(self)}.")
+
+
+def _zero_means(program: Program) -> dict[str, Any]:
+    return {
+        name: np.zeros(np.broadcast_shapes(*map(program.shape, pair)))
+        for name, pair in program.measures.items()
+    }
+
+
+def measures_read(cost: Cost, program: Program) -> list[str]:
+    """The measures that a cost depends on, so that no other is differentiated."""
+    means = _zero_means(program)
+    graph = Graph(lambda v, m: cost(program.layout.build(v), _Means(m)), program.values, means)
+    if not isinstance(graph.outputs, int) or graph.avals[graph.outputs].shape != ():
+        raise ArgumentError("The cost must return one number. Sum it, or pick one element.")
+    read = [name for name in means if graph.outputs in graph.downstream(graph.inputs[1][name])]
+    return read or list(means)[:1]
+
+
+class Objective:
+    def __init__(self, cost: Cost, plan: Plan, values: Values, report: Callable[..., Any]) -> None:
+        self._cost, self.plan, self._values, self._report = cost, plan, values, report
+        self.layout = plan.program.layout
+        self.start = self.layout.join(plan.parameters, values)
+        self.steps = 0
+        self._rows = jax.jit(jax.vmap(jax.value_and_grad(self.nearby), in_axes=(None, None, 0)))
+
+    def values(self, point: Any) -> Values:
+        moved = self.layout.split(self.plan.parameters, point)
+        kept = enumerate(self._values.parameters)
+        return self._values._replace(parameters=tuple(moved.get(i, value) for i, value in kept))
+
+    def status(self, point: np.ndarray) -> Status:
+        return Status(int(_status(self.plan.program, self.values(point))))
+
+    def nearby(self, point: Any, centre: Any, estimates: dict[str, Replicates]) -> jax.Array:
+        """The cost at `point`, with the means linear about `centre`: right to first order."""
+        means = _zero_means(self.plan.program)
+        for name, (value, gradient) in estimates.items():
+            means[name] = value + gradient @ (point - centre)
+        return jnp.asarray(self._cost(self.layout.build(self.values(point)), means), dtype=float)
+
+    def observe(
+        self, point: np.ndarray, key: jax.Array, steps: float, patience: float = PATIENCE
+    ) -> Observation:
+        run = Run(self.plan, self.values(point), key)
+        effort = Effort(2 * WIDTH, steps=steps, patience=patience)
+        tally, estimates = driver.measure(run, effort)
+        self.steps += int(tally.channels[STEPS].sum())
+        self._report(steps)
+        costs, gradients = map(np.asarray, self._rows(point, point, estimates))
+        if not (np.all(np.isfinite(costs)) and np.all(np.isfinite(gradients))):
+            raise NumericalError(
+                f"The cost or its gradient is not finite at {self.describe(point)}. Check the cost "
+                "for a log, root or division that fails there, keep away with bounds=, or, if it "
+                "reads a rare measure, raise steps=."
+            )
+        return Observation(point, costs, gradients, tally, estimates, run.longest_cycle())
+
+    def names(self) -> Sequence[str]:
+        slots = (self.layout.parameters[index] for index in self.plan.parameters)
+        return [indexed(slot.name, part) for slot in slots for part in np.ndindex(slot.shape)]
+
+    def describe(self, point: np.ndarray) -> str:
+        parts = [f"{name} = {x:.5g}" for name, x in zip(self.names(), point, strict=True)]
+        return ", ".join(parts[:6] + ["..."] * (len(parts) > 6))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _status(program: Program, values: Values) -> jax.Array:
+    return status_before_running(program, values)
