@@ -19,3 +19,28 @@ from jaxregen._kinks import maximum, minimum
 from jaxregen._model import Model, Ratio, Step
 from jaxregen._optimize.minimize import minimize
 from jaxregen._optimize.optimum import Optimum
+
+__all__ = [
+    "ArgumentError",
+    "Draw",
+    "Estimate",
+    "JaxregenError",
+    "JaxregenWarning",
+    "MethodError",
+    "Model",
+    "ModelError",
+    "NumericalError",
+    "Optimum",
+    "Ratio",
+    "Result",
+    "Status",
+    "Step",
+    "UnstableError",
+    "fixed",
+    "laws",
+    "maximum",
+    "minimize",
+    "minimum",
+    "models",
+    "steady_state",
+]

@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 from jaxregen._errors import ArgumentError
@@ -30,7 +31,9 @@ class Requirement(NamedTuple):
 
 
 def positive(name: str, value: Real) -> Requirement:
-    return Requirement((value > 0) & (value < math.inf), f"{name} must be positive and finite", value)
+    return Requirement(
+        (value > 0) & (value < math.inf), f"{name} must be positive and finite", value
+    )
 
 
 def finite(name: str, value: Real) -> Requirement:

@@ -96,7 +96,8 @@ class Draw:
         mask = where if self._mask is True else where & self._mask
         if mask is True:
             return value
-        return jnp.where(*jnp.broadcast_arrays(mask, value), 0.0)
+        mask, value = jnp.broadcast_arrays(mask, value)
+        return jnp.where(mask, value, 0.0)
 
     def _check_context(self) -> None:
         if get_opaque_trace_state() != self._record.context:

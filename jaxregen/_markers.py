@@ -1,9 +1,9 @@
 """Marks that draws and laws leave in a traced step, for the engine to read."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.core
 from jax.extend.core import Primitive
 
 #: A fresh array of uniforms. The engine supplies the numbers.
@@ -14,14 +14,14 @@ UNIFORM.def_abstract_eval(lambda *, index, shape, dtype: jax.core.ShapedArray(sh
 OUTCOME = Primitive("jaxregen_outcome")
 OUTCOME.def_abstract_eval(lambda value: value)
 
-SMOOTH = "jaxregen_smooth"
+#: A value that the engine treats as a constant. It stands for a call of `frozen`.
+FROZEN = Primitive("jaxregen_frozen")
 
 
-def smooth(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Vouch that the derivative of `function` is unbiased, whatever branches it has inside."""
+@jax.jit
+def jaxregen_frozen(value: Any) -> jax.Array:
+    return jax.lax.stop_gradient(value)
 
-    def vouched(*args: Any) -> Any:
-        return function(*args)
 
-    vouched.__name__ = vouched.__qualname__ = SMOOTH
-    return jax.jit(vouched)
+#: `stop_gradient` for a sampler that builds its own derivative. The engine ignores the plain one.
+frozen = jaxregen_frozen

@@ -34,8 +34,8 @@ def _today(advice: dict[str, Any]) -> str:
         return (
             f"The queue is overloaded: work arrives at {load:.2f} times the rate at which it can "
             "be done, so the line grows for as long as that lasts and there is no long-run wait. "
-            f"It needs at least {int(load * advice['servers']) + 1} servers (--servers), or service "
-            f"more than {load:.2f} times as fast."
+            f"It needs at least {int(load * advice['servers']) + 1} servers (--servers), or "
+            f"service more than {load:.2f} times as fast."
         )
     return (
         f"Today the mean wait is {_figure(today['wait'], ' s')}.\n"

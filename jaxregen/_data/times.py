@@ -63,10 +63,14 @@ def moments(column: Column) -> Moments:
         whole = np.all(seconds % _unit(column) == 0)
         return Moments(seconds, None, _unit(column) if whole else 0.0)
     if clock(first) is not None:
-        seconds = local = _past_midnight(_each(column, clock, "is not a time of day like 09:30:15."))
+        seconds = local = _past_midnight(
+            _each(column, clock, "is not a time of day like 09:30:15.")
+        )
     else:
         stamps = _timestamps(column)
-        local = np.array([(stamp.replace(tzinfo=None) - _EPOCH).total_seconds() for stamp in stamps])
+        local = np.array(
+            [(stamp.replace(tzinfo=None) - _EPOCH).total_seconds() for stamp in stamps]
+        )
         offsets = [stamp.utcoffset() for stamp in stamps]
         if None in offsets and any(offset is not None for offset in offsets):
             raise column.error(offsets.index(None), "has no time zone, but other rows have one.")
@@ -108,13 +112,15 @@ def _elapsed(cell: str) -> float | None:
 
 def _past_midnight(seconds: np.ndarray) -> np.ndarray:
     """Times of day that run in order but for steps of over half a day have passed midnight."""
+    if len(seconds) < 2:
+        return seconds
     steps = np.diff(seconds)
     for sign in (1, -1):  # Oldest first, or newest first.
         wraps = sign * steps < -DAY / 2
-        if np.mean(sign * steps < 0) < 0.1 or np.all((sign * steps >= 0) | wraps):
-            if not np.any(sign * steps > DAY / 2):
-                days = sign * np.cumsum([0, *wraps])
-                return seconds + DAY * (days - days.min())
+        ordered = np.mean(sign * steps < 0) < 0.1 or np.all((sign * steps >= 0) | wraps)
+        if ordered and not np.any(sign * steps > DAY / 2):
+            days = sign * np.cumsum([0, *wraps])
+            return seconds + DAY * (days - days.min())
     return seconds
 
 
@@ -146,7 +152,7 @@ def _date_order(column: Column, dates: list[list[int]]) -> tuple[int, int, int]:
     first, second, _ = np.max(dates, axis=0)
     if first > 31:
         return 0, 1, 2
-    if first > 12 or all(date == dates[0] for date in dates) and second <= 12:
+    if first > 12 or (all(date == dates[0] for date in dates) and second <= 12):
         return 2, 1, 0  # With one date only, the order changes nothing.
     if second > 12:
         return 2, 0, 1

@@ -15,7 +15,6 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxregen._engine.graph import Graph, Op
 from jaxregen._engine.program import Program
-from jaxregen._markers import OUTCOME, SMOOTH
 
 _CONTINUOUS = frozenset(
     """
@@ -29,9 +28,11 @@ _CONTINUOUS = frozenset(
     """.split()  # noqa: SIM905
 )
 # These are continuous if all that they run is.
-_CALLS = frozenset({"jit", "custom_jvp_call", "closed_call", "remat2", "checkpoint", "cond", "scan"})
+_CALLS = frozenset(
+    {"jit", "custom_jvp_call", "closed_call", "remat2", "checkpoint", "cond", "scan"}
+)
 # Functions of JAX that branch between formulas for one smooth function.
-_SMOOTH_CALLS = frozenset({SMOOTH, "log_ndtr", "xlogy", "xlog1py", "logit", "expit"})
+_SMOOTH_CALLS = frozenset({"log_ndtr", "xlogy", "xlog1py", "logit", "expit"})
 
 
 class Reach(NamedTuple):
@@ -87,7 +88,7 @@ def _follow(graph: Graph, state: dict[int, Reach], scored: bool) -> dict[int, Re
         reach[node] = Reach(smooth=1 << index)
     for op in graph.ops:
         incoming = union(reach[node] for node in op.inputs)
-        if not incoming.any or (scored and op.primitive is OUTCOME) or _is_guard(op.name, op.inputs):
+        if not incoming.any or op.stops_tangent(scored) or _is_guard(op.name, op.inputs):
             continue
         continuous = _is_continuous(op)
         for node in op.outputs:

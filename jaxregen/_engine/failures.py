@@ -30,7 +30,9 @@ def _not_finite(plan: Plan, group: Group) -> NumericalError:
         bad = {channel for channel, total in sums.items() if not np.all(np.isfinite(total))}
         return ", ".join(repr(m) for m in plan.measures if bad & set(plan.program.measures[m]))
 
-    advice = "Look in the step for a division by 0, the log or root of a negative number, or inf - inf"
+    advice = (
+        "Look in the step for a division by 0, the log or root of a negative number, or inf - inf"
+    )
     if names := spoiled(group.tally.channels):
         return NumericalError(f"The measure {names} became NaN or infinite. {advice}.")
     if any(np.any(np.isnan(leaf)) for leaf in group.motion.state):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxregen._markers import OUTCOME, SMOOTH, UNIFORM
+from jaxregen._markers import FROZEN, OUTCOME, UNIFORM
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,8 +24,11 @@ class Op:
     def name(self) -> str:
         return self.primitive.name
 
+    def stops_tangent(self, scored: bool) -> bool:
+        return self.primitive is FROZEN or (scored and self.primitive is OUTCOME)
+
     def __call__(self, *arguments: Any) -> list[Any]:
-        if self.primitive is OUTCOME:
+        if self.primitive in (OUTCOME, FROZEN):
             return list(arguments)
         result = self.primitive.bind(*arguments, **self.primitive.get_bind_params(self.params))
         return list(result) if self.primitive.multiple_results else [result]
@@ -104,7 +107,9 @@ class Graph:
 
         for equation in jaxpr.eqns:
             arguments = tuple(read(var) for var in equation.invars)
-            if equation.primitive.name == "jit" and equation.params["name"] != SMOOTH:
+            if equation.primitive.name == "jit" and equation.params["name"] == FROZEN.name:
+                results = self._add(equation.replace(primitive=FROZEN, params={}), arguments)
+            elif equation.primitive.name == "jit":
                 results = self._inline(equation.params["jaxpr"], arguments)
             elif equation.primitive.name == "stop_gradient":
                 results = arguments  # The gradient wanted is that of the system as it runs.

@@ -50,9 +50,12 @@ class Group(NamedTuple):
 
 
 class Kernel:
-    """The traceable functions that start and advance a group, for one plan."""
+    """The traceable functions that start and advance a group, for one plan.
 
-    def __init__(self, plan: Plan) -> None:
+    With `fused`, `advance` is one CPU kernel where it can be, and needs `lowering.KERNEL_OPTIONS`.
+    """
+
+    def __init__(self, plan: Plan, fused: bool) -> None:
         self.plan = plan
         program = plan.program
         self._first, self._shapes = (
@@ -66,9 +69,9 @@ class Kernel:
         carry = jax.eval_shape(self._first_carry, program.values, first, True)
         left = carry[1].cycles
         step = functools.partial(lane.advance, plan)
-        self._stages = Stages(step, program.values, left, carry, each)
+        self._stages = Stages(step, program.values, left, carry, each, fused=fused)
         # A block's random numbers should stay in the processor's cache.
-        self.block_steps = max(8, min(64, 512 // max(1, sum(array.size for array in each))))
+        self.block_steps = max(8, min(128, 512 // max(1, sum(array.size for array in each))))
 
     def _first_carry(self, values: Values, uniforms: Any, wanted: Any) -> tuple[Motion, Tally]:
         return lane.first_motion(self.plan, values, uniforms, wanted), lane.empty_tally(self.plan)
@@ -80,7 +83,8 @@ class Kernel:
         motion, tally = first(values, uniforms, wanted)
         lost = None if tally.cycles.dtype == jnp.float64 else tally
         status = status_before_running(self.plan.program, values)
-        return Group(seeds, jnp.zeros((), int), motion, tally, lost, *[tally.cycles] * 2, status)
+        idle = jnp.zeros_like(tally.cycles)
+        return Group(seeds, jnp.zeros((), int), motion, tally, lost, idle, idle, status)
 
     def advance(self, values: Values, group: Group, quota: Quota, blocks: Any) -> tuple[Group, Any]:
         """Run at most `blocks` more blocks. Also returns whether the group has more to do."""
@@ -141,8 +145,3 @@ def _add(tally: Tally, lost: Tally | None, added: Tally) -> tuple[Tally, Tally |
     added = jax.tree.map(jnp.add, added, lost)
     total = jax.tree.map(jnp.add, tally, added)
     return total, jax.tree.map(lambda new, old, part: part - (new - old), total, tally, added)
-
-
-@functools.lru_cache(maxsize=128)
-def kernel_of(plan: Plan) -> Kernel:
-    return Kernel(plan)

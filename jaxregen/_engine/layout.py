@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 from jaxregen._component import Component, as_declared, is_fixed
@@ -90,8 +91,7 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
             static.append((type(leaf), _hashable(name, leaf)))
             continue
         static.append((type(None), None))
-        if not isinstance(leaf, jax.core.Tracer):
-            leaf = np.asarray(leaf)
+        leaf = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
         floating = jax.numpy.issubdtype(leaf.dtype, np.floating)
         if floating and isinstance(leaf, np.ndarray):
             leaf = leaf.astype(float)

@@ -1,7 +1,8 @@
 """Forms of common operations that XLA compiles to faster CPU code. Every model gets them."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,57 +10,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxregen._engine.graph import Op
-
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
-
-# What XLA can compile inside a single CPU kernel. With anything else, a loop stays a plain loop.
-_KERNEL_OPS = frozenset(
-    """
-    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim cbrt ceil clamp
-    concatenate convert_element_type copy cos div dynamic_slice eq erf erf_inv erfc exp expm1 floor
-    gather ge gt integer_pow iota is_finite le lgamma log log1p logistic lt max min mul ne neg not
-    or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square
-    squeeze stack sub tanh transpose unstack xor
-    """.split()  # noqa: SIM905
-)
+KERNEL_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Spares a copy of the state in each step.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    # A single kernel cannot call XLA's thread pool, and our own threads fill the cores.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
-def log(x: jax.Array) -> jax.Array:
-    """The natural logarithm of a float64, within 2 units in the last place, in vector code."""
+@functools.cache
+def _pade() -> tuple[list[float], list[float]]:
+    """log(1 + x) / x as a ratio of polynomials: Gauss's rule for the integral of 1 / (1 + t x)."""
+    nodes, weights = np.polynomial.legendre.leggauss(7)
+    factors = [np.poly1d([(node + 1) / 2, 1]) for node in nodes]
+    others = (math.prod(factors[:i] + factors[i + 1 :]) for i in range(len(factors)))
+    top = sum(rest * (weight / 2) for rest, weight in zip(others, weights, strict=True))
+    return np.poly1d(top).coeffs.tolist(), np.poly1d(math.prod(factors)).coeffs.tolist()
+
+
+def positive_log(x: jax.Array) -> jax.Array:
+    """The logarithm of a positive, finite float64, to a relative error of 1e-14."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    # log m = 2 atanh s, and |s| < 0.172.
-    s = (mantissa - 1) / (mantissa + 1)
-    squared, series = s * s, 2 / 19
-    for power in range(17, 0, -2):
-        series = series * squared + 2 / power
-    regular = exponent.astype(jnp.float64) * math.log(2) + s * series
+    # The division comes last: XLA would split the loop at one whose result is used twice.
+    rest = mantissa - 1
+    top, bottom = (functools.reduce(lambda a, b: a * rest + b, terms) for terms in _pade())
+    return exponent.astype(jnp.float64) * math.log(2) + rest * top / bottom
+
+
+def log(x: jax.Array) -> jax.Array:
     irregular = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), regular, irregular)
-
-
-def apply(op: Op, *arguments: Any) -> list[Any]:
-    if op.name == "log" and jnp.result_type(arguments[0]) == np.float64:
-        return [log(jnp.asarray(arguments[0]))]
-    return op(*arguments)
-
-
-def fits_one_kernel(ops: Iterable[Op]) -> bool:
-    double = jnp.result_type(float) == np.float64
-    return double and jax.default_backend() == "cpu" and all(op.name in _KERNEL_OPS for op in ops)
+    return jnp.where((x > 0) & (x < jnp.inf), positive_log(x), irregular)
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """Ask XLA to compile a whole loop as one function, with no dispatch between its steps.
 
-    This is the only use of JAX's experimental metadata. It changes the speed, not the numbers.
+    It needs `KERNEL_OPTIONS`. This and `apart` are the only uses of JAX's experimental metadata.
+    They change the speed, not the numbers.
     """
     result = jax.jit(function)(*arguments)
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
-def compiler_options() -> dict[str, Any]:
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Compute an array once and store it. XLA would copy its formula into each of its users."""
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")

@@ -115,7 +115,9 @@ def _check_step(step: Any) -> None:
 
 
 def _terms(name: str, measure: Any, one: jax.Array) -> list[jax.Array]:
-    pair = (measure.numerator, measure.denominator) if isinstance(measure, Ratio) else (measure, one)
+    pair = (
+        (measure.numerator, measure.denominator) if isinstance(measure, Ratio) else (measure, one)
+    )
     try:
         terms = [jnp.asarray(term, dtype=float) for term in pair]
         jnp.broadcast_shapes(*(term.shape for term in terms))
@@ -143,7 +145,9 @@ def _outputs(state: list[Any], regenerates: Any, terms: list[Any], record: Recor
 
 
 def _abstract(slot: Slot) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(slot.shape, jnp.result_type(float if slot.kind == "f" else slot.kind))
+    return jax.ShapeDtypeStruct(
+        slot.shape, jnp.result_type(float if slot.kind == "f" else slot.kind)
+    )
 
 
 def program_of(layout: Layout) -> Program:

@@ -1,5 +1,6 @@
 """Runs groups of lanes: on the host with threads, progress and errors, or inside a trace."""
 
+import contextlib
 import functools
 import os
 import threading
@@ -9,12 +10,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._engine import lowering
 from jaxregen._engine.failures import explain_failure
-from jaxregen._engine.kernel import WIDTH, Group, Kernel, Quota, kernel_of
+from jaxregen._engine.kernel import WIDTH, Group, Kernel, Quota
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
@@ -65,8 +67,7 @@ class Run:
 
     def advance(self, effort: Effort, report: Callable[[float], Any] | None = None) -> Tally:
         """The tallies, lanes first, after `effort` in all. `report` hears of progress."""
-        kernel, quotas = kernel_of(self.plan), effort.quotas()
-        start, advance = _compiled(kernel)
+        quotas, (start, advance) = effort.quotas(), _compiled(self.plan)
         self._efforts.append(effort)
         if not self.groups:
             pairs = zip(seeds_for(self._key, effort), quotas, strict=True)
@@ -111,13 +112,15 @@ def run_traced(plan: Plan, values: Values, key: jax.Array, effort: Effort) -> tu
     """The tallies, lanes first, and a status, under any transformation of JAX."""
     quotas = jax.tree.map(lambda *parts: np.stack(parts), *effort.quotas())
     seeds = jnp.stack(seeds_for(key, effort))
-    tally, status = _traceable(kernel_of(plan))(values, seeds, quotas)
+    tally, status = _traceable(plan)(values, seeds, quotas)
     tallies = [jax.tree.map(lambda leaf, i=i: leaf[i], tally) for i in range(effort.groups)]
     return _gather(jnp, tallies, effort.lanes), status
 
 
 @functools.lru_cache(maxsize=128)
-def _traceable(kernel: Kernel) -> Callable[..., tuple[Tally, Any]]:
+def _traceable(plan: Plan) -> Callable[..., tuple[Tally, Any]]:
+    kernel = Kernel(plan, fused=False)
+
     def whole(values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Tally, Any]:
         def one(status: Any, share: tuple[Any, Quota]) -> tuple[Any, Tally]:
             group = kernel.start(values, *share)
@@ -132,11 +135,19 @@ def _traceable(kernel: Kernel) -> Callable[..., tuple[Tally, Any]]:
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(kernel: Kernel) -> tuple[Callable[..., Group], Callable[..., tuple[Group, Any]]]:
+def _compiled(plan: Plan) -> tuple[Callable[..., Group], Callable[..., tuple[Group, Any]]]:
+    if jax.default_backend() == "cpu":
+        # The fused form is experimental, and another release of XLA may refuse it.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return _compile(Kernel(plan, fused=True), lowering.KERNEL_OPTIONS)
+    return _compile(Kernel(plan, fused=False), {})
+
+
+def _compile(kernel: Kernel, options: dict[str, Any]) -> tuple[Any, Any]:
     values, quota = kernel.plan.program.values, Effort(WIDTH).quotas()[0]
     start = jax.jit(kernel.start).lower(values, np.zeros(WIDTH, np.uint64), quota)
     advance = jax.jit(kernel.advance).lower(values, start.out_info, quota, np.int64(0))
-    return start.compile(), advance.compile(lowering.compiler_options())
+    return start.compile(), advance.compile(options)
 
 
 def _gather(xp: Any, tallies: list[Tally], lanes: int) -> Tally:

@@ -1,26 +1,28 @@
-"""Splits a lane's step by what each operation depends on, so that none runs more often than it must.
+"""Splits a lane's step by what each operation depends on, so that none runs too often.
 
 What depends on the parameters alone runs once. What depends on the uniforms alone runs for a block
 of steps at a time: inside the loop, XLA would compute it again for each of its users. The rest is
 the body of a `lax.scan`, with the lanes on the last axis.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxregen._engine import lowering
+from jaxregen._engine import batching, lowering
 from jaxregen._engine.graph import Graph, assign
+from jaxregen._engine.storing import worth_storing
 
 # Left beside their users, these cost nothing.
-_VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
+_VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
 
 
 class Stages:
-    """`step(values, left, carry, uniforms) -> carry`, made to run over blocks of steps and lanes."""
+    """`step(values, left, carry, uniforms) -> carry`, run over blocks of steps and lanes."""
 
-    def __init__(self, step: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, step: Callable[..., Any], *arguments: Any, fused: bool) -> None:
         graph = self._graph = Graph(step, *arguments)
         values, left, carry, uniforms = graph.inputs
         fixed, noisy = graph.downstream(values), graph.downstream(uniforms)
@@ -34,29 +36,40 @@ class Stages:
         used = (used | set(jax.tree.leaves(graph.outputs))) - moving
         self._once = sorted(used & fixed)
         self._noise = sorted(used & noisy)
-        self.fits_one_kernel = lowering.fits_one_kernel(graph.needed(graph.outputs, self._once))
+        ops = graph.needed(graph.outputs, self._once)
+        self.fits_one_kernel = fused and batching.fits_one_kernel(graph, ops)
 
     def prepare(self, values: Any) -> list[Any]:
         return self._graph.evaluate(self._once, assign(self._graph.inputs[0], values))
 
-    def run(self, prepared: list[Any], left: Any, carry: Any, uniforms: list[Any], steps: int) -> Any:
+    def run(
+        self, prepared: list[Any], left: Any, carry: Any, uniforms: list[Any], steps: int
+    ) -> Any:
         graph = self._graph
+        once, lanes = assign(self._once, prepared), left.shape[-1]
 
         def noise(uniforms: list[Any]) -> list[Any]:
-            return graph.evaluate(self._noise, assign(graph.inputs[3], uniforms), lowering.apply)
+            return self._compute(self._noise, {}, assign(graph.inputs[3], uniforms), lanes)
 
-        def step(left: Any, carry: Any, noise: list[Any]) -> Any:
-            nodes = (self._once, graph.inputs[1:3], self._noise)
-            known = assign(nodes, (prepared, left, carry, noise))
-            return graph.evaluate(graph.outputs, known, lowering.apply)
+        def step(carry: Any, noise: list[Any]) -> tuple[Any, None]:
+            own = assign((graph.inputs[1:3], self._noise), (left, carry, noise))
+            return self._compute(graph.outputs, once, own, lanes), None
 
-        def lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-            return jax.vmap(function, in_axes=-1, out_axes=-1)
+        return jax.lax.scan(step, carry, jax.vmap(noise)(uniforms) if uniforms else [], steps)[0]
 
-        block = jax.vmap(lanes(noise))(uniforms) if self._noise else []
-        return jax.lax.scan(
-            lambda carry, row: (lanes(step)(left, carry, row), None), carry, block, steps
-        )[0]
+    def _compute(
+        self, targets: Any, shared: dict[int, Any], own: dict[int, Any], lanes: int
+    ) -> Any:
+        graph = self._graph
+
+        def compute(targets: Any, shared: dict[int, Any], own: dict[int, Any]) -> Any:
+            return batching.over_lanes(graph, targets, shared, own, lanes, graph.inputs[3])
+
+        for node in worth_storing(graph, targets, shared, own) if self.fits_one_kernel else ():
+            used = {source for op in graph.needed(node, shared | own) for source in op.inputs}
+            arguments = ({n: group[n] for n in group.keys() & used} for group in (shared, own))
+            own[node] = lowering.apart(functools.partial(compute, node), *arguments)
+        return compute(targets, shared, own)
 
     def _source(self, node: int) -> int:
         op = self._graph.producer.get(node)

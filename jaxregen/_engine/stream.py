@@ -54,7 +54,7 @@ def to_uniform(bits: jax.Array) -> jax.Array:
 def uniforms(
     seeds: jax.Array, block: Any, steps: int, shapes: Sequence[tuple[int, ...]]
 ) -> list[jax.Array]:
-    """For each of `shapes`, the uniforms of a block of steps, as an array (steps, *shape, lanes)."""
+    """For each of `shapes`, a block's uniforms, as an array (steps, *shape, lanes)."""
     ends = np.cumsum([0, *map(math.prod, shapes)])
     places = np.arange(steps * ends[-1]).reshape(steps, ends[-1])
     places = [places[:, ends[i] : ends[i + 1]].reshape(steps, *s) for i, s in enumerate(shapes)]

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._engine.graph import Graph, Op
-from jaxregen._markers import OUTCOME
 
 # At some points these have an infinite slope, which must not turn a zero tangent into NaN.
 _SINGULAR = frozenset({"sqrt", "rsqrt", "cbrt", "log", "log1p", "pow"})
@@ -18,7 +17,7 @@ def _path(graph: Graph, sources: Any, targets: Any, scored: bool) -> list[Op]:
     """The operations that carry a tangent from `sources` to `targets`."""
     reached, forward = set(sources), []
     for op in graph.ops:
-        if not reached.isdisjoint(op.inputs) and not (scored and op.primitive is OUTCOME):
+        if not reached.isdisjoint(op.inputs) and not op.stops_tangent(scored):
             forward.append(op)
             reached.update(node for node in op.outputs if graph.is_float(node))
     wanted, path = set(targets) & reached, []
@@ -52,7 +51,9 @@ def pull(graph: Graph, values: dict[int, Any], sources: list[int], target: int) 
         primals = [values[node] for node in op.inputs]
         kept = [place for place, node in enumerate(op.outputs) if node in cotangents]
         incoming = [cotangents[op.outputs[place]] for place in kept]
-        for place, part in zip(moving, _cotangent(op, primals, moving, kept, incoming), strict=True):
+        for place, part in zip(
+            moving, _cotangent(op, primals, moving, kept, incoming), strict=True
+        ):
             node = op.inputs[place]
             cotangents[node] = cotangents[node] + part if node in cotangents else part
     return [cotangents.get(node, jnp.zeros(graph.avals[node].shape)) for node in sources]
@@ -69,6 +70,10 @@ def _partial(op: Op, primals: Sequence[Any], moving: Sequence[int]) -> Any:
 def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
     if op.name in ("max", "min"):
         return [_extreme(op.name == "max", primals, tangents)]
+    if op.name in ("reduce_max", "reduce_min"):
+        axes, loser = op.params["axes"], -jnp.inf if op.name == "reduce_max" else jnp.inf
+        winners = primals[0] == jnp.expand_dims(op(*primals)[0], axes)
+        return op(jnp.where(winners, tangents[0], loser))
     if op.name == "abs":
         return [_extreme(True, [primals[0], -primals[0]], [tangents[0], -tangents[0]])]
     moving = [place for place, tangent in enumerate(tangents) if tangent is not None]

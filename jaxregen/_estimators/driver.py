@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
@@ -132,10 +133,13 @@ def _traced(
 
     def derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
         changes = dict(enumerate(tangents[0].parameters + tangents[0].data))
-        changes = {i: t for i, t in changes.items() if not isinstance(t, SymbolicZero)}
+        changes = {i: t for i, t in changes.items() if t.size and not isinstance(t, SymbolicZero)}
         if missing := [i for i in changes if i not in plan.parameters]:
             name = (layout.parameters + layout.data)[missing[0]].name
-            raise ArgumentError(f"JAX asks for the derivative in {name}, which wrt= leaves out.")
+            raise ArgumentError(
+                f"JAX asks for the derivative in {name}, which wrt= leaves out or which is fixed "
+                "data. Differentiate a function of the parameters alone."
+            )
         result = simulate(*primals)
         return result, _tangent(plan, result, changes)
 
@@ -185,8 +189,8 @@ def build_result(
             len(tally.cycles),
         )
 
-    counts = tally.channels[STEPS].sum(), tally.cycles.sum()
+    steps, cycles = tally.channels[STEPS].sum(), tally.cycles.sum()
     if isinstance(status, Status):
-        counts = tuple(map(int, counts))
+        steps, cycles = int(steps), int(cycles)
     made = tuple(map(one, (estimates[name] for name in plan.measures), plan.methods))
-    return Result(made, *counts, status, plan.measures, tuple(warnings))
+    return Result(made, steps, cycles, status, plan.measures, tuple(warnings))

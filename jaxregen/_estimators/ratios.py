@@ -41,7 +41,7 @@ def stderr(rows: Any) -> Any:
     """The jackknife's standard error. To first order it is that of the delta method."""
     lanes = len(rows) - 1
     spread = rows[1:] - rows[:1]
-    return ((lanes - 1) * ((spread - spread.mean(axis=0)) ** 2).mean(axis=0)) ** 0.5
+    return ((lanes - 1) * ((spread - spread.mean(axis=0, keepdims=True)) ** 2).mean(axis=0)) ** 0.5
 
 
 def debiased(rows: Any) -> Any:
@@ -62,7 +62,9 @@ def replicates(
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, methods in zip(plan.measures, plan.methods, strict=True):
             value = _ratio(plan, name, totals)
-            slopes = [_slopes(xp, plan, name, totals, d, value) for d in range(len(plan.directions))]
+            slopes = [
+                _slopes(xp, plan, name, totals, d, value) for d in range(len(plan.directions))
+            ]
             columns = [xp.zeros((*value.shape, 0), value.dtype)]
             for parameter, method in zip(plan.parameters, methods, strict=True):
                 if method == "fd":
@@ -90,7 +92,9 @@ def _slopes(xp: Any, plan: Plan, name: str, totals: Tally, direction: int, value
     size, rank = plan.directions[direction].size, value.ndim + 1
     none = xp.zeros((1, size), value.dtype)
     top, bottom = plan.program.measures[name]
-    d_top, d_bottom = (_aligned(totals.slopes[direction].get(c, none), 2, rank) for c in (top, bottom))
+    d_top, d_bottom = (
+        _aligned(totals.slopes[direction].get(c, none), 2, rank) for c in (top, bottom)
+    )
     slopes = (d_top - value[:, None] * d_bottom) / _aligned(totals.channels[bottom], 1, rank)
     if (unseen := totals.unseen[direction]) is not None:
         slopes = xp.where(_aligned(unseen[:1], 2, rank) != 0, xp.nan, slopes)

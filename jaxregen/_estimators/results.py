@@ -73,7 +73,9 @@ class Estimate(eqx.Module):
                 for part in np.ndindex(values.shape):
                     pair = float(values[part]), float(errors[part])
                     ends = interval(*pair, self._lanes, level)
-                    yield Row(indexed(name, element), indexed(parameter, part), *pair, *ends, method)
+                    yield Row(
+                        indexed(name, element), indexed(parameter, part), *pair, *ends, method
+                    )
 
 
 class Row(NamedTuple):

@@ -82,7 +82,10 @@ def steady_state(
         effort = effort_of(first, np.inf, patience)
     with driver.precision_context():
         program, values = prepare(model)
-        names, parameters = select_measures(program, measures), select_parameters(program.layout, wrt)
+        names, parameters = (
+            select_measures(program, measures),
+            select_parameters(program.layout, wrt),
+        )
         plan, warnings = methods.choose(program, method, names, parameters)
         return driver.estimate(plan, values, key, effort, precision, warnings, progress)
 

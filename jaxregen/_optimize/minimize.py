@@ -97,8 +97,7 @@ def _solve(
     proposer = optimizer or transforms.relative_sign_steps(walk.floor)
     limit = transforms.limit_steps(walk.floor, 0.5)
     state, gain = _search(walk, optax.chain(proposer, limit, transforms.shrink_on_reversal()))
-    walk.rescale()
-    point, limit = walk.here.point, transforms.limit_steps(walk.floor, 0.5)
+    point = walk.here.point
     if optimizer is None:
         free = ~walk.pinned(point, walk.here.gradient)
         inverse = curvature(walk, point, free, _CURVATURE * run).inverse
@@ -116,12 +115,13 @@ def _solve(
 
 def _search(walk: Walk, optimizer: optax.GradientTransformation) -> tuple[Any, Any]:
     """Step until every parameter has passed its optimum several times, or rests on a bound."""
-    take, state = walk.stepper(optimizer), optimizer.init(walk.here.point)
+    take = walk.stepper(optimizer)
+    state: Any = optimizer.init(walk.here.point)
     for _ in range(_MOST_SEARCH):
         state = take(state)
         here = walk.here
         resting = walk.pinned(here.point, here.gradient) | (here.gradient == 0)
-        if np.all(resting | (np.asarray(state[-1].count) >= _REVERSALS)):
+        if np.all(resting | (np.asarray(state[-1].turns) >= _REVERSALS)):
             break
     return state[0], np.asarray(state[-1].gain)
 

@@ -14,7 +14,11 @@ def sizes(point: Any, floor: Any) -> jax.Array:
 
 def relative_sign_steps(floor: Any) -> optax.GradientTransformation:
     """Move each parameter downhill by a share of its size, so that no unit matters."""
-    return optax.stateless(lambda slope, point: -0.4 * jnp.sign(slope) * sizes(point, floor))
+
+    def descend(slope: Any, point: Any) -> jax.Array:
+        return -0.4 * jnp.sign(slope) * sizes(point, floor)
+
+    return optax.stateless(descend)
 
 
 def limit_steps(floor: Any, share: float) -> optax.GradientTransformation:
@@ -29,7 +33,7 @@ def limit_steps(floor: Any, share: float) -> optax.GradientTransformation:
 class Reversals(NamedTuple):
     previous: jax.Array
     gain: jax.Array
-    count: jax.Array
+    turns: jax.Array
 
 
 def shrink_on_reversal() -> optax.GradientTransformation:
@@ -38,13 +42,13 @@ def shrink_on_reversal() -> optax.GradientTransformation:
     As in Kesten's (1958) rule, a reversal is the sign that the optimum has been passed.
     """
 
-    def init(point: Any) -> Reversals:
-        return Reversals(jnp.zeros_like(point), jnp.ones_like(point), jnp.zeros_like(point))
+    def init(params: Any) -> Reversals:
+        return Reversals(jnp.zeros_like(params), jnp.ones_like(params), jnp.zeros_like(params))
 
-    def update(step: Any, state: Any, params: Any = None) -> tuple[Any, Reversals]:
-        turned = jnp.sign(step) * state.previous < 0
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Reversals]:
+        turned = jnp.sign(updates) * state.previous < 0
         gain = jnp.where(turned, state.gain / 2, jnp.minimum(state.gain * 1.2, 1))
-        return gain * step, Reversals(jnp.sign(step), gain, state.count + turned)
+        return gain * updates, Reversals(jnp.sign(updates), gain, state.turns + turned)
 
     return optax.GradientTransformation(init, update)
 

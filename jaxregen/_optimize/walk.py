@@ -17,7 +17,9 @@ _HALVINGS, _MOST_STALLS = 40, 25
 
 
 class Walk:
-    def __init__(self, objective: Objective, ends: np.ndarray, key: jax.Array, steps: float) -> None:
+    def __init__(
+        self, objective: Objective, ends: np.ndarray, key: jax.Array, steps: float
+    ) -> None:
         """`steps` is the length of the run at each iterate."""
         self.objective, self.ends, self._steps = objective, ends, steps
         self._keys = (jax.random.fold_in(key, index) for index in itertools.count())
@@ -33,12 +35,6 @@ class Walk:
 
     def sizes(self, point: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(point), self.floor)
-
-    def rescale(self) -> None:
-        """Judge by its new size each parameter that has shrunk without crossing 0."""
-        signs = np.sign([point for point, _, _ in self.history])
-        kept = np.all(signs == signs[0], axis=0) & (signs[0] != 0)
-        self.floor = np.where(kept, np.minimum(self.floor, np.abs(self.here.point) / 2), self.floor)
 
     def pinned(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Which parameters are at a bound that the gradient presses them against."""
@@ -97,9 +93,14 @@ class Walk:
 
 
 def _floor(objective: Objective, start: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """A twentieth of each parameter's first size; for a 0, of its array's, or of its range."""
+    """A twentieth of each parameter's first size; for a 0, of its array's, or of its range.
+
+    A parameter that may not be 0, such as a rate, never has to cross it, and gets no floor.
+    """
     size = np.abs(start)
     for span in objective.layout.spans(objective.plan.parameters).values():
         size[span] = np.maximum(size[span], np.mean(size[span]))
     width = ends[1] - ends[0]
-    return np.where(size > 0, size, np.where(np.isfinite(width) & (width > 0), width, 1.0)) / 20
+    size = np.where(size > 0, size, np.where(np.isfinite(width) & (width > 0), width, 1.0))
+    zeroed = (np.where(np.arange(len(start)) == i, 0.0, start) for i in range(len(start)))
+    return np.where([objective.status(point) == Status.OK for point in zeroed], size / 20, 0.0)

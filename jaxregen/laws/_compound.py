@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxregen._component import Real, Requirement, positive
 from jaxregen._errors import ArgumentError
-from jaxregen._markers import smooth
+from jaxregen._markers import frozen
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._continuous import PositiveLaw
 from jaxregen.laws._discrete import check_probabilities, choose, normalized, weights
@@ -65,29 +65,16 @@ class Scaled(Law):
         return self.law._memoryless()
 
 
+def _mixture(weights: Real, rates: Real, x: Any) -> jax.Array:
+    """sum_i weights[i] exp(-rates[i] x), divided by the slowest exponential against underflow."""
+    slowest = frozen(jnp.min(rates))
+    terms = (w * jnp.exp((slowest - rate) * x) for w, rate in zip(weights, rates, strict=True))
+    return jnp.asarray(sum(terms))
+
+
 def _log_mixture(weights: Real, rates: Real, x: Any) -> jax.Array:
-    """log sum_i weights[i] exp(-rates[i] x), without underflow."""
     x = jnp.maximum(x, 0.0)
-    slowest = jnp.min(rates)
-    terms = sum(w * jnp.exp((slowest - rate) * x) for w, rate in zip(weights, rates, strict=True))
-    return jnp.log(terms) - slowest * x
-
-
-@jax.custom_jvp
-def _mixture_sample(probs: Real, rates: Real, branch: jax.Array, unit: jax.Array) -> jax.Array:
-    return unit / rates[choose(probs, branch)]
-
-
-@_mixture_sample.defjvp
-def _mixture_tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """The tangent of the quantile, dx = dS / f, which does not jump when the branch changes."""
-    probs, rates = primals[:2]
-    x = _mixture_sample(*primals)
-    log_survival, change = jax.jvp(lambda p, r: _log_mixture(p, r, x), primals[:2], tangents[:2])
-    return x, change * jnp.exp(log_survival - _log_mixture(probs * rates, rates, x))
-
-
-_smooth_mixture_sample = smooth(_mixture_sample)
+    return jnp.log(_mixture(weights, rates, x)) - frozen(jnp.min(rates)) * x
 
 
 class Hyperexponential(PositiveLaw):
@@ -109,12 +96,16 @@ class Hyperexponential(PositiveLaw):
         return ()
 
     def generate(self, uniform: Uniforms) -> jax.Array:
-        probs = normalized(self.probs)
-        return _smooth_mixture_sample(probs, self.rates, uniform(), -jnp.log(uniform()))
+        means = jnp.asarray(1 / self.rates)
+        x = frozen(-jnp.log(uniform()) * means[choose(self.probs, uniform())])
+        # The tangent of the quantile, dS / f, which does not jump when the branch changes.
+        survival = _mixture(normalized(self.probs), self.rates, x)
+        density = _mixture(normalized(self.probs) * self.rates, self.rates, x)
+        return x + (survival - frozen(survival)) * frozen(1 / density)
 
     def log_density(self, x: Any) -> jax.Array:
         inside = _log_mixture(normalized(self.probs) * self.rates, self.rates, x)
-        return jnp.where(x < 0, -jnp.inf, inside)
+        return jnp.where(frozen(x) < 0, -jnp.inf, inside)
 
     def log_survival(self, x: Any) -> jax.Array:
         return _log_mixture(normalized(self.probs), self.rates, x)

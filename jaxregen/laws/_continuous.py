@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 
 from jaxregen._component import Real, Requirement, finite, positive, whole_number
+from jaxregen._markers import frozen
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._gamma import standard_gamma
 
@@ -23,8 +24,19 @@ class PositiveLaw(Law):
 
 
 def _inside(x: Any) -> jax.Array:
-    """`x`, or 1 where it is not positive: an unused branch must not make a NaN tangent."""
-    return jnp.where(x > 0, x, 1.0)
+    """`x`, or 1 where it is not positive: an unused branch must not make a NaN tangent.
+
+    The tests of the sign freeze `x`. `Scaled` divides it by a parameter, which cannot flip a sign.
+    """
+    return jnp.where(frozen(x) > 0, x, 1.0)
+
+
+def _standard_normal(uniform: Uniforms) -> jax.Array:
+    """Box and Muller's transform, with a series for the sine, which XLA does not vectorise."""
+    angle, series = (uniform() - 0.5) * math.pi, 0.0
+    for power in range(21, 0, -2):
+        series = 1 / math.factorial(power) - series * angle**2
+    return jnp.sqrt(-2 * jnp.log(uniform())) * angle * series
 
 
 class Exponential(PositiveLaw):
@@ -39,7 +51,7 @@ class Exponential(PositiveLaw):
         return jnp.log(uniform()) * (-1 / self.rate)
 
     def log_density(self, x: Any) -> jax.Array:
-        return jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
+        return jnp.where(frozen(x) < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
 
     def log_survival(self, x: Any) -> jax.Array:
         return -self.rate * jnp.maximum(x, 0.0)
@@ -67,11 +79,11 @@ class Gamma(PositiveLaw):
     def log_density(self, x: Any) -> jax.Array:
         constant = special.gammaln(self.shape) + self.shape * jnp.log(self.scale)
         inside = (self.shape - 1) * jnp.log(_inside(x)) - x * (1 / self.scale) - constant
-        return jnp.where(x > 0, inside, -jnp.inf)
+        return jnp.where(frozen(x) > 0, inside, -jnp.inf)
 
     def log_survival(self, x: Any) -> jax.Array:
         inside = jnp.log(special.gammaincc(self.shape, _inside(x) / self.scale))
-        return jnp.where(x > 0, inside, 0.0)
+        return jnp.where(frozen(x) > 0, inside, 0.0)
 
     def mean(self) -> Real:
         return self.shape * self.scale
@@ -129,10 +141,10 @@ class Weibull(PositiveLaw):
     def log_density(self, x: Any) -> jax.Array:
         exponent = self._log_cumulative_hazard(x)
         inside = jnp.log(self.shape) - jnp.log(_inside(x)) + exponent - jnp.exp(exponent)
-        return jnp.where(x > 0, inside, -jnp.inf)
+        return jnp.where(frozen(x) > 0, inside, -jnp.inf)
 
     def log_survival(self, x: Any) -> jax.Array:
-        return jnp.where(x > 0, -jnp.exp(self._log_cumulative_hazard(x)), 0.0)
+        return jnp.where(frozen(x) > 0, -jnp.exp(self._log_cumulative_hazard(x)), 0.0)
 
     def mean(self) -> Real:
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
@@ -149,7 +161,7 @@ class Normal(Law):
         yield positive("sigma", self.sigma)
 
     def generate(self, uniform: Uniforms) -> jax.Array:
-        return self.mu + self.sigma * special.ndtri(uniform())
+        return self.mu + self.sigma * _standard_normal(uniform)
 
     def log_density(self, x: Any) -> jax.Array:
         standard = (x - self.mu) * (1 / self.sigma)
@@ -180,11 +192,13 @@ class LogNormal(PositiveLaw):
 
     def log_density(self, x: Any) -> jax.Array:
         log = jnp.log(_inside(x))
-        return jnp.where(x > 0, Normal(self.mu, self.sigma).log_density(log) - log, -jnp.inf)
+        return jnp.where(
+            frozen(x) > 0, Normal(self.mu, self.sigma).log_density(log) - log, -jnp.inf
+        )
 
     def log_survival(self, x: Any) -> jax.Array:
         inside = Normal(self.mu, self.sigma).log_survival(jnp.log(_inside(x)))
-        return jnp.where(x > 0, inside, 0.0)
+        return jnp.where(frozen(x) > 0, inside, 0.0)
 
     def mean(self) -> Real:
         return jnp.exp(self.mu + self.sigma**2 / 2)

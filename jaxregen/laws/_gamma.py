@@ -25,7 +25,7 @@ _REACH = 6 / (_STRETCH + 36) ** 0.5
 
 @functools.cache
 def _coefficients() -> np.ndarray:
-    """q as a Chebyshev series in 2 s - 1 (rows) and a power series in r (columns)."""
+    """q as a power series in 2 s - 1 (rows) and r (columns), interpolated at Chebyshev points."""
     shape_nodes, nodes = chebyshev.chebpts1(_SHAPE_TERMS), chebyshev.chebpts1(_PROBABILITY_TERMS)
     s = (shape_nodes[:, None] + 1) / 2
     squared = _STRETCH / ((nodes * _REACH) ** -2 - 1)
@@ -34,26 +34,26 @@ def _coefficients() -> np.ndarray:
     q = np.log(np.where(nodes < 0, lower, upper) * s**2) / s
     series = chebyshev.chebfit(nodes, q.T, _PROBABILITY_TERMS - 1).T
     series = chebyshev.chebfit(shape_nodes, series, _SHAPE_TERMS - 1)
-    return np.stack([chebyshev.cheb2poly(row) for row in series])
+    for axis in (0, 1):
+        series = np.apply_along_axis(chebyshev.cheb2poly, axis, series)
+    return series
+
+
+def _horner(terms: list[Any], x: jax.Array) -> jax.Array:
+    return functools.reduce(lambda total, term: total * x + term, reversed(terms))
 
 
 def log_quantile(shape: Any, u: jax.Array) -> jax.Array:
     """The log of the `u` quantile of Gamma(shape, 1), for a shape of 1 or more."""
-    s = shape**-0.5
-    basis = [jnp.ones_like(s), 2 * s - 1]
-    while len(basis) < _SHAPE_TERMS:
-        basis.append(2 * basis[1] * basis[-1] - basis[-2])
-    table = jnp.asarray(_coefficients(), dtype=u.dtype)
-    powers = jnp.tensordot(table.T, jnp.stack(basis) * s, axes=1)
+    s = jnp.asarray(shape**-0.5)[None]
+    table = _coefficients().reshape(_SHAPE_TERMS, _PROBABILITY_TERMS, *[1] * (s.ndim - 1))
+    powers = list(s * _horner(list(table), 2 * s - 1))
     squared = jnp.abs(jnp.log(4 * u * (1 - u)))
     r = jnp.sign(u - 0.5) * jnp.sqrt(squared / (_STRETCH + squared)) * (1 / _REACH)
     # Four interleaved Horner chains keep the processor's pipelines full.
     fourth = (r * r) ** 2
-    chains = [
-        functools.reduce(lambda total, term: total * fourth + term, list(powers[start::4])[::-1])
-        for start in range(4)
-    ]
-    return jnp.log(shape) + chains[0] + r * (chains[1] + r * (chains[2] + r * chains[3]))
+    chains = [_horner(powers[start::4], fourth) for start in range(4)]
+    return jnp.log(shape) + _horner(chains, r)
 
 
 def standard_gamma(shape: Any, uniform: Uniforms) -> jax.Array:

@@ -1,0 +1,99 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from support import ROOT, assert_close
+
+from jaxregen._cli import main
+
+# Real logs are not part of the repository. The test that reads them skips where they are absent.
+GRILL = sorted(ROOT.parent.glob("*/data/grill_*.csv"))
+SIZE = 4000
+# Gaps at the quantiles of an exponential, so that resampling them is Poisson arrivals.
+GAPS = np.diff(stats.gamma.cdf(stats.expon.ppf(np.linspace(0, 1, SIZE + 1)), 2)) * SIZE * 60
+SERVICES = np.resize([20.0, 30.0, 70.0], SIZE + 1)
+
+
+def wait_at(speed):
+    return np.mean(SERVICES**2) / speed**2 / (2 * (60 - SERVICES.mean() / speed))
+
+
+@pytest.fixture
+def log(tmp_path):
+    arrivals = np.cumsum([0, *np.random.default_rng(0).permutation(GAPS)])
+    path = tmp_path / "log.csv"
+    rows = np.column_stack([arrivals, SERVICES])
+    np.savetxt(path, rows, delimiter=",", header="arrival,service", comments="")
+    return path
+
+
+def tune(capsys, *arguments):
+    code = main(["tune", *map(str, arguments)])
+    return code, *capsys.readouterr()
+
+
+def check(figure, truth):
+    assert_close(figure["value"], (figure["high"] - figure["low"]) / 3.94, truth)
+
+
+def test_target_wait_matches_pollaczek_khinchine(capsys, log):
+    code, out, _ = tune(capsys, log, "--target-wait", 20, "--json")
+    advice = json.loads(out)
+    assert code == 0 and advice["format"] == 1 and advice["steady_arrivals"]
+    today, load = advice["today"], SERVICES.mean() / 60
+    check(today["wait"], wait_at(1))
+    check(today["wait_change_per_percent_arrivals"], wait_at(1) / (1 - load) / 100)
+    check(today["wait_change_per_percent_speed"], (wait_at(1.0001) - wait_at(0.9999)) * 50)
+    check(advice["best"]["speed"], optimize.brentq(lambda speed: wait_at(speed) - 20, 1, 3))
+
+
+def test_speed_cost(capsys, log):
+    advice = json.loads(tune(capsys, log, "--speed-cost", 30, "--seed", 3, "--json")[1])
+    best = optimize.minimize_scalar(lambda speed: wait_at(speed) + 30 * speed, bounds=(1, 3))
+    check(advice["best"]["speed"], best.x)
+
+
+def test_an_overloaded_queue(capsys, log, tmp_path):
+    (tmp_path / "slow.csv").write_text("service\n" + "80\n100\n" * 10)
+    code, out, err = tune(capsys, log, "--service", tmp_path / "slow.csv")
+    assert code == 1 and "unstable" in err
+    assert "overloaded: work arrives at 1.50 times" in out and "at least 2 servers" in out.replace(
+        "\n", " "
+    )
+
+
+def test_the_example_runs_as_a_program():
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxregen", "tune"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "Today the mean wait is" in done.stdout and "For a mean wait of 30 s" in done.stdout
+
+
+def test_a_bad_file_is_a_message(capsys, log):
+    code, out, err = tune(capsys, log.with_name("absent.csv"))
+    assert (code, out) == (1, "") and "Cannot read" in err and "absent.csv" in err
+    assert "need times of day" in tune(capsys, log, "--from", "9:00", "--to", "10:00")[2]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--servers 0", "--target-wait nan", "--from 9:00", "--to 25:00", "--seed -1", "--service a"],
+)
+def test_bad_usage(capsys, flags):
+    with pytest.raises(SystemExit) as stop:
+        tune(capsys, *flags.split())
+    assert stop.value.code == 2 and flags.split()[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.skipif(len(GRILL) != 2, reason="the real logs are absent")
+def test_a_real_lunch_rush(capsys):
+    flags = ["--servers", 5, "--from", "11:00", "--to", "13:00", "--target-wait", 10, "--json"]
+    advice = json.loads(tune(capsys, GRILL[0], "--service", GRILL[1], *flags)[1])
+    assert (advice["arrivals"], advice["service_times"]) == (458, 110)
+    assert advice["load"] == pytest.approx(3.8 / 5, rel=0.03) and not advice["steady_arrivals"]
+    assert advice["best"]["wait"]["value"] == pytest.approx(10, rel=0.03)
+    assert (advice["today"]["wait"]["value"] > 10) == (advice["best"]["speed"]["value"] > 1)

@@ -1,0 +1,89 @@
+"""Exact answers, small models, and the test of an estimate against an exact answer."""
+
+import math
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxregen as rg
+from jaxregen.laws import Exponential
+
+KEY = jax.random.key(0)
+ROOT = Path(__file__).parent.parent
+
+
+class Lindley(rg.Model):
+    arrival_rate: float
+    service_rate: float
+
+    def start(self, draw):
+        return 0.0
+
+    def step(self, wait, draw):
+        service = draw(Exponential(rate=self.service_rate))
+        gap = draw(Exponential(rate=self.arrival_rate))
+        slack = wait + service - gap
+        return rg.Step(rg.maximum(slack, 0.0), regenerates=slack < 0, measures={"wait": wait})
+
+
+def model_of(step, start=0.0, **parameters):
+    """A model with the given float fields, whose step is `step(self, state, draw)`."""
+    namespace = {
+        "__annotations__": dict.fromkeys(parameters, float),
+        "start": lambda self, draw: start,
+        "step": step,
+    }
+    return type(rg.Model)("Toy", (rg.Model,), namespace)(**parameters)
+
+
+def independent(sample, **parameters):
+    """A model whose measure "x" is an independent `sample(self, draw)` at each step."""
+    return model_of(
+        lambda self, _, draw: rg.Step(0.0, True, {"x": sample(self, draw)}), **parameters
+    )
+
+
+def mm1(arrival=0.8, service=1.0, **options):
+    return rg.models.Queue(Exponential(rate=arrival), Exponential(rate=service), **options)
+
+
+def exact(formula, *point):
+    """The value of a closed form, and its derivative in each argument."""
+    with jax.enable_x64(True):
+        point = [jnp.asarray(x, float) for x in point]
+        slopes = jax.jacfwd(formula, argnums=tuple(range(len(point))))(*point)
+        return np.asarray(formula(*point)), [np.asarray(slope) for slope in slopes]
+
+
+def mm1_wait(arrival, service):
+    return arrival / (service * (service - arrival))
+
+
+def erlang_c_wait(arrival, service, servers):
+    work = arrival / service
+    top = work**servers / float(math.factorial(servers)) / (1 - work / servers)
+    rest = sum(work**k / float(math.factorial(k)) for k in range(servers))
+    return top / (top + rest) / (servers * service - arrival)
+
+
+def assert_close(estimate, stderr, truth, scale=None):
+    """Within 4 standard errors, which are small enough that a bias of 5% would show.
+
+    `scale` stands in for the size of the truth where that is 0 or nearly so.
+    """
+    estimate, stderr, truth = np.broadcast_arrays(estimate, stderr, truth)
+    size = np.abs(truth) if scale is None else np.maximum(np.abs(truth), scale)
+    report = f"estimate {estimate}, standard error {stderr}, truth {truth}"
+    assert np.all(np.abs(estimate - truth) <= 4 * stderr + 1e-9 * size + 1e-14), report
+    assert np.all(4 * stderr <= 0.05 * size + 1e-14), report
+
+
+def assert_matches(estimate, formula, *point, scale=None):
+    """The value and the gradient, whose leaves are in the order of the formula's arguments."""
+    value, slopes = exact(formula, *point)
+    assert_close(estimate.value, estimate.stderr, value)
+    found = zip(jax.tree.leaves(estimate.grad), jax.tree.leaves(estimate.grad_stderr), strict=True)
+    for (slope, stderr), truth in zip(found, slopes, strict=True):
+        assert_close(slope, stderr, truth, scale)
