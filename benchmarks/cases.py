@@ -52,8 +52,18 @@ def numba(peer: Callable[..., Any], steps: float, *arguments: Any) -> Peer:
     return Peer("numba", steps, lambda threads, n: peers.on_threads(peer, threads, n, *arguments))
 
 
+def line(rates: np.ndarray) -> rg.Model:
+    *services, arrivals = (Exponential(rate) for rate in rates)
+    others = [None] * (len(services) - 1)
+    return rg.models.Network(services, [arrivals, *others], np.eye(len(services), k=1))
+
+
 def cases() -> list[Case]:
     lindley = Lindley(arrival_rate=0.8, service_rate=1.0)
+    three = np.array([1.0, 0.8, 1.25, 0.5])
+    ciw = Peer(
+        "Ciw", 2e5, lambda cores, n: peers.on_processes(peers.tandem_by_ciw, cores, n, three)
+    )
     return [
         Case(
             "Lindley, IPA",
@@ -69,5 +79,11 @@ def cases() -> list[Case]:
             1e8,
             ours(lindley, "wait", method="lr"),
             [numba(peers.lindley_score, 1e8, 0.8, 1.0)],
+        ),
+        Case(
+            "Network of 3 stations, score",
+            3e7,
+            ours(line(three), "total_number"),
+            [numba(peers.tandem_score, 3e7, three), ciw],
         ),
     ]

@@ -1,21 +1,26 @@
-"""Hand-derived gradients in numba: the fastest loops that we could write by hand.
+"""What we are timed against: Ciw, and the fastest hand-derived gradients we could write in numba.
 
 The generator is xoshiro256++ (Blackman and Vigna 2021), inlined with its state in registers, and
 exponentials come from a ziggurat (Marsaglia and Tsang 2000). That is faster than any NumPy
 generator called from numba.
 """
 
+import functools
 import math
+import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import ciw
 import numba
 import numpy as np
 from numba import uint64
 
 inline = numba.njit(inline="always", fastmath=True, error_model="numpy")
-loop = numba.njit(nogil=True, fastmath=True, error_model="numpy")
+# All of fast maths but the promise that nothing is infinite, as an idle clock is.
+_FAST = {"nsz", "arcp", "contract", "afn", "reassoc"}
+loop = numba.njit(nogil=True, fastmath=_FAST, error_model="numpy")
 
 _TAIL, _AREA = 7.697117470131487, 3.949659822581572e-3
 _EDGES = np.zeros(257)
@@ -155,6 +160,79 @@ def lindley_ipa_lanes(seed: np.ndarray, steps: int, arrival: float, service: flo
             rows[1, i], rows[2, i] = kept(busy, rows[1, i] + a), kept(busy, rows[2, i] + s)
     waits, by_arrival, by_service = rows[3:].sum(axis=1) / steps
     return waits, by_arrival * mean_gap**2, -by_service * mean_service**2
+
+
+@loop
+def tandem_score(seed: np.ndarray, steps: int, rates: np.ndarray) -> np.ndarray:
+    """The time-average number in a line of stations, and its derivatives by Algorithm B.
+
+    `rates` are those of the services and then the arrivals. Each has a clock, as general laws need.
+    """
+    state, size = (seed[0], seed[1], seed[2], seed[3]), len(rates)
+    last, means = size - 1, 1 / rates
+    due, queue = np.full(size, np.inf), np.zeros(size, np.int64)
+    score, weighted, timed = np.zeros(size), np.zeros(size), np.zeros(size)
+    now = area = time = 0.0
+    number, due[last] = 0, 0.0
+    for _ in range(steps):
+        event, moment = 0, due[0]
+        for i in range(1, size):
+            event, moment = (i, due[i]) if due[i] < moment else (event, moment)
+        stay, now = moment - now, moment
+        area += number * stay
+        time += stay
+        for i in range(size):
+            weighted[i] += score[i] * number * stay
+            timed[i] += score[i] * stay
+        target = 0 if event == last else event + 1
+        if event == last:
+            if number == 0:
+                score[:] = 0.0
+            number += 1
+        else:
+            queue[event] -= 1
+        due[event] = np.inf
+        if event == last or queue[event] > 0:
+            unit, state = exponential(state)
+            due[event] = now + unit * means[event]
+            score[event] += 1 - unit
+        if target == last:
+            number -= 1
+        else:
+            queue[target] += 1
+            if queue[target] == 1:
+                unit, state = exponential(state)
+                due[target] = now + unit * means[target]
+                score[target] += 1 - unit
+    mean = area / time
+    return np.append(mean, (weighted - mean * timed) * means / time)
+
+
+def tandem_by_ciw(seed: int, steps: int, rates: np.ndarray) -> float:
+    """The same number by Little's law. Ciw gives no gradient."""
+    stations = len(rates) - 1
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(rates[-1])] + [None] * (stations - 1),
+        service_distributions=[ciw.dists.Exponential(rate) for rate in rates[:-1]],
+        routing=np.eye(stations, k=1).tolist(),
+        number_of_servers=[1] * stations,
+    )
+    ciw.seed(seed)
+    simulation = ciw.Simulation(network)
+    simulation.simulate_until_max_customers(steps // len(rates))
+    stays = sum(record.exit_date - record.arrival_date for record in simulation.get_all_records())
+    return stays / simulation.current_time
+
+
+def on_processes(peer: Callable[..., Any], cores: int, steps: float, *arguments: Any) -> np.ndarray:
+    """For peers in pure Python, which threads would not speed up."""
+    jobs = [(seed, int(steps / cores), *arguments) for seed in range(cores)]
+    return np.mean(_pool(cores).starmap(peer, jobs), axis=0, keepdims=True)
+
+
+@functools.cache
+def _pool(cores: int) -> Any:
+    return multiprocessing.get_context("spawn").Pool(cores)
 
 
 def on_threads(peer: Callable[..., Any], threads: int, steps: float, *arguments: Any) -> np.ndarray:

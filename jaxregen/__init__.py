@@ -13,10 +13,11 @@ from jaxregen._errors import (
     NumericalError,
     UnstableError,
 )
+from jaxregen._estimators.finite_horizon import finite_horizon
 from jaxregen._estimators.results import Estimate, Result
 from jaxregen._estimators.steady_state import steady_state
 from jaxregen._kinks import maximum, minimum
-from jaxregen._model import Model, Ratio, Step
+from jaxregen._model import Ever, Level, Model, Ratio, Step, Total
 from jaxregen._optimize.minimize import minimize
 from jaxregen._optimize.optimum import Optimum
 
@@ -24,8 +25,10 @@ __all__ = [
     "ArgumentError",
     "Draw",
     "Estimate",
+    "Ever",
     "JaxregenError",
     "JaxregenWarning",
+    "Level",
     "MethodError",
     "Model",
     "ModelError",
@@ -35,7 +38,9 @@ __all__ = [
     "Result",
     "Status",
     "Step",
+    "Total",
     "UnstableError",
+    "finite_horizon",
     "fixed",
     "laws",
     "maximum",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
@@ -64,6 +65,13 @@ def is_fixed(field: dataclasses.Field | None) -> bool:
     return field is not None and field.metadata.get("jaxregen_fixed", False)
 
 
+def is_float(leaf: Any) -> bool:
+    arrays = float | np.floating | np.ndarray | jax.Array
+    return isinstance(leaf, arrays) and jax.numpy.issubdtype(
+        jax.numpy.result_type(leaf), np.floating
+    )
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -74,9 +82,11 @@ def as_declared(leaf: Any, field: dataclasses.Field | None) -> Any:
         return leaf
     if isinstance(leaf, bool) or not (isinstance(leaf, int) or leaf.dtype.kind in "iu"):
         return leaf
-    declared = "float" in str(field.type).lower()
+    annotation = str(field.type).lower()
+    declared = "float" in annotation
     if isinstance(leaf, int | np.integer):
-        return float(leaf) if declared or "array" in str(field.type).lower() else leaf
+        array = "array" in annotation and not re.search(r"\bint", annotation)
+        return float(leaf) if declared or array else leaf
     return leaf.astype(float) if declared else leaf
 
 

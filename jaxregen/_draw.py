@@ -1,6 +1,6 @@
 """The one source of randomness in a model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,26 @@ class Record:
         self.checks: list[tuple[jax.Array, str]] = []
 
 
+class Horizon(NamedTuple):
+    """What a step of a finite run may know of its end."""
+
+    #: The time left; None if the run does not end at a time.
+    remaining: Any
+    #: Whether clocks are scored only for as long as they are seen to run.
+    censor: bool
+
+
+#: A failed requirement with this message makes the estimator grow the model and run again.
+OUTGROWN = "an array of the model is too short"
+
+
 class Draw:
     """The `draw` that `Model.start` and `Model.step` receive."""
 
-    def __init__(self, record: Record, mask: Any = True) -> None:
+    def __init__(self, record: Record, mask: Any = True, horizon: Horizon | None = None) -> None:
         self._record = record
         self._mask = mask
+        self._horizon = horizon
 
     def __call__(self, law: Law, *, where: Any = True, shape: tuple[int, ...] = ()) -> jax.Array:
         """A sample of `law`, independent of all others.
@@ -55,7 +69,10 @@ class Draw:
 
     def _within(self, mask: Any) -> "Draw":
         """A draw whose scores and requirements count only where the scalar `mask` is true."""
-        return Draw(self._record, mask & self._mask)
+        return Draw(self._record, mask & self._mask, self._horizon)
+
+    def _up_to(self, horizon: Horizon) -> "Draw":
+        return Draw(self._record, self._mask, horizon)
 
     def _uniform(self, shape: tuple[int, ...] = ()) -> jax.Array:
         self._record.uniforms += 1

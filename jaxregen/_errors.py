@@ -19,6 +19,10 @@ class ModelError(ArgumentError):
     """A model breaks the rules of `Model`, or one of its own requirements."""
 
 
+class BoundError(ModelError):
+    """A run has outgrown an array of the model."""
+
+
 class MethodError(ArgumentError):
     """The gradient method asked for is not valid for a parameter."""
 

@@ -21,6 +21,33 @@ class Ratio:
 
 
 @dataclasses.dataclass(frozen=True)
+class Level:
+    """A value that holds for the `duration` of the step.
+
+    As a measure it is averaged over time. Inside a `Ratio` or a `Total` it is its integral.
+    """
+
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Total:
+    """A measure that `finite_horizon` sums over the run. `steady_state` leaves it out."""
+
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Ever:
+    """A condition: `finite_horizon` gives the probability that it is true in at least one step.
+
+    `steady_state` leaves it out.
+    """
+
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True)
 class Step:
     """What `Model.step` returns.
 
@@ -28,12 +55,18 @@ class Step:
         state: The next state: any pytree of numbers and arrays, shaped as `start` returned it.
         regenerates: True if `state` begins a new cycle, so that the future is independent of the
             past. The measures of this step belong to the cycle that it closes.
-        measures: Numbers or arrays to average per step, or `Ratio`s, by name.
+        measures: Numbers or arrays to average per step, by name; or `Ratio`, `Level`, `Total`
+            and `Ever`. All but a `Level` happen at the end of the step.
+        duration: The time that the step takes. `Level` and a horizon in time need it.
+        weight: For importance sampling, the likelihood ratio of the cycle up to the end of this
+            step. Every measure and denominator is multiplied by it.
     """
 
     state: Any
     regenerates: Any = False
     measures: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    duration: Any = None
+    weight: Any = None
 
 
 class Model(Component):
@@ -60,6 +93,8 @@ class Model(Component):
 
     #: Whether the state from `start` begins a cycle. If not, the first cycle is left out.
     _starts_cycle: ClassVar[bool] = False
+    #: Measures that have a meaning over regenerative cycles only.
+    _steady_only: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def start(self, draw: Draw, /) -> Any:
@@ -69,12 +104,28 @@ class Model(Component):
     def step(self, state: Any, draw: Draw, /) -> Step:
         """Advance `state` by one step."""
 
+    def terminal(self, state: Any, /) -> Mapping[str, Any]:
+        """Measures of the last state of a `finite_horizon` run, by name."""
+        return {}
+
     def traffic_intensity(self) -> Any:
         """A number or array that must be below 1 for a steady state to exist; None if unknown.
 
         With it an unstable model is refused before it runs. Without it, instability shows only
         as cycles that do not end.
         """
+        return None
+
+    def _visible(self, state: Any) -> Any:
+        """The part of the state that `terminal` and `until=` see."""
+        return state
+
+    def _why_no_cycles(self) -> str | None:
+        """The reason that the model never regenerates, if that is known before it runs."""
+        return None
+
+    def _grown(self) -> "Model | None":
+        """The model with larger arrays, after a run has outgrown them; None if it cannot grow."""
         return None
 
     def _explain_overload(self) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import expm
 
 import jaxregen as rg
 from jaxregen.laws import Exponential
@@ -87,3 +88,26 @@ def assert_matches(estimate, formula, *point, scale=None):
     found = zip(jax.tree.leaves(estimate.grad), jax.tree.leaves(estimate.grad_stderr), strict=True)
     for (slope, stderr), truth in zip(found, slopes, strict=True):
         assert_close(slope, stderr, truth, scale)
+
+
+def generator(size, moves):
+    """The generator of a chain in continuous time, from (origin, target, rate) triples."""
+    origins, targets, rates = zip(*moves, strict=True)
+    rates = jnp.zeros((size, size)).at[np.array(origins), np.array(targets)].add(jnp.array(rates))
+    return rates - jnp.diag(rates.sum(axis=1))
+
+
+def birth_death(births, deaths):
+    ups = [(n, n + 1, rate) for n, rate in enumerate(births)]
+    return generator(len(births) + 1, ups + [(n + 1, n, rate) for n, rate in enumerate(deaths)])
+
+
+def stationary(rates):
+    return jnp.linalg.solve(rates.T.at[0].set(1.0), jnp.eye(len(rates))[0])
+
+
+def transient(rates, time):
+    """From state 0: the law at `time`, and the share of the time spent in each state."""
+    size = len(rates)
+    both = expm(time * jnp.block([[rates, jnp.eye(size)], [jnp.zeros((size, 2 * size))]]))
+    return both[0, :size], both[0, size:] / time

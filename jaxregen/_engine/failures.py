@@ -12,12 +12,12 @@ from jaxregen._errors import JaxregenError, NumericalError, StalledError
 
 def explain_failure(plan: Plan, values: Values, group: Group, patience: float) -> JaxregenError:
     program, status = plan.program, Status(int(group.status))
-    model = program.layout.build(values)
+    model = program.layout.runnable(values)
     if status is Status.STALLED:
         return StalledError(model._explain_stall(int(np.max(group.idle)), int(patience)))
     if status is Status.NOT_FINITE:
         return _not_finite(plan, group)
-    validity.check_requirements(model)
+    validity.check_requirements(program.layout.build(values))
     held = [*validity.standing_checks(program, values), *group.motion.holds]
     for holds, check in zip(held, program.standing_checks + program.running_checks, strict=True):
         if not np.all(holds):

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxregen._component import is_traced
 from jaxregen._markers import FROZEN, OUTCOME, UNIFORM
 
 
@@ -90,7 +91,8 @@ class Graph:
         return len(self.avals) - 1
 
     def _constant(self, value: Any, aval: Any) -> int:
-        key = (aval, np.asarray(value).tobytes()) if aval.size == 1 else id(value)
+        small = aval.size <= 4096 and not is_traced(value)
+        key = (aval, np.asarray(value).tobytes()) if small else id(value)
         if key not in self._seen:
             self._seen[key] = self._node(aval)
             self.constants[self._seen[key]] = value

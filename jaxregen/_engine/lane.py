@@ -67,7 +67,7 @@ def first_motion(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) -
         tangents,
         [jnp.zeros(d.size) if d.scored else None for d in plan.directions],
         {channel: jnp.zeros(program.shape(channel)) for channel in whole},
-        wanted & program.layout.build(values)._starts_cycle,
+        wanted & program.layout.runnable(values)._starts_cycle,
         [jnp.ones((), bool) for _ in program.running_checks],
     )
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -43,13 +43,21 @@ class Layout:
     static: tuple[tuple[type, Any], ...]
     parameters: tuple[Slot, ...]
     data: tuple[Slot, ...]
+    #: Makes the model that the engine runs from the user's, and from the last `settings` of `data`.
+    wrapper: Callable[..., Model] | None = None
+    settings: int = 0
 
     def build(self, values: Values) -> Any:
         leaves = [leaf for _, leaf in self.static]
         slots = self.parameters + self.data
         for slot, value in zip(slots, values.parameters + values.data, strict=True):
-            leaves[slot.position] = value
+            if slot.position >= 0:
+                leaves[slot.position] = value
         return self.treedef.unflatten(leaves)
+
+    def runnable(self, values: Values) -> Model:
+        model, settings = self.build(values), values.data[len(self.data) - self.settings :]
+        return model if self.wrapper is None else self.wrapper(model, *settings)
 
     def shaped(self, entries: dict[int, Any]) -> Any:
         """A tree in the model's shape with an entry at some parameters, and None elsewhere."""
@@ -100,6 +108,15 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
         arrays[group].append(leaf)
     layout = Layout(jax.tree.structure(model), tuple(static), tuple(slots[0]), tuple(slots[1]))
     return layout, Values(tuple(arrays[0]), tuple(arrays[1]))
+
+
+def wrapped(
+    layout: Layout, values: Values, wrapper: Callable[..., Model], *settings: float
+) -> tuple[Layout, Values]:
+    """Run a model inside `wrapper`. Its gradients keep their shape, and `settings` are traced."""
+    data = layout.data + (Slot("a setting", -1, (), "f"),) * len(settings)
+    layout = dataclasses.replace(layout, data=data, wrapper=wrapper, settings=len(settings))
+    return layout, values._replace(data=values.data + tuple(map(np.float64, settings)))
 
 
 def components(model: Model) -> Iterator[tuple[str, Component]]:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxregen._draw import Draw, Record
 from jaxregen._engine.graph import Graph
 from jaxregen._engine.layout import Layout, Slot, Values
 from jaxregen._errors import ModelError
-from jaxregen._model import Ratio, Step
+from jaxregen._model import Ever, Level, Ratio, Step, Total
 
 #: The channel that counts steps, and so the denominator of a measure that is not a `Ratio`.
 STEPS = 0
@@ -73,20 +74,21 @@ class Program:
 
     def _start(self, values: Values) -> Outputs:
         record = Record()
-        leaves, self._tree = jax.tree.flatten(self.layout.build(values).start(Draw(record)))
+        leaves, self._tree = jax.tree.flatten(self.layout.runnable(values).start(Draw(record)))
         dtypes = self._dtypes or [None] * len(leaves)
         state = [jnp.asarray(leaf, dtype) for leaf, dtype in zip(leaves, dtypes, strict=True)]
         return _outputs(state, False, [], record)
 
     def _step(self, values: Values, state: list[jax.Array]) -> Outputs:
         record = Record()
-        step = self.layout.build(values).step(self._tree.unflatten(state), Draw(record))
-        _check_step(step)
-        self._names = list(step.measures)
+        step = self.layout.runnable(values).step(self._tree.unflatten(state), Draw(record))
+        check_step(step)
+        kept = {n: m for n, m in step.measures.items() if not isinstance(m, Total | Ever)}
+        self._names = list(kept)
         self._messages = [message for _, message in record.checks]
-        terms = [jnp.ones(())]
-        for name, measure in step.measures.items():
-            terms += _terms(name, measure, terms[STEPS])
+        terms = [jnp.asarray(1.0, dtype=float)]
+        for name, measure in kept.items():
+            terms += _terms(name, measure, step)
         after = matching_state(self._tree.unflatten(state), step.state)
         return _outputs(jax.tree.leaves(after), step.regenerates, terms, record)
 
@@ -105,28 +107,42 @@ def matching_state(before: Any, after: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.asarray(b, jnp.result_type(a, b)), before, after)
 
 
-def _check_step(step: Any) -> None:
+def check_step(step: Any) -> None:
     if not isinstance(step, Step):
         raise ModelError(f"step must return a jaxregen.Step, not a {type(step).__name__}.")
     if jnp.shape(step.regenerates) != () or jnp.result_type(step.regenerates) != jnp.bool_:
         raise ModelError("Step.regenerates must be a single boolean, such as `slack < 0`.")
-    if not isinstance(step.measures, Mapping) or not step.measures:
+    if jnp.shape(0.0 if step.duration is None else step.duration) != ():
+        raise ModelError("Step.duration must be a single number.")
+    if not isinstance(step.measures, Mapping):
         raise ModelError('A step must report measures by name: measures={"wait": wait}.')
 
 
-def _terms(name: str, measure: Any, one: jax.Array) -> list[jax.Array]:
-    pair = (
-        (measure.numerator, measure.denominator) if isinstance(measure, Ratio) else (measure, one)
-    )
+def as_ratio(measure: Any) -> Ratio:
+    if isinstance(measure, Ratio):
+        return measure
+    return Ratio(measure, Level(1.0) if isinstance(measure, Level) else 1.0)
+
+
+def amount(name: str, term: Any, duration: Any) -> jax.Array:
+    """What one side of a `Ratio` adds in a step."""
+    if isinstance(term, Level) and duration is None:
+        raise ModelError(f"The measure {name!r} has a Level, so the Step needs a `duration`.")
     try:
-        terms = [jnp.asarray(term, dtype=float) for term in pair]
-        jnp.broadcast_shapes(*(term.shape for term in terms))
+        value = jnp.asarray(term.value if isinstance(term, Level) else term, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ModelError(
-            f"The measure {name!r} must be a number, an array, or a Ratio of two whose shapes "
-            f"broadcast: {error}"
-        ) from error
-    return terms
+        raise ModelError(f"The measure {name!r} must be made of numbers: {error}") from error
+    return value * duration if isinstance(term, Level) else value
+
+
+def _terms(name: str, measure: Any, step: Step) -> list[jax.Array]:
+    ratio = as_ratio(measure)
+    terms = [amount(name, term, step.duration) for term in (ratio.numerator, ratio.denominator)]
+    try:
+        np.broadcast_shapes(*(term.shape for term in terms))
+    except ValueError as error:
+        raise ModelError(f"The two sides of the measure {name!r} must broadcast.") from error
+    return terms if step.weight is None else [term * step.weight for term in terms]
 
 
 def _outputs(state: list[Any], regenerates: Any, terms: list[Any], record: Record) -> Outputs:

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._component import requirements_of
+from jaxregen._draw import OUTGROWN
 from jaxregen._engine.continuity import flow_of
 from jaxregen._engine.graph import assign
 from jaxregen._engine.layout import Values, components
 from jaxregen._engine.program import Program
-from jaxregen._errors import ArgumentError, ModelError, UnstableError
+from jaxregen._errors import ArgumentError, BoundError, ModelError, UnstableError
 from jaxregen._model import Model
 
 # A load that is 1 but for rounding is 1.
-_FULL = 1 - 1e-12
+_FULL = 1 - 1e-9
 
 
 class Status(enum.IntEnum):
@@ -58,6 +59,8 @@ def standing_checks(program: Program, values: Values) -> list[Any]:
 
 def broken_check(program: Program, values: Values, check: tuple[int, str]) -> ModelError:
     node, message = check
+    if message == OUTGROWN:
+        return BoundError(message)
     mask = flow_of(program, False).nodes[node].any
     involved = [
         f"{slot.name} = {np.array2string(np.asarray(value), threshold=8)}"
@@ -76,7 +79,7 @@ def status_before_running(program: Program, values: Values) -> Any:
     conditions = [r.holds for _, part in components(model) for r in requirements_of(part)]
     conditions += standing_checks(program, values)
     valid = jnp.all(jnp.array([True, *map(jnp.all, conditions)]))
-    intensity = model.traffic_intensity()
+    intensity = program.layout.runnable(values).traffic_intensity()
     stable = True if intensity is None else jnp.all(jnp.asarray(intensity) < _FULL)
     status = jnp.where(valid, jnp.where(stable, Status.OK, Status.UNSTABLE), Status.INVALID)
     return status.astype(jnp.int32)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxregen._engine.continuity import flow_of, union
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
@@ -15,7 +16,7 @@ from jaxregen._engine.validity import Status, status_before_running
 from jaxregen._estimators.ratios import Nudge
 
 # A nudge goes at most this share of the way to an invalid or unstable model.
-_MARGIN = 1 / 20
+_MARGIN = 1 / 16
 
 
 def nudged_runs(
@@ -48,9 +49,12 @@ def _stencil(
         parameters[parameter] = here + offset * unit
         return values._replace(parameters=tuple(parameters))
 
-    # Long cycles mean that instability is near, and so a strong curvature. The power of the run's
-    # length keeps the bias in step with the noise.
-    relative = jnp.clip(0.05 * cycles / steps, 1e-3, 1e-2) * jnp.minimum((steps / 1e7) ** -0.2, 1)
+    # Across a jump the noise grows as the nudge shrinks; otherwise a small nudge costs nothing.
+    relative = 0.04 if union(flow_of(program, False).channels).jump >> parameter & 1 else 0.005
+    model = program.layout.runnable(values)
+    if not model._starts_cycle and model.traffic_intensity() is None:
+        # With no load stated, long cycles are the only sign that instability is near.
+        relative = jnp.clip(0.05 * cycles / steps, 1e-3, relative)
     size = jnp.abs(jnp.sum(here * unit))
     size = jnp.where(size > 0, size, jnp.where(jnp.any(here != 0), jnp.max(jnp.abs(here)), 1))
     widths = relative * size * 0.5 ** jnp.arange(12)
@@ -60,6 +64,8 @@ def _stencil(
     central = jnp.any(up & down)
     side = jnp.where(central | jnp.any(up), 1, jnp.where(jnp.any(down), -1, jnp.nan))
     first = side * widths[jnp.argmax(jnp.where(central, up & down, up | down))]
+    # The bias goes as the square of the nudge: keep it in step with the noise of a longer run.
+    first *= jnp.minimum((steps / 1e8) ** -0.2, 1)
     second = jnp.where(central, -first, 2 * first)
     return [
         (moved(jnp.nan_to_num(offset)), other / (offset * (other - offset)))

@@ -8,7 +8,7 @@ import jax
 
 from jaxregen._engine.layout import Layout
 from jaxregen._engine.program import Program
-from jaxregen._errors import ArgumentError
+from jaxregen._errors import ArgumentError, ModelError
 
 Selector: TypeAlias = Callable[[Any], Any] | str | Sequence[str] | None
 
@@ -67,6 +67,11 @@ def _listing(layout: Layout) -> str:
 
 
 def select_measures(program: Program, measures: str | Sequence[str] | None) -> list[str]:
+    if not program.measures:
+        raise ModelError(
+            'A step must report measures by name: measures={"wait": wait}. A Total or an Ever '
+            "counts in finite_horizon only."
+        )
     if measures is None:
         return list(program.measures)
     names = [measures] if isinstance(measures, str) else list(measures)

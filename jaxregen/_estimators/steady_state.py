@@ -8,16 +8,16 @@ import numpy as np
 
 from jaxregen._component import is_traced, whole_number
 from jaxregen._engine import validity
-from jaxregen._engine.kernel import WIDTH
-from jaxregen._engine.layout import Values, take_apart
+from jaxregen._engine.layout import Values
 from jaxregen._engine.program import Program, program_of
-from jaxregen._engine.run import PATIENCE, Effort
+from jaxregen._engine.run import PATIENCE
 from jaxregen._engine.stream import as_key
-from jaxregen._errors import ArgumentError
-from jaxregen._estimators import driver, methods
+from jaxregen._errors import StalledError
+from jaxregen._estimators import driver
 from jaxregen._estimators.precision import Precision
+from jaxregen._estimators.request import Request, checked, effort_of, growing, only_one
 from jaxregen._estimators.results import Result
-from jaxregen._estimators.selection import Selector, select_measures, select_parameters
+from jaxregen._estimators.selection import Selector
 from jaxregen._model import Model
 
 _DEFAULT_STEPS = 10**7
@@ -80,34 +80,17 @@ def steady_state(
     else:
         first = _DEFAULT_STEPS if rtol is None else min(_FIRST_ROUND, max_steps)
         effort = effort_of(first, np.inf, patience)
+    request = Request(key, method, wrt, measures, precision, progress)
     with driver.precision_context():
-        program, values = prepare(model)
-        names, parameters = (
-            select_measures(program, measures),
-            select_parameters(program.layout, wrt),
-        )
-        plan, warnings = methods.choose(program, method, names, parameters)
-        return driver.estimate(plan, values, key, effort, precision, warnings, progress)
-
-
-def only_one(**options: Any) -> None:
-    given = [name for name, option in options.items() if option is not None]
-    if len(given) > 1:
-        raise ArgumentError(f"Give one of {', '.join(options)}, not {' and '.join(given)}.")
-
-
-def effort_of(steps: float, cycles: float, patience: float) -> Effort:
-    """More lanes use more cores, but each has an open cycle to finish: keep each lane long."""
-    groups = np.clip(min(steps, cycles) // (WIDTH * 2**20), 4, 64)
-    return Effort(int(min(groups // 4 * 4 * WIDTH, cycles)), steps, cycles, patience)
+        return growing(lambda model: request.answer(*prepare(model), effort), model)
 
 
 def prepare(model: Model) -> tuple[Program, Values]:
     """Trace a model, after every check that can be made without compiling."""
-    layout, values = take_apart(model)
+    layout, values = checked(model)
     if not is_traced(values):
         with jax.ensure_compile_time_eval():
-            rebuilt = layout.build(values)
-            validity.check_requirements(rebuilt)
-            validity.check_stable(rebuilt)
+            validity.check_stable(layout.build(values))
+    if reason := model._why_no_cycles():
+        raise StalledError(reason)
     return program_of(layout), values

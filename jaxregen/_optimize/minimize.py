@@ -12,6 +12,7 @@ from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import diagnostics, driver, methods
 from jaxregen._estimators.ratios import stderr
+from jaxregen._estimators.request import growing
 from jaxregen._estimators.selection import Selector, select_parameters
 from jaxregen._estimators.steady_state import prepare
 from jaxregen._model import Model
@@ -76,8 +77,9 @@ def minimize(
     if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
         raise ArgumentError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
     key, steps = as_key(key), whole_number("steps", steps)
-    with jax.enable_x64(True), driver.progress_bar(progress, "steps") as bar:
-        bar.total = steps
+
+    def solve(model: Model) -> Optimum:
+        bar.total = getattr(bar, "n", 0) + steps
         program, values = prepare(model)
         parameters = select_parameters(program.layout, wrt)
         if not parameters:
@@ -85,7 +87,10 @@ def minimize(
         ends = read_bounds(program.layout, parameters, bounds)
         plan, warnings = methods.choose(program, method, measures_read(cost, program), parameters)
         walk = Walk(Objective(cost, plan, values, bar.update), ends, key, steps / _RUNS)
-        optimum = _solve(walk, optimizer, steps / _RUNS, warnings)
+        return _solve(walk, optimizer, steps / _RUNS, warnings)
+
+    with jax.enable_x64(True), driver.progress_bar(progress, "steps") as bar:
+        optimum = growing(solve, model)
     for message in optimum.warnings:
         warn(message)
     return optimum

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._component import Component, Real
+from jaxregen._component import Component, Real, is_float
 from jaxregen._errors import ArgumentError
 
 #: Each call returns a fresh array of uniforms, strictly between 0 and 1, in the sample's shape.
@@ -96,8 +96,4 @@ class Law(Component):
 
 
 def _floats(law: Law) -> list[Any]:
-    return [
-        leaf
-        for leaf in jax.tree.leaves(law)
-        if isinstance(leaf, float | np.ndarray | jax.Array) and jnp.result_type(leaf).kind == "f"
-    ]
+    return list(filter(is_float, jax.tree.leaves(law)))

@@ -1,5 +1,21 @@
 """Ready-made models. Each is an ordinary `Model`, and runs as a user's own does."""
 
+from jaxregen.models._clocks import Clock
+from jaxregen.models._events import EventModel
+from jaxregen.models._inventory import Inventory
+from jaxregen.models._network import Network
 from jaxregen.models._queue import Queue
+from jaxregen.models._reliability import Reliability
+from jaxregen.models._routing import ShortestQueue
+from jaxregen.models._tandem import Tandem
 
-__all__ = ["Queue"]
+__all__ = [
+    "Clock",
+    "EventModel",
+    "Inventory",
+    "Network",
+    "Queue",
+    "Reliability",
+    "ShortestQueue",
+    "Tandem",
+]

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxregen._component import Requirement
 from jaxregen._draw import Draw
 from jaxregen._errors import ArgumentError
@@ -31,12 +33,18 @@ def never_negative(name: str, law: Law) -> Iterator[Requirement]:
         yield Requirement(low >= 0, f"{name} is a time, so its least value must be 0 or more", low)
 
 
-def draw_time(draw: Draw, name: str, law: Law, where: Any = True) -> Any:
-    """A draw that is checked as it runs if the law does not say where its samples lie."""
-    time = draw(law, where=where)
+def check_time(draw: Draw, name: str, law: Law, time: Any) -> None:
+    """Refuse a law that can give a negative time: at once if it says so, else when it does."""
+    for requirement in never_negative(name, law):
+        draw.require(requirement.holds, requirement.message)
     if not _declares_support(law):
-        draw.require(time >= 0, f"{name} gave a negative time")
-    return time * 1.0
+        draw.require(jnp.logical_not(time < 0), f"{name} gave a negative time")
+
+
+def draw_time(draw: Draw, name: str, law: Law) -> Any:
+    time = draw(law)
+    check_time(draw, name, law, time)
+    return time.astype(float)
 
 
 def mean_or_none(law: Law) -> Any:

@@ -1,0 +1,243 @@
+"""The base of event models: a generalized semi-Markov process."""
+
+import abc
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._draw import Draw
+from jaxregen._engine.graph import Graph
+from jaxregen._engine.program import matching_state
+from jaxregen._errors import ModelError
+from jaxregen._model import Model, Step
+from jaxregen.models._boosting import Boosted, hastened, reweighed
+from jaxregen.models._clocks import UNSET, Bank, Clock, banks_of
+from jaxregen.models._times import check_time
+
+# Clocks with discrete laws tie if they differ by less than this share of their age.
+_TIE = 1e-9
+
+Fired = Mapping[str, jax.Array]
+
+
+class _Running(NamedTuple):
+    physical: Any
+    readings: list[Any]
+    #: How long each clock has run; None where nothing depends on that.
+    ages: list[Any]
+    boosted: Boosted | None
+
+
+class EventModel(Model):
+    """A system that moves from event to event (Nakayama and Shahabuddin 1998, section 2).
+
+    Each active event has a clock. The first to run out occurs, and `transition` gives the next
+    state. A step is one event. Of simultaneous events, the one that `clocks` lists first occurs
+    first, and within a vector the one with the lowest index.
+
+    Example:
+        >>> import jax, jaxregen as rg
+        >>> from jaxregen.laws import Exponential, Law, Weibull
+        >>> class MachineRepair(rg.models.EventModel):
+        ...     life: Exponential
+        ...     repair: Law
+        ...     machines: int
+        ...
+        ...     def initial(self, draw):
+        ...         return 0
+        ...
+        ...     def clocks(self, down):
+        ...         working = self.machines - down
+        ...         return {
+        ...             "failure": rg.models.Clock(self.life, working > 0, speed=working),
+        ...             "repair": rg.models.Clock(self.repair, down > 0),
+        ...         }
+        ...
+        ...     def transition(self, down, fired, draw):
+        ...         return down + fired["failure"] - fired["repair"]
+        ...
+        ...     def measures(self, down, fired, after):
+        ...         return {"down": rg.Level(down)}
+        ...
+        ...     def returns(self, down, fired, after):
+        ...         return after == 0
+        >>> shop = MachineRepair(Exponential(0.1), Weibull(shape=2.0, scale=1.0), machines=5)
+        >>> result = rg.steady_state(shop, key=jax.random.key(0), steps=1e6)
+        >>> print(f"{result['down'].value:.1f} {result['down'].method.repair.shape}")
+        0.5 lr
+    """
+
+    @abc.abstractmethod
+    def initial(self, draw: Draw, /) -> Any:
+        """The first state, without clocks."""
+
+    @abc.abstractmethod
+    def clocks(self, state: Any, /) -> Mapping[str, Clock]:
+        """The events by name. A law that depends on `state` is read when its clock is set."""
+
+    @abc.abstractmethod
+    def transition(self, state: Any, fired: Fired, draw: Draw, /) -> Any:
+        """The state after an event. `fired` is shaped as the clocks, and true for that event."""
+
+    @abc.abstractmethod
+    def measures(self, state: Any, fired: Fired, after: Any, /) -> Mapping[str, Any]:
+        """The measures of a stay in `state` that an event ends. `Level` makes a time average."""
+
+    def cancels(self, state: Any, fired: Fired, after: Any, /) -> Mapping[str, Any]:
+        """The clocks, by name, that are set afresh although their events stay active."""
+        return {}
+
+    def returns(self, state: Any, fired: Fired, after: Any, /) -> Any:
+        """Whether `after` is the one state at which cycles may end, such as an empty system.
+
+        A cycle ends there only if each clock that runs on is exponential, whatever the state.
+        """
+        return False
+
+    def start(self, draw: Draw) -> _Running:
+        physical = jax.tree.map(jnp.asarray, self.initial(draw))
+        banks, varies = banks_of(self.clocks(physical)), self._laws_vary(physical)
+        ages = [
+            None if bank.law._memoryless() and not varying else jnp.zeros(bank.size)
+            for bank, varying in zip(banks, varies, strict=True)
+        ]
+        boosted = Boosted() if any(bank.boost is not None for bank in banks) else None
+        return _Running(physical, [jnp.full(bank.size, UNSET) for bank in banks], ages, boosted)
+
+    def step(self, running: _Running, draw: Draw) -> Step:
+        state, horizon = running.physical, draw._horizon
+        clocks = self._clocks_within(state, None if horizon is None else horizon.remaining)
+        banks = banks_of(clocks)
+        censored = list(map(functools.partial(_is_censored, draw), banks, self._laws_vary(state)))
+        readings = list(map(functools.partial(_set, draw), banks, censored, running.readings))
+        times = list(map(Bank.time_left, banks, readings))
+        if running.boosted is not None:
+            times = hastened(draw, banks, times, running.boosted)
+        duration = functools.reduce(jnp.minimum, map(jnp.min, times))
+        elapsed, completes = duration, True
+        if horizon is not None and horizon.remaining is not None:
+            elapsed, completes = (
+                jnp.minimum(duration, horizon.remaining),
+                duration <= horizon.remaining,
+            )
+        else:
+            draw.require(duration < jnp.inf, "a state has no running clock, so time cannot go on")
+        hits = _first(banks, times, running.ages, duration)
+        used = [bank.used(elapsed) for bank in banks]
+        for index, bank in enumerate(banks):
+            if censored[index]:
+                bank.score_survival(draw, running.ages[index], used[index], hits[index] & completes)
+
+        fired = {
+            name: jnp.concatenate(
+                [hit for bank, hit in zip(banks, hits, strict=True) if bank.name == name]
+            ).reshape(clock.shape)
+            for name, clock in clocks.items()
+        }
+        inner = draw if completes is True else draw._within(completes)
+        after, measures = self._react(state, fired, inner)
+        kept = self._kept(state, fired, after, banks, hits)
+        regenerates = jnp.asarray(self.returns(state, fired, after))
+        ages = []
+        for index, (keep, age) in enumerate(zip(kept, running.ages, strict=True)):
+            readings[index] = jnp.where(keep, jnp.abs(readings[index] - used[index]), UNSET)
+            ages.append(None if age is None else jnp.where(keep, age + used[index], 0.0))
+            regenerates &= True if age is None else ~jnp.any(keep)
+        weight = boosted = running.boosted
+        if boosted is not None:
+            hits = [hit & completes for hit in hits]
+            boosted = reweighed(banks, running.ages, used, hits, elapsed, boosted)
+            weight = boosted.weight
+            if horizon is None:
+                boosted = jax.tree.map(
+                    functools.partial(jnp.where, regenerates), Boosted(), boosted
+                )
+        return Step(
+            _Running(after, readings, ages, boosted), regenerates, measures, duration, weight
+        )
+
+    def _react(self, state: Any, fired: Fired, draw: Draw, /) -> tuple[Any, Mapping[str, Any]]:
+        after = matching_state(state, self.transition(state, fired, draw))
+        return after, self.measures(state, fired, after)
+
+    def _clocks_within(self, state: Any, remaining: Any) -> Mapping[str, Clock]:
+        """The clocks, given the time that is left in the run, on which a boost may depend."""
+        return self.clocks(state)
+
+    def _kept(
+        self, state: Any, fired: Fired, after: Any, banks: list[Bank], hits: list[jax.Array]
+    ) -> list[jax.Array]:
+        cancelled = self.cancels(state, fired, after)
+        if unknown := set(cancelled) - set(fired):
+            raise ModelError(
+                f"`cancels` names {sorted(unknown)}, but the events are {list(fired)}."
+            )
+        kept = []
+        for bank, later, hit in zip(banks, banks_of(self.clocks(after)), hits, strict=True):
+            keep = bank.active & later.active & ~hit
+            if bank.name in cancelled:
+                keep &= ~bank.part(cancelled[bank.name], fired[bank.name].shape)
+            kept.append(keep)
+        return kept
+
+    def _laws_vary(self, state: Any) -> list[bool]:
+        """Whether the law of each bank depends on the state."""
+
+        def parameters(state: Any) -> list[list[Any]]:
+            return [jax.tree.leaves(bank.law) for bank in banks_of(self.clocks(state))]
+
+        graph = Graph(parameters, state)
+        reached = graph.downstream(graph.inputs)
+        return [not reached.isdisjoint(nodes) for nodes in graph.outputs]
+
+    def _visible(self, state: _Running) -> Any:
+        return state.physical
+
+    def _why_no_cycles(self) -> str | None:
+        if type(self).returns is not EventModel.returns:
+            return None
+        return f"{type(self).__name__} has no regeneration epochs: give it a method `returns`."
+
+    def _explain_stall(self, steps: int, limit: int) -> str:
+        return super()._explain_stall(steps, limit) + (
+            " An event model regenerates only when each clock that runs on is exponential, so with "
+            "other laws it may have no such epoch."
+        )
+
+
+def _is_censored(draw: Draw, bank: Bank, varies: bool) -> bool:
+    """Whether a bank is scored as it runs, and not by its density when it is set."""
+    possible, horizon = not (varies or bank.law._is_discrete()), draw._horizon
+    if bank.boost is not None:
+        if not possible:
+            raise ModelError(f"The boosted event {bank.name!r} needs one law, with a density.")
+        return True
+    if horizon is not None:
+        return possible and horizon.censor
+    # An exponential clock that runs on into the next cycle must leave that part unscored.
+    return possible and (bank.cancellable or bank.law._memoryless())
+
+
+def _set(draw: Draw, bank: Bank, censored: bool, reading: jax.Array) -> jax.Array:
+    """New clocks are set as a step starts, so that they belong to the cycle that they time."""
+    new = bank.active & (reading < 0)
+    sample = draw._unscored(bank.law, new) if censored else draw(bank.law, where=new)
+    check_time(draw, f"the clock of {bank.name!r}", bank.law, sample)
+    if bank.speed is not None:
+        holds = ~bank.active | ((bank.speed >= 0) & (bank.speed < jnp.inf))
+        draw.require(holds, f"the speed of {bank.name!r} must be finite and not negative")
+    return jnp.where(new, sample, reading)
+
+
+def _first(banks: list[Bank], times: list[Any], ages: list[Any], duration: Any) -> list[jax.Array]:
+    """True for the one event that occurs: the first listed of those that are due."""
+    places, first, count = [], [], sum(bank.size for bank in banks)
+    for bank, time, age in zip(banks, times, ages, strict=True):
+        places.append(sum(map(len, places)) + jnp.arange(bank.size, dtype=jnp.int32))
+        slack = _TIE * (age + duration) if bank.law._is_discrete() else None
+        due = time <= (duration if slack is None else duration + slack)
+        first.append(jnp.min(jnp.where(due, places[-1], count)))
+    return [place == functools.reduce(jnp.minimum, first) for place in places]

@@ -1,0 +1,251 @@
+"""Systems of components that fail and are repaired."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._component import Requirement, is_traced, probability, whole_number
+from jaxregen._draw import Draw
+from jaxregen._errors import ArgumentError
+from jaxregen._model import Ever, Level, Ratio
+from jaxregen.laws import Bernoulli, Law
+from jaxregen.models._clocks import Clock
+from jaxregen.models._events import EventModel, Fired
+from jaxregen.models._fields import DISCIPLINES, among, each
+from jaxregen.models._times import check_law, never_negative
+
+
+class _Condition(NamedTuple):
+    up: jax.Array
+    #: Whether each component has a repairer now.
+    in_repair: jax.Array
+    #: The order in which the failed components failed, from 1.
+    order: jax.Array
+    #: Whether the system has been down since all components were last up.
+    has_failed: jax.Array
+
+
+class Reliability(EventModel):
+    """The reliability models of Nakayama and Shahabuddin (1998, section 5.1).
+
+    All components start new, and a repair makes one as good as new. They go on failing while the
+    system is down. An interrupted repair resumes where it stopped. `until=` sees a state whose
+    `up` is a boolean for each component.
+
+    Measures:
+        unavailability: The share of the time that the system is down.
+        failure_rate: The number of times it goes down, per unit time.
+        failed: The time-average number of failed components.
+        mttf: The mean time to the first failure. It is given by `steady_state` when all lives are
+            exponential; for any lives it is "end_time" of `finite_horizon(until="unreliability")`.
+        unreliability: In `finite_horizon`, the probability that the system is ever down.
+        final_unavailability: In `finite_horizon`, the probability that it is down at the end.
+
+    Args:
+        lives: The law of the life of each component.
+        repairs: The law of the repair time of each.
+        works: k, if the system works while k components do; or a function from a boolean for each
+            component to whether the system works.
+        repairers: The number of repairers; or a list, with the size of each crew.
+        crews: The crew that repairs each component.
+        priorities: For each component; a lower number is repaired first.
+        preemptive: Whether a higher priority interrupts a repair; one value, or one for each crew.
+        discipline: "fcfs" or "random" within a priority; one value, or one for each crew.
+        needs: `{i: [j, ...]}`: component i neither works nor ages while one of those does not work.
+        repair_needs: `{i: [j, ...]}`: the repair of i stops while one of those does not work.
+        spreads: `{i: {j: p}}`: when i wears out, j fails too with probability p. It stops there.
+        importance_sampling: Make failures common and weigh the paths, for systems that seldom fail.
+            Failures are hastened while a component is down (failure biasing) and, with a time
+            horizon, while none is (forcing).
+    """
+
+    lives: Sequence[Law]
+    repairs: Sequence[Law]
+    works: int | Callable[[jax.Array], Any]
+    repairers: int | Sequence[int] = 1
+    crews: int | Sequence[int] = 0
+    priorities: int | Sequence[int] = 0
+    preemptive: bool | Sequence[bool] = False
+    discipline: str | Sequence[str] = "fcfs"
+    needs: Mapping[int, Sequence[int]] | None = None
+    repair_needs: Mapping[int, Sequence[int]] | None = None
+    spreads: Mapping[int, Mapping[int, Any]] | None = None
+    importance_sampling: bool = False
+
+    _steady_only: ClassVar[tuple[str, ...]] = ("mttf",)
+
+    def _check_structure(self) -> None:
+        if not isinstance(self.lives, list | tuple) or not self.lives:
+            raise ArgumentError("lives must be a list with a law for each component.")
+        count = len(self.lives)
+        sizes = self.repairers if isinstance(self.repairers, list | tuple) else [self.repairers]
+        ranks = each("priorities", self.priorities, count, "component")
+        fields = {
+            "repairs": each("repairs", self.repairs, count, "component"),
+            "repairers": tuple(whole_number("repairers", size, least=0) for size in sizes),
+            "crews": among(
+                "crews", each("crews", self.crews, count, "component"), range(len(sizes))
+            ),
+            "priorities": tuple(whole_number("priorities", rank, least=0) for rank in ranks),
+            "spreads": {
+                source: {target: _chance(p) for target, p in targets.items()}
+                for source, targets in self._links("spreads", Mapping).items()
+            },
+        }
+        for name, allowed in (("preemptive", (False, True)), ("discipline", DISCIPLINES)):
+            fields[name] = among(name, each(name, getattr(self, name), len(sizes), "crew"), allowed)
+        for name in ("needs", "repair_needs"):
+            fields[name] = self._links(name, list | tuple)
+        if not callable(self.works):
+            fields["works"] = whole_number("works", self.works)
+            if fields["works"] > count:
+                raise ArgumentError(f"works is {self.works}, but there are {count} components.")
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+        for name, law in self._laws():
+            check_law(name, law)
+
+    def _links(self, name: str, kind: Any) -> dict[int, Any]:
+        links = getattr(self, name) or {}
+        if not (isinstance(links, Mapping) and all(isinstance(v, kind) for v in links.values())):
+            form = "{0: {1: 0.1}}" if kind is Mapping else "{0: [1, 2]}"
+            raise ArgumentError(f"{name} must be a dict by component, such as {form}.")
+        for source, targets in links.items():
+            if source in targets or not {source, *targets} <= set(range(len(self.lives))):
+                raise ArgumentError(
+                    f"{name}[{source!r}] must link different components, from 0 to "
+                    f"{len(self.lives) - 1}."
+                )
+        return dict(links)
+
+    def _laws(self) -> Iterator[tuple[str, Law]]:
+        for name in ("lives", "repairs"):
+            yield from ((f"{name}[{i}]", law) for i, law in enumerate(getattr(self, name)))
+
+    def _spreading(self) -> list[tuple[int, int, Any]]:
+        return [
+            (i, j, p) for i, targets in (self.spreads or {}).items() for j, p in targets.items()
+        ]
+
+    def requirements(self) -> Iterator[Requirement]:
+        for name, law in self._laws():
+            yield from never_negative(name, law)
+        yield from (probability(f"spreads[{i}][{j}]", p) for i, j, p in self._spreading())
+
+    def _working(self, up: jax.Array) -> jax.Array:
+        links = _matrix(self.needs, len(up)) | np.eye(len(up), dtype=bool)
+        closure = np.linalg.matrix_power(links, len(up))
+        return ~jnp.any(closure & ~up[None], axis=1) if self.needs else up
+
+    def _down(self, state: _Condition) -> jax.Array:
+        working = self._working(state.up)
+        if not callable(self.works):
+            return jnp.sum(working, dtype=jnp.int32) < self.works
+        works = self.works(working)
+        if jnp.shape(works) != () or jnp.result_type(works) != jnp.bool_:
+            raise ArgumentError("works must return a single boolean, such as `up[0] & up[1]`.")
+        return ~jnp.asarray(works)
+
+    def initial(self, draw: Draw) -> _Condition:
+        up = jnp.ones(len(self.lives), bool)
+        state = _Condition(up, ~up, jnp.zeros(len(up), jnp.int32), jnp.asarray(False))
+        draw.require(~self._down(state), "works must be true when every component is up")
+        return state
+
+    def clocks(self, state: _Condition) -> dict[str, Clock]:
+        return self._clocks_within(state, None)
+
+    def _clocks_within(self, state: _Condition, remaining: Any) -> dict[str, Clock]:
+        ageing, boost = self._working(state.up) if self.needs else 1.0, None
+        if self.importance_sampling:
+            # Balanced: each component is as likely as any other, and all as likely as a repair.
+            rates = jnp.array([1 / law.mean() for law in self.repairs])
+            forcing = 0.0 if remaining is None else 1 / remaining
+            total = jnp.maximum(forcing, jnp.sum(jnp.where(state.in_repair, rates, 0)))
+            boost = jnp.where(state.has_failed, 0.0, total) / jnp.maximum(jnp.sum(state.up), 1)
+        return {
+            "repair": Clock(self.repairs, ~state.up, state.in_repair, cancellable=False),
+            "failure": Clock(self.lives, state.up, ageing, boost, cancellable=bool(self.spreads)),
+        }
+
+    def transition(self, state: _Condition, fired: Fired, draw: Draw) -> _Condition:
+        fails = fired["failure"]
+        for source, target, p in self._spreading():
+            exposed = fired["failure"][source] & state.up[target]
+            hit = exposed & bool(p) if isinstance(p, int) else draw(Bernoulli(p), where=exposed)
+            fails |= hit & (np.arange(len(fails)) == target)
+        up = (state.up & ~fails) | fired["repair"]
+        order = jnp.where(up, 0, jnp.where(fails, jnp.max(state.order) + 1, state.order))
+        after = state._replace(up=up, order=order)
+        after = after._replace(in_repair=self._assigned(after, draw))
+        return after._replace(has_failed=(state.has_failed | self._down(after)) & ~up.all())
+
+    def _assigned(self, state: _Condition, draw: Draw) -> jax.Array:
+        """Each crew takes those that stand first: by priority, being in hand, and order."""
+        crews, ranks, count = np.array(self.crews), np.array(self.priorities), len(state.up)
+        ready = ~state.up
+        if self.repair_needs:
+            broken = _matrix(self.repair_needs, count) & ~self._working(state.up)[None]
+            ready &= ~jnp.any(broken, axis=1)
+        sizes = np.array(self.repairers)[crews]
+        if np.all(sizes >= np.bincount(crews)[crews]):
+            return ready
+        preempts = np.array(self.preemptive)[crews]
+        tier = 2 * ranks + ~state.in_repair * np.where(preempts, 1, 2 * ranks.max() + 1)
+        order = state.order.astype(float)
+        if "random" in self.discipline:
+            random = np.array(self.discipline)[crews] == "random"
+            order = jnp.where(random, draw._uniform((count,)), order)
+        # The order fills the gap between tiers. Of those that failed together, the lower leads.
+        order = order + np.arange(count) * (order >= 1) / count
+        place = jnp.where(ready, tier + order / (order + 1), math.inf)
+        ahead = (crews[None] == crews[:, None]) & (place[None] < place[:, None])
+        return ready & (jnp.sum(ahead, axis=1, dtype=jnp.int32) < sizes)
+
+    def measures(self, state: _Condition, fired: Fired, after: _Condition) -> dict[str, Any]:
+        down, falls = self._down(state), self._down(after)
+        measures = {
+            "unavailability": Level(down),
+            "failure_rate": Ratio(falls & ~down, Level(1.0)),
+            "failed": Level(jnp.sum(~state.up, dtype=jnp.int32)),
+            "unreliability": Ever(falls),
+        }
+        if all(law._memoryless() for law in self.lives):
+            # The time to failure sums a geometric number of cycles, the last cut at the failure.
+            measures["mttf"] = Ratio(Level(~state.has_failed), falls & ~state.has_failed)
+        return measures
+
+    def terminal(self, state: _Condition) -> dict[str, Any]:
+        return {"final_unavailability": self._down(state)}
+
+    def returns(self, state: _Condition, fired: Fired, after: _Condition) -> jax.Array:
+        return after.up.all()
+
+    def _why_no_cycles(self) -> str | None:
+        ageing = [f"lives[{i}]" for i, law in enumerate(self.lives) if not law._memoryless()]
+        if len(ageing) < 2:
+            return None
+        return (
+            f"The system has no regeneration epochs: {ageing[0]} and {ageing[1]} are not "
+            "exponential, and are never new at the same time."
+        )
+
+
+def _chance(p: Any) -> Any:
+    """A probability of 0 or 1 has no score, so it is kept as an int, which is structure."""
+    if is_traced(p):
+        return p
+    if not isinstance(p, int | float | np.number):
+        raise ArgumentError(f"spreads must hold probabilities, not {p!r}.")
+    return int(p) if p in (0, 1) else float(p)
+
+
+def _matrix(links: Mapping[int, Sequence[int]] | None, count: int) -> np.ndarray:
+    matrix = np.zeros((count, count), bool)
+    for source, targets in (links or {}).items():
+        matrix[source, list(targets)] = True
+    return matrix
