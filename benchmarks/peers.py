@@ -5,6 +5,7 @@ exponentials come from a ziggurat (Marsaglia and Tsang 2000). That is faster tha
 generator called from numba.
 """
 
+import atexit
 import functools
 import math
 import multiprocessing
@@ -232,7 +233,9 @@ def on_processes(peer: Callable[..., Any], cores: int, steps: float, *arguments:
 
 @functools.cache
 def _pool(cores: int) -> Any:
-    return multiprocessing.get_context("spawn").Pool(cores)
+    pool = multiprocessing.get_context("spawn").Pool(cores)
+    atexit.register(pool.terminate)
+    return pool
 
 
 def on_threads(peer: Callable[..., Any], threads: int, steps: float, *arguments: Any) -> np.ndarray:

@@ -13,10 +13,14 @@ from jaxregen._errors import (
     NumericalError,
     UnstableError,
 )
+from jaxregen._estimators.check import Report, check
+from jaxregen._estimators.diagnostics import Finding
+from jaxregen._estimators.directional import directional, subdifferential
 from jaxregen._estimators.finite_horizon import finite_horizon
+from jaxregen._estimators.quantiles import quantile
 from jaxregen._estimators.results import Estimate, Result
 from jaxregen._estimators.steady_state import steady_state
-from jaxregen._kinks import maximum, minimum
+from jaxregen._kinks import abs, maximum, minimum
 from jaxregen._model import Ever, Level, Model, Ratio, Step, Total
 from jaxregen._optimize.minimize import minimize
 from jaxregen._optimize.optimum import Optimum
@@ -26,6 +30,7 @@ __all__ = [
     "Draw",
     "Estimate",
     "Ever",
+    "Finding",
     "JaxregenError",
     "JaxregenWarning",
     "Level",
@@ -35,11 +40,15 @@ __all__ = [
     "NumericalError",
     "Optimum",
     "Ratio",
+    "Report",
     "Result",
     "Status",
     "Step",
     "Total",
     "UnstableError",
+    "abs",
+    "check",
+    "directional",
     "finite_horizon",
     "fixed",
     "laws",
@@ -47,5 +56,7 @@ __all__ = [
     "minimize",
     "minimum",
     "models",
+    "quantile",
     "steady_state",
+    "subdifferential",
 ]

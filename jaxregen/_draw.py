@@ -97,7 +97,7 @@ class Draw:
         if impossible is not None:
             self._record.impossible.append(jnp.sum(self._masked(impossible, where)))
         self._record.supports.extend(jax.tree.leaves(law.support()))
-        return OUTCOME.bind(sample)
+        return OUTCOME.bind(sample, discrete=law._is_discrete())
 
     def _require_valid(self, law: Law, where: Any) -> None:
         for requirement in requirements_of(law):

@@ -12,7 +12,7 @@ UNIFORM.def_abstract_eval(lambda *, index, shape, dtype: jax.core.ShapedArray(sh
 
 #: The outcome of a draw. A pathwise tangent passes through it; under the score method it stops.
 OUTCOME = Primitive("jaxregen_outcome")
-OUTCOME.def_abstract_eval(lambda value: value)
+OUTCOME.def_abstract_eval(lambda value, *, discrete: value)
 
 #: A value that the engine treats as a constant. It stands for a call of `frozen`.
 FROZEN = Primitive("jaxregen_frozen")

@@ -5,10 +5,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
+
 from jaxregen._component import Component
 from jaxregen._draw import Draw
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Ratio:
     """A measure that is the long-run sum of `numerator` over the sum of `denominator`.
@@ -20,6 +23,7 @@ class Ratio:
     denominator: Any
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Level:
     """A value that holds for the `duration` of the step.
@@ -30,6 +34,7 @@ class Level:
     value: Any
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Total:
     """A measure that `finite_horizon` sums over the run. `steady_state` leaves it out."""
@@ -37,6 +42,7 @@ class Total:
     value: Any
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Ever:
     """A condition: `finite_horizon` gives the probability that it is true in at least one step.
@@ -93,6 +99,10 @@ class Model(Component):
 
     #: Whether the state from `start` begins a cycle. If not, the first cycle is left out.
     _starts_cycle: ClassVar[bool] = False
+    #: Whether the score runs on through one more cycle, as the lag window of batch means needs.
+    _lag_window: ClassVar[bool] = False
+    #: Whether the cycles are true by construction, though the state differs from one to the next.
+    _vouched: ClassVar[bool] = False
     #: Measures that have a meaning over regenerative cycles only.
     _steady_only: ClassVar[tuple[str, ...]] = ()
 
@@ -124,6 +134,10 @@ class Model(Component):
         """The reason that the model never regenerates, if that is known before it runs."""
         return None
 
+    def _may_batch(self) -> bool:
+        """Whether rare cycles are no sign of a mistake, so that batch means may stand in."""
+        return self.traffic_intensity() is not None
+
     def _grown(self) -> "Model | None":
         """The model with larger arrays, after a run has outgrown them; None if it cannot grow."""
         return None
@@ -139,5 +153,5 @@ class Model(Component):
             f"{type(self).__name__} is unstable, or regenerates too rarely: a cycle was still open "
             f"after {steps:,} steps. Check that the load is below 1 and that `regenerates` can be "
             f"true. If cycles are only long, raise max_cycle_steps from {limit:,}; a stable model "
-            "that hardly ever regenerates needs batch means."
+            'that hardly ever regenerates needs batch means: estimator="batch-means".'
         )

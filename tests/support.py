@@ -9,6 +9,9 @@ import numpy as np
 from jax.scipy.linalg import expm
 
 import jaxregen as rg
+from jaxregen._engine.layout import take_apart
+from jaxregen._engine.program import program_of
+from jaxregen._estimators import methods
 from jaxregen.laws import Exponential
 
 KEY = jax.random.key(0)
@@ -111,3 +114,9 @@ def transient(rates, time):
     size = len(rates)
     both = expm(time * jnp.block([[rates, jnp.eye(size)], [jnp.zeros((size, 2 * size))]]))
     return both[0, :size], both[0, size:] / time
+
+
+def plan_of(model, measures, parameters):
+    """The plan that method="auto" makes, and the model's numbers. It needs float64."""
+    layout, values = take_apart(model)
+    return methods.choose(program_of(layout), "auto", measures, parameters)[0], values

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
-from jaxregen._engine.graph import Graph, Op
+from jaxregen._engine.graph import Graph, Op, callee
 from jaxregen._engine.program import Program
 
 _CONTINUOUS = frozenset(
@@ -110,7 +110,7 @@ def _is_continuous(op: Op | Any) -> bool:
         return len(op.inputs if isinstance(op, Op) else op.invars) == 1
     if name not in _CALLS:
         return name in _CONTINUOUS
-    return op.params.get("name") in _SMOOTH_CALLS or not any(
+    return callee(op.params) in _SMOOTH_CALLS or not any(
         _may_jump(equation) for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns
     )
 

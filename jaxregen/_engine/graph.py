@@ -113,6 +113,9 @@ class Graph:
                 results = self._add(equation.replace(primitive=FROZEN, params={}), arguments)
             elif equation.primitive.name == "jit":
                 results = self._inline(equation.params["jaxpr"], arguments)
+            elif equation.primitive.name == "custom_jvp_call" and callee(equation.params) == "relu":
+                # Its own rule would hide the ties of the max inside.
+                results = self._inline(equation.params["call_jaxpr"], arguments)
             elif equation.primitive.name == "stop_gradient":
                 results = arguments  # The gradient wanted is that of the system as it runs.
             else:
@@ -130,6 +133,12 @@ class Graph:
                 self.ops.append(Op(equation.primitive, equation.params, inputs, outputs))
                 self.producer.update(dict.fromkeys(outputs, self.ops[-1]))
         return self._seen[key]
+
+
+def callee(params: Mapping[str, Any]) -> str | None:
+    """The name of the function that an operation calls, if it is a call."""
+    inner = params.get("call_jaxpr")
+    return getattr(inner, "jaxpr", inner).debug_info.func_name if inner else params.get("name")
 
 
 def assign(nodes: Any, arrays: Any) -> dict[int, Any]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._engine import lane, lowering, stream
+from jaxregen._engine.epochs import Epochs, no_epochs, with_epoch
 from jaxregen._engine.lane import Motion, Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
@@ -47,6 +48,7 @@ class Group(NamedTuple):
     idle: Any
     longest: Any
     status: Any
+    epochs: Epochs
 
 
 class Kernel:
@@ -70,8 +72,6 @@ class Kernel:
         left = carry[1].cycles
         step = functools.partial(lane.advance, plan)
         self._stages = Stages(step, program.values, left, carry, each, fused=fused)
-        # A block's random numbers should stay in the processor's cache.
-        self.block_steps = max(8, min(128, 512 // max(1, sum(array.size for array in each))))
 
     def _first_carry(self, values: Values, uniforms: Any, wanted: Any) -> tuple[Motion, Tally]:
         return lane.first_motion(self.plan, values, uniforms, wanted), lane.empty_tally(self.plan)
@@ -84,7 +84,8 @@ class Kernel:
         lost = None if tally.cycles.dtype == jnp.float64 else tally
         status = status_before_running(self.plan.program, values)
         idle = jnp.zeros_like(tally.cycles)
-        return Group(seeds, jnp.zeros((), int), motion, tally, lost, idle, idle, status)
+        block, epochs = jnp.zeros((), int), no_epochs(motion)
+        return Group(seeds, block, motion, tally, lost, idle, idle, status, epochs)
 
     def advance(self, values: Values, group: Group, quota: Quota, blocks: Any) -> tuple[Group, Any]:
         """Run at most `blocks` more blocks. Also returns whether the group has more to do."""
@@ -102,7 +103,7 @@ class Kernel:
         return group, _goes_on(group, quota)
 
     def _block(self, prepared: list[Any], group: Group, quota: Quota) -> Group:
-        steps = self.block_steps
+        steps = block_steps(self.plan)
         uniforms = stream.uniforms(group.seeds, group.block, steps, self._shapes)
         carry = (group.motion, jax.tree.map(jnp.zeros_like, group.tally))
         motion, added = self._stages.run(prepared, _left(group, quota), carry, uniforms, steps)
@@ -116,8 +117,18 @@ class Kernel:
         status = jnp.where(_any(broken), Status.NOT_FINITE, status)
         status = jnp.where(_any([~held for held in motion.holds]), Status.INVALID, status)
         longest = jnp.maximum(group.longest, idle)
-        status = status.astype(jnp.int32)
-        return Group(group.seeds, group.block + 1, motion, tally, lost, idle, longest, status)
+        status, epochs = status.astype(jnp.int32), with_epoch(group.epochs, motion)
+        return Group(
+            group.seeds, group.block + 1, motion, tally, lost, idle, longest, status, epochs
+        )
+
+
+def block_steps(plan: Plan) -> int:
+    """A block's random numbers should stay in the processor's cache. An odd length keeps the ends
+    of blocks from falling in step with cycles of an even one."""
+    graph = plan.program.step
+    uniforms = sum(graph.avals[node].size for node in graph.uniforms)
+    return max(8, min(127, 512 // max(1, uniforms))) | 1
 
 
 def _left(group: Group, quota: Quota) -> jax.Array:

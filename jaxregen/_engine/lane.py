@@ -11,7 +11,8 @@ from jaxregen._engine.graph import Graph, assign
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Direction, Plan
 from jaxregen._engine.program import STEPS
-from jaxregen._engine.tangents import pull, push
+from jaxregen._engine.tangents import Rule, pull, push
+from jaxregen._engine.ties import Ties, slack, ties_of
 
 
 class Motion(NamedTuple):
@@ -22,10 +23,14 @@ class Motion(NamedTuple):
     tangents: list[list[Any]]
     #: For each direction, the score since the cycle began; None if it is pathwise.
     scores: list[Any]
+    #: Under a lag window a score spans two batches, and this is its part since the second began.
+    recent: list[Any]
     #: The sums since the cycle began of the channels that the whole-cycle score multiplies.
     open: dict[int, Any]
     #: Whether the present cycle is one that the lane counts.
     counting: Any
+    #: Whether the last step ended a cycle.
+    regenerated: Any
     #: Whether each requirement of the step has held so far.
     holds: list[Any]
 
@@ -59,15 +64,19 @@ def first_motion(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) -
     tangents = []
     for direction in plan.directions:
         targets = [graph.outputs.state[leaf] for leaf in direction.carried]
-        found = _push(graph, known, direction, {}, targets)
+        found = _push(graph, known, direction, {}, targets, None)
         tangents.append([_or_zeros(found, graph, direction, node) for node in targets])
     whole = {c for d in plan.directions if d.method == "lr-cycle" for c in d.channels}
+    model = program.layout.runnable(values)
+    scores = [jnp.zeros(d.size) if d.scored else None for d in plan.directions]
     return Motion(
         state,
         tangents,
-        [jnp.zeros(d.size) if d.scored else None for d in plan.directions],
+        scores,
+        scores if model._lag_window else [None] * len(scores),
         {channel: jnp.zeros(program.shape(channel)) for channel in whole},
-        wanted & program.layout.runnable(values)._starts_cycle,
+        wanted & model._starts_cycle,
+        jnp.zeros((), bool),
         [jnp.ones((), bool) for _ in program.running_checks],
     )
 
@@ -79,15 +88,16 @@ def advance(
     program, graph, (motion, tally) = plan.program, plan.program.step, carry
     known = assign((graph.inputs, graph.uniforms), (values, motion.state, uniforms))
     outputs = graph.evaluate(graph.outputs, known)
+    regenerates = _strictly(plan, values, known, outputs.regenerates)
     terms = {channel: known[program.channels[channel]] for channel in tally.channels}
 
     def count(total: Any, term: Any) -> Any:
         return jnp.where(motion.counting, total + term, total)
 
-    def reset(total: Any) -> Any:
-        return jnp.where(outputs.regenerates, 0.0, total)
+    def reset(total: Any, kept: Any = None) -> Any:
+        return jnp.where(regenerates, 0.0 if kept is None else kept, total)
 
-    tangents, scores, slopes, unseen = [], [], [], []
+    tangents, scores, recent, slopes, unseen = [], [], [], [], []
     for index, direction in enumerate(plan.directions):
         state, direct, score, zeros = _differentiate(plan, known, direction, motion.tangents[index])
         tangents.append(state)
@@ -100,22 +110,38 @@ def advance(
                 if direction.method == "lr-cycle":
                     weighted += _outer(score, motion.open[c])
                 direct[c] = weighted + direct[c] if c in direct else weighted
-        scores.append(None if before is None else reset(before + score))
+        lately = None if motion.recent[index] is None else motion.recent[index] + score
+        scores.append(None if before is None else reset(before + score, lately))
+        recent.append(None if lately is None else reset(lately))
         sums = tally.slopes[index]
         slopes.append({c: count(sums[c], direct[c]) if c in direct else sums[c] for c in sums})
         unseen.append(None if zeros is None else tally.unseen[index] + jnp.abs(zeros))
 
-    cycles = jnp.where(motion.counting & outputs.regenerates, tally.cycles + 1, tally.cycles)
+    cycles = jnp.where(motion.counting & regenerates, tally.cycles + 1, tally.cycles)
     checks = zip(motion.holds, program.running_checks, strict=True)
     after = Motion(
         outputs.state,
         tangents,
         scores,
+        recent,
         {channel: reset(total + terms[channel]) for channel, total in motion.open.items()},
-        jnp.where(outputs.regenerates, cycles < left, motion.counting),
+        jnp.where(regenerates, cycles < left, motion.counting),
+        regenerates,
         [held & known[node] for held, (node, _) in checks],
     )
     return after, Tally(cycles, jax.tree.map(count, tally.channels, terms), slopes, unseen)
+
+
+def _strictly(plan: Plan, values: Values, known: dict[int, Any], regenerates: Any) -> Any:
+    """At a tie the state starts afresh but a one-sided tangent does not, so no cycle ends there."""
+    program = plan.program
+    if any(d.side != "right" for d in plan.directions):
+        for op in (
+            () if program.layout.runnable(values)._starts_cycle else ties_of(program).borderline
+        ):
+            first, second = (known[node] for node in op.inputs)
+            regenerates &= ~jnp.any(jnp.abs(first - second) <= slack(program.step, known, op))
+    return regenerates
 
 
 def _differentiate(
@@ -135,7 +161,8 @@ def _differentiate(
         }
     else:
         seeds = assign([graph.inputs[1][leaf] for leaf in direction.carried], tangents)
-        found = _push(graph, known, direction, seeds, [*state, *channels.values(), *weights])
+        targets = [*state, *channels.values(), *weights]
+        found = _push(graph, known, direction, seeds, targets, ties_of(program))
     score, zeros, *_ = [*(_or_zeros(found, graph, direction, node) for node in weights), None, None]
     return (
         [_or_zeros(found, graph, direction, node) for node in state],
@@ -151,6 +178,7 @@ def _push(
     direction: Direction,
     state: dict[int, Any],
     targets: list[int],
+    ties: Ties | None,
 ) -> dict[int, Any]:
     """Tangents for each coordinate of a direction, along a leading axis."""
     if not targets:
@@ -160,9 +188,11 @@ def _push(
         node = graph.inputs[0].parameters[parameter]
         aval = graph.avals[node]
         basis = np.eye(direction.size, aval.size, -offset, dtype=aval.dtype)
+        basis *= -1 if direction.side == "left" else 1
         seeds[node] = basis.reshape(direction.size, *aval.shape)
         offset += aval.size
-    return jax.vmap(lambda seed: push(graph, known, seed, targets, direction.scored))(seeds)
+    rule = Rule(direction.scored, ties, direction.side == "mean")
+    return jax.vmap(lambda seed: push(graph, known, seed, targets, rule))(seeds)
 
 
 def _or_zeros(found: dict[int, Any], graph: Graph, direction: Direction, node: int) -> Any:

@@ -43,9 +43,13 @@ class Layout:
     static: tuple[tuple[type, Any], ...]
     parameters: tuple[Slot, ...]
     data: tuple[Slot, ...]
-    #: Makes the model that the engine runs from the user's, and from the last `settings` of `data`.
-    wrapper: Callable[..., Model] | None = None
-    settings: int = 0
+    #: Each makes a model from the last, and from so many of the settings at the end of `data`.
+    wrappers: tuple[tuple[Callable[..., Model], int], ...] = ()
+
+    @property
+    def estimator(self) -> str:
+        outermost = self.wrappers[-1][0] if self.wrappers else None
+        return getattr(outermost, "estimator", "regenerative")
 
     def build(self, values: Values) -> Any:
         leaves = [leaf for _, leaf in self.static]
@@ -56,8 +60,11 @@ class Layout:
         return self.treedef.unflatten(leaves)
 
     def runnable(self, values: Values) -> Model:
-        model, settings = self.build(values), values.data[len(self.data) - self.settings :]
-        return model if self.wrapper is None else self.wrapper(model, *settings)
+        """The model that the engine runs: the user's, inside its wrappers."""
+        model, first = self.build(values), sum(slot.position >= 0 for slot in self.data)
+        for wrapper, count in self.wrappers:
+            model, first = wrapper(model, *values.data[first : first + count]), first + count
+        return model
 
     def shaped(self, entries: dict[int, Any]) -> Any:
         """A tree in the model's shape with an entry at some parameters, and None elsewhere."""
@@ -115,7 +122,9 @@ def wrapped(
 ) -> tuple[Layout, Values]:
     """Run a model inside `wrapper`. Its gradients keep their shape, and `settings` are traced."""
     data = layout.data + (Slot("a setting", -1, (), "f"),) * len(settings)
-    layout = dataclasses.replace(layout, data=data, wrapper=wrapper, settings=len(settings))
+    layout = dataclasses.replace(
+        layout, data=data, wrappers=(*layout.wrappers, (wrapper, len(settings)))
+    )
     return layout, values._replace(data=values.data + tuple(map(np.float64, settings)))
 
 

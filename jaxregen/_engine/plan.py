@@ -1,11 +1,12 @@
 """Which tangents a run carries."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxregen._engine.continuity import flow_of, union
 from jaxregen._engine.program import Program
+from jaxregen._engine.ties import ties_of
 
 # Up to this many parameters each have their own sparse tangents; more share one dense block.
 _FEW = 4
@@ -22,6 +23,8 @@ class Direction(NamedTuple):
     carried: tuple[int, ...]
     #: Whether the parameters act through densities alone, so that reverse mode gives their score.
     pure: bool
+    #: At a tie, the derivative from the "right" or the "left", or the "mean" of the branches.
+    side: str = "right"
 
     @property
     def scored(self) -> bool:
@@ -47,8 +50,13 @@ class Plan:
         return [p for i, p in enumerate(self.parameters) if any(r[i] == "fd" for r in self.methods)]
 
 
-def make_plan(program: Program, methods: Mapping[str, Mapping[int, str]]) -> Plan:
-    """`methods` maps each measure to the method for each parameter."""
+def make_plan(
+    program: Program, methods: Mapping[str, Mapping[int, str]], sides: Sequence[str] = ("left",)
+) -> Plan:
+    """`methods` maps each measure to the method for each parameter.
+
+    Where a pathwise tangent can meet a tie, it is also carried for each of `sides`.
+    """
     groups: dict[tuple[str, bool], dict[int, set[int]]] = {}
     for name, row in methods.items():
         for parameter, method in row.items():
@@ -63,6 +71,9 @@ def make_plan(program: Program, methods: Mapping[str, Mapping[int, str]]) -> Pla
         for members in [[parameter] for parameter in group] if few else [sorted(group)]:
             channels = set().union(*(group[parameter] for parameter in members))
             directions.append(_direction(program, method, members, channels, pure))
+    tying = ties_of(program).parameters
+    kinked = [d for d in directions if not d.scored and any(tying >> p & 1 for p in d.parameters)]
+    directions += [direction._replace(side=side) for side in sides for direction in kinked]
     rows = tuple(tuple(row.values()) for row in methods.values())
     parameters = tuple(next(iter(methods.values())))
     return Plan(program, tuple(methods), parameters, rows, tuple(directions))

@@ -60,6 +60,21 @@ class Program:
         self.standing_checks = [check for check in checks if check[0] not in varying]
         self.running_checks = [check for check in checks if check[0] in varying]
 
+    def visible(self) -> list[int]:
+        """The leaves of the state that are the model's own, and that the future depends on."""
+        graph, matters = self.step, set[int]()
+        while True:
+            targets = [graph.outputs.state[leaf] for leaf in matters]
+            targets += [*self.channels, graph.outputs.regenerates]
+            used = {*targets, *(node for op in graph.needed(targets) for node in op.inputs)}
+            found = {leaf for leaf, node in enumerate(graph.inputs[1]) if node in used}
+            if found == matters:
+                break
+            matters = found
+        model = self.layout.runnable(self.values)
+        shown = model._visible(self._tree.unflatten(range(len(self.state))))
+        return sorted(matters.intersection(jax.tree.leaves(shown)))
+
     def shape(self, channel: int) -> tuple[int, ...]:
         return self.step.avals[self.channels[channel]].shape
 

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._engine import lowering
+from jaxregen._engine.epochs import Epochs
 from jaxregen._engine.failures import explain_failure
-from jaxregen._engine.kernel import WIDTH, Group, Kernel, Quota
+from jaxregen._engine.kernel import WIDTH, Group, Kernel, Quota, block_steps
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
@@ -51,6 +52,11 @@ class Effort(NamedTuple):
         return [Quota(steps, row, patience) for row in cycles]
 
 
+def _quotas(plan: Plan, effort: Effort) -> list[Quota]:
+    sure_to_end = plan.program.layout.estimator == "batch-means"
+    return (effort._replace(patience=np.inf) if sure_to_end else effort).quotas()
+
+
 def seeds_for(key: jax.Array, effort: Effort) -> list[Any]:
     seeds = lane_seeds(key, np.arange(effort.groups * WIDTH, dtype=np.uint32))
     seeds = seeds if isinstance(seeds, jax.core.Tracer) else np.asarray(seeds)
@@ -67,7 +73,7 @@ class Run:
 
     def advance(self, effort: Effort, report: Callable[[float], Any] | None = None) -> Tally:
         """The tallies, lanes first, after `effort` in all. `report` hears of progress."""
-        quotas, (start, advance) = effort.quotas(), _compiled(self.plan)
+        quotas, (start, advance) = _quotas(self.plan, effort), _compiled(self.plan)
         self._efforts.append(effort)
         if not self.groups:
             pairs = zip(seeds_for(self._key, effort), quotas, strict=True)
@@ -103,6 +109,25 @@ class Run:
         other = Run(plan, values, self._key)
         return [other.advance(effort, report) for effort in self._efforts][-1]
 
+    def cycles_within(self, steps: int, most: int) -> float:
+        """The mean number of cycles, up to `most`, that a lane ends in its first `steps`."""
+        effort = Effort(WIDTH, cycles=most * WIDTH)
+        (start, advance), (quota,) = _compiled(self.plan), effort.quotas()
+        group = start(self.values, seeds_for(self._key, effort)[0], quota)
+        group, _ = advance(self.values, group, quota, np.int64(steps // block_steps(self.plan)))
+        if int(group.status):
+            raise explain_failure(self.plan, self.values, group, effort.patience)
+        return float(np.mean(np.asarray(group.tally.cycles)))
+
+    def epochs(self) -> Epochs:
+        """Over all lanes. Where no regeneration was sampled, the least is above the most."""
+
+        def over(reduce: Any, trees: list[Any]) -> Any:
+            return jax.tree.map(lambda *parts: reduce(np.concatenate(parts, -1), axis=-1), *trees)
+
+        least, most = zip(*(group.epochs for group in self.groups), strict=True)
+        return Epochs(over(np.min, list(least)), over(np.max, list(most)))
+
     def longest_cycle(self) -> float:
         """In steps, to within a block."""
         return max(float(np.max(np.asarray(group.longest))) for group in self.groups)
@@ -110,7 +135,7 @@ class Run:
 
 def run_traced(plan: Plan, values: Values, key: jax.Array, effort: Effort) -> tuple[Tally, Any]:
     """The tallies, lanes first, and a status, under any transformation of JAX."""
-    quotas = jax.tree.map(lambda *parts: np.stack(parts), *effort.quotas())
+    quotas = jax.tree.map(lambda *parts: np.stack(parts), *_quotas(plan, effort))
     seeds = jnp.stack(seeds_for(key, effort))
     tally, status = _traceable(plan)(values, seeds, quotas)
     tallies = [jax.tree.map(lambda leaf, i=i: leaf[i], tally) for i in range(effort.groups)]

@@ -1,12 +1,13 @@
 """Derivatives of a graph, one operation at a time. A node that is absent has derivative zero."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxregen._engine.graph import Graph, Op
+from jaxregen._engine.ties import KINKS, Ties, slack
 
 # At some points these have an infinite slope, which must not turn a zero tangent into NaN.
 _SINGULAR = frozenset({"sqrt", "rsqrt", "cbrt", "log", "log1p", "pow"})
@@ -28,14 +29,33 @@ def _path(graph: Graph, sources: Any, targets: Any, scored: bool) -> list[Op]:
     return path[::-1]
 
 
+class Rule(NamedTuple):
+    """How tangents pass."""
+
+    #: Whether the outcomes of draws are held fixed.
+    scored: bool
+    #: Which kinks can tie, if the graph is a step.
+    ties: Ties | None = None
+    #: Whether a tie takes the mean of its branches, which gives a subgradient, or the one-sided
+    #: derivative along the tangent (Homem-de-Mello 2001, equation 6.2).
+    averaged: bool = False
+
+
 def push(
-    graph: Graph, values: dict[int, Any], seeds: dict[int, Any], targets: list[int], scored: bool
+    graph: Graph, values: dict[int, Any], seeds: dict[int, Any], targets: list[int], rule: Rule
 ) -> dict[int, Any]:
     """Forward mode: the tangents of `targets`, given those of the nodes in `seeds`."""
     tangents = dict(seeds)
-    for op in _path(graph, seeds, targets, scored):
+    for op in _path(graph, seeds, targets, rule.scored):
         primals = [values[node] for node in op.inputs]
-        results = _tangent(op, primals, [tangents.get(node) for node in op.inputs])
+        changes = [tangents.get(node) for node in op.inputs]
+        if op.name in KINKS:
+            watched = rule.ties is not None and op in rule.ties.watched
+            apart = rule.ties is not None and rule.ties.cannot(op)
+            gap = None if apart else slack(graph, values, op) if watched else 0.0
+            results = [_at_kink(op, primals, changes, gap, rule.averaged)]
+        else:
+            results = _tangent(op, primals, changes)
         pairs = zip(op.outputs, results, strict=True)
         tangents.update((node, result) for node, result in pairs if graph.is_float(node))
     return {node: tangents[node] for node in targets if node in tangents}
@@ -68,14 +88,6 @@ def _partial(op: Op, primals: Sequence[Any], moving: Sequence[int]) -> Any:
 
 
 def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
-    if op.name in ("max", "min"):
-        return [_extreme(op.name == "max", primals, tangents)]
-    if op.name in ("reduce_max", "reduce_min"):
-        axes, loser = op.params["axes"], -jnp.inf if op.name == "reduce_max" else jnp.inf
-        winners = primals[0] == jnp.expand_dims(op(*primals)[0], axes)
-        return op(jnp.where(winners, tangents[0], loser))
-    if op.name == "abs":
-        return [_extreme(True, [primals[0], -primals[0]], [tangents[0], -tangents[0]])]
     moving = [place for place, tangent in enumerate(tangents) if tangent is not None]
     arguments = [jnp.asarray(primals[place]) for place in moving]
     changes = [tangents[place] for place in moving]
@@ -85,14 +97,28 @@ def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
     return results
 
 
-def _extreme(larger: bool, primals: list[Any], tangents: list[Any]) -> jax.Array:
-    """The tangent of a max or min. At a tie it is the one-sided derivative along the tangent."""
-    first, second, *changes = jnp.broadcast_arrays(
+def _at_kink(op: Op, primals: list[Any], tangents: list[Any], gap: Any, averaged: bool) -> Any:
+    """The tangent of a max, min or abs. Values within `gap` tie; with None, none do."""
+    larger = "min" not in op.name
+    if op.name.startswith("reduce"):
+        axes = op.params["axes"]
+        best = jnp.expand_dims(op(*primals)[0], axes)
+        gap = gap if isinstance(gap, float) else jnp.max(gap, axes, keepdims=True)
+        tied = (primals[0] == best) | (jnp.abs(primals[0] - best) <= gap)
+        if averaged:
+            return jnp.sum(jnp.where(tied, tangents[0], 0.0), axes) / jnp.sum(tied, axes)
+        return op(jnp.where(tied, tangents[0], -jnp.inf if larger else jnp.inf))[0]
+    if op.name == "abs":
+        primals, tangents = [primals[0], -primals[0]], [tangents[0], -tangents[0]]
+    first, second, one, other = jnp.broadcast_arrays(
         *primals, *(0.0 if tangent is None else tangent for tangent in tangents)
     )
-    tied = jnp.maximum(*changes) if larger else jnp.minimum(*changes)
-    wins = first > second if larger else first < second
-    return jnp.where(first == second, tied, jnp.where(wins, *changes))
+    winner = jnp.where(first > second if larger else first < second, one, other)
+    if gap is None:
+        return winner
+    tied = (one + other) / 2 if averaged else (jnp.maximum if larger else jnp.minimum)(one, other)
+    exact = isinstance(gap, float)
+    return jnp.where(first == second if exact else jnp.abs(first - second) <= gap, tied, winner)
 
 
 def _cotangent(

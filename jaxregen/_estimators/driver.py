@@ -17,15 +17,15 @@ from tqdm import tqdm
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
-from jaxregen._engine.program import STEPS
 from jaxregen._engine.run import Effort, Run, run_traced
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import diagnostics
+from jaxregen._estimators.diagnostics import Finding
 from jaxregen._estimators.differences import nudged_runs
 from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.ratios import Replicates, replicates, stderr
-from jaxregen._estimators.results import Estimate, Result
+from jaxregen._estimators.ratios import Sample, replicates
+from jaxregen._estimators.results import Estimate, Result, build_result
 
 
 def is_transformed() -> bool:
@@ -33,6 +33,11 @@ def is_transformed() -> bool:
     here = get_opaque_trace_state()
     with jax.core.eval_context():
         return here != get_opaque_trace_state()
+
+
+def refuse_transformations(name: str) -> None:
+    if is_transformed():
+        raise ArgumentError(f"{name} cannot run under jit, vmap or grad. Call it directly.")
 
 
 def precision_context() -> contextlib.AbstractContextManager[Any]:
@@ -48,18 +53,33 @@ def progress_bar(shown: bool | None, unit: str) -> Iterator[tqdm]:
         yield bar
 
 
-def measure(
-    run: Run, effort: Effort, report: Callable[[float], Any] | None = None
-) -> tuple[Tally, dict[str, Replicates]]:
+def measure(run: Run, effort: Effort, report: Callable[[float], Any] | None = None) -> Sample:
     """Take a run on the host up to `effort`, with the runs that its differences need."""
     tally = run.advance(effort, report)
 
     def nearby(plan: Plan, values: Values) -> Tally:
         return run.repeat(plan, values, report)
 
-    nudges = nudged_runs(run.plan, run.values, tally, nearby)
-    nudges = jax.tree.map(np.asarray, nudges)
-    return tally, replicates(np, run.plan, tally, nudges)
+    nudges = jax.tree.map(np.asarray, nudged_runs(run.plan, run.values, tally, nearby))
+    return Sample(run.plan, tally, nudges, replicates(np, run.plan, tally, nudges))
+
+
+def measure_to(
+    run: Run, effort: Effort, precision: Precision | None, progress: bool | None
+) -> tuple[Sample, list[Finding]]:
+    """A run of `effort`, or of as much more as `precision` takes, and what is doubtful in it."""
+    plan, own, findings = run.plan, 0.0, []
+    nearby = 2 * sum(plan.program.layout.parameters[p].size for p in plan.differenced())
+    with progress_bar(progress, "cycles" if np.isfinite(effort.cycles) else "steps") as bar:
+        while True:
+            size = min(effort.steps, effort.cycles)
+            bar.total, own = getattr(bar, "n", 0) + size - own + nearby * size, size
+            sample, further = measure(run, effort, bar.update), None
+            if precision is not None:
+                further, findings = precision.next_effort(run, effort, sample)
+            if further is None:
+                return sample, [*findings, *diagnostics.doubts(run, sample)]
+            effort = further
 
 
 def estimate(
@@ -71,9 +91,9 @@ def estimate(
     warnings: Sequence[str],
     progress: bool | None,
 ) -> Result:
-    """The result of a run of `effort`, or of as much more as `precision` takes."""
     if not is_transformed():
-        result = _on_host(plan, values, key, effort, precision, warnings, progress)
+        sample, findings = measure_to(Run(plan, values, key), effort, precision, progress)
+        result = build_result(sample, Status.OK, [*warnings, *map(str, findings)])
     elif precision is None:
         result = _traced(plan, values, key, effort, warnings)
     else:
@@ -81,34 +101,6 @@ def estimate(
     for message in result.warnings:
         warn(message)
     return result
-
-
-def _on_host(
-    plan: Plan,
-    values: Values,
-    key: jax.Array,
-    effort: Effort,
-    precision: Precision | None,
-    warnings: Sequence[str],
-    progress: bool | None,
-) -> Result:
-    run = Run(plan, values, key)
-    nearby = 2 * sum(plan.program.layout.parameters[p].size for p in plan.differenced())
-    with progress_bar(progress, "cycles" if np.isfinite(effort.cycles) else "steps") as bar:
-        own = 0.0
-        while True:
-            size = min(effort.steps, effort.cycles)
-            bar.total, own = getattr(bar, "n", 0) + size - own + nearby * size, size
-            tally, estimates = measure(run, effort, bar.update)
-            if precision is None:
-                break
-            further, shortfall = precision.next_effort(run, effort, tally, estimates)
-            if further is None:
-                warnings = [*warnings, *shortfall]
-                break
-            effort = further
-    warnings = [*warnings, *diagnostics.doubts(plan, tally, estimates)]
-    return build_result(plan, tally, estimates, Status.OK, warnings)
 
 
 def _traced(
@@ -129,7 +121,7 @@ def _traced(
         estimates = replicates(jnp, plan, tally, nudged_runs(plan, values, tally, run))
         status = functools.reduce(jnp.maximum, statuses)
         estimates = jax.tree.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan), estimates)
-        return build_result(plan, tally, estimates, status, warnings)
+        return build_result(Sample(plan, tally, {}, estimates), status, warnings)
 
     def derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
         changes = dict(enumerate(tangents[0].parameters + tangents[0].data))
@@ -167,30 +159,3 @@ def _tangent(plan: Plan, result: Result, changes: Mapping[int, Any]) -> Result:
         jax.tree.map(blank, result),
         [change(result[name]) for name in result],
     )
-
-
-def build_result(
-    plan: Plan,
-    tally: Tally,
-    estimates: Mapping[str, Replicates],
-    status: Any,
-    warnings: Sequence[str],
-) -> Result:
-    layout = plan.program.layout
-
-    def one(rows: Replicates, methods: Sequence[str]) -> Estimate:
-        return Estimate(
-            rows.value[0],
-            stderr(rows.value),
-            layout.shaped(layout.split(plan.parameters, rows.gradient[0])),
-            layout.shaped(layout.split(plan.parameters, stderr(rows.gradient))),
-            layout,
-            tuple(zip(plan.parameters, methods, strict=True)),
-            len(tally.cycles),
-        )
-
-    steps, cycles = tally.channels[STEPS].sum(), tally.cycles.sum()
-    if isinstance(status, Status):
-        steps, cycles = int(steps), int(cycles)
-    made = tuple(map(one, (estimates[name] for name in plan.measures), plan.methods))
-    return Result(made, steps, cycles, status, plan.measures, tuple(warnings))

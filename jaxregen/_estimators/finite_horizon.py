@@ -16,12 +16,18 @@ from jaxregen._errors import ArgumentError
 from jaxregen._estimators import driver
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.replications import Ending
-from jaxregen._estimators.request import Request, checked, effort_of, growing, only_one
+from jaxregen._estimators.request import (
+    DEFAULT_STEPS,
+    FIRST_ROUND,
+    Request,
+    checked,
+    effort_of,
+    growing,
+    only_one,
+)
 from jaxregen._estimators.results import Result
 from jaxregen._estimators.selection import Selector
 from jaxregen._model import Model
-
-_DEFAULT_STEPS, _FIRST_ROUND = 10**7, 10**6
 
 
 def finite_horizon(
@@ -88,7 +94,7 @@ def finite_horizon(
     count = 0 if steps is None else whole_number("steps", steps)
     patience = math.inf if count else whole_number("max_run_steps", max_run_steps)
     if replications is None:
-        effort = effort_of(_DEFAULT_STEPS if rtol is None else _FIRST_ROUND, np.inf, patience)
+        effort = effort_of(DEFAULT_STEPS if rtol is None else FIRST_ROUND, np.inf, patience)
     else:
         effort = effort_of(np.inf, whole_number("replications", replications, least=2), patience)
     precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
@@ -97,7 +103,8 @@ def finite_horizon(
 
     def estimate(model: Model) -> Result:
         layout, values = wrapped(*checked(model), ending, time or 0.0, count)
-        return request.answer(program_of(layout), values, effort)
+        plan, warnings = request.plan(program_of(layout))
+        return request.answer(plan, values, warnings, effort)
 
     with driver.precision_context():
         return growing(estimate, model)

@@ -9,6 +9,7 @@ from jaxregen._engine.continuity import flow_of, union
 from jaxregen._engine.layout import Layout
 from jaxregen._engine.plan import Plan, make_plan
 from jaxregen._engine.program import Program
+from jaxregen._engine.ties import ties_of
 from jaxregen._errors import ArgumentError, MethodError
 from jaxregen._estimators.selection import named
 
@@ -34,7 +35,11 @@ def validity(program: Program, measure: str) -> Validity:
 
 
 def choose(
-    program: Program, method: Any, measures: Sequence[str], parameters: Sequence[int]
+    program: Program,
+    method: Any,
+    measures: Sequence[str],
+    parameters: Sequence[int],
+    sides: Sequence[str] = ("left",),
 ) -> tuple[Plan, list[str]]:
     """The plan for a `method=` argument, and what to warn about it."""
     asked = _per_parameter(program.layout, method)
@@ -46,12 +51,17 @@ def choose(
             bit, chosen = 1 << index, asked[index]
             if chosen.startswith("lr") and unscored & bit:
                 raise _no_score(program, measure, index)
+            if chosen == "lr-cycle" and program.layout.estimator == "batch-means":
+                raise MethodError('Batch means has no cycles for "lr-cycle". Use method="lr".')
             if chosen == "auto":
                 chosen = "ipa" if not jumps & bit else "lr" if not unscored & bit else "fd"
             if (chosen == "ipa" and jumps & bit) or (chosen, asked[index]) == ("fd", "auto"):
                 doubts[chosen][measure] = doubts[chosen].get(measure, 0) | bit
             row[index] = chosen
     warnings = []
+    pathwise = sum({1 << i for row in table.values() for i, used in row.items() if used == "ipa"})
+    if hidden := ties_of(program).hidden & pathwise:
+        warnings.append(f"A derivative may be wrong. {hidden_kinks(program, hidden)}")
     if doubts["ipa"]:
         warnings.append(
             f"IPA may be biased for {_pairs(program, doubts['ipa'])}: the parameter reaches the "
@@ -63,7 +73,15 @@ def choose(
             "jump, and the parameter has no score. They cost two more runs for each parameter and "
             'have a small bias. Narrow `measures=` or `wrt=`, or say method="fd" to accept them.'
         )
-    return make_plan(program, table), warnings
+    return make_plan(program, table, sides), warnings
+
+
+def hidden_kinks(program: Program, parameters: int) -> str:
+    return (
+        f"{', '.join(program.layout.names(parameters))} may meet a tie in a sort, a running "
+        "maximum or a loop of JAX, where the one-sided rule does not apply. Write that part "
+        "with jaxregen.maximum and minimum in the body of the step."
+    )
 
 
 def _pairs(program: Program, doubts: Mapping[str, int]) -> str:

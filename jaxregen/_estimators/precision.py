@@ -1,17 +1,16 @@
 """Decides how long a run must be to reach `rtol`."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxregen._engine.lane import Tally
 from jaxregen._engine.program import STEPS
 from jaxregen._engine.run import Effort, Run
 from jaxregen._errors import ArgumentError
 from jaxregen._estimators import diagnostics
-from jaxregen._estimators.ratios import Replicates, stderr
+from jaxregen._estimators.diagnostics import Finding
+from jaxregen._estimators.ratios import Replicates, Sample, stderr
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,25 +29,27 @@ class Precision:
             raise ArgumentError(f"rtol must lie between 0 and 1, but it is {self.rtol!r}.")
 
     def next_effort(
-        self, run: Run, effort: Effort, tally: Tally, estimates: Mapping[str, Replicates]
-    ) -> tuple[Effort | None, list[str]]:
+        self, run: Run, effort: Effort, sample: Sample
+    ) -> tuple[Effort | None, list[Finding]]:
         """The effort to go on to; or None, with a warning if the run stops short of `rtol`."""
+        tally, estimates = sample.tally, sample.estimates
         sizes = np.abs(run.plan.program.layout.join(run.plan.parameters, run.values))
         sizes = np.where(sizes > 0, sizes, 1.0)
         errors = {name: _relative_error(rows, sizes) for name, rows in estimates.items()}
         worst = max(errors, key=errors.__getitem__)
         needed = (errors[worst] / self.rtol) ** 2
         room = self.max_steps / tally.channels[STEPS].sum()
-        unsound = any(diagnostics.too_short(tally, estimates))
+        unsound = any(diagnostics.too_short(sample))
         if needed <= 1 and not (unsound and room > 2):
             return None, []
         # A rough estimate may yet move far, so only a sound one shows that rtol is out of reach.
         if room < 1.05 or (needed > 4 * room and not unsound and tally.cycles.sum() > 1e6):
-            return None, [
+            message = (
                 f"rtol={self.rtol} was not reached: the estimates for {worst} are within "
-                f"{errors[worst]:.2g}, and it would take more than max_steps={self.max_steps:.3g}. "
-                "Raise rtol or max_steps; a mean of 0 has no relative precision."
-            ]
+                f"{errors[worst]:.2g}, and it would take more than max_steps={self.max_steps:.3g}."
+            )
+            remedy = "Raise rtol or max_steps; a mean of 0 has no relative precision."
+            return None, [Finding("precision", message, remedy)]
         growth = min(max(1.15 * needed, 2 if unsound else 1.2), 16, room)
         if np.isfinite(effort.cycles):
             return effort._replace(cycles=np.ceil(growth * tally.cycles.sum())), []

@@ -29,6 +29,19 @@ class Nudge(NamedTuple):
     weight: Any
 
 
+class Sample(NamedTuple):
+    """All the sums behind one result."""
+
+    plan: Plan
+    tally: Tally
+    nudges: dict[int, list[list[Nudge]]]
+    estimates: dict[str, Replicates]
+
+    def side(self, side: str) -> dict[str, Replicates]:
+        """The estimates with another rule at ties."""
+        return replicates(np, self.plan, self.tally, self.nudges, side)
+
+
 def leave_one_out(xp: Any, tally: Tally) -> Tally:
     def rows(lanes: Any) -> Any:
         total = lanes.sum(axis=0, keepdims=True)
@@ -50,7 +63,7 @@ def debiased(rows: Any) -> Any:
 
 
 def replicates(
-    xp: Any, plan: Plan, tally: Tally, nudges: dict[int, list[list[Nudge]]]
+    xp: Any, plan: Plan, tally: Tally, nudges: dict[int, list[list[Nudge]]], side: str = "right"
 ) -> dict[str, Replicates]:
     """For a mean a = Y / T, the gradient is (dY - a dT) / T (Glynn 1987, section 4).
 
@@ -70,8 +83,9 @@ def replicates(
                 if method == "fd":
                     columns += [_difference(xp, plan, name, value, n) for n in nudges[parameter]]
                 else:
-                    direction, span = _locate(plan, parameter, method)
-                    columns.append(slopes[direction][..., span])
+                    direction, span = _locate(plan, parameter, method, side)
+                    sign = -1 if plan.directions[direction].side == "left" else 1
+                    columns.append(sign * slopes[direction][..., span])
             results[name] = Replicates(value, xp.concatenate(columns, axis=-1))
     return results
 
@@ -101,13 +115,15 @@ def _slopes(xp: Any, plan: Plan, name: str, totals: Tally, direction: int, value
     return xp.moveaxis(slopes, 1, -1)
 
 
-def _locate(plan: Plan, parameter: int, method: str) -> tuple[int, slice]:
-    index, direction = next(
-        (index, direction)
+def _locate(plan: Plan, parameter: int, method: str, side: str) -> tuple[int, slice]:
+    """Where no tie can occur, the direction from the right serves for every side."""
+    found = {
+        direction.side: index
         for index, direction in enumerate(plan.directions)
         if direction.method == method and parameter in direction.parameters
-    )
-    return index, plan.program.layout.spans(direction.parameters)[parameter]
+    }
+    index = found.get(side, found["right"])
+    return index, plan.program.layout.spans(plan.directions[index].parameters)[parameter]
 
 
 def _difference(xp: Any, plan: Plan, name: str, value: Any, nudges: list[Nudge]) -> Any:

@@ -23,6 +23,8 @@ class Ending:
     until: Callable[[Any], Any] | str | None
     censor: bool
 
+    estimator: ClassVar[str] = "replications"
+
     def __call__(self, model: Model, time: Real, steps: Real) -> "Replications":
         return Replications(model, time, steps, self)
 
@@ -46,6 +48,7 @@ class Replications(Model):
     steps: Real
     ending: Ending
 
+    _vouched: ClassVar[bool] = True
     _starts_cycle: ClassVar[bool] = True
 
     def start(self, draw: Draw) -> _Progress:

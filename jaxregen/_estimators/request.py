@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxregen._component import is_traced
+from jaxregen._component import is_traced, whole_number
 from jaxregen._engine import validity
 from jaxregen._engine.kernel import WIDTH
 from jaxregen._engine.layout import Layout, Values, take_apart
+from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import Program
-from jaxregen._engine.run import Effort
+from jaxregen._engine.run import PATIENCE, Effort
 from jaxregen._errors import ArgumentError, BoundError, UnstableError
 from jaxregen._estimators import driver, methods
 from jaxregen._estimators.precision import Precision
@@ -19,6 +20,9 @@ from jaxregen._estimators.results import Result
 from jaxregen._estimators.selection import Selector, select_measures, select_parameters
 from jaxregen._model import Model
 
+DEFAULT_STEPS = 10**7
+#: The length of the first run on the way to an `rtol`.
+FIRST_ROUND = 10**6
 Answer = TypeVar("Answer")
 
 
@@ -30,10 +34,12 @@ class Request(NamedTuple):
     precision: Precision | None
     progress: bool | None
 
-    def answer(self, program: Program, values: Values, effort: Effort) -> Result:
+    def plan(self, program: Program) -> tuple[Plan, list[str]]:
         names = select_measures(program, self.measures)
         parameters = select_parameters(program.layout, self.wrt)
-        plan, warnings = methods.choose(program, self.method, names, parameters)
+        return methods.choose(program, self.method, names, parameters)
+
+    def answer(self, plan: Plan, values: Values, warnings: list[str], effort: Effort) -> Result:
         return driver.estimate(
             plan, values, self.key, effort, self.precision, warnings, self.progress
         )
@@ -49,6 +55,12 @@ def effort_of(steps: float, cycles: float, patience: float) -> Effort:
     """More lanes use more cores, but each has an open cycle to finish: keep each lane long."""
     groups = np.clip(min(steps, cycles) // (WIDTH * 2**20), 4, 64)
     return Effort(int(min(groups // 4 * 4 * WIDTH, cycles)), steps, cycles, patience)
+
+
+def steady_effort(steps: float | None, patience: float = PATIENCE) -> Effort:
+    return effort_of(
+        DEFAULT_STEPS if steps is None else whole_number("steps", steps), np.inf, patience
+    )
 
 
 def checked(model: Model) -> tuple[Layout, Values]:

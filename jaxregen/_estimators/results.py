@@ -10,7 +10,10 @@ from scipy import special
 
 from jaxregen._component import is_traced
 from jaxregen._engine.layout import Layout
+from jaxregen._engine.program import STEPS
+from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError
+from jaxregen._estimators.ratios import Replicates, Sample, stderr
 
 
 def interval(value: Any, stderr: Any, lanes: int, level: float) -> tuple[Any, Any]:
@@ -94,6 +97,11 @@ class Row(NamedTuple):
         return [self.measure, self.parameter, estimate, f"{low} to {high}", self.method]
 
 
+_UNITS = {
+    "regenerative": "cycles",
+    "replications": "replications",
+    "batch-means": "batches (batch means, after a warm-up)",
+}
 HEADINGS = ("measure", "parameter", "estimate", "95% interval", "method")
 
 
@@ -102,7 +110,8 @@ class Result(eqx.Module):
 
     Attributes:
         steps: The steps counted, over all lanes.
-        cycles: The cycles counted.
+        cycles: The cycles counted; or the batches, or the replications.
+        estimator: "regenerative", "batch-means" or "replications".
         status: A `Status`. It can differ from OK only under `jit`, `vmap` or `grad`, where
             nothing can be raised; every estimate is then NaN.
         warnings: The reasons to doubt the result, each also given as a `JaxregenWarning`.
@@ -114,6 +123,7 @@ class Result(eqx.Module):
     status: Any
     _names: tuple[str, ...] = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
+    estimator: str = eqx.field(static=True)
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._names:
@@ -136,8 +146,36 @@ class Result(eqx.Module):
             return "Result(traced)"
         lines = [table(HEADINGS, [row.cells() for row in self.rows()])]
         if np.ndim(self.steps) == 0:
-            lines.append(f"{self.steps:,.0f} steps in {self.cycles:,.0f} cycles")
+            lines.append(f"{self.steps:,.0f} steps in {self.cycles:,.0f} {_UNITS[self.estimator]}")
+        if any("lr-window" in dict(estimate._methods).values() for estimate in self._estimates):
+            lines.append("lr-window has a bias: it leaves out effects that outlast a batch.")
         return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
+
+
+def build_estimate(sample: Sample, name: str, rows: Replicates) -> Estimate:
+    plan, layout = sample.plan, sample.plan.program.layout
+    methods = plan.methods[plan.measures.index(name)]
+    if layout.estimator == "batch-means":
+        methods = ["lr-window" if method == "lr" else method for method in methods]
+    return Estimate(
+        rows.value[0],
+        stderr(rows.value),
+        layout.shaped(layout.split(plan.parameters, rows.gradient[0])),
+        layout.shaped(layout.split(plan.parameters, stderr(rows.gradient))),
+        layout,
+        tuple(zip(plan.parameters, methods, strict=True)),
+        len(sample.tally.cycles),
+    )
+
+
+def build_result(sample: Sample, status: Any, warnings: Sequence[str]) -> Result:
+    steps, cycles = sample.tally.channels[STEPS].sum(), sample.tally.cycles.sum()
+    if isinstance(status, Status):
+        steps, cycles = int(steps), int(cycles)
+    names = sample.plan.measures
+    made = tuple(build_estimate(sample, name, sample.estimates[name]) for name in names)
+    estimator = sample.plan.program.layout.estimator
+    return Result(made, steps, cycles, status, names, tuple(warnings), estimator)
 
 
 def indexed(name: str, index: tuple[int, ...]) -> str:

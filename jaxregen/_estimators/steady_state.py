@@ -6,22 +6,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._component import is_traced, whole_number
-from jaxregen._engine import validity
-from jaxregen._engine.layout import Values
-from jaxregen._engine.program import Program, program_of
+from jaxregen._component import whole_number
 from jaxregen._engine.run import PATIENCE
 from jaxregen._engine.stream import as_key
-from jaxregen._errors import StalledError
 from jaxregen._estimators import driver
+from jaxregen._estimators.batches import set_up
 from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.request import Request, checked, effort_of, growing, only_one
+from jaxregen._estimators.request import (
+    FIRST_ROUND,
+    Request,
+    checked,
+    effort_of,
+    growing,
+    only_one,
+    steady_effort,
+)
 from jaxregen._estimators.results import Result
 from jaxregen._estimators.selection import Selector
 from jaxregen._model import Model
-
-_DEFAULT_STEPS = 10**7
-_FIRST_ROUND = 10**6
 
 
 def steady_state(
@@ -34,15 +36,17 @@ def steady_state(
     method: Any = "auto",
     wrt: Selector = None,
     measures: str | Sequence[str] | None = None,
+    estimator: str = "auto",
+    batch_steps: int | None = None,
     max_steps: float = 1e10,
     max_cycle_steps: float = PATIENCE,
     progress: bool | None = None,
 ) -> Result:
     """The long-run mean of each measure and its gradient, with standard errors, from one run.
 
-    Give at most one of `steps`, `cycles` and `rtol`; the default is ten million steps. With `steps`
-    or `cycles` the call composes with `jit`, `vmap` and `grad`, and then works in the caller's
-    precision and reports a failure in `result.status`.
+    Give at most one of `steps`, `cycles` and `rtol`; the default is ten million steps, and more for
+    batch means. Without `rtol` the call composes with `jit`, `vmap` and `grad`, and then works in
+    the caller's precision and reports a failure in `result.status`.
 
     Args:
         model: The system.
@@ -56,6 +60,9 @@ def steady_state(
         wrt: The parameters to differentiate: a function that picks fields of the model, or their
             names. The default is all; `()` is none.
         measures: The names of the measures to estimate. The default is all.
+        estimator: "regenerative" or "batch-means". "auto" takes batch means where cycles are too
+            rare, if the model is built in or states its `traffic_intensity`.
+        batch_steps: The length of a batch, and half the warm-up. By default, pilot runs find it.
         max_steps: The most that `rtol` may take.
         max_cycle_steps: A cycle longer than this, or a sixteenth of it in half of the lanes,
             stops the run with an `UnstableError`.
@@ -75,22 +82,21 @@ def steady_state(
     patience = whole_number("max_cycle_steps", max_cycle_steps)
     if cycles is not None:
         effort = effort_of(np.inf, whole_number("cycles", cycles, least=2), patience)
-    elif steps is not None:
-        effort = effort_of(whole_number("steps", steps), np.inf, patience)
     else:
-        first = _DEFAULT_STEPS if rtol is None else min(_FIRST_ROUND, max_steps)
-        effort = effort_of(first, np.inf, patience)
+        effort = steady_effort(steps if rtol is None else min(FIRST_ROUND, max_steps), patience)
+    if batch_steps is not None:
+        batch_steps = whole_number("batch_steps", batch_steps)
+    if estimator == "auto" and (cycles or batch_steps):
+        estimator = "batch-means" if batch_steps else "regenerative"
     request = Request(key, method, wrt, measures, precision, progress)
+
+    def estimate(model: Model) -> Result:
+        setup = set_up(*checked(model), request.plan, key, estimator, batch_steps)
+        if setup.plan.program.layout.wrappers and not (steps or cycles or rtol):
+            # Make the warm-up of two batches the lesser part of the work.
+            longer = max(2 * effort.steps, 4 * effort.lanes * setup.values.data[-1])
+            return request.answer(*setup, effort._replace(steps=longer))
+        return request.answer(*setup, effort)
+
     with driver.precision_context():
-        return growing(lambda model: request.answer(*prepare(model), effort), model)
-
-
-def prepare(model: Model) -> tuple[Program, Values]:
-    """Trace a model, after every check that can be made without compiling."""
-    layout, values = checked(model)
-    if not is_traced(values):
-        with jax.ensure_compile_time_eval():
-            validity.check_stable(layout.build(values))
-    if reason := model._why_no_cycles():
-        raise StalledError(reason)
-    return program_of(layout), values
+        return growing(estimate, model)

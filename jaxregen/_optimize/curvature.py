@@ -24,7 +24,7 @@ def curvature(walk: Walk, point: np.ndarray, free: np.ndarray, steps: float) -> 
         return Curvature(inverse, True)
     sizes, key = walk.sizes(point)[places], walk.key()
     # Long cycles mean that instability is near, and that the curvature changes fast.
-    tally = walk.here.tally
+    tally = walk.here.sample.tally
     share = np.clip(0.2 * tally.cycles.sum() / tally.channels[STEPS].sum(), 0.01, 0.05)
     columns = []
     for place, size in zip(places, sizes, strict=True):

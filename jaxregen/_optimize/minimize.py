@@ -7,21 +7,25 @@ import numpy as np
 import optax
 
 from jaxregen._component import whole_number
+from jaxregen._engine.plan import Plan
+from jaxregen._engine.program import Program, program_of
 from jaxregen._engine.stream import as_key
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import diagnostics, driver, methods
+from jaxregen._estimators.batches import batch_length, set_up
+from jaxregen._estimators.quantiles import Thresholds
 from jaxregen._estimators.ratios import stderr
-from jaxregen._estimators.request import growing
+from jaxregen._estimators.request import checked, growing
+from jaxregen._estimators.results import build_result
 from jaxregen._estimators.selection import Selector, select_parameters
-from jaxregen._estimators.steady_state import prepare
 from jaxregen._model import Model
 from jaxregen._optimize import transforms
 from jaxregen._optimize.bounds import read_bounds
 from jaxregen._optimize.curvature import curvature
 from jaxregen._optimize.objective import Cost, Objective, measures_read
 from jaxregen._optimize.optimum import Optimum, Trace
-from jaxregen._optimize.walk import Walk
+from jaxregen._optimize.walk import RareCycles, Walk
 
 # The budget is cut into equal runs, and spent in these numbers of them.
 _RUNS, _MOST_SEARCH, _CURVATURE, _FINAL = 200, 80, 15, 15
@@ -38,6 +42,7 @@ def minimize(
     optimizer: optax.GradientTransformation | None = None,
     steps: float = 4e7,
     method: Any = "auto",
+    estimator: str = "auto",
     progress: bool | None = None,
 ) -> Optimum:
     """The parameters at which a cost of the model and its long-run means is least.
@@ -47,7 +52,7 @@ def minimize(
 
     Args:
         cost: `cost(model, means)`, a number that JAX can differentiate. `means` maps the name of
-            each measure to its long-run mean.
+            each measure to its long-run mean, and `means.quantile(name, level)` is a quantile.
         model: Where to start. It must be stable.
         key: A JAX key.
         wrt: The parameters to tune, as in `steady_state`. The default is all.
@@ -57,6 +62,7 @@ def minimize(
             overshoot. The default needs no tuning, whatever the units.
         steps: About how many steps to simulate in all. The error falls as their square root.
         method: The gradient method, as in `steady_state`.
+        estimator: As in `steady_state`.
         progress: Whether to show a progress bar. The default shows it on a terminal in long runs.
 
     Example:
@@ -70,24 +76,43 @@ def minimize(
         >>> print(f"{best.model.service.rate:.1f} {best.cost:.2f}")
         2.8 1.55
     """
-    if driver.is_transformed():
-        raise ArgumentError("minimize cannot run under jit, vmap or grad. Call it directly.")
+    driver.refuse_transformations("minimize")
     if not callable(cost) or isinstance(cost, Model):
         raise ArgumentError("The first argument must be a function `cost(model, means)`.")
     if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
         raise ArgumentError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
     key, steps = as_key(key), whole_number("steps", steps)
 
-    def solve(model: Model) -> Optimum:
+    def solve(model: Model, estimator: str = estimator, least_batch: int = 0) -> Optimum:
         bar.total = getattr(bar, "n", 0) + steps
-        program, values = prepare(model)
-        parameters = select_parameters(program.layout, wrt)
+        layout, values = checked(model)
+        parameters = select_parameters(layout, wrt)
         if not parameters:
             raise ArgumentError("There is no parameter to tune. A parameter is a float field.")
-        ends = read_bounds(program.layout, parameters, bounds)
-        plan, warnings = methods.choose(program, method, measures_read(cost, program), parameters)
-        walk = Walk(Objective(cost, plan, values, bar.update), ends, key, steps / _RUNS)
-        return _solve(walk, optimizer, steps / _RUNS, warnings)
+        ends = read_bounds(layout, parameters, bounds)
+        names, targets = measures_read(cost, program_of(layout))
+        thresholds = Thresholds(layout, values, targets)
+
+        def planner(program: Program) -> tuple[Plan, list[str]]:
+            return methods.choose(program, method, names, parameters, sides=())
+
+        setup = set_up(
+            thresholds.layout, thresholds.values, planner, key, estimator, least_batch or None
+        )
+        batched = setup.plan.program.layout.estimator == "batch-means"
+        may_batch = estimator == "auto" and not batched and model._may_batch()
+        objective = Objective(cost, setup, thresholds, bar.update)
+        try:
+            walk = Walk(objective, ends, key, steps / _RUNS, may_batch)
+            optimum = _solve(walk, optimizer, steps / _RUNS, setup.warnings)
+        except RareCycles:
+            return solve(model, "batch-means")
+        # The batches were measured at the start, and the optimum may settle more slowly.
+        if batched and optimum.converged:
+            needed = batch_length(setup.plan, objective.values(walk.here.point), key)
+            if needed > 2 * setup.values.data[-1]:
+                return solve(optimum.model, "batch-means", needed)
+        return optimum
 
     with jax.enable_x64(True), driver.progress_bar(progress, "steps") as bar:
         optimum = growing(solve, model)
@@ -173,7 +198,7 @@ def _report(
 ) -> Optimum:
     objective, layout, plan = walk.objective, walk.objective.layout, walk.objective.plan
     final = objective.observe(best, walk.key(), steps)
-    doubts = diagnostics.doubts(plan, final.tally, final.estimates)
+    doubts = list(map(str, diagnostics.doubts(final.run, final.sample)))
     warnings = [*warnings, *doubts]
     converged = errors is not None
     if errors is None:
@@ -189,7 +214,7 @@ def _report(
         stderr=layout.shaped(layout.split(plan.parameters, errors)),
         cost=float(final.cost),
         cost_stderr=float(stderr(final.costs)),
-        means=driver.build_result(plan, final.tally, final.estimates, Status.OK, doubts),
+        means=build_result(final.sample, Status.OK, doubts),
         trace=Trace(names, *map(np.array, zip(*walk.history, strict=True))),
         converged=converged,
         steps=objective.steps,

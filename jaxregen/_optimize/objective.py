@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxregen._engine.graph import Graph
 from jaxregen._engine.kernel import WIDTH
-from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
-from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import STEPS, Program
 from jaxregen._engine.run import PATIENCE, Effort, Run
 from jaxregen._engine.validity import Status, status_before_running
 from jaxregen._errors import ArgumentError, NumericalError
 from jaxregen._estimators import driver
-from jaxregen._estimators.ratios import Replicates, debiased
+from jaxregen._estimators.batches import Setup
+from jaxregen._estimators.quantiles import Target, Thresholds, target_of
+from jaxregen._estimators.ratios import Replicates, Sample, debiased
 from jaxregen._estimators.results import indexed
 
-Cost: TypeAlias = Callable[[Any, dict[str, Any]], Any]
+Cost: TypeAlias = Callable[[Any, Any], Any]
 
 
 class Observation(NamedTuple):
@@ -30,9 +30,8 @@ class Observation(NamedTuple):
     point: np.ndarray
     costs: np.ndarray
     gradients: np.ndarray
-    tally: Tally
-    estimates: dict[str, Replicates]
-    longest_cycle: float
+    sample: Sample
+    run: Run
 
     @property
     def cost(self) -> float:
@@ -51,30 +50,47 @@ class Observation(NamedTuple):
         return spread * np.sqrt(1 - 1 / len(spread))
 
 
-class _Means(dict[str, Any]):
+class Means(dict[str, Any]):
+    """The long-run means that a cost receives, by name."""
+
+    def __init__(self, program: Program) -> None:
+        shapes = {
+            n: np.broadcast_shapes(*map(program.shape, p)) for n, p in program.measures.items()
+        }
+        super().__init__({name: np.zeros(shape) for name, shape in shapes.items()})
+        self._program = program
+        self.targets: list[Target] = []
+
     def __missing__(self, name: str) -> None:
         raise ArgumentError(f"The cost reads {name!r}, but the measures are: {', '.join(self)}.")
 
-
-def _zero_means(program: Program) -> dict[str, Any]:
-    return {
-        name: np.zeros(np.broadcast_shapes(*map(program.shape, pair)))
-        for name, pair in program.measures.items()
-    }
+    def quantile(self, measure: str, level: float) -> Any:
+        """The long-run quantile of a measure, as `jaxregen.quantile` gives it."""
+        self.targets.append(target_of(self._program, measure, level))
+        return self.get(self.targets[-1].name, jnp.ones(()))
 
 
-def measures_read(cost: Cost, program: Program) -> list[str]:
-    """The measures that a cost depends on, so that no other is differentiated."""
-    means = _zero_means(program)
-    graph = Graph(lambda v, m: cost(program.layout.build(v), _Means(m)), program.values, means)
+def measures_read(cost: Cost, program: Program) -> tuple[list[str], list[Target]]:
+    """The measures and quantiles that a cost depends on, so that no other is differentiated."""
+    means = Means(program)
+
+    def total(values: Values, numbers: dict[str, Any]) -> Any:
+        means.update(numbers)
+        return cost(program.layout.build(values), means)
+
+    graph = Graph(total, program.values, dict(means))
     if not isinstance(graph.outputs, int) or graph.avals[graph.outputs].shape != ():
         raise ArgumentError("The cost must return one number. Sum it, or pick one element.")
     read = [name for name in means if graph.outputs in graph.downstream(graph.inputs[1][name])]
-    return read or list(means)[:1]
+    targets = list(dict.fromkeys(means.targets))
+    return read + [target.name for target in targets] or list(means)[:1], targets
 
 
 class Objective:
-    def __init__(self, cost: Cost, plan: Plan, values: Values, report: Callable[..., Any]) -> None:
+    def __init__(
+        self, cost: Cost, setup: Setup, thresholds: Thresholds, report: Callable[..., Any]
+    ) -> None:
+        plan, values, self._thresholds = setup.plan, setup.values, thresholds
         self._cost, self.plan, self._values, self._report = cost, plan, values, report
         self.layout = plan.program.layout
         self.start = self.layout.join(plan.parameters, values)
@@ -91,7 +107,7 @@ class Objective:
 
     def nearby(self, point: Any, centre: Any, estimates: dict[str, Replicates]) -> jax.Array:
         """The cost at `point`, with the means linear about `centre`: right to first order."""
-        means = _zero_means(self.plan.program)
+        means = Means(self.plan.program)
         for name, (value, gradient) in estimates.items():
             means[name] = value + gradient @ (point - centre)
         return jnp.asarray(self._cost(self.layout.build(self.values(point)), means), dtype=float)
@@ -99,19 +115,24 @@ class Objective:
     def observe(
         self, point: np.ndarray, key: jax.Array, steps: float, patience: float = PATIENCE
     ) -> Observation:
-        run = Run(self.plan, self.values(point), key)
-        effort = Effort(2 * WIDTH, steps=steps, patience=patience)
-        tally, estimates = driver.measure(run, effort)
-        self.steps += int(tally.channels[STEPS].sum())
+        effort, runs = Effort(2 * WIDTH, steps=steps, patience=patience), []
+
+        def simulate(values: Values) -> Sample:
+            runs[:] = [Run(self.plan, values, key)]
+            sample = driver.measure(runs[0], effort)
+            self.steps += int(sample.tally.channels[STEPS].sum())
+            return sample
+
+        sample = self._thresholds.measure(self.values(point), simulate, reach=3)
         self._report(steps)
-        costs, gradients = map(np.asarray, self._rows(point, point, estimates))
+        costs, gradients = map(np.asarray, self._rows(point, point, sample.estimates))
         if not (np.all(np.isfinite(costs)) and np.all(np.isfinite(gradients))):
             raise NumericalError(
                 f"The cost or its gradient is not finite at {self.describe(point)}. Check the cost "
                 "for a log, root or division that fails there, keep away with bounds=, or, if it "
                 "reads a rare measure, raise steps=."
             )
-        return Observation(point, costs, gradients, tally, estimates, run.longest_cycle())
+        return Observation(point, costs, gradients, sample, runs[0])
 
     def names(self) -> Sequence[str]:
         slots = (self.layout.parameters[index] for index in self.plan.parameters)

@@ -8,19 +8,25 @@ import jax
 import numpy as np
 import optax
 
-from jaxregen._engine.run import PATIENCE
+from jaxregen._engine.run import PATIENCE, Run
 from jaxregen._engine.validity import Status
 from jaxregen._errors import UnstableError
+from jaxregen._estimators.batches import has_cycles
 from jaxregen._optimize.objective import Objective, Observation
 
 _HALVINGS, _MOST_STALLS = 40, 25
 
 
+class RareCycles(Exception):
+    """The search has led to where batch means must take over from cycles."""
+
+
 class Walk:
     def __init__(
-        self, objective: Objective, ends: np.ndarray, key: jax.Array, steps: float
+        self, objective: Objective, ends: np.ndarray, key: jax.Array, steps: float, may_batch: bool
     ) -> None:
         """`steps` is the length of the run at each iterate."""
+        self._may_batch = may_batch
         self.objective, self.ends, self._steps = objective, ends, steps
         self._keys = (jax.random.fold_in(key, index) for index in itertools.count())
         start = np.clip(objective.start, *ends)
@@ -28,7 +34,7 @@ class Walk:
         self.here = objective.observe(start, self.key(), steps)
         self.history = [self._record()]
         # A model that does not state its load shows it by its cycles, so give up on those early.
-        self._patience, self._stalls = max(PATIENCE / 4, 32 * self.here.longest_cycle), 0
+        self._patience, self._stalls = max(PATIENCE / 4, 32 * self.here.run.longest_cycle()), 0
 
     def key(self) -> jax.Array:
         return next(self._keys)
@@ -57,7 +63,7 @@ class Walk:
         def take(state: Any) -> Any:
             here = self.here
             gradient = np.where(self.pinned(here.point, here.gradient), 0.0, here.gradient)
-            estimates = jax.tree.map(lambda rows: rows[0], here.estimates)
+            estimates = jax.tree.map(lambda rows: rows[0], here.sample.estimates)
             target, state = propose(state, here.point, gradient, here.cost, estimates)
             self.here = self.towards(here.point, np.asarray(target), self.key(), self._steps)
             self.history.append(self._record())
@@ -76,6 +82,10 @@ class Walk:
             # Never go more than half-way to instability, where estimates are at their worst.
             if self.objective.status(2 * point - origin) == Status.UNSTABLE:
                 continue
+            if self._may_batch and not has_cycles(
+                Run(self.objective.plan, self.objective.values(point), key)
+            ):
+                raise RareCycles
             try:
                 return self.objective.observe(point, key, steps, self._patience)
             except UnstableError as error:

@@ -7,6 +7,7 @@ from jaxregen.models._network import Network
 from jaxregen.models._queue import Queue
 from jaxregen.models._reliability import Reliability
 from jaxregen.models._routing import ShortestQueue
+from jaxregen.models._split import Split
 from jaxregen.models._tandem import Tandem
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "Queue",
     "Reliability",
     "ShortestQueue",
+    "Split",
     "Tandem",
 ]

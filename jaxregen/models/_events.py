@@ -199,7 +199,7 @@ class EventModel(Model):
     def _why_no_cycles(self) -> str | None:
         if type(self).returns is not EventModel.returns:
             return None
-        return f"{type(self).__name__} has no regeneration epochs: give it a method `returns`."
+        return f"{type(self).__name__} has no regeneration epochs, as it has no method `returns`."
 
     def _explain_stall(self, steps: int, limit: int) -> str:
         return super()._explain_stall(steps, limit) + (

@@ -1,7 +1,7 @@
 """Queueing networks with several classes of customers."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -76,6 +76,8 @@ class Network(EventModel):
     population: Any = None
     overflow: int | None = None
     line_bound: int = 32
+
+    _vouched: ClassVar[bool] = True
 
     def _check_structure(self) -> None:
         for name, value in normalized(self).items():
@@ -206,6 +208,9 @@ class Network(EventModel):
 
     def returns(self, crowd: Crowd, fired: Fired, after: Crowd) -> Any:
         return _returns.returns(Topology(self), crowd, fired, after)
+
+    def _may_batch(self) -> bool:
+        return True
 
     def _why_no_cycles(self) -> str | None:
         return _returns.why_never(Topology(self))

@@ -76,6 +76,7 @@ class Reliability(EventModel):
     spreads: Mapping[int, Mapping[int, Any]] | None = None
     importance_sampling: bool = False
 
+    _vouched: ClassVar[bool] = True
     _steady_only: ClassVar[tuple[str, ...]] = ("mttf",)
 
     def _check_structure(self) -> None:
@@ -224,6 +225,9 @@ class Reliability(EventModel):
 
     def returns(self, state: _Condition, fired: Fired, after: _Condition) -> jax.Array:
         return after.up.all()
+
+    def _may_batch(self) -> bool:
+        return True
 
     def _why_no_cycles(self) -> str | None:
         ageing = [f"lives[{i}]" for i, law in enumerate(self.lives) if not law._memoryless()]

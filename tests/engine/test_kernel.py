@@ -5,12 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, Lindley, assert_matches, mm1, mm1_wait, model_of
+from support import KEY, Lindley, assert_matches, mm1, mm1_wait, model_of, plan_of
 
 import jaxregen as rg
 from jaxregen._engine import kernel, lowering, run, stream
-from jaxregen._estimators import methods
-from jaxregen._estimators.steady_state import prepare
 from jaxregen.laws import Exponential
 
 
@@ -62,7 +60,7 @@ def test_the_plain_loop_is_the_fallback_and_gives_the_same_numbers(monkeypatch):
 def test_this_release_of_xla_takes_the_fused_form():
     queue = rg.models.Queue(Exponential(1), rg.laws.Gamma(2, 3), servers=12)
     with jax.enable_x64(True):
-        plan, _ = methods.choose(prepare(queue)[0], "auto", ["wait", "delayed"], [0, 1, 2])
+        plan, _ = plan_of(queue, ["wait", "delayed"], [0, 1, 2])
         _, advance = run._compile(kernel.Kernel(plan, fused=True), lowering.KERNEL_OPTIONS)
     assert 'xla_cpu_small_call="true"' in advance.as_text()
 

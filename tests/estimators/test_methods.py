@@ -3,17 +3,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, assert_close, assert_matches, independent, mm1, mm1_wait, model_of
+from support import KEY, assert_close, assert_matches, independent, mm1, mm1_wait, model_of, plan_of
 
 import jaxregen as rg
-from jaxregen._estimators import methods
-from jaxregen._estimators.steady_state import prepare
 from jaxregen.laws import Bernoulli, Categorical, Empirical, Exponential, Normal, Scaled, Uniform
 
 
 def chosen(model):
     with jax.enable_x64(True):
-        plan, _ = methods.choose(prepare(model)[0], "auto", ["x"], [0])
+        plan, _ = plan_of(model, ["x"], [0])
     return plan.methods[0][0]
 
 

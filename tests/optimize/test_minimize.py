@@ -4,11 +4,11 @@ import numpy as np
 import optax
 import pytest
 from scipy import optimize
-from support import KEY, Lindley, assert_close, independent, mm1
+from support import KEY, Lindley, assert_close, independent, mm1, plan_of
 
 import jaxregen as rg
-from jaxregen._estimators import methods
-from jaxregen._estimators.steady_state import prepare
+from jaxregen._estimators.batches import Setup
+from jaxregen._estimators.quantiles import Thresholds
 from jaxregen._optimize.objective import Objective
 from jaxregen.laws import Normal
 
@@ -85,9 +85,9 @@ def test_the_search_direction_is_unbiased_in_short_runs():
     """With 16,384 steps, the variance of the mean would add 1.2 to a gradient of 8."""
     model = independent(lambda m, draw: m.mu * draw(Normal(1.0, 50.0)), mu=4.0)
     with jax.enable_x64(True):
-        program, values = prepare(model)
-        plan, _ = methods.choose(program, "auto", ["x"], [0])
-        objective = Objective(lambda m, means: means["x"] ** 2, plan, values, lambda steps: None)
+        plan, values = plan_of(model, ["x"], [0])
+        setup, none = Setup(plan, values, []), Thresholds(plan.program.layout, values, [])
+        objective = Objective(lambda m, means: means["x"] ** 2, setup, none, lambda steps: None)
         keys = jax.random.split(KEY, 4500)
         found = [objective.observe(objective.start, key, 10_000).gradient[0] for key in keys]
     assert_close(np.mean(found), np.std(found) / len(found) ** 0.5, 8)

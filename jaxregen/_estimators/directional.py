@@ -1,0 +1,265 @@
+"""One-sided derivatives and subdifferentials of steady-state means (Homem-de-Mello 2001)."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._component import Real, fixed, is_float
+from jaxregen._engine.layout import Layout, take_apart
+from jaxregen._engine.plan import Plan
+from jaxregen._engine.program import Program
+from jaxregen._engine.run import Run
+from jaxregen._engine.stream import as_key
+from jaxregen._engine.ties import ties_of
+from jaxregen._errors import ArgumentError, MethodError, warn
+from jaxregen._estimators import diagnostics, driver, methods
+from jaxregen._estimators.batches import set_up
+from jaxregen._estimators.ratios import Sample, stderr
+from jaxregen._estimators.request import checked, growing, steady_effort
+from jaxregen._estimators.results import build_estimate, interval, rounded, table
+from jaxregen._estimators.selection import Selector, named, select_measures, select_parameters
+from jaxregen._estimators.wrappers import Wrapper
+from jaxregen._model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Slopes:
+    """The two derivatives of a mean along a direction. Each has the shape of the measure.
+
+    Attributes:
+        left: The limit of (mean at 0 - mean at -t) / t. For a convex mean of one parameter, the
+            subdifferential is the interval from `left` to `right`.
+        right: The limit of (mean at t - mean at 0) / t.
+        differentiable: Whether they are equal, by the test of Theorem 4.2.
+    """
+
+    value: Any
+    stderr: Any
+    left: Any
+    left_stderr: Any
+    right: Any
+    right_stderr: Any
+    differentiable: Any
+    _lanes: int = dataclasses.field(repr=False)
+
+    def left_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        return interval(self.left, self.left_stderr, self._lanes, level)
+
+    def right_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        return interval(self.right, self.right_stderr, self._lanes, level)
+
+
+class Directional(dict[str, Slopes]):
+    """`Slopes` by measure. `left` and `right` are dicts by measure too."""
+
+    @property
+    def left(self) -> dict[str, Any]:
+        return {name: slopes.left for name, slopes in self.items()}
+
+    @property
+    def right(self) -> dict[str, Any]:
+        return {name: slopes.right for name, slopes in self.items()}
+
+    def __repr__(self) -> str:
+        rows = []
+        for name, slopes in self.items():
+            sides = ((slopes.left, slopes.left_stderr), (slopes.right, slopes.right_stderr))
+            for part in np.ndindex(np.shape(slopes.value)):
+                cells = [name + (str(list(part)) if part else "")]
+                for middle, error in ((value[part], error[part]) for value, error in sides):
+                    ends = interval(middle, error, slopes._lanes, 0.95)
+                    cells.append("{} ({} to {})".format(*rounded(error, middle, *ends)))
+                rows.append([*cells, "" if slopes.differentiable[part] else "kink"])
+        return table(("measure", "left (95% interval)", "right (95% interval)", ""), rows)
+
+
+@dataclasses.dataclass(frozen=True)
+class Subdifferential:
+    """The subgradients of a mean that is convex along sample paths.
+
+    Attributes:
+        subgradient: One of them, in the shape of the model: the mean of the branches at each tie.
+        left, right: The least and greatest value of each coordinate over the set. With one
+            parameter, the set is that interval.
+        differentiable: Whether the set is one point.
+        support: A function from a direction to `Slopes`. Its `right` is the support function.
+    """
+
+    subgradient: Any
+    subgradient_stderr: Any
+    left: Any
+    left_stderr: Any
+    right: Any
+    right_stderr: Any
+    differentiable: bool
+    support: Callable[[Any], Slopes] = dataclasses.field(repr=False)
+
+
+class _Along(Wrapper):
+    """The model, moved by `distance` along a direction."""
+
+    model: Model = fixed()
+    #: An array or None for each parameter of the model.
+    direction: tuple[Any, ...] = fixed()
+    distance: Real = 0.0
+
+    def inner(self) -> Model:
+        layout, values = take_apart(self.model)
+        pairs = zip(values.parameters, self.direction, strict=True)
+        moved = tuple(
+            x if step is None else x + self.distance * jnp.asarray(step) for x, step in pairs
+        )
+        return layout.build(values._replace(parameters=moved))
+
+
+def directional(
+    model: Model,
+    direction: Any,
+    *,
+    key: jax.Array,
+    steps: float | None = None,
+    measures: str | Sequence[str] | None = None,
+    estimator: str = "auto",
+    progress: bool | None = None,
+) -> Directional:
+    """The left and right derivatives of long-run means along a direction.
+
+    They differ where ties have a positive probability, as with deterministic or discrete times.
+
+    Args:
+        model: The system.
+        direction: A dict by parameter name, such as `{"service.value": 1.0}`; or a tree in the
+            shape of the model; or a `wrt=`, for a step of 1 in each parameter that it picks.
+        key: A JAX key.
+        steps: As in `steady_state`.
+        measures: The default is each measure that has a pathwise derivative or a score.
+        estimator: "regenerative" (equation 4.8), "batch-means" (4.7) or "auto".
+        progress: As in `steady_state`.
+
+    Example:
+        >>> import jax, jaxregen as rg
+        >>> from jaxregen.laws import Deterministic, Discrete
+        >>> queue = rg.models.Queue(Discrete([1, 5], [0.5, 0.5]), Deterministic(2))
+        >>> wait = rg.directional(queue, {"service.value": 1}, key=jax.random.key(0))["wait"]
+        >>> print(f"{wait.left:.1f} {wait.right:.1f} {wait.differentiable}")
+        1.8 2.2 False
+    """
+    along = _Along(model, _read_direction(checked(model)[0], direction))
+    sample = _two_sided(along, key, steps, None, measures, estimator, progress, ("left",))
+    lefts, result = sample.side("left"), Directional()
+    for name, right in sample.estimates.items():
+        sides = (right.value, lefts[name].gradient[..., 0], right.gradient[..., 0])
+        smooth = ~diagnostics.kinked(right, lefts[name])[..., 0]
+        value, left, slope = ((rows[0], stderr(rows)) for rows in sides)
+        result[name] = Slopes(*value, *left, *slope, smooth, len(sample.tally.cycles))
+    return result
+
+
+def subdifferential(
+    model: Model,
+    measure: str,
+    *,
+    key: jax.Array,
+    steps: float | None = None,
+    wrt: Selector = None,
+    estimator: str = "auto",
+    progress: bool | None = None,
+) -> Subdifferential:
+    """The subdifferential of one long-run mean (Homem-de-Mello 2001, Proposition 5.3).
+
+    The measure must be convex in the parameters on each path, as sums and maxima of linear
+    functions are. The arguments are as in `steady_state`.
+    """
+    sample = _two_sided(model, key, steps, wrt, measure, estimator, progress, ("left", "mean"))
+    rows = [sample.side(side)[measure] for side in ("mean", "left", "right")]
+    middle, left, right = (build_estimate(sample, measure, side) for side in rows)
+    options = {"key": key, "steps": steps, "estimator": estimator, "progress": progress}
+    return Subdifferential(
+        middle.grad,
+        middle.grad_stderr,
+        left.grad,
+        left.grad_stderr,
+        right.grad,
+        right.grad_stderr,
+        not diagnostics.kinked(rows[2], rows[1]).any(),
+        lambda direction: directional(model, direction, measures=measure, **options)[measure],
+    )
+
+
+def _two_sided(
+    model: Model,
+    key: jax.Array,
+    steps: float | None,
+    wrt: Selector,
+    measures: str | Sequence[str] | None,
+    estimator: str,
+    progress: bool | None,
+    sides: Sequence[str],
+) -> Sample:
+    driver.refuse_transformations("directional and subdifferential")
+    key, effort = as_key(key), steady_effort(steps)
+
+    def run(model: Model) -> Sample:
+        planner = functools.partial(_plan, wrt, measures, sides)
+        plan, values, _ = set_up(*checked(model), planner, key, estimator)
+        sample, findings = driver.measure_to(Run(plan, values, key), effort, None, progress)
+        for finding in findings:
+            if finding.kind != "kink":
+                warn(str(finding))
+        return sample
+
+    with jax.enable_x64(True):
+        return growing(run, model)
+
+
+def _plan(
+    wrt: Selector, measures: Any, sides: Sequence[str], program: Program
+) -> tuple[Plan, list[str]]:
+    parameters = select_parameters(program.layout, wrt)
+    mask = sum(1 << parameter for parameter in parameters)
+    if hidden := ties_of(program).hidden & mask:
+        raise MethodError(
+            methods.hidden_kinks(program, hidden).replace("distance", "The direction")
+        )
+    names = select_measures(program, measures)
+    neither = [n for n in names if (v := methods.validity(program, n)).jumps & v.unscored & mask]
+    if neither and (measures is not None or neither == names):
+        raise MethodError(
+            f"{', '.join(neither)} can jump along this direction and has no score, so it has no "
+            'one-sided derivative to estimate. Use steady_state with method="fd".'
+        )
+    return methods.choose(
+        program, "auto", [n for n in names if n not in neither], parameters, sides
+    )
+
+
+def _read_direction(layout: Layout, direction: Any) -> tuple[Any, ...]:
+    if isinstance(direction, Mapping):
+        steps = {index: step for name, step in direction.items() for index in named(layout, name)}
+    elif isinstance(direction, Model):
+        given = jax.tree_util.tree_flatten_with_path(direction)[0]
+        by_name = {jax.tree_util.keystr(path).removeprefix("."): leaf for path, leaf in given}
+        steps = {i: by_name[s.name] for i, s in enumerate(layout.parameters) if s.name in by_name}
+    elif direction is not None and not is_float(direction):
+        steps = dict.fromkeys(select_parameters(layout, direction), 1.0)
+    else:
+        steps = dict.fromkeys(
+            range(len(layout.parameters))[: len(layout.parameters) == 1], direction
+        )
+    try:
+        arrays = [
+            np.broadcast_to(np.asarray(steps.get(index, 0.0), float), slot.shape)
+            for index, slot in enumerate(layout.parameters)
+        ]
+    except (TypeError, ValueError) as error:
+        raise ArgumentError(
+            f"direction must have numbers shaped as the parameters: {error}"
+        ) from error
+    if not any(map(np.any, arrays)) or not all(np.all(np.isfinite(array)) for array in arrays):
+        raise ArgumentError('direction must be finite and not 0, such as {"service.rate": 1.0}.')
+    return tuple(array if array.any() else None for array in arrays)
