@@ -21,7 +21,7 @@ from jaxregen._estimators.wrappers import Batched
 ESTIMATORS = ("auto", "regenerative", "batch-means")
 # Cycles are too rare if a lane ends fewer than `_FEW` of them in `_PROBE` steps.
 _PROBE, _FEW = 2**14, 8
-_SHORTEST, _LONGEST = 2**4, 2**17
+_SHORTEST, _LONGEST = 2**3, 2**18
 
 Planner = Callable[[Program], tuple[Plan, list[str]]]
 
@@ -76,11 +76,11 @@ def with_length(values: Values, length: float) -> Values:
 def batch_length(plan: Plan, values: Values, key: jax.Array) -> int:
     """The length at which batches have forgotten the start, and each other.
 
-    Pilot runs double it until, three times in a row, no mean has drifted and the variance of a
-    batch's mean has fallen nearly by half, as it does once a batch outlasts the correlations.
+    Pilot runs double it until, twice in a row, no mean has drifted since a quarter of the length,
+    and the variance of a batch's mean has fallen as it does once a batch outlasts correlations.
     """
-    lanes, length, passes, before = 4 * WIDTH, _SHORTEST, 0, None
-    while passes < 3:
+    lanes, length, passes, pilots = 4 * WIDTH, _SHORTEST, 0, []
+    while passes < 2:
         if length > _LONGEST:
             raise UnstableError(
                 f"The means are still drifting after {3 * _LONGEST:,} steps, so the model is "
@@ -88,9 +88,9 @@ def batch_length(plan: Plan, values: Values, key: jax.Array) -> int:
                 "stable, give a longer batch_steps=."
             )
         run = Run(plan, with_length(values, length), jax.random.fold_in(key, 2**31 + length))
-        means = _batch_means(plan, run.advance(Effort(lanes, cycles=lanes)))
-        passes = passes + 1 if before is not None and _has_settled(before, means) else 0
-        before, length = means, 2 * length
+        pilots.append(_batch_means(plan, run.advance(Effort(lanes, cycles=lanes))))
+        passes = passes + 1 if len(pilots) > 2 and _has_settled(pilots[-3], pilots[-1]) else 0
+        length *= 2
     return length // 2
 
 
@@ -111,5 +111,6 @@ def _has_settled(shorter: np.ndarray, longer: np.ndarray) -> bool:
     # The ratio of two variances has this much noise, which is large for a rare event.
     fourth = [np.mean((x - x.mean(axis=0))[:, varies] ** 4, axis=0) for x in (shorter, longer)]
     noise = np.sqrt((fourth[0] / before[varies] ** 2 + fourth[1] / after[varies] ** 2 - 2) / lanes)
-    excess = np.log(after[varies] / before[varies] / 0.5)
-    return not varies.any() or bool(np.all(excess < 0.1 + 3 * noise) and np.median(excess) < 0.35)
+    # It is 0 for independent batches, 0.4 at eight correlation times, and 1.4 or more far below.
+    excess = np.log(4 * after[varies] / before[varies])
+    return not varies.any() or bool(np.all(excess < 0.5 + 2 * noise) and np.median(excess) < 0.6)

@@ -35,7 +35,7 @@ def priorities():
         number_of_servers=[1, 2],
         priority_classes={"a": 0, "b": 1},
     )
-    return ours, theirs, ["arrivals['a']", "services['b'][0].shape"]
+    return ours, theirs, ["arrivals['b']", "services['b'][0].shape"]
 
 
 def abandonment():
