@@ -51,11 +51,13 @@ def main() -> None:
     parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", rg.JaxregenWarning)
-    print("| estimator | effort | load 0.5 | load 0.8 | load 0.95 |\n|---|---|---|---|---|")
+    print(
+        "| estimator | seeds | effort | load 0.5 | load 0.8 | load 0.95 |\n|---|---|---|---|---|---|"
+    )
     for name, effort in itertools.product(options.estimators, EFFORTS):
         settings = ESTIMATORS[name] | EFFORTS[effort]
         cells = [cell(load, options.seeds, **settings) for load in (0.5, 0.8, 0.95)]
-        print(f"| {name} | {effort} | {' | '.join(cells)} |", flush=True)
+        print(f"| {name} | {options.seeds} | {effort} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 from jaxregen import laws, models
 from jaxregen._component import fixed
+from jaxregen._data.fitting import Fit, fit
+from jaxregen._data.uncertainty import input_uncertainty
 from jaxregen._draw import Draw
 from jaxregen._engine.validity import Status
 from jaxregen._errors import (
@@ -17,9 +19,12 @@ from jaxregen._estimators.check import Report, check
 from jaxregen._estimators.diagnostics import Finding
 from jaxregen._estimators.directional import directional, subdifferential
 from jaxregen._estimators.finite_horizon import finite_horizon
+from jaxregen._estimators.hessian import hessian
+from jaxregen._estimators.permuted import permuted
 from jaxregen._estimators.quantiles import quantile
 from jaxregen._estimators.results import Estimate, Result
 from jaxregen._estimators.steady_state import steady_state
+from jaxregen._estimators.what_if import what_if
 from jaxregen._kinks import abs, maximum, minimum
 from jaxregen._model import Ever, Level, Model, Ratio, Step, Total
 from jaxregen._optimize.minimize import minimize
@@ -31,6 +36,7 @@ __all__ = [
     "Estimate",
     "Ever",
     "Finding",
+    "Fit",
     "JaxregenError",
     "JaxregenWarning",
     "Level",
@@ -50,13 +56,18 @@ __all__ = [
     "check",
     "directional",
     "finite_horizon",
+    "fit",
     "fixed",
+    "hessian",
+    "input_uncertainty",
     "laws",
     "maximum",
     "minimize",
     "minimum",
     "models",
+    "permuted",
     "quantile",
     "steady_state",
     "subdifferential",
+    "what_if",
 ]

@@ -103,6 +103,8 @@ class Model(Component):
     _lag_window: ClassVar[bool] = False
     #: Whether the cycles are true by construction, though the state differs from one to the next.
     _vouched: ClassVar[bool] = False
+    #: Whether the measures carry weights that start afresh with each cycle, as a score does.
+    _weighs_cycles: ClassVar[bool] = False
     #: Measures that have a meaning over regenerative cycles only.
     _steady_only: ClassVar[tuple[str, ...]] = ()
 

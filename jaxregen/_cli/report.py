@@ -10,13 +10,26 @@ from jaxregen._estimators.results import rounded
 def describe(advice: dict[str, Any]) -> str:
     parts = [_log(advice), _today(advice), _best(advice), *_cautions(advice)]
     lines = "\n\n".join(filter(None, parts)).split("\n")
-    return "\n".join(textwrap.fill(line, 92) for line in lines)
+    return "\n".join(
+        textwrap.fill(line, 92, subsequent_indent="    " * line.startswith(" ")) for line in lines
+    )
 
 
 def _figure(figure: dict[str, float], unit: str, sign: int = 1) -> str:
     value, *ends = (sign * figure[name] + 0.0 for name in ("value", "low", "high"))
     value, low, high = rounded((max(ends) - min(ends)) / 4, value, *sorted(ends))
     return f"{value}{unit} ({low} to {high})"
+
+
+def _real(figure: dict[str, Any], subject: str, unit: str) -> str:
+    squares = {name: error**2 for name, error in figure["stderr"].items()}
+    shares = {name: square / (sum(squares.values()) or 1) for name, square in squares.items()}
+    return (
+        f"  With a log this short, {subject} may be {figure['low']:.3g} to {figure['high']:.3g}"
+        f"{unit}. Of that variance, {shares['service_times']:.0%} comes from the service times, "
+        f"{shares['arrivals']:.0%} from the arrivals and {shares['simulation']:.0%} from the "
+        "simulation."
+    )
 
 
 def _log(advice: dict[str, Any]) -> str:
@@ -39,6 +52,7 @@ def _today(advice: dict[str, Any]) -> str:
         )
     return (
         f"Today the mean wait is {_figure(today['wait'], ' s')}.\n"
+        f"{_real(today['real_wait'], 'the real one', ' s')}\n"
         f"  1% more arrivals adds {_figure(today['wait_change_per_percent_arrivals'], ' s')}.\n"
         f"  1% faster service saves {_figure(today['wait_change_per_percent_speed'], ' s', -1)}."
     )
@@ -57,7 +71,8 @@ def _best(advice: dict[str, Any]) -> str:
     return (
         f"{goal}, serve at {_figure(best['speed'], ' times')} today's speed.\n"
         f"  The mean service time is then {advice['mean_service'] / best['speed']['value']:.4g} s, "
-        f"the load {best['load']:.0%} and the mean wait {_figure(best['wait'], ' s')}."
+        f"the load {best['load']:.0%} and the mean wait {_figure(best['wait'], ' s')}.\n"
+        f"{_real(best['real_speed'], 'the speed needed', ' times')}"
     )
 
 
@@ -74,6 +89,6 @@ def _cautions(advice: dict[str, Any]) -> Iterator[str]:
     yield from (f"Warning: {note}" for note in advice["notes"])
     if advice["today"] or advice["best"]:
         yield (
-            "Ranges are 95% intervals for the noise of the simulation. They take the log as exact: "
-            "a short log is a larger source of error."
+            "All ranges are 95% intervals. Those in brackets take the log as exact, and show only "
+            "the noise of the simulation."
         )

@@ -3,20 +3,27 @@
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxregen._cli.resampling import resampled
+from jaxregen._data.uncertainty import Uncertainty
 from jaxregen._data.window import Window
 from jaxregen._errors import JaxregenError, JaxregenWarning
+from jaxregen._estimators.results import Estimate
 from jaxregen._estimators.steady_state import steady_state
 from jaxregen._model import Model
 from jaxregen._optimize.minimize import minimize
-from jaxregen.laws import Empirical, Scaled
+from jaxregen.laws import Scaled
 from jaxregen.models import Queue
 
 #: The version of the JSON that `advise` returns.
 FORMAT = 1
-_FACTORS = ("gap.factor", "service.factor")
+_METHODS = {"gap.law": "lr", "service.law": "lr"}
+# How far to each side of the best speed its sensitivity to the data is measured.
+_NUDGE = 0.04
 
 
 def advise(
@@ -25,11 +32,11 @@ def advise(
     """Times are in seconds. A speed is relative to today's, so that 2 halves each service."""
     load = float(window.services.mean() / (servers * window.gaps.mean()))
     today_key, search_key = jax.random.split(jax.random.key(seed))
+    gaps, services = resampled(window.gaps), resampled(window.services)
     notes: list[str] = []
 
     def queue(speed: float) -> Queue:
-        gap = Scaled(Empirical(window.gaps), factor=1.0)
-        return Queue(gap, Scaled(Empirical(window.services), factor=1 / speed), servers)
+        return Queue(Scaled(gaps, factor=1.0), Scaled(services, factor=1 / speed), servers)
 
     today = best = None
     with warnings.catch_warnings():
@@ -61,14 +68,33 @@ def _figure(value: Any, ends: Any) -> dict[str, float]:
     return {"value": float(value), "low": float(min(ends)), "high": float(max(ends))}
 
 
-def _today(queue: Model, key: jax.Array, notes: list[str]) -> dict[str, Any]:
-    result = steady_state(queue, key=key, steps=2e7, wrt=_FACTORS, measures="wait")
-    wait = result["wait"]
+def _wait(queue: Model, key: jax.Array, notes: list[str]) -> Estimate:
+    result = steady_state(queue, key=key, steps=1e7, method=_METHODS, measures="wait")
     notes += result.warnings
+    return result["wait"]
+
+
+def _real(queue: Any, value: float, stderr: float, slopes: Any) -> dict[str, Any]:
+    """A figure for the real system, from its derivatives in the tilts of the two samples."""
+    inputs = {
+        name: np.linalg.norm(slope.law.tilt) / np.sqrt(len(law.law.data))
+        for name, law, slope in (
+            ("arrivals", queue.gap, slopes.gap),
+            ("service_times", queue.service, slopes.service),
+        )
+    }
+    found = Uncertainty(value, stderr, inputs)
+    errors = {name: float(error) for name, error in {"simulation": stderr, **inputs}.items()}
+    return _figure(value, np.minimum(found.interval(), 1e300)) | {"stderr": errors}
+
+
+def _today(queue: Model, key: jax.Array, notes: list[str]) -> dict[str, Any]:
+    wait = _wait(queue, key, notes)
     ends = wait.grad_interval()
     # At a factor of 1, a rise of 1% in a rate is a fall of 1% in its factor.
     return {
         "wait": _figure(wait.value, wait.interval()),
+        "real_wait": _real(queue, wait.value, wait.stderr, wait.grad),
         "wait_change_per_percent_arrivals": _figure(
             -wait.grad.gap.factor / 100, [-end.gap.factor / 100 for end in ends]
         ),
@@ -95,7 +121,7 @@ def _best(
         return miss**2 - jnp.where(means["wait"] > 0, 0.0, jnp.log(factor))
 
     try:
-        found = minimize(cost, queue, key=key, wrt="service.factor", steps=3e7)
+        found = minimize(cost, queue, key=key, wrt="service.factor", steps=1e7)
     except JaxregenError:
         found = None
     if found is None or not found.converged:
@@ -106,7 +132,23 @@ def _best(
         return None
     notes += found.warnings
     factor, wait = found.model.service.factor, found.means["wait"]
+
+    def at(change: float) -> Estimate:
+        moved = eqx.tree_at(lambda model: model.service.factor, queue, factor * (1 + change))
+        return _wait(moved, key, [])
+
+    # The best factor moves with the data so as to keep the wait, or the slope of the cost, fixed.
+    if speed_cost is None:
+        slopes = at(0.0).grad
+        stiffness = slopes.service.factor
+    else:
+        nudge = min(_NUDGE, (1 / (load * factor) - 1) / 5)
+        above, below = at(nudge).grad, at(-nudge).grad
+        slopes = jax.tree.map(lambda a, b: (a - b) / (2 * nudge * factor), above, below)
+        stiffness = slopes.service.factor + 2 * speed_cost / factor**3
+    slopes = jax.tree.map(lambda slope: slope / (stiffness * factor**2), slopes)
     return {
+        "real_speed": _real(queue, 1 / factor, found.stderr.service.factor / factor**2, slopes),
         "speed": _figure(1 / factor, [1 / end.service.factor for end in found.interval()]),
         "wait": _figure(wait.value, wait.interval()),
         "load": float(load * factor),

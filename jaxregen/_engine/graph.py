@@ -75,12 +75,12 @@ class Graph:
             values.update(zip(op.outputs, results, strict=True))
         return jax.tree.map(values.__getitem__, targets)
 
-    def downstream(self, sources: Any) -> set[int]:
-        """`sources`, and every node that depends on them."""
-        reached = set(jax.tree.leaves(sources))
+    def downstream(self, sources: Any, held: Iterable[int] = ()) -> set[int]:
+        """`sources`, and every node that depends on them other than through the nodes `held`."""
+        reached, held = set(jax.tree.leaves(sources)), set(held)
         for op in self.ops:
             if not reached.isdisjoint(op.inputs):
-                reached.update(op.outputs)
+                reached.update(node for node in op.outputs if node not in held)
         return reached
 
     def is_float(self, node: int) -> bool:

@@ -88,9 +88,18 @@ class Layout:
             for index, span in self.spans(parameters).items()
         }
 
+    def elements(self, parameters: Sequence[int]) -> list[str]:
+        """The name of each place in that vector."""
+        slots = (self.parameters[index] for index in parameters)
+        return [indexed(slot.name, part) for slot in slots for part in np.ndindex(slot.shape)]
+
     def names(self, mask: int) -> list[str]:
         """The parameters whose bits are set in `mask`."""
         return [slot.name for index, slot in enumerate(self.parameters) if mask >> index & 1]
+
+
+def indexed(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
 def take_apart(model: Model) -> tuple[Layout, Values]:
@@ -118,14 +127,14 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
 
 
 def wrapped(
-    layout: Layout, values: Values, wrapper: Callable[..., Model], *settings: float
+    layout: Layout, values: Values, wrapper: Callable[..., Model], *settings: Any
 ) -> tuple[Layout, Values]:
     """Run a model inside `wrapper`. Its gradients keep their shape, and `settings` are traced."""
-    data = layout.data + (Slot("a setting", -1, (), "f"),) * len(settings)
+    data = layout.data + tuple(Slot("a setting", -1, np.shape(x), "f") for x in settings)
     layout = dataclasses.replace(
         layout, data=data, wrappers=(*layout.wrappers, (wrapper, len(settings)))
     )
-    return layout, values._replace(data=values.data + tuple(map(np.float64, settings)))
+    return layout, values._replace(data=values.data + tuple(np.asarray(x, float) for x in settings))
 
 
 def components(model: Model) -> Iterator[tuple[str, Component]]:

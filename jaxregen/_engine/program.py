@@ -60,7 +60,7 @@ class Program:
         self.standing_checks = [check for check in checks if check[0] not in varying]
         self.running_checks = [check for check in checks if check[0] in varying]
 
-    def visible(self) -> list[int]:
+    def visible(self, values: Values) -> list[int]:
         """The leaves of the state that are the model's own, and that the future depends on."""
         graph, matters = self.step, set[int]()
         while True:
@@ -71,8 +71,8 @@ class Program:
             if found == matters:
                 break
             matters = found
-        model = self.layout.runnable(self.values)
-        shown = model._visible(self._tree.unflatten(range(len(self.state))))
+        model = self.layout.runnable(values)
+        shown = model._visible(self.tree.unflatten(range(len(self.state))))
         return sorted(matters.intersection(jax.tree.leaves(shown)))
 
     def shape(self, channel: int) -> tuple[int, ...]:
@@ -89,14 +89,14 @@ class Program:
 
     def _start(self, values: Values) -> Outputs:
         record = Record()
-        leaves, self._tree = jax.tree.flatten(self.layout.runnable(values).start(Draw(record)))
+        leaves, self.tree = jax.tree.flatten(self.layout.runnable(values).start(Draw(record)))
         dtypes = self._dtypes or [None] * len(leaves)
         state = [jnp.asarray(leaf, dtype) for leaf, dtype in zip(leaves, dtypes, strict=True)]
         return _outputs(state, False, [], record)
 
     def _step(self, values: Values, state: list[jax.Array]) -> Outputs:
         record = Record()
-        step = self.layout.runnable(values).step(self._tree.unflatten(state), Draw(record))
+        step = self.layout.runnable(values).step(self.tree.unflatten(state), Draw(record))
         check_step(step)
         kept = {n: m for n, m in step.measures.items() if not isinstance(m, Total | Ever)}
         self._names = list(kept)
@@ -104,7 +104,7 @@ class Program:
         terms = [jnp.asarray(1.0, dtype=float)]
         for name, measure in kept.items():
             terms += _terms(name, measure, step)
-        after = matching_state(self._tree.unflatten(state), step.state)
+        after = matching_state(self.tree.unflatten(state), step.state)
         return _outputs(jax.tree.leaves(after), step.regenerates, terms, record)
 
 

@@ -102,6 +102,10 @@ def _smeared(graph: Graph, samples: list[int]) -> dict[int | None, set[int]]:
     return found
 
 
+def has_kink(op: Op) -> bool:
+    return _hides_a_kink(op, inside=True)
+
+
 def _hides_a_kink(op: Any, inside: bool = False) -> bool:
     name = op.primitive.name
     if name in _OTHER_KINKS or (inside and name in KINKS):

@@ -3,6 +3,7 @@
 import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -83,3 +84,10 @@ def status_before_running(program: Program, values: Values) -> Any:
     stable = True if intensity is None else jnp.all(jnp.asarray(intensity) < _FULL)
     status = jnp.where(valid, jnp.where(stable, Status.OK, Status.UNSTABLE), Status.INVALID)
     return status.astype(jnp.int32)
+
+
+_compiled_status = jax.jit(status_before_running, static_argnums=0)
+
+
+def status_of(program: Program, values: Values) -> Status:
+    return Status(int(_compiled_status(program, values)))

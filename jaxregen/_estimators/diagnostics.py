@@ -1,13 +1,13 @@
 """The cheap checks that every run on the host gets."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxregen._engine.run import Run
-from jaxregen._estimators.ratios import Replicates, Sample, stderr
+from jaxregen._estimators.ratios import Replicates, Sample, skewness, stderr
 
 _FEW_CYCLES = 100
 # An estimate this skewed has an interval that covers too seldom.
@@ -26,32 +26,25 @@ class Finding(NamedTuple):
 
 
 def doubts(run: Run, sample: Sample) -> list[Finding]:
-    cheap = (too_short, _unobserved, _no_gradient, _kinks)
+    cheap = (_unobserved, _no_gradient, _kinks)
     scored = any(direction.scored for direction in sample.plan.directions)
+    scored |= sample.plan.program.layout.runnable(run.values)._weighs_cycles
     # A false cycle misleads the score. A pathwise average over lanes does not lean on it.
     cycles = (f for f in false_epochs(run) if scored or f.kind != "false-regeneration")
-    return [*(finding for check in cheap for finding in check(sample)), *cycles]
+    short = too_short(sample.tally.cycles.sum(), sample.estimates)
+    return [*short, *(finding for check in cheap for finding in check(sample)), *cycles]
 
 
-def skewness(rows: np.ndarray) -> np.ndarray:
-    """The skewness of an estimate, from its replicates. It nears 1 when one lane dominates."""
-    spread = rows[1:].mean(axis=0) - rows[1:]
-    squares = np.sum(spread**2, axis=0)
-    # A spread that is only rounding has no shape.
-    varies = squares > (1e-12 * np.abs(rows[0])) ** 2 * len(rows)
-    return np.where(varies, np.sum(spread**3, axis=0) / np.where(varies, squares, 1) ** 1.5, 0.0)
+def is_skewed(rows: np.ndarray, limit: float = _SKEW) -> np.ndarray:
+    return np.abs(skewness(rows)) > limit
 
 
-def too_short(sample: Sample) -> Iterator[Finding]:
-    if (cycles := sample.tally.cycles.sum()) < _FEW_CYCLES:
+def too_short(cycles: float, estimates: Mapping[str, Iterable[np.ndarray]]) -> Iterator[Finding]:
+    if cycles < _FEW_CYCLES:
         message = f"The run has only {cycles:.0f} cycles, too few for its intervals to hold."
         yield Finding("few-cycles", message, "Run longer.")
         return
-    skewed = [
-        name
-        for name, estimate in sample.estimates.items()
-        if any(np.any(np.abs(skewness(rows)) > _SKEW) for rows in estimate)
-    ]
+    skewed = [name for name, parts in estimates.items() if any(is_skewed(p).any() for p in parts)]
     if skewed:
         yield Finding(
             "heavy-tails",
@@ -143,7 +136,7 @@ def false_epochs(run: Run) -> Iterator[Finding]:
     if program.layout.runnable(run.values)._vouched:
         return
     (low, lows), (high, highs) = run.epochs()
-    if any(spread(low[leaf], high[leaf]) for leaf in program.visible()):
+    if any(spread(low[leaf], high[leaf]) for leaf in program.visible(run.values)):
         yield Finding(
             "false-regeneration",
             "A declared regeneration is false: the state is not the same each time, so a cycle "

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxregen._component import whole_number
-from jaxregen._engine.layout import wrapped
+from jaxregen._engine.layout import Layout, Values, wrapped
 from jaxregen._engine.program import program_of
 from jaxregen._engine.run import PATIENCE
 from jaxregen._engine.stream import as_key
@@ -85,6 +85,27 @@ def finite_horizon(
     """
     key = as_key(key)
     only_one(replications=replications, rtol=rtol)
+    patience = math.inf if steps else whole_number("max_run_steps", max_run_steps)
+    if replications is None:
+        effort = effort_of(DEFAULT_STEPS if rtol is None else FIRST_ROUND, np.inf, patience)
+    else:
+        effort = effort_of(np.inf, whole_number("replications", replications, least=2), patience)
+    precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
+    request = Request(key, method, wrt, measures, precision, progress)
+
+    def estimate(model: Model) -> Result:
+        layout, values = up_to(model, time, steps, until, censor)
+        plan, warnings = request.plan(program_of(layout))
+        return request.answer(plan, values, warnings, effort)
+
+    with driver.precision_context():
+        return growing(estimate, model)
+
+
+def up_to(
+    model: Model, time: Any = None, steps: Any = None, until: Any = None, censor: bool = True
+) -> tuple[Layout, Values]:
+    """The model, wrapped so that each of its cycles is a run to the horizon."""
     if time is None and steps is None and until is None:
         raise ArgumentError("Say where a run ends, with time=, steps= or until=.")
     if time is not None and not (isinstance(time, int | float | np.number) and 0 < time < math.inf):
@@ -92,19 +113,5 @@ def finite_horizon(
     if not (until is None or callable(until) or isinstance(until, str)):
         raise ArgumentError(f"until must be a function or a measure's name, but it is {until!r}.")
     count = 0 if steps is None else whole_number("steps", steps)
-    patience = math.inf if count else whole_number("max_run_steps", max_run_steps)
-    if replications is None:
-        effort = effort_of(DEFAULT_STEPS if rtol is None else FIRST_ROUND, np.inf, patience)
-    else:
-        effort = effort_of(np.inf, whole_number("replications", replications, least=2), patience)
-    precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
-    request = Request(key, method, wrt, measures, precision, progress)
     ending = Ending(time is not None, steps is not None, until, bool(censor))
-
-    def estimate(model: Model) -> Result:
-        layout, values = wrapped(*checked(model), ending, time or 0.0, count)
-        plan, warnings = request.plan(program_of(layout))
-        return request.answer(plan, values, warnings, effort)
-
-    with driver.precision_context():
-        return growing(estimate, model)
+    return wrapped(*checked(model), ending, time or 0.0, count)

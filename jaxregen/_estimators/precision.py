@@ -12,6 +12,8 @@ from jaxregen._estimators import diagnostics
 from jaxregen._estimators.diagnostics import Finding
 from jaxregen._estimators.ratios import Replicates, Sample, stderr
 
+_SKEW = 0.18
+
 
 @dataclasses.dataclass(frozen=True)
 class Precision:
@@ -39,7 +41,11 @@ class Precision:
         worst = max(errors, key=errors.__getitem__)
         needed = (errors[worst] / self.rtol) ** 2
         room = self.max_steps / tally.channels[STEPS].sum()
-        unsound = any(diagnostics.too_short(sample))
+        # Stopping favours runs that have missed the long cycles, so ask more than a warning does.
+        skewed = (
+            diagnostics.is_skewed(rows, _SKEW) for part in estimates.values() for rows in part
+        )
+        unsound = tally.cycles.sum() < 1000 or (any(map(np.any, skewed)) and needed > 1e-3)
         if needed <= 1 and not (unsound and room > 2):
             return None, []
         # A rough estimate may yet move far, so only a sound one shows that rtol is out of reach.

@@ -215,7 +215,11 @@ def quantile(
         sample = thresholds.measure(values, full, reach=1)
         # The shares at the thresholds are only a means to the quantile, so judge that.
         findings = [f for f in findings if f.kind not in ("heavy-tails", "few-cycles", "kink")]
-        for message in (*warnings, *findings, *diagnostics.too_short(sample)):
+        for message in (
+            *warnings,
+            *findings,
+            *diagnostics.too_short(sample.tally.cycles.sum(), sample.estimates),
+        ):
             warn(str(message))
         return build_estimate(sample, target.name, sample.estimates[target.name])
 

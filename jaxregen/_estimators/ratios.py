@@ -42,7 +42,7 @@ class Sample(NamedTuple):
         return replicates(np, self.plan, self.tally, self.nudges, side)
 
 
-def leave_one_out(xp: Any, tally: Tally) -> Tally:
+def leave_one_out(xp: Any, tally: Any) -> Any:
     def rows(lanes: Any) -> Any:
         total = lanes.sum(axis=0, keepdims=True)
         return xp.concatenate([total, total - lanes])
@@ -55,6 +55,14 @@ def stderr(rows: Any) -> Any:
     lanes = len(rows) - 1
     spread = rows[1:] - rows[:1]
     return ((lanes - 1) * ((spread - spread.mean(axis=0, keepdims=True)) ** 2).mean(axis=0)) ** 0.5
+
+
+def skewness(rows: Any) -> Any:
+    """The skewness of an estimate. It nears 1 when one lane dominates."""
+    spread = rows[1:].mean(axis=0, keepdims=True) - rows[1:]
+    # A spread that is only rounding has no shape.
+    rounding = 1e3 * np.finfo(rows.dtype).eps * abs(rows[:1]) + np.finfo(rows.dtype).tiny
+    return ((spread / ((spread**2).sum(axis=0, keepdims=True) ** 0.5 + rounding)) ** 3).sum(axis=0)
 
 
 def debiased(rows: Any) -> Any:

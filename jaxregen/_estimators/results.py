@@ -1,5 +1,6 @@
 """What an estimator returns."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,22 +10,36 @@ import numpy as np
 from scipy import special
 
 from jaxregen._component import is_traced
-from jaxregen._engine.layout import Layout
+from jaxregen._engine.layout import Layout, indexed
 from jaxregen._engine.program import STEPS
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError
-from jaxregen._estimators.ratios import Replicates, Sample, stderr
+from jaxregen._estimators.ratios import Replicates, Sample, skewness, stderr
 
 
-def interval(value: Any, stderr: Any, lanes: int, level: float) -> tuple[Any, Any]:
-    """Student's interval, for a standard error from `lanes` independent lanes."""
+def interval(
+    value: Any, stderr: Any, lanes: int, level: float, skew: Any = None
+) -> tuple[Any, Any]:
+    """Student's interval, for a standard error from `lanes` independent lanes.
+
+    A run that has missed its share of long cycles is both low and too sure of itself. Given the
+    skewness, Hall's (1992) transformation stretches the interval towards the long tail.
+    """
     if not 0 < level < 1:
         raise ArgumentError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
     factor = float(special.stdtrit(lanes - 1, (1 + level) / 2))
-    return (
-        jax.tree.map(lambda middle, error: middle - factor * error, value, stderr),
-        jax.tree.map(lambda middle, error: middle + factor * error, value, stderr),
-    )
+
+    def end(quantile: float, middle: Any, error: Any, skew: Any = None) -> Any:
+        if skew is None:
+            return middle - quantile * error
+        most = 0.9 / (factor + 0.2)  # Past this the transformation folds over.
+        skew = (abs(skew + most) - abs(skew - most)) / 2
+        root = (1 + skew * (quantile - skew / 6)) ** (1 / 3)
+        return middle - 3 * (quantile - skew / 6) / (1 + root + root**2) * error
+
+    trees = (value, stderr) if skew is None else (value, stderr, skew)
+    low, high = (jax.tree.map(functools.partial(end, q), *trees) for q in (factor, -factor))
+    return low, high
 
 
 class Estimate(eqx.Module):
@@ -42,9 +57,22 @@ class Estimate(eqx.Module):
     stderr: Any
     grad: Any
     grad_stderr: Any
+    #: The skewness of the value, and of each derivative.
+    _skews: tuple[Any, Any]
     _layout: Layout = eqx.field(static=True, repr=False)
     _methods: tuple[tuple[int, str], ...] = eqx.field(static=True, repr=False)
     _lanes: int = eqx.field(static=True, repr=False)
+
+    @classmethod
+    def _from_rows(
+        cls, layout: Layout, methods: tuple[tuple[int, str], ...], rows: Replicates
+    ) -> "Estimate":
+        def shaped(flat: Any) -> Any:
+            return layout.shaped(layout.split([index for index, _ in methods], flat))
+
+        slopes, errors = shaped(rows.gradient[0]), shaped(stderr(rows.gradient))
+        skews, lanes = (skewness(rows.value), shaped(skewness(rows.gradient))), len(rows.value) - 1
+        return cls(rows.value[0], stderr(rows.value), slopes, errors, skews, layout, methods, lanes)
 
     @property
     def method(self) -> Any:
@@ -53,11 +81,11 @@ class Estimate(eqx.Module):
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of a confidence interval for the value."""
-        return interval(self.value, self.stderr, self._lanes, level)
+        return interval(self.value, self.stderr, self._lanes, level, self._skews[0])
 
     def grad_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of a confidence interval for each derivative, each in the model's shape."""
-        return interval(self.grad, self.grad_stderr, self._lanes, level)
+        return interval(self.grad, self.grad_stderr, self._lanes, level, self._skews[1])
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -65,20 +93,18 @@ class Estimate(eqx.Module):
         return table(HEADINGS[1:], [row.cells()[1:] for row in self._rows("", 0.95)])
 
     def _rows(self, name: str, level: float) -> Iterator["Row"]:
-        entries = [("", "", self.value, self.stderr)]
-        slopes = zip(jax.tree.leaves(self.grad), jax.tree.leaves(self.grad_stderr), strict=True)
-        for (index, method), pair in zip(sorted(self._methods), slopes, strict=True):
-            slot = self._layout.parameters[index]
-            entries.append((slot.name, method, *pair))
+        entries = [("", "", self.value, self.stderr, *self.interval(level))]
+        trees = (self.grad, self.grad_stderr, *self.grad_interval(level))
+        slopes = zip(*map(jax.tree.leaves, trees), strict=True)
+        for (index, method), arrays in zip(sorted(self._methods), slopes, strict=True):
+            entries.append((self._layout.parameters[index].name, method, *arrays))
         for element in np.ndindex(np.shape(self.value)):
-            for parameter, method, values, errors in entries:
-                values, errors = np.asarray(values)[element], np.asarray(errors)[element]
-                for part in np.ndindex(values.shape):
-                    pair = float(values[part]), float(errors[part])
-                    ends = interval(*pair, self._lanes, level)
-                    yield Row(
-                        indexed(name, element), indexed(parameter, part), *pair, *ends, method
-                    )
+            for parameter, method, *arrays in entries:
+                arrays = [np.asarray(array)[element] for array in arrays]
+                for part in np.ndindex(arrays[0].shape):
+                    value, error, low, high = (float(array[part]) for array in arrays)
+                    names = indexed(name, element), indexed(parameter, part)
+                    yield Row(*names, value, error, low, high, method)
 
 
 class Row(NamedTuple):
@@ -157,15 +183,7 @@ def build_estimate(sample: Sample, name: str, rows: Replicates) -> Estimate:
     methods = plan.methods[plan.measures.index(name)]
     if layout.estimator == "batch-means":
         methods = ["lr-window" if method == "lr" else method for method in methods]
-    return Estimate(
-        rows.value[0],
-        stderr(rows.value),
-        layout.shaped(layout.split(plan.parameters, rows.gradient[0])),
-        layout.shaped(layout.split(plan.parameters, stderr(rows.gradient))),
-        layout,
-        tuple(zip(plan.parameters, methods, strict=True)),
-        len(sample.tally.cycles),
-    )
+    return Estimate._from_rows(layout, tuple(zip(plan.parameters, methods, strict=True)), rows)
 
 
 def build_result(sample: Sample, status: Any, warnings: Sequence[str]) -> Result:
@@ -178,11 +196,7 @@ def build_result(sample: Sample, status: Any, warnings: Sequence[str]) -> Result
     return Result(made, steps, cycles, status, names, tuple(warnings), estimator)
 
 
-def indexed(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}[{', '.join(map(str, index))}]" if index else name
-
-
-def rounded(stderr: float, *numbers: float) -> list[str]:
+def rounded(stderr: Any, *numbers: Any) -> list[str]:
     """`numbers`, to the second digit of the standard error."""
     largest = max(map(abs, numbers))
     if not (0 < stderr < np.inf and 0 < largest < np.inf):

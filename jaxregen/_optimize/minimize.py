@@ -208,7 +208,7 @@ def _report(
             "have no minimum, or be flat in a parameter: give bounds= or narrow wrt=. Otherwise "
             "raise steps=, or the optimiser's step size."
         )
-    names = tuple(objective.names())
+    names = tuple(objective.names)
     return Optimum(
         model=layout.build(objective.values(best)),
         stderr=layout.shaped(layout.split(plan.parameters, errors)),

@@ -1,7 +1,6 @@
 """A cost of a model and its means, estimated with its gradient at any value of the parameters."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -13,13 +12,12 @@ from jaxregen._engine.kernel import WIDTH
 from jaxregen._engine.layout import Values
 from jaxregen._engine.program import STEPS, Program
 from jaxregen._engine.run import PATIENCE, Effort, Run
-from jaxregen._engine.validity import Status, status_before_running
+from jaxregen._engine.validity import Status, status_of
 from jaxregen._errors import ArgumentError, NumericalError
 from jaxregen._estimators import driver
 from jaxregen._estimators.batches import Setup
 from jaxregen._estimators.quantiles import Target, Thresholds, target_of
 from jaxregen._estimators.ratios import Replicates, Sample, debiased
-from jaxregen._estimators.results import indexed
 
 Cost: TypeAlias = Callable[[Any, Any], Any]
 
@@ -94,7 +92,7 @@ class Objective:
         self._cost, self.plan, self._values, self._report = cost, plan, values, report
         self.layout = plan.program.layout
         self.start = self.layout.join(plan.parameters, values)
-        self.steps = 0
+        self.names, self.steps = self.layout.elements(plan.parameters), 0
         self._rows = jax.jit(jax.vmap(jax.value_and_grad(self.nearby), in_axes=(None, None, 0)))
 
     def values(self, point: Any) -> Values:
@@ -103,7 +101,7 @@ class Objective:
         return self._values._replace(parameters=tuple(moved.get(i, value) for i, value in kept))
 
     def status(self, point: np.ndarray) -> Status:
-        return Status(int(_status(self.plan.program, self.values(point))))
+        return status_of(self.plan.program, self.values(point))
 
     def nearby(self, point: Any, centre: Any, estimates: dict[str, Replicates]) -> jax.Array:
         """The cost at `point`, with the means linear about `centre`: right to first order."""
@@ -134,15 +132,6 @@ class Objective:
             )
         return Observation(point, costs, gradients, sample, runs[0])
 
-    def names(self) -> Sequence[str]:
-        slots = (self.layout.parameters[index] for index in self.plan.parameters)
-        return [indexed(slot.name, part) for slot in slots for part in np.ndindex(slot.shape)]
-
     def describe(self, point: np.ndarray) -> str:
-        parts = [f"{name} = {x:.5g}" for name, x in zip(self.names(), point, strict=True)]
+        parts = [f"{name} = {x:.5g}" for name, x in zip(self.names, point, strict=True)]
         return ", ".join(parts[:6] + ["..."] * (len(parts) > 6))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _status(program: Program, values: Values) -> jax.Array:
-    return status_before_running(program, values)

@@ -1,5 +1,6 @@
 """Ready-made models. Each is an ordinary `Model`, and runs as a user's own does."""
 
+from jaxregen.models._chains import BirthDeath, MarkovChain
 from jaxregen.models._clocks import Clock
 from jaxregen.models._events import EventModel
 from jaxregen.models._inventory import Inventory
@@ -11,9 +12,11 @@ from jaxregen.models._split import Split
 from jaxregen.models._tandem import Tandem
 
 __all__ = [
+    "BirthDeath",
     "Clock",
     "EventModel",
     "Inventory",
+    "MarkovChain",
     "Network",
     "Queue",
     "Reliability",

@@ -50,6 +50,30 @@ def test_target_wait_matches_pollaczek_khinchine(capsys, log):
     check(advice["best"]["speed"], optimize.brentq(lambda speed: wait_at(speed) - 20, 1, 3))
 
 
+def test_uncertainty_from_the_service_times_matches_the_jackknife(capsys, log):
+    def wait(first, second, speed=1.0):
+        return second / speed**2 / (2 * (60 - first / speed))
+
+    def target(*moments):
+        return optimize.brentq(lambda speed: wait(*moments, speed) - 20, 1, 3)
+
+    def cheapest(first, second):
+        slope = lambda x: 30 - second * (120 * x - first) / (2 * (60 * x**2 - first * x) ** 2)  # noqa: E731
+        return optimize.brentq(slope, 1, 3)
+
+    def jackknife(function):
+        moments = np.array([SERVICES, SERVICES**2])
+        left_out = [function(*(moments.sum(axis=1) - row) / SIZE) for row in moments.T[:3]]
+        return np.std(left_out) * SIZE**0.5
+
+    for flags, function in ((("--target-wait", 20), target), (("--speed-cost", 30), cheapest)):
+        advice = json.loads(tune(capsys, log, *flags, "--json")[1])
+        found = advice["best"]["real_speed"]["stderr"]["service_times"]
+        assert found == pytest.approx(jackknife(function), rel=0.15)
+    found = advice["today"]["real_wait"]["stderr"]["service_times"]
+    assert found == pytest.approx(jackknife(wait), rel=0.03)
+
+
 def test_speed_cost(capsys, log):
     advice = json.loads(tune(capsys, log, "--speed-cost", 30, "--seed", 3, "--json")[1])
     best = optimize.minimize_scalar(lambda speed: wait_at(speed) + 30 * speed, bounds=(1, 3))

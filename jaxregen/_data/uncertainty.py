@@ -1,0 +1,92 @@
+"""Carries the uncertainty of fitted inputs through a gradient (Glynn 1987, equation 2.5)."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxregen._data.fitting import Fit
+from jaxregen._errors import ArgumentError, warn
+from jaxregen._estimators.results import Estimate, interval, table
+from jaxregen._estimators.selection import named
+
+_ROUGH = 0.6
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Uncertainty:
+    """The error of an estimate as a statement about the real system.
+
+    Attributes:
+        simulation: The standard error that more simulation would remove.
+        inputs: For each input, the standard error that only more data would.
+    """
+
+    value: Any
+    simulation: Any
+    inputs: dict[str, Any]
+
+    @property
+    def stderr(self) -> Any:
+        return np.sqrt(self.simulation**2 + sum(error**2 for error in self.inputs.values()))
+
+    def interval(self, level: float = 0.95, log: bool = True) -> tuple[Any, Any]:
+        """A confidence interval for the real system.
+
+        A wait errs upwards more than downwards, so for a positive value the interval is symmetric
+        in its logarithm. Say `log=False` for a measure that can be negative.
+        """
+        if not (log and np.all(self.value > 0)):
+            return interval(self.value, self.stderr, _MANY, level)
+        low, high = interval(np.log(self.value), self.stderr / self.value, _MANY, level)
+        return np.exp(low), np.exp(high)
+
+    def __repr__(self) -> str:
+        def shown(number: Any) -> str:
+            return np.array2string(np.asarray(number), formatter={"float_kind": "{:.3g}".format})
+
+        parts = {"simulation": self.simulation} | {
+            f"data for {n}": e for n, e in self.inputs.items()
+        }
+        rows = [[name, shown(error)] for name, error in parts.items()]
+        low, high = map(shown, self.interval())
+        return f"{shown(self.value)} (95%: {low} to {high})\n{table(('source', 'stderr'), rows)}"
+
+
+_MANY = 10**6
+
+
+def input_uncertainty(estimate: Estimate, fits: Mapping[str, Fit]) -> Uncertainty:
+    """Adds to an estimate's error that of its inputs, to first order: g' C g for each.
+
+    Args:
+        estimate: From a model built of the fitted laws, with the gradient in their parameters.
+        fits: The `Fit` of each input, by its name in the model, such as `{"service": fitted}`.
+            They must come from independent data.
+    """
+    if not isinstance(estimate, Estimate):
+        raise ArgumentError('Give the estimate of one measure, such as result["wait"].')
+    layout = estimate._layout
+    slopes = dict(zip(sorted(dict(estimate._methods)), jax.tree.leaves(estimate.grad), strict=True))
+    inputs = {}
+    for name, fitted in fits.items():
+        indices = named(layout, name)
+        fields = jax.tree_util.tree_leaves_with_path(getattr(fitted, "stderr", None))
+        wanted = [name + jax.tree_util.keystr(path) for path, _ in fields]
+        if wanted != [layout.parameters[index].name for index in indices]:
+            raise ArgumentError(
+                f"fits[{name!r}] must be the Fit of the law that the model has there."
+            )
+        if not set(indices) <= set(slopes):
+            raise ArgumentError(f"The estimate has no gradient in {name}. Include it in wrt=.")
+        slope = np.stack([slopes[index] for index in indices], axis=-1)
+        inputs[name] = np.sqrt(np.einsum("...i,ij,...j", slope, fitted.covariance, slope))
+    found = Uncertainty(estimate.value, estimate.stderr, inputs)
+    if np.any(found.stderr > _ROUGH * np.abs(found.value)):
+        warn(
+            "The data leave this measure so uncertain that a first-order interval is rough, and "
+            "the real system may be unstable. Collect more data."
+        )
+    return found

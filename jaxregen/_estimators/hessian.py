@@ -1,0 +1,91 @@
+"""Second derivatives of long-run means."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxregen._errors import ArgumentError, MethodError, warn
+from jaxregen._estimators import diagnostics, driver
+from jaxregen._estimators.ratios import Replicates, stderr
+from jaxregen._estimators.request import checked
+from jaxregen._estimators.results import indexed, interval, rounded, table
+from jaxregen._estimators.reweighting import (
+    reweighted,
+)
+from jaxregen._estimators.selection import Selector, select_parameters
+from jaxregen._model import Model
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Hessian:
+    """Second derivatives. The last two axes of `value` and `stderr` follow `names`."""
+
+    names: tuple[str, ...]
+    value: np.ndarray
+    stderr: np.ndarray
+    _lanes: int
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        return interval(self.value, self.stderr, self._lanes, level)
+
+    def __repr__(self) -> str:
+        rows, numbers = [], (self.stderr, self.value, *self.interval())
+        for *part, i, j in np.ndindex(self.value.shape):
+            value, low, high = rounded(*(array[*part, i, j] for array in numbers))
+            row = [
+                indexed("", tuple(part)),
+                self.names[i],
+                self.names[j],
+                value,
+                f"{low} to {high}",
+            ]
+            rows += [row] * (i <= j)
+        return table(("", "parameter", "parameter", "estimate", "95% interval"), rows)
+
+
+def hessian(
+    model: Model,
+    measure: str,
+    *,
+    key: jax.Array,
+    steps: float | None = None,
+    wrt: Selector = None,
+    method: str = "auto",
+    progress: bool | None = None,
+) -> Hessian:
+    """The second derivatives of a long-run mean, by the second-order score.
+
+    Each parameter must act through densities, or smoothly on the measure itself. The arguments are
+    as in `steady_state`.
+
+    Example:
+        >>> import jax, jaxregen as rg
+        >>> from jaxregen.laws import Exponential
+        >>> queue = rg.models.Queue(gap=Exponential(rate=1.0), service=Exponential(rate=2.0))
+        >>> print(rg.hessian(queue, "sojourn", key=jax.random.key(0)).value.round())
+        [[ 2. -2.]
+         [-2.  2.]]
+    """
+    driver.refuse_transformations("hessian")
+    if method not in ("auto", "lr"):
+        raise MethodError(
+            f'hessian needs method="lr", not {method!r}. Second-order IPA is wrong through a max: '
+            "it misses the curvature that lies in the kinks."
+        )
+    layout, _ = checked(model)
+    parameters = select_parameters(layout, wrt)
+    if not parameters:
+        raise ArgumentError("There is no parameter to differentiate.")
+    offsets = {index: np.zeros((1, *layout.parameters[index].shape)) for index in parameters}
+    sample = reweighted(model, offsets, key, steps, None, measure, progress, derivatives=True)
+    # With a = Y / T, u = Y' / T and v = T' / T, the gradient is u - a v. Differentiate that.
+    a, u, v = (
+        Replicates(*(rows[:, 0] for rows in sample.estimates[measure + m])) for m in ("", "'", "/")
+    )
+    rows = u.gradient - a.gradient[..., None, :] * v.value[..., None]
+    rows = rows - a.value[..., None, None] * v.gradient
+    rows = (rows + rows.swapaxes(-1, -2)) / 2
+    for finding in diagnostics.too_short(sample.tally.cycles.sum(), {measure: [rows]}):
+        warn(str(finding))
+    return Hessian(tuple(layout.elements(parameters)), rows[0], stderr(rows), len(rows) - 1)

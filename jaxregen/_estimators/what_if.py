@@ -1,0 +1,152 @@
+"""Values and gradients at nearby parameters, from one run."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxregen._engine import validity
+from jaxregen._engine.layout import Layout
+from jaxregen._engine.program import program_of
+from jaxregen._engine.validity import Status
+from jaxregen._errors import ArgumentError, warn
+from jaxregen._estimators import diagnostics, driver
+from jaxregen._estimators.request import checked
+from jaxregen._estimators.results import Estimate, indexed, rounded, table
+from jaxregen._estimators.reweighting import (
+    SQUARED_WEIGHT,
+    WEIGHT,
+    reweighted,
+)
+from jaxregen._estimators.selection import named
+from jaxregen._model import Model
+
+# Weights have collapsed when they leave less than this share of the run, or this many cycles.
+_LEAST_SHARE, _LEAST_CYCLES = 0.02, 100
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class WhatIf:
+    """`result["wait"]` is an `Estimate` whose first axis runs over the points.
+
+    Attributes:
+        points: The values of each parameter.
+        effective_cycles: For each point, the number of cycles of its own that the run is worth.
+        collapsed: Where the weights are too uneven for the interval to hold, or the model is
+            unstable. The standard errors there are infinite.
+    """
+
+    points: dict[str, np.ndarray]
+    effective_cycles: np.ndarray
+    collapsed: np.ndarray
+    _estimates: dict[str, Estimate]
+
+    def __getitem__(self, name: str) -> Estimate:
+        return self._estimates[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._estimates)
+
+    def __repr__(self) -> str:
+        rows = []
+        for name, estimate in self._estimates.items():
+            numbers = (estimate.stderr, estimate.value, *estimate.interval())
+            for point, *part in np.ndindex(estimate.value.shape):
+                value, low, high = rounded(*(array[point, *part] for array in numbers))
+                where = [np.array2string(x[point], precision=5) for x in self.points.values()]
+                worth = (
+                    "collapsed" if self.collapsed[point] else f"{self.effective_cycles[point]:,.0f}"
+                )
+                rows.append([indexed(name, tuple(part)), *where, value, f"{low} to {high}", worth])
+        return table(
+            ("measure", *self.points, "estimate", "95% interval", "effective cycles"), rows
+        )
+
+
+def what_if(
+    model: Model,
+    points: Mapping[str, Any],
+    *,
+    key: jax.Array,
+    steps: float | None = None,
+    horizon: Mapping[str, Any] | None = None,
+    measures: str | Sequence[str] | None = None,
+    progress: bool | None = None,
+) -> WhatIf:
+    """Values and gradients over a grid of nearby parameters, by likelihood ratios from one run.
+
+    Args:
+        model: The system to simulate. Weights reach further towards shorter cycles than towards
+            longer ones, so take the most congested point of interest.
+        points: A list of values for each parameter, by name. The lists run side by side.
+        key: A JAX key.
+        steps: The length of the run, over all lanes.
+        horizon: For a finite horizon, any of `time`, `steps` and `until` as in `finite_horizon`.
+        measures: As in `steady_state`.
+        progress: As in `steady_state`.
+
+    Example:
+        >>> import jax, jaxregen as rg
+        >>> from jaxregen.laws import Exponential
+        >>> queue = rg.models.Queue(gap=Exponential(rate=1.0), service=Exponential(rate=2.0))
+        >>> curve = rg.what_if(queue, {"service.rate": [2.0, 2.2]}, key=jax.random.key(0))
+        >>> print(curve["wait"].value.round(2), curve.collapsed)
+        [0.5  0.38] [False False]
+    """
+    driver.refuse_transformations("what_if")
+    layout, values = checked(model)
+    grids = _read_points(layout, points)
+    count = len(next(iter(grids.values())))
+
+    def is_unstable(point: int) -> bool:
+        moved = (grids[i][point] if i in grids else x for i, x in enumerate(values.parameters))
+        nearby = values._replace(parameters=tuple(moved))
+        validity.check_requirements(layout.build(nearby))
+        return horizon is None and validity.status_of(program_of(layout), nearby) != Status.OK
+
+    with jax.enable_x64(True):
+        unstable = np.array([is_unstable(point) for point in range(count)])
+    offsets = {index: grid - values.parameters[index] for index, grid in grids.items()}
+    sample = reweighted(model, offsets, key, steps, horizon, measures, progress, derivatives=False)
+    first, second = (sample.estimates[name].value[0] for name in (WEIGHT, SQUARED_WEIGHT))
+    share = first**2 / np.maximum(second, np.finfo(float).tiny)
+    effective = share * sample.tally.cycles.sum()
+    collapsed = unstable | (share < _LEAST_SHARE) | (effective < _LEAST_CYCLES)
+    names = [name for name in sample.plan.measures if name not in (WEIGHT, SQUARED_WEIGHT)]
+    for rows in (rows for name in names for rows in sample.estimates[name]):
+        collapsed |= diagnostics.is_skewed(rows).reshape(count, -1).any(axis=1)
+    if collapsed.any():
+        warn(
+            f"The weights have collapsed, or the model is unstable, at points "
+            f"{np.flatnonzero(collapsed).tolist()}. Simulate nearer to them, or run longer."
+        )
+    used = tuple((index, "lr") for index in grids)
+    estimates = {}
+    for name in names:
+        estimate = Estimate._from_rows(layout, used, sample.estimates[name])
+        stderr, grad_stderr = jax.tree.map(
+            lambda errors: np.where(collapsed, np.inf, errors.T).T,
+            (estimate.stderr, estimate.grad_stderr),
+        )
+        estimates[name] = dataclasses.replace(estimate, stderr=stderr, grad_stderr=grad_stderr)
+    shown = {layout.parameters[index].name: grid for index, grid in grids.items()}
+    return WhatIf(shown, effective, collapsed, estimates)
+
+
+def _read_points(layout: Layout, points: Any) -> dict[int, np.ndarray]:
+    if not isinstance(points, Mapping) or not points:
+        raise ArgumentError('points must be a dict such as {"service.rate": [0.9, 1.0, 1.1]}.')
+    grids = {}
+    for name, given in points.items():
+        index, *others = named(layout, name)
+        grids[index] = np.asarray(given, float)
+        lengths = {grid.shape[:1] for grid in grids.values()}
+        shape = layout.parameters[index].shape
+        if others or grids[index].shape[1:] != shape or len(lengths) > 1 or lengths <= {(), (0,)}:
+            raise ArgumentError(
+                f"points[{name!r}] must name one parameter, and list values of its shape, as many "
+                "as the other lists do."
+            )
+    return grids

@@ -1,0 +1,60 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import KEY, assert_matches, exact
+
+import jaxregen as rg
+from jaxregen.models import BirthDeath, MarkovChain
+
+UP = np.array([1, 1, 1, 1, 1, 0.0])
+
+
+def geometric(arrival, service):
+    law = (arrival / service) ** np.arange(6)
+    return law / law.sum()
+
+
+def moves(p):
+    return p["arrival"] * UP, p["service"] * UP[::-1]
+
+
+def matrix(p):
+    up, down = moves(p)
+    return jnp.diag(up[:-1], 1) + jnp.diag(down[1:], -1) + jnp.diag(1 - up - down)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize(("kind", "transitions"), [(BirthDeath, moves), (MarkovChain, matrix)])
+def test_simulation_and_the_exact_solver_agree_with_the_closed_form(kind, transitions, continuous):
+    def rewards(p):
+        return {"cost": p["service"] * np.arange(6)}
+
+    chain = kind(transitions, {"arrival": 0.3, "service": 0.4}, rewards, continuous)
+    law, slopes = exact(geometric, 0.3, 0.4)
+    np.testing.assert_allclose(chain.exact().value, law, rtol=1e-12)
+    np.testing.assert_allclose(chain.exact().grad.parameters["arrival"], slopes[0], rtol=1e-10)
+    estimate = rg.steady_state(chain, key=KEY, steps=2e7)["cost"]
+    assert_matches(estimate, lambda a, s: s * geometric(a, s) @ np.arange(6), 0.3, 0.4, scale=1)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: MarkovChain(lambda _: [[0.5, 0.5], [0.6, 0.6]]), "row 1 of transitions must hold"),
+        (lambda: MarkovChain(lambda _: [[1.5, -0.5], [1, 0]]), "row 0 of transitions must hold"),
+        (
+            lambda: MarkovChain(lambda _: [[0, -1], [1, 0]], continuous=True),
+            "rates that are finite",
+        ),
+        (lambda: MarkovChain(lambda _: [[0.5, 0.5], [0, 1]]), "reducible: states 0 and 1"),
+        (lambda: MarkovChain(lambda _: [0.5, 0.5]), "square matrix"),
+        (lambda: MarkovChain(np.eye(2)), "must be functions"),
+        (lambda: MarkovChain(lambda _: [[0, 1], [1, 0]], home=2), "home must be a state"),
+        (lambda: MarkovChain(lambda _: [[0, 1], [1, 0]], (), lambda _: [0, 1]), "dict of vectors"),
+        (lambda: BirthDeath(lambda _: ([0.5, 0.5], [0, 0.5])), "last of `up` must be 0"),
+        (lambda: BirthDeath(lambda _: ([0.5, 0], [0, 0.5, 0.5])), "one length"),
+    ],
+)
+def test_a_bad_chain_is_refused(build, message):
+    with pytest.raises(rg.ArgumentError, match=message):
+        build()
