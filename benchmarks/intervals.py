@@ -51,9 +51,8 @@ def main() -> None:
     parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", rg.JaxregenWarning)
-    print(
-        "| estimator | seeds | effort | load 0.5 | load 0.8 | load 0.95 |\n|---|---|---|---|---|---|"
-    )
+    print("| estimator | seeds | effort | load 0.5 | load 0.8 | load 0.95 |")
+    print("|---|---|---|---|---|---|")
     for name, effort in itertools.product(options.estimators, EFFORTS):
         settings = ESTIMATORS[name] | EFFORTS[effort]
         cells = [cell(load, options.seeds, **settings) for load in (0.5, 0.8, 0.95)]

@@ -51,7 +51,7 @@ def words(name: str) -> list[str]:
 
 
 def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
-    """The rows under the first line that has a cell for which `is_heading` is true.
+    """The rows under the line that has a cell for which `is_heading` is true.
 
     With no such line, the header is the line before the first number, or is blank.
     """
@@ -62,7 +62,7 @@ def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
         numbered = [(reader.line_num, row) for row in reader if "".join(row).strip()]
     except csv.Error as error:
         raise ArgumentError(f"{path}, line {reader.line_num}: this is not CSV ({error}).") from None
-    numbered = [(line, row) for line, row in numbered if not row[0].startswith("#")]
+    numbered = [(line, row) for line, row in numbered if not row[0].startswith("# ")]
     header, first = _find_header([row for _, row in numbered[:_HEAD]], is_heading)
     if first >= len(numbered):
         raise ArgumentError(f"{path} has no rows of data.")
@@ -82,10 +82,13 @@ def _find_header(
     def is_data(row: list[str]) -> bool:
         return any(re.match(r"\s*[-+.]?\d[\d\s:.,/TZeEAPMapm+-]*$", cell) for cell in row)
 
-    # A title above the header may hold a date or a heading's word, but no data follow it directly.
-    starts = [i for i, row in enumerate(rows) if is_data(row) and not any(map(is_heading, row))]
-    headed = [i for i in starts if i and any(map(is_heading, rows[i - 1]))]
-    first = min(headed or starts or [1])
+    # A title may hold a date or a heading's word, so the header is the last heading before data.
+    headings = [i for i, row in enumerate(rows) if any(map(is_heading, row))]
+    starts = [i for i, row in enumerate(rows) if is_data(row) and i not in headings]
+    first = min(starts, default=1)
+    if headings:
+        data = min((i for i in starts if i > headings[0]), default=len(rows))
+        first = max(i for i in headings if i < data) + 1
     if first == 0:
         return [""] * len(rows[0]), 0
     return [cell.strip() for cell in rows[first - 1]] if rows else [], first

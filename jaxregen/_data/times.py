@@ -22,6 +22,8 @@ UNIT_WORDS = frozenset(_UNITS)
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)
 _LOCAL = re.compile(r"(\d{1,4})[./-](\d{1,2})[./-](\d{1,4}),?[ T]+(.+)")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+# Thousands that cannot be taken for decimals: 1,200.5 and 1.200,5 and 1 200.
+_GROUPED = re.compile(r"\d{1,3}([,.\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+|(?<=\s\d{3}))")
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -60,6 +62,12 @@ def moments(column: Column) -> Moments:
     if ":" not in first:
         problem = "is not a time. Write 09:30:15, 2024-05-01 09:30:15, or a number of seconds."
         seconds = _numbers(column, problem)
+        serial = 25_000 < seconds.min() < 75_000 and np.ptp(seconds) < 1000 and np.any(seconds % 1)
+        if serial and not UNIT_WORDS.intersection(words(column.name)):
+            raise column.error(
+                0,
+                "may be a spreadsheet's day number. Head the column `arrival_days` or `arrival_s`.",
+            )
         whole = np.all(seconds % _unit(column) == 0)
         return Moments(seconds, None, _unit(column) if whole else 0.0)
     if clock(first) is not None:
@@ -93,6 +101,8 @@ def _unit(column: Column) -> float:
 
 def _numbers(column: Column, problem: str) -> np.ndarray:
     def number(cell: str) -> float | None:
+        if grouped := _GROUPED.fullmatch(cell):
+            cell = cell.replace(grouped[1], "")
         try:
             value = float(cell.replace(",", "."))
         except ValueError:

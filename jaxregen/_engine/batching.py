@@ -5,8 +5,7 @@ axes innermost, in scalar code. Here each common operation keeps them last; the 
 """
 
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -108,16 +107,24 @@ def _keeping_lanes_last(op: Op, shape: tuple[int, ...], arrays: list[Any]) -> li
         strides = params["strides"] and (*params["strides"], 1)
         starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], lanes)
         return [lax.slice(first, starts, limits, strides or None)]
-    if (
-        op.name in _REDUCTIONS
-        and 0 < math.prod(first.shape[a] for a in params["axes"]) <= indexing.SHORT
-    ):
-        # XLA reduces each lane by itself. Written out, the lanes fill a vector.
-        parts = [first]
+    if op.name in _REDUCTIONS and first.size:
         for axis in sorted(params["axes"], reverse=True):
-            parts = [piece for part in parts for piece in indexing.slices(part, axis)]
-        return [functools.reduce(_REDUCTIONS[op.name], parts)]
+            first = _reduced(_REDUCTIONS[op.name], first, axis)
+        return [first]
     return op(*arrays)
+
+
+def _reduced(combine: Callable[..., Any], array: Any, axis: int) -> Any:
+    """XLA reduces each lane by itself, or calls a library. Written out, the lanes fill a vector."""
+    length = array.shape[axis]
+    if length <= indexing.SHORT:
+        return functools.reduce(combine, indexing.slices(array, axis))
+    width = max(8, length // indexing.SHORT + 1)
+    whole = length // width * width
+    rows = (lax.slice_in_dim(array, i, i + width, axis=axis) for i in range(0, whole, width))
+    folded = _reduced(combine, functools.reduce(combine, rows), axis)
+    rest = indexing.slices(lax.slice_in_dim(array, whole, length, axis=axis), axis)
+    return functools.reduce(combine, rest, folded)
 
 
 def _spread(array: Any, shape: tuple[int, ...], axes: Sequence[int]) -> Any:

@@ -23,7 +23,7 @@ from jaxregen._engine.validity import Status, status_before_running
 #: Lanes in a group: the unit of work of one thread.
 WIDTH = 64
 #: A run also stalls when half the lanes of a group pass this share of the limit on a cycle.
-_COMMON_STALL = 1 / 16
+COMMON_STALL = 1 / 16
 
 
 class Quota(NamedTuple):
@@ -110,7 +110,7 @@ class Kernel:
         tally, lost = _add(group.tally, group.lost, added)
         regenerated = (added.cycles > 0) | (motion.counting != group.motion.counting)
         idle = jnp.where(regenerated | ~_unfinished(group, quota), 0.0, group.idle + steps)
-        crowd = jnp.sum(idle > quota.patience * _COMMON_STALL, dtype=jnp.int32) > WIDTH // 2
+        crowd = jnp.sum(idle > quota.patience * COMMON_STALL, dtype=jnp.int32) > WIDTH // 2
         broken = [jnp.isnan(leaf) for leaf in motion.state]
         broken += [~jnp.isfinite(leaf) for leaf in jax.tree.leaves((tally.channels, tally.slopes))]
         status = jnp.where(crowd | jnp.any(idle > quota.patience), Status.STALLED, Status.OK)

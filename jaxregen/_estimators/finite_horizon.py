@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxregen._component import whole_number
+from jaxregen._engine.kernel import COMMON_STALL
 from jaxregen._engine.layout import Layout, Values, wrapped
 from jaxregen._engine.program import program_of
 from jaxregen._engine.run import PATIENCE
@@ -70,8 +71,8 @@ def finite_horizon(
             survival function (Nakayama and Shahabuddin 1998). False uses its whole density, which
             has more variance but is cheaper for a Gamma law.
         max_steps: The most that `rtol` may take, over all runs.
-        max_run_steps: A run longer than this, or a sixteenth of it in half of the lanes, stops the
-            call with an `UnstableError`.
+        max_run_steps: Runs longer than this (without `time`, than a sixteenth of it) in half of the
+            lanes stop the call with an `UnstableError`.
         progress: As in `steady_state`.
 
     Example:
@@ -86,6 +87,8 @@ def finite_horizon(
     key = as_key(key)
     only_one(replications=replications, rtol=rtol)
     patience = math.inf if steps else whole_number("max_run_steps", max_run_steps)
+    if time is not None:  # Runs to a time are all long together, so that is no sign of a fault.
+        patience /= COMMON_STALL
     if replications is None:
         effort = effort_of(DEFAULT_STEPS if rtol is None else FIRST_ROUND, np.inf, patience)
     else:

@@ -142,5 +142,5 @@ class Replications(Model):
         cause = "The time given by time=" if self.ending.timed else "The stop given by until="
         return (
             f"{cause} had not come after {steps:,} steps of a run. Check that it can come, add "
-            f"steps= to end such runs, or raise max_run_steps from {limit:,}."
+            "steps= to end such runs, or raise max_run_steps."
         )

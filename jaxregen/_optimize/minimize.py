@@ -182,9 +182,9 @@ def _correct(
     near = np.clip(point - 1e-3 * walk.sizes(point) * np.sign(gradient), *walk.ends)
     free = ~walk.pinned(near, gradient)
     point = np.where(free, point, near)
-    inverse, convex = curvature(walk, point, free, steps)
+    inverse, convex, doubt = curvature(walk, point, free, steps)
     step = -inverse @ gradient
-    errors = np.sqrt(np.diag(inverse @ covariance @ inverse))
+    errors = (1 + doubt) * np.sqrt(np.diag(inverse @ covariance @ inverse))
     best = np.clip(point + step, *walk.ends)
     close = np.all(np.abs(step) <= np.maximum(4 * errors, 0.01 * walk.sizes(point)))
     if not (convex and close and walk.objective.status(best) == Status.OK):

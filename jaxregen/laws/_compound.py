@@ -13,7 +13,7 @@ from jaxregen._errors import ArgumentError
 from jaxregen._markers import frozen
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._continuous import PositiveLaw
-from jaxregen.laws._discrete import check_probabilities, choose, normalized, weights
+from jaxregen.laws._discrete import check_probabilities, choose, normalized
 
 
 class Scaled(Law):
@@ -87,9 +87,9 @@ class Hyperexponential(PositiveLaw):
         check_probabilities("Hyperexponential", self.probs, rates=self.rates)
 
     def requirements(self) -> Iterator[Requirement]:
-        yield weights(self.probs)
-        each = positive("rates", self.rates)
-        yield each._replace(holds=each.holds.all())
+        # No derivative could see a branch of probability 0.
+        for each in (positive("rates", self.rates), positive("probs", self.probs)):
+            yield each._replace(holds=each.holds.all())
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

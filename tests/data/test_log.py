@@ -78,6 +78,8 @@ def test_two_unpaired_files(read, service):
         ("arrival\n1\n2\n", "--service"),
         ("arrival,service,duration\n1,2,3\n", "both 'service' and 'duration'"),
         (CLEAN.replace("45.5", "soon"), "line 3: 'soon' is not a number"),
+        ("arrival,service\n45425.375,1\n45425.376,2\n", "spreadsheet's day number"),
+        ("service,arrival\n#DIV/0!,x\n2,3\n", "line 2: 'x' is not a time"),
         (CLEAN.replace("45.5", "nan"), "line 3: 'nan' is not a number"),
         (CLEAN.replace("45.5", ""), "line 3: '' is empty"),
         (CLEAN.replace("45.5", "-4"), "line 3: '-4' is a negative duration"),
@@ -91,6 +93,11 @@ def test_two_unpaired_files(read, service):
 def test_a_bad_log_names_its_fault(read, content, message):
     with pytest.raises(rg.ArgumentError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize("cell", ["1,200.25", "1.200,25", "1\xa0200,25", "1 200.25"])
+def test_thousands(read, cell):
+    assert list(read(f'arrival,service\n1,"{cell}"\n2,1.200\n').services) == [1200.25, 1.2]
 
 
 def test_size_limit(read, monkeypatch):

@@ -16,6 +16,7 @@ FUNCTIONS = {
     "tangent": lambda x, i, w: jax.vmap(lambda row: (row[i], row.at[i].add(1.0)))(x),
     "extremes": lambda x, i, w: (jnp.argmin(x, 0), jnp.argmax(jnp.round(x), 1), x.max(), x.min(1)),
     "sums": lambda x, i, w: (x.sum(0), jnp.cumsum(x, 1), (x > 0).any(1), (x > -1).all(), x.prod()),
+    "long": lambda x, i, w: (jnp.tile(x, (1, 33)).sum(1), jnp.tile(x, (1, 33)).cumsum(1).max()),
     "shapes": lambda x, i, w: (x.T, x.reshape(2, 6), x[::2, 1:], x[::-1], jnp.pad(x, 1), x[None]),
     "joins": lambda x, i, w: (jnp.stack([w, x[0]], 1), jnp.concatenate([x, w[None]]), tuple(x)),
     "mixed": lambda x, i, w: (jnp.where(x > 0, x * w[None], i), jnp.log(jnp.abs(x)), w * 2),

@@ -2,7 +2,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, Lindley, assert_matches, birth_death, exact, mm1, model_of, transient
+from support import (
+    KEY,
+    Lindley,
+    assert_close,
+    assert_matches,
+    birth_death,
+    exact,
+    mm1,
+    model_of,
+    transient,
+)
 
 import jaxregen as rg
 from jaxregen.laws import Bernoulli, Exponential, Weibull
@@ -92,6 +102,11 @@ def test_survival_scores_cut_the_variance():
         assert_matches(estimate, lambda scale: -jnp.expm1(-(scale**-2) - 2 / 16), 4)
         errors.append(estimate.grad_stderr.lives[0].scale)
     assert errors[1] ** 2 > 1.3 * errors[0] ** 2
+
+
+def test_a_long_horizon_is_no_stall():
+    result = rg.finite_horizon(poisson(), key=KEY, time=4e5, replications=128, wrt=())
+    assert_close(result["arrivals"].value, result["arrivals"].stderr, 2e5)
 
 
 def test_composes_with_grad():

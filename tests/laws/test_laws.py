@@ -174,6 +174,7 @@ def test_a_law_that_declares_no_support_has_no_score():
         (lambda: laws.Categorical(probs=[0.5, 0.6]), "must sum to 1"),
         (lambda: laws.Categorical(probs=[1.5, -0.5]), "probs"),
         (lambda: laws.Discrete(values=[1, 2, 3], probs=[0.5, 0.5]), "one length"),
+        (lambda: laws.Hyperexponential([1, 0], [1, 2]), "probs must be positive"),
         (lambda: laws.Empirical([]), "data"),
         (lambda: laws.Empirical([1, float("nan")]), "data must be finite"),
         (lambda: laws.Scaled(2.0, factor=1), "must be a law"),

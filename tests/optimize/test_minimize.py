@@ -10,7 +10,7 @@ import jaxregen as rg
 from jaxregen._estimators.batches import Setup
 from jaxregen._estimators.quantiles import Thresholds
 from jaxregen._optimize.objective import Objective
-from jaxregen.laws import Normal
+from jaxregen.laws import Exponential, Normal
 
 BEST = optimize.brentq(lambda mu: 0.2 * mu - (mu - 1.5) ** -2, 1.6, 9)
 
@@ -72,6 +72,19 @@ def test_two_parameters():
     assert_close(
         [best.model.gap.rate, best.model.service.rate], jax.tree.leaves(best.stderr), truth
     )
+
+
+def test_a_network_by_the_score():
+    rates = [Exponential(3), Exponential(3)]
+    line = rg.models.Network(rates, [Exponential(1), None], [[0, 1], [0, 0]])
+    best = rg.minimize(
+        lambda m, means: means["total_number"] + m.services[0].rate + 4 * m.services[1].rate,
+        line,
+        key=KEY,
+        wrt="services",
+        steps=2e7,
+    )
+    assert_close([law.rate for law in best.model.services], jax.tree.leaves(best.stderr), [2, 1.5])
 
 
 @pytest.mark.parametrize("start", [0.0, 3.0])
