@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxregen as rg
 from jaxregen._engine.run import Effort
-from jaxregen._estimators.permuted import simulate, statistics, walk_of
+from jaxregen._estimators.walks import simulate, statistics, walk_of
 
 REPLICATIONS, SECONDS = 1000, (0, 5, 10, 15, 20, "all")
 PUBLISHED = {

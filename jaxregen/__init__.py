@@ -17,13 +17,14 @@ from jaxregen._errors import (
 )
 from jaxregen._estimators.check import Report, check
 from jaxregen._estimators.diagnostics import Finding
-from jaxregen._estimators.directional import directional, subdifferential
+from jaxregen._estimators.directional import directional
 from jaxregen._estimators.finite_horizon import finite_horizon
 from jaxregen._estimators.hessian import hessian
 from jaxregen._estimators.permuted import permuted
 from jaxregen._estimators.quantiles import quantile
 from jaxregen._estimators.results import Estimate, Result
 from jaxregen._estimators.steady_state import steady_state
+from jaxregen._estimators.subdifferential import subdifferential
 from jaxregen._estimators.what_if import what_if
 from jaxregen._kinks import abs, maximum, minimum
 from jaxregen._model import Ever, Level, Model, Ratio, Step, Total

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ class Resampled(Empirical):
     the infinitesimal jackknife, kept to smooth effects. A tilt has a score and nothing else.
     """
 
-    tilt: Real = 0.0
+    tilt: Real = eqx.field()
     #: The features are this matrix times 1 and three powers of the value over `unit`.
     basis: Real = fixed()
     unit: Real = fixed()

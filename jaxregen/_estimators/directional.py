@@ -1,8 +1,8 @@
-"""One-sided derivatives and subdifferentials of steady-state means (Homem-de-Mello 2001)."""
+"""One-sided derivatives of steady-state means (Homem-de-Mello 2001)."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,7 +21,7 @@ from jaxregen._estimators import diagnostics, driver, methods
 from jaxregen._estimators.batches import set_up
 from jaxregen._estimators.ratios import Sample, stderr
 from jaxregen._estimators.request import checked, growing, steady_effort
-from jaxregen._estimators.results import build_estimate, interval, rounded, table
+from jaxregen._estimators.results import interval, rounded, table
 from jaxregen._estimators.selection import Selector, named, select_measures, select_parameters
 from jaxregen._estimators.wrappers import Wrapper
 from jaxregen._model import Model
@@ -78,28 +78,6 @@ class Directional(dict[str, Slopes]):
         return table(("measure", "left (95% interval)", "right (95% interval)", ""), rows)
 
 
-@dataclasses.dataclass(frozen=True)
-class Subdifferential:
-    """The subgradients of a mean that is convex along sample paths.
-
-    Attributes:
-        subgradient: One of them, in the shape of the model: the mean of the branches at each tie.
-        left, right: The least and greatest value of each coordinate over the set. With one
-            parameter, the set is that interval.
-        differentiable: Whether the set is one point.
-        support: A function from a direction to `Slopes`. Its `right` is the support function.
-    """
-
-    subgradient: Any
-    subgradient_stderr: Any
-    left: Any
-    left_stderr: Any
-    right: Any
-    right_stderr: Any
-    differentiable: bool
-    support: Callable[[Any], Slopes] = dataclasses.field(repr=False)
-
-
 class _Along(Wrapper):
     """The model, moved by `distance` along a direction."""
 
@@ -150,7 +128,7 @@ def directional(
         1.8 2.2 False
     """
     along = _Along(model, _read_direction(checked(model)[0], direction))
-    sample = _two_sided(along, key, steps, None, measures, estimator, progress, ("left",))
+    sample = two_sided(along, key, steps, None, measures, estimator, progress, ("left",))
     lefts, result = sample.side("left"), Directional()
     for name, right in sample.estimates.items():
         sides = (right.value, lefts[name].gradient[..., 0], right.gradient[..., 0])
@@ -160,38 +138,7 @@ def directional(
     return result
 
 
-def subdifferential(
-    model: Model,
-    measure: str,
-    *,
-    key: jax.Array,
-    steps: float | None = None,
-    wrt: Selector = None,
-    estimator: str = "auto",
-    progress: bool | None = None,
-) -> Subdifferential:
-    """The subdifferential of one long-run mean (Homem-de-Mello 2001, Proposition 5.3).
-
-    The measure must be convex in the parameters on each path, as sums and maxima of linear
-    functions are. The arguments are as in `steady_state`.
-    """
-    sample = _two_sided(model, key, steps, wrt, measure, estimator, progress, ("left", "mean"))
-    rows = [sample.side(side)[measure] for side in ("mean", "left", "right")]
-    middle, left, right = (build_estimate(sample, measure, side) for side in rows)
-    options = {"key": key, "steps": steps, "estimator": estimator, "progress": progress}
-    return Subdifferential(
-        middle.grad,
-        middle.grad_stderr,
-        left.grad,
-        left.grad_stderr,
-        right.grad,
-        right.grad_stderr,
-        not diagnostics.kinked(rows[2], rows[1]).any(),
-        lambda direction: directional(model, direction, measures=measure, **options)[measure],
-    )
-
-
-def _two_sided(
+def two_sided(
     model: Model,
     key: jax.Array,
     steps: float | None,

@@ -17,8 +17,8 @@ from jaxregen.laws._discrete import (
     Deterministic,
     Discrete,
     Empirical,
-    Poisson,
 )
+from jaxregen.laws._poisson import Poisson
 
 __all__ = [
     "Bernoulli",

@@ -105,5 +105,5 @@ class Queue(Model):
         servers = "1 server" if self.servers == 1 else f"{self.servers} servers"
         return (
             f"The queue is unstable: work arrives at {load:.2f} times the rate that {servers} can "
-            f"do it. {remedy}, or add a server."
+            f"do it. {remedy}, add a server, or use finite_horizon."
         )

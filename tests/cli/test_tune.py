@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import ROOT, assert_close
+from support import ROOT, assert_close, erlang_c_wait
 
 from jaxregen._cli import main
 
@@ -78,6 +78,16 @@ def test_speed_cost(capsys, log):
     advice = json.loads(tune(capsys, log, "--speed-cost", 30, "--seed", 3, "--json")[1])
     best = optimize.minimize_scalar(lambda speed: wait_at(speed) + 30 * speed, bounds=(1, 3))
     check(advice["best"]["speed"], best.x)
+
+
+def test_so_many_servers_that_the_queue_never_empties(capsys, log, tmp_path):
+    services = "\n".join(map(str, GAPS * 16))
+    (tmp_path / "long.csv").write_text(f"service\n{services}\n")
+    flags = ["--service", tmp_path / "long.csv", "--servers", 20, "--target-wait", 200, "--json"]
+    advice = json.loads(tune(capsys, log, *flags)[1])
+    check(advice["today"]["wait"], erlang_c_wait(1 / 60, 1 / 960, 20))
+    speed = optimize.brentq(lambda x: erlang_c_wait(1 / 60, x / 960, 20) - 200, 0.81, 1)
+    check(advice["best"]["speed"], speed)
 
 
 def test_an_overloaded_queue(capsys, log, tmp_path):

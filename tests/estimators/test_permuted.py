@@ -12,7 +12,7 @@ import jaxregen as rg
 from jaxregen._engine.run import Effort
 from jaxregen._estimators import permutations
 from jaxregen._estimators.permutations import Pieces
-from jaxregen._estimators.permuted import simulate, statistics, walk_of
+from jaxregen._estimators.walks import simulate, statistics, walk_of
 from jaxregen.models import BirthDeath, MarkovChain
 
 REWARDS = np.random.default_rng(0).normal(size=(4, 4, 2))

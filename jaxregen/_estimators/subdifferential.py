@@ -1,0 +1,66 @@
+"""The subdifferential of a convex steady-state mean (Homem-de-Mello 2001, section 5)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxregen._estimators import diagnostics
+from jaxregen._estimators.directional import Slopes, directional, two_sided
+from jaxregen._estimators.results import build_estimate
+from jaxregen._estimators.selection import Selector
+from jaxregen._model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Subdifferential:
+    """The subgradients of a mean that is convex along sample paths.
+
+    Attributes:
+        subgradient: One of them, in the shape of the model: the mean of the branches at each tie.
+        left, right: The least and greatest value of each coordinate over the set. With one
+            parameter, the set is that interval.
+        differentiable: Whether the set is one point.
+        support: A function from a direction to `Slopes`. Its `right` is the support function.
+    """
+
+    subgradient: Any
+    subgradient_stderr: Any
+    left: Any
+    left_stderr: Any
+    right: Any
+    right_stderr: Any
+    differentiable: bool
+    support: Callable[[Any], Slopes] = dataclasses.field(repr=False)
+
+
+def subdifferential(
+    model: Model,
+    measure: str,
+    *,
+    key: jax.Array,
+    steps: float | None = None,
+    wrt: Selector = None,
+    estimator: str = "auto",
+    progress: bool | None = None,
+) -> Subdifferential:
+    """The subdifferential of one long-run mean (Homem-de-Mello 2001, Proposition 5.3).
+
+    The measure must be convex in the parameters on each path, as sums and maxima of linear
+    functions are. The arguments are as in `steady_state`.
+    """
+    sample = two_sided(model, key, steps, wrt, measure, estimator, progress, ("left", "mean"))
+    rows = [sample.side(side)[measure] for side in ("mean", "left", "right")]
+    middle, left, right = (build_estimate(sample, measure, side) for side in rows)
+    options = {"key": key, "steps": steps, "estimator": estimator, "progress": progress}
+    return Subdifferential(
+        middle.grad,
+        middle.grad_stderr,
+        left.grad,
+        left.grad_stderr,
+        right.grad,
+        right.grad_stderr,
+        not diagnostics.kinked(rows[2], rows[1]).any(),
+        lambda direction: directional(model, direction, measures=measure, **options)[measure],
+    )
