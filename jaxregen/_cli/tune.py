@@ -1,6 +1,7 @@
 """Builds a queue from a log, and works out the advice that `jaxregen tune` prints."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -38,14 +39,15 @@ def advise(
     def queue(speed: float) -> Queue:
         return Queue(Scaled(gaps, factor=1.0), Scaled(services, factor=1 / speed), servers)
 
-    today = best = None
-    with warnings.catch_warnings():
+    best, search_notes = None, []
+    # Today's run compiles beside the search, which saves seconds from a cold start.
+    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
         warnings.simplefilter("ignore", JaxregenWarning)  # They reach the user as notes.
-        if load < 1:
-            today = _today(queue(1.0), today_key, notes)
+        running = pool.submit(_today, queue(1.0), today_key, notes) if load < 1 else None
         if target_wait is not None or speed_cost is not None:
             start = queue(max(1.0, load / 0.85))
-            best = _best(start, load, target_wait, speed_cost, search_key, notes)
+            best = _best(start, load, target_wait, speed_cost, search_key, search_notes)
+        today = running and running.result()
     return {
         "format": FORMAT,
         "arrivals": window.arrivals,
@@ -60,7 +62,7 @@ def advise(
         "speed_cost": speed_cost,
         "today": today,
         "best": best,
-        "notes": list(dict.fromkeys(notes)),
+        "notes": list(dict.fromkeys(notes + search_notes)),
     }
 
 

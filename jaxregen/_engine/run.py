@@ -58,9 +58,9 @@ def _quotas(plan: Plan, effort: Effort) -> list[Quota]:
 
 
 def seeds_for(key: jax.Array, effort: Effort) -> list[Any]:
-    seeds = lane_seeds(key, np.arange(effort.groups * WIDTH, dtype=np.uint32))
-    seeds = seeds if isinstance(seeds, jax.core.Tracer) else np.asarray(seeds)
-    return [seeds[..., first : first + WIDTH] for first in range(0, seeds.shape[-1], WIDTH)]
+    """A group at a time, so that one compiled function serves every number of lanes."""
+    lanes = np.arange(effort.groups * WIDTH, dtype=np.uint32).reshape(-1, WIDTH)
+    return [lane_seeds(key, group) for group in lanes]
 
 
 class Run:
@@ -172,7 +172,10 @@ def _compile(kernel: Kernel, options: dict[str, Any]) -> tuple[Any, Any]:
     values, quota = kernel.plan.program.values, Effort(WIDTH).quotas()[0]
     start = jax.jit(kernel.start).lower(values, np.zeros(WIDTH, np.uint64), quota)
     advance = jax.jit(kernel.advance).lower(values, start.out_info, quota, np.int64(0))
-    return start.compile(), advance.compile(options)
+    with ThreadPoolExecutor(1) as pool:
+        starting = pool.submit(jax.enable_x64(True)(start.compile))
+        compiled = advance.compile(options)
+    return starting.result(), compiled
 
 
 def _gather(xp: Any, tallies: list[Tally], lanes: int) -> Tally:

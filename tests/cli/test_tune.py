@@ -81,12 +81,12 @@ def test_speed_cost(capsys, log):
 
 
 def test_so_many_servers_that_the_queue_never_empties(capsys, log, tmp_path):
-    services = "\n".join(map(str, GAPS * 16))
+    services = "\n".join(map(str, GAPS * 8.5))
     (tmp_path / "long.csv").write_text(f"service\n{services}\n")
-    flags = ["--service", tmp_path / "long.csv", "--servers", 20, "--target-wait", 200, "--json"]
+    flags = ["--service", tmp_path / "long.csv", "--servers", 11, "--target-wait", 100, "--json"]
     advice = json.loads(tune(capsys, log, *flags)[1])
-    check(advice["today"]["wait"], erlang_c_wait(1 / 60, 1 / 960, 20))
-    speed = optimize.brentq(lambda x: erlang_c_wait(1 / 60, x / 960, 20) - 200, 0.81, 1)
+    check(advice["today"]["wait"], erlang_c_wait(1 / 60, 1 / 510, 11))
+    speed = optimize.brentq(lambda x: erlang_c_wait(1 / 60, x / 510, 11) - 100, 0.8, 1)
     check(advice["best"]["speed"], speed)
 
 

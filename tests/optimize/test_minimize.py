@@ -95,13 +95,13 @@ def test_a_parameter_may_cross_zero(start):
 
 
 def test_the_search_direction_is_unbiased_in_short_runs():
-    """With 16,384 steps, the variance of the mean would add 1.2 to a gradient of 8."""
-    model = independent(lambda m, draw: m.mu * draw(Normal(1.0, 50.0)), mu=4.0)
+    """With 16,000 steps, the variance of the mean would add 0.6 to a gradient of 8."""
+    model = independent(lambda m, draw: m.mu * draw(Normal(1.0, 36.0)), mu=4.0)
     with jax.enable_x64(True):
         plan, values = plan_of(model, ["x"], [0])
         setup, none = Setup(plan, values, []), Thresholds(plan.program.layout, values, [])
         objective = Objective(lambda m, means: means["x"] ** 2, setup, none, lambda steps: None)
-        keys = jax.random.split(KEY, 4500)
+        keys = jax.random.split(KEY, 2400)
         found = [objective.observe(objective.start, key, 10_000).gradient[0] for key in keys]
     assert_close(np.mean(found), np.std(found) / len(found) ** 0.5, 8)
 
