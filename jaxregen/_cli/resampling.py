@@ -19,7 +19,7 @@ class Resampled(Empirical):
     the infinitesimal jackknife, kept to smooth effects. A tilt has a score and nothing else.
     """
 
-    tilt: Real = eqx.field()
+    tilt: Real = eqx.field(kw_only=True)
     #: The features are this matrix times 1 and three powers of the value over `unit`.
     basis: Real = fixed()
     unit: Real = fixed()
@@ -39,4 +39,5 @@ def resampled(data: np.ndarray) -> Resampled:
     variances, vectors = np.linalg.eigh(np.cov(powers[1:], bias=True))
     kept = variances > 1e-10 * max(variances.max(), 1e-10)
     features = (vectors * kept / np.sqrt(np.where(kept, variances, 1))).T
-    return Resampled(data, np.zeros(3), np.c_[-features @ means[1:], features], data.mean())
+    basis = np.c_[-features @ means[1:], features]
+    return Resampled(data, basis, data.mean(), tilt=np.zeros(3))

@@ -70,8 +70,8 @@ def _figure(value: Any, ends: Any) -> dict[str, float]:
     return {"value": float(value), "low": float(min(ends)), "high": float(max(ends))}
 
 
-def _wait(queue: Model, key: jax.Array, notes: list[str]) -> Estimate:
-    result = steady_state(queue, key=key, steps=1e7, method=_METHODS, measures="wait")
+def _wait(queue: Model, key: jax.Array, notes: list[str], steps: float = 1e7) -> Estimate:
+    result = steady_state(queue, key=key, steps=steps, method=_METHODS, measures="wait")
     notes += result.warnings
     return result["wait"]
 
@@ -137,7 +137,7 @@ def _best(
 
     def at(change: float) -> Estimate:
         moved = eqx.tree_at(lambda model: model.service.factor, queue, factor * (1 + change))
-        return _wait(moved, key, [])
+        return _wait(moved, key, [], 1e7 if change else 3e6)
 
     # The best factor moves with the data so as to keep the wait, or the slope of the cost, fixed.
     if speed_cost is None:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxregen._engine.program import STEPS
 from jaxregen._estimators.ratios import stderr
 from jaxregen._optimize.walk import Walk
 
@@ -27,8 +26,7 @@ def curvature(walk: Walk, point: np.ndarray, free: np.ndarray, steps: float) -> 
     if not len(places):
         return Curvature(inverse, True, 0.0)
     # Long cycles mean that instability is near, and that the curvature changes fast.
-    tally = walk.here.sample.tally
-    share = np.clip(0.2 * tally.cycles.sum() / tally.channels[STEPS].sum(), 0.01, 0.05)
+    share = np.clip(0.2 / walk.here.cycle_length, 0.01, 0.05)
     tries = [(share, steps), (_WIDEST, steps), (_WIDEST, 4 * steps), (_WIDEST, 16 * steps)]
     while True:
         share, steps = tries.pop(0)

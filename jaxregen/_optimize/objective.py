@@ -42,6 +42,10 @@ class Observation(NamedTuple):
         return debiased(self.gradients)
 
     @property
+    def cycle_length(self) -> float:
+        return self.sample.tally.channels[STEPS].sum() / self.sample.tally.cycles.sum()
+
+    @property
     def deviations(self) -> np.ndarray:
         """A matrix D for which the covariance of the gradient is D.T @ D."""
         spread = self.gradients[1:] - self.gradients[1:].mean(axis=0)

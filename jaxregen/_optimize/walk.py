@@ -15,6 +15,8 @@ from jaxregen._estimators.batches import has_cycles
 from jaxregen._optimize.objective import Objective, Observation
 
 _HALVINGS, _MOST_STALLS = 40, 25
+# While cycles are this short, no probe is spent on whether the next point still has any.
+_SHORT_CYCLES = 30
 
 
 class RareCycles(Exception):
@@ -75,6 +77,7 @@ class Walk:
         self, origin: np.ndarray, target: np.ndarray, key: jax.Array, steps: float
     ) -> Observation:
         """A run at `target`, or as far towards it as the model stays valid and stable."""
+        lengthening = self._may_batch and self.here.cycle_length > _SHORT_CYCLES
         for halvings in range(_HALVINGS):
             point = origin + (target - origin) / 2**halvings if halvings else target
             if self.objective.status(point) != Status.OK:
@@ -82,7 +85,7 @@ class Walk:
             # Never go more than half-way to instability, where estimates are at their worst.
             if self.objective.status(2 * point - origin) == Status.UNSTABLE:
                 continue
-            if self._may_batch and not has_cycles(
+            if lengthening and not has_cycles(
                 Run(self.objective.plan, self.objective.values(point), key)
             ):
                 raise RareCycles
