@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+import scipy  # Its parts load on first use, which keeps `import jaxregen` quick.
 
 from jaxregen._component import is_float, requirements_of
 from jaxregen._errors import ArgumentError, NumericalError, warn
@@ -171,7 +171,7 @@ def _maximum_likelihood(guess: Law, data: np.ndarray, censored: np.ndarray) -> F
         sound = np.isfinite(value) and np.all(np.isfinite(slope))
         return (float(value), slope * stretch) if sound else (1e30, np.zeros(len(z)))
 
-    found = optimize.minimize(
+    found = scipy.optimize.minimize(
         loss, np.zeros(len(start)), jac=True, method="BFGS", options={"gtol": 1e-8}
     )
     steps = 1e-5 * np.eye(len(start))
@@ -206,4 +206,6 @@ def _p_value(law: Law, data: np.ndarray, censored: np.ndarray, parameters: int) 
     edges = np.interp(np.arange(1, bands) / bands * exposure[-1], [0, *exposure], [0, *ordered])
     seen = np.bincount(np.searchsorted(edges, hazards[~censored]), minlength=bands)
     expected = exposure[-1] / bands
-    return float(special.chdtrc(bands - parameters, np.sum((seen - expected) ** 2) / expected))
+    return float(
+        scipy.special.chdtrc(bands - parameters, np.sum((seen - expected) ** 2) / expected)
+    )

@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.sparse import csgraph
+import scipy
 
 from jaxregen._component import Requirement, is_traced, whole_number
 from jaxregen._draw import Draw
@@ -96,7 +96,9 @@ class MarkovChain(Model):
         which = "each row" if is_traced(row) else f"row {row}"
         yield Requirement(sound.all(), f"{which} of transitions must hold {rule}", matrix[row])
         if not is_traced(matrix):
-            _, labels = csgraph.connected_components(np.asarray(matrix) > 0, connection="strong")
+            _, labels = scipy.sparse.csgraph.connected_components(
+                np.asarray(matrix) > 0, connection="strong"
+            )
             yield Requirement(
                 np.all(labels == labels[0]),
                 f"the chain is reducible: states 0 and {np.argmax(labels != labels[0])} do not "
