@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxregen._engine.continuity import flow_of, union
+from jaxregen._engine.continuity import flow_of
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
@@ -26,19 +26,35 @@ def nudged_runs(
     runs: dict[int, list[list[Nudge]]] = {}
     for parameter in plan.differenced():
         counts = (tally.channels[STEPS].sum(), tally.cycles.sum())
+        stencil = functools.partial(_stencil, plan.program, parameter, _jumps(plan, parameter))
         runs[parameter] = [
             [
                 Nudge(simulate(plan.values_only(), nearby), weight)
-                for nearby, weight in _stencil(plan.program, parameter, values, element, *counts)
+                for nearby, weight in stencil(values, element, *counts)
             ]
             for element in range(plan.program.layout.parameters[parameter].size)
         ]
     return runs
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def _jumps(plan: Plan, parameter: int) -> bool:
+    """Whether any measure that is differenced in `parameter` can jump."""
+    reach, column = flow_of(plan.program, False).channels, plan.parameters.index(parameter)
+    names = (n for n, row in zip(plan.measures, plan.methods, strict=True) if row[column] == "fd")
+    return any(
+        reach[c].jump >> parameter & 1 for name in names for c in plan.program.measures[name]
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _stencil(
-    program: Program, parameter: int, values: Values, element: int, steps: Any, cycles: Any
+    program: Program,
+    parameter: int,
+    jumps: bool,
+    values: Values,
+    element: int,
+    steps: Any,
+    cycles: Any,
 ) -> list[tuple[Values, Any]]:
     """Two nearby models, and weights that make their difference exact for a parabola."""
     here = values.parameters[parameter]
@@ -50,7 +66,7 @@ def _stencil(
         return values._replace(parameters=tuple(parameters))
 
     # Across a jump the noise grows as the nudge shrinks; otherwise a small nudge costs nothing.
-    relative = 0.04 if union(flow_of(program, False).channels).jump >> parameter & 1 else 0.005
+    relative = 0.04 if jumps else 0.005
     model = program.layout.runnable(values)
     if not model._starts_cycle and model.traffic_intensity() is None:
         # With no load stated, long cycles are the only sign that instability is near.
