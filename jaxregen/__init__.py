@@ -1,6 +1,7 @@
 """Long-run performance of stochastic systems, with gradients, intervals and tuning."""
 
 from jaxregen import laws, models
+from jaxregen._cache import enable_cache
 from jaxregen._component import fixed
 from jaxregen._data.fitting import Fit, fit
 from jaxregen._data.uncertainty import input_uncertainty
@@ -8,6 +9,7 @@ from jaxregen._draw import Draw
 from jaxregen._engine.validity import Status
 from jaxregen._errors import (
     ArgumentError,
+    Interrupted,
     JaxregenError,
     JaxregenWarning,
     MethodError,
@@ -20,11 +22,14 @@ from jaxregen._estimators.diagnostics import Finding
 from jaxregen._estimators.directional import directional
 from jaxregen._estimators.finite_horizon import finite_horizon
 from jaxregen._estimators.hessian import hessian
+from jaxregen._estimators.merging import merge
 from jaxregen._estimators.permuted import permuted
 from jaxregen._estimators.quantiles import quantile
 from jaxregen._estimators.results import Estimate, Result
 from jaxregen._estimators.steady_state import steady_state
 from jaxregen._estimators.subdifferential import subdifferential
+from jaxregen._estimators.sweep import compare, sweep
+from jaxregen._estimators.sweep_results import Sweep
 from jaxregen._estimators.what_if import what_if
 from jaxregen._kinks import abs, maximum, minimum
 from jaxregen._model import Ever, Level, Model, Ratio, Step, Total
@@ -38,6 +43,7 @@ __all__ = [
     "Ever",
     "Finding",
     "Fit",
+    "Interrupted",
     "JaxregenError",
     "JaxregenWarning",
     "Level",
@@ -51,11 +57,14 @@ __all__ = [
     "Result",
     "Status",
     "Step",
+    "Sweep",
     "Total",
     "UnstableError",
     "abs",
     "check",
+    "compare",
     "directional",
+    "enable_cache",
     "finite_horizon",
     "fit",
     "fixed",
@@ -63,6 +72,7 @@ __all__ = [
     "input_uncertainty",
     "laws",
     "maximum",
+    "merge",
     "minimize",
     "minimum",
     "models",
@@ -70,5 +80,6 @@ __all__ = [
     "quantile",
     "steady_state",
     "subdifferential",
+    "sweep",
     "what_if",
 ]

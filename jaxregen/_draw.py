@@ -23,6 +23,10 @@ class Record:
         self.supports: list[Any] = []
         self.impossible: list[jax.Array] = []
         self.checks: list[tuple[jax.Array, str]] = []
+        #: Each outcome with its mean, for control variates; None for a draw that cannot be one.
+        self.means: list[tuple[Any, Any] | None] = []
+        #: Whether every log-density is that of a built-in law, so that the score has mean 0.
+        self.trusted = True
 
 
 class Horizon(NamedTuple):
@@ -97,7 +101,11 @@ class Draw:
         if impossible is not None:
             self._record.impossible.append(jnp.sum(self._masked(impossible, where)))
         self._record.supports.extend(jax.tree.leaves(law.support()))
-        return OUTCOME.bind(sample, discrete=law._is_discrete())
+        outcome = OUTCOME.bind(sample, discrete=law._is_discrete())
+        self._record.trusted &= law._is_built_in()
+        plain = law._is_built_in() and where is True and self._mask is True and shape == ()
+        self._record.means.append((outcome.astype(float), law.mean()) if plain else None)
+        return outcome
 
     def _require_valid(self, law: Law, where: Any) -> None:
         for requirement in requirements_of(law):

@@ -39,6 +39,17 @@ class NumericalError(JaxregenError):
     """The simulation produced a NaN or an infinity."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `result` is what the work done so far gives."""
+
+    def __init__(self, result: object) -> None:
+        super().__init__(
+            "What was done so far is in this exception's `result`; at a prompt, that is "
+            "sys.last_value.result."
+        )
+        self.result = result
+
+
 class JaxregenWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it."""
 

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from jaxregen._estimators.results import rounded
+from jaxregen._estimators.tables import rounded
 
 
 def describe(advice: dict[str, Any]) -> str:

@@ -12,7 +12,8 @@ import scipy  # Its parts load on first use, which keeps `import jaxregen` quick
 
 from jaxregen._component import is_float, requirements_of
 from jaxregen._errors import ArgumentError, NumericalError, warn
-from jaxregen._estimators.results import rounded, table
+from jaxregen._estimators.results import interval
+from jaxregen._estimators.tables import Sheet, Tabular, figures, rounded
 from jaxregen.laws import Exponential, Gamma, Law, LogNormal, Normal, Weibull
 
 # Where the search starts, from the mean and the squared coefficient of variation.
@@ -29,7 +30,7 @@ _POOR_FIT = 0.001
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Fit:
+class Fit(Tabular):
     """A fitted law.
 
     Attributes:
@@ -50,18 +51,30 @@ class Fit:
     alternatives: tuple["Fit", ...] = ()
 
     def __repr__(self) -> str:
+        return self._text()
+
+    def _parameters(self) -> list[tuple[str, Any, Any]]:
+        errors = jax.tree_util.tree_leaves_with_path(self.stderr)
+        numbers = filter(is_float, jax.tree.leaves(self.law))
+        pairs = zip(errors, numbers, strict=True)
+        return [(jax.tree_util.keystr(path)[1:], x, error) for (path, error), x in pairs]
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        return [
+            {"family": type(fit.law).__name__, "parameter": name}
+            | figures(x, error, *interval(x, error, np.inf, level))
+            | {"aic": float(fit.aic), "p_value": float(fit.p_value)}
+            for fit in (self, *self.alternatives)
+            for name, x, error in fit._parameters()
+        ]
+
+    def _sheet(self) -> Sheet:
         rows = []
         for fit in (self, *self.alternatives):
-            errors = jax.tree_util.tree_leaves_with_path(fit.stderr)
-            numbers = filter(is_float, jax.tree.leaves(fit.law))
-            parts = [
-                "{} = {} +- {}".format(jax.tree_util.keystr(path)[1:], *rounded(error, x, error))
-                for (path, error), x in zip(errors, numbers, strict=True)
-            ]
-            rows.append(
-                [type(fit.law).__name__, ", ".join(parts), f"{fit.aic:.1f}", f"{fit.p_value:.2g}"]
-            )
-        return table(("family", "parameters", "AIC", "p of fit"), rows)
+            parts = ("{} = {} +- {}".format(n, *rounded(e, x, e)) for n, x, e in fit._parameters())
+            family = type(fit.law).__name__
+            rows.append([family, ", ".join(parts), f"{fit.aic:.1f}", f"{fit.p_value:.2g}"])
+        return Sheet(("family", "parameters", "AIC", "p of fit"), rows)
 
 
 def fit(data: Any, family: Any = None, *, censored: Any = None) -> Fit:

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxregen._data.fitting import Fit
 from jaxregen._errors import ArgumentError, warn
-from jaxregen._estimators.results import Estimate, interval, table
+from jaxregen._estimators.results import Estimate, interval
 from jaxregen._estimators.selection import named
+from jaxregen._estimators.tables import table
 
 _ROUGH = 0.6
 
@@ -39,8 +40,8 @@ class Uncertainty:
         in its logarithm. Say `log=False` for a measure that can be negative.
         """
         if not (log and np.all(self.value > 0)):
-            return interval(self.value, self.stderr, _MANY, level)
-        low, high = interval(np.log(self.value), self.stderr / self.value, _MANY, level)
+            return interval(self.value, self.stderr, np.inf, level)
+        low, high = interval(np.log(self.value), self.stderr / self.value, np.inf, level)
         return np.exp(low), np.exp(high)
 
     def __repr__(self) -> str:
@@ -53,9 +54,6 @@ class Uncertainty:
         rows = [[name, shown(error)] for name, error in parts.items()]
         low, high = map(shown, self.interval())
         return f"{shown(self.value)} (95%: {low} to {high})\n{table(('source', 'stderr'), rows)}"
-
-
-_MANY = 10**6
 
 
 def input_uncertainty(estimate: Estimate, fits: Mapping[str, Fit]) -> Uncertainty:

@@ -86,10 +86,25 @@ def over_lanes(
                     (lowering.positive_log if op.inputs[0] in positive else lowering.log)(*wide)
                 ]
             return _keeping_lanes_last(op, shape, wide)
+        if op.name == "dot_general" and (product := _matrix_times_lanes(op, arrays, varying)):
+            return product
         axes = [-1 if node in varying else None for node in op.inputs]
         return jax.vmap(op, in_axes=axes, out_axes=-1)(*arrays)
 
     return jax.tree.map(widened, targets, graph.evaluate(targets, shared | own, apply))
+
+
+def _matrix_times_lanes(op: Op, arrays: Sequence[Any], varying: set[int]) -> list[Any]:
+    """A shared matrix times each lane's vector. XLA is many times slower if it has to transpose."""
+    contracted, batch = op.params["dimension_numbers"]
+    for side in (0, 1):
+        matrix, vectors = arrays[side], arrays[1 - side]
+        shaped = matrix.ndim == vectors.ndim == 2 and len(contracted[0]) == 1 and not batch[0]
+        if shaped and op.inputs[side] not in varying and matrix.dtype == vectors.dtype:
+            rows = matrix if contracted[side][0] else lax.optimization_barrier(matrix.T)
+            options = {name: op.params[name] for name in ("precision", "preferred_element_type")}
+            return [lax.dot(rows, vectors, **options)]
+    return []
 
 
 def _keeping_lanes_last(op: Op, shape: tuple[int, ...], arrays: list[Any]) -> list[Any]:

@@ -17,6 +17,7 @@ from jaxregen._engine.lane import Motion, Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import STEPS
+from jaxregen._engine.reverse import Backward, Carried, Path
 from jaxregen._engine.stages import Stages
 from jaxregen._engine.validity import Status, status_before_running
 
@@ -24,6 +25,7 @@ from jaxregen._engine.validity import Status, status_before_running
 WIDTH = 64
 #: A run also stalls when half the lanes of a group pass this share of the limit on a cycle.
 COMMON_STALL = 1 / 16
+_CARRIED = ("tangents", "scores", "recent")
 
 
 class Quota(NamedTuple):
@@ -68,18 +70,21 @@ class Kernel:
             [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
             for shapes in (self._first, self._shapes)
         )
-        carry = jax.eval_shape(self._first_carry, program.values, first, True)
-        left = carry[1].cycles
-        step = functools.partial(lane.advance, plan)
-        self._stages = Stages(step, program.values, left, carry, each, fused=fused)
-
-    def _first_carry(self, values: Values, uniforms: Any, wanted: Any) -> tuple[Motion, Tally]:
-        return lane.first_motion(self.plan, values, uniforms, wanted), lane.empty_tally(self.plan)
+        self._forward = forward = plan.forward_part()
+        carry = jax.eval_shape(
+            functools.partial(_first_carry, forward), program.values, first, True
+        )
+        step = functools.partial(lane.advance, forward)
+        self._reversed = range(len(forward.directions), len(plan.directions))
+        self._fused, fused = fused, fused and not self._reversed
+        self._stages = Stages(step, program.values, carry[1].cycles, carry, each, fused=fused)
 
     def start(self, values: Values, seeds: jax.Array, quota: Quota) -> Group:
         uniforms = [block[0] for block in stream.uniforms(~seeds, 0, 1, self._first)]
         wanted = (quota.steps > 0) & (quota.cycles > 0)
-        first = jax.vmap(self._first_carry, in_axes=(None, -1, -1), out_axes=-1)
+        first = jax.vmap(
+            functools.partial(_first_carry, self.plan), in_axes=(None, -1, -1), out_axes=-1
+        )
         motion, tally = first(values, uniforms, wanted)
         lost = None if tally.cycles.dtype == jnp.float64 else tally
         status = status_before_running(self.plan.program, values)
@@ -93,7 +98,7 @@ class Kernel:
         def loop(prepared: list[Any], group: Group, quota: Quota, last: Any) -> Group:
             return jax.lax.while_loop(
                 lambda group: (group.block < last) & _goes_on(group, quota),
-                lambda group: self._block(prepared, group, quota),
+                lambda group: self._block(prepared, values, group, quota),
                 group,
             )
 
@@ -102,11 +107,15 @@ class Kernel:
         group = lowering.as_one_kernel(loop, *arguments) if fits else loop(*arguments)
         return group, _goes_on(group, quota)
 
-    def _block(self, prepared: list[Any], group: Group, quota: Quota) -> Group:
+    def _block(self, prepared: list[Any], values: Values, group: Group, quota: Quota) -> Group:
         steps = block_steps(self.plan)
         uniforms = stream.uniforms(group.seeds, group.block, steps, self._shapes)
         carry = (group.motion, jax.tree.map(jnp.zeros_like, group.tally))
-        motion, added = self._stages.run(prepared, _left(group, quota), carry, uniforms, steps)
+        run = functools.partial(self._stages.run, prepared, _left(group, quota))
+        if self._reversed:
+            motion, added = self._with_reversed(run, values, carry, uniforms)
+        else:
+            (motion, added), _ = run(carry, uniforms, steps)
         tally, lost = _add(group.tally, group.lost, added)
         regenerated = (added.cycles > 0) | (motion.counting != group.motion.counting)
         idle = jnp.where(regenerated | ~_unfinished(group, quota), 0.0, group.idle + steps)
@@ -121,6 +130,34 @@ class Kernel:
         return Group(
             group.seeds, group.block + 1, motion, tally, lost, idle, longest, status, epochs
         )
+
+    def _with_reversed(
+        self, run: Any, values: Values, carry: tuple[Motion, Tally], uniforms: list[Any]
+    ) -> tuple[Motion, Tally]:
+        """A block with the forward directions alone, and then the others along its path."""
+
+        def record(before: Any, after: Any) -> tuple[Any, ...]:
+            return before[0].state, before[0].counting, after[0].regenerated, after[1].channels
+
+        def first_only(part: Any, fields: tuple[str, ...]) -> Any:
+            return part._replace(**{f: getattr(part, f)[: self._reversed.start] for f in fields})
+
+        old, empty = carry
+        forward = first_only(old, _CARRIED), first_only(empty, ("slopes", "unseen"))
+        (motion, added), steps = run(forward, uniforms, block_steps(self.plan), record)
+        for index in self._reversed:
+            before = Carried(*(getattr(old, field)[index] for field in _CARRIED))
+            backward = Backward(self.plan, self.plan.directions[index], values, self._fused)
+            after, slopes, unseen = backward.through(Path._make((*steps, uniforms)), before)
+            for field, part in zip(_CARRIED, after, strict=True):
+                getattr(motion, field).append(part)
+            added.slopes.append(slopes)
+            added.unseen.append(None if empty.unseen[index] is None else unseen)
+        return motion, added
+
+
+def _first_carry(plan: Plan, values: Values, uniforms: Any, wanted: Any) -> tuple[Motion, Tally]:
+    return lane.first_motion(plan, values, uniforms, wanted), lane.empty_tally(plan)
 
 
 def block_steps(plan: Plan) -> int:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._engine.continuity import flow_of
+from jaxregen._engine.controls import control_sizes, control_terms
 from jaxregen._engine.graph import Graph, assign
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Direction, Plan
 from jaxregen._engine.program import STEPS
+from jaxregen._engine.reverse import first_tangents
 from jaxregen._engine.tangents import Rule, pull, push
 from jaxregen._engine.ties import Ties, slack, ties_of
 
@@ -44,6 +46,8 @@ class Tally(NamedTuple):
     slopes: list[dict[int, Any]]
     #: For each direction, nonzero where a parameter can raise a probability that is 0.
     unseen: list[Any]
+    #: Vectors of sums whose mean is 0.
+    controls: list[Any]
 
 
 def empty_tally(plan: Plan) -> Tally:
@@ -54,6 +58,7 @@ def empty_tally(plan: Plan) -> Tally:
         {channel: jnp.zeros(program.shape(channel)) for channel in channels},
         [{c: jnp.zeros((d.size, *program.shape(c))) for c in d.channels} for d in plan.directions],
         [jnp.zeros(d.size) if _watches_zeros(plan, d) else None for d in plan.directions],
+        [jnp.zeros(size) for size in control_sizes(plan.controls, plan.directions)],
     )
 
 
@@ -64,6 +69,9 @@ def first_motion(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) -
     tangents = []
     for direction in plan.directions:
         targets = [graph.outputs.state[leaf] for leaf in direction.carried]
+        if direction.mode == "reverse":
+            tangents.append(first_tangents(graph, known, direction, targets))
+            continue
         found = _push(graph, known, direction, {}, targets, None)
         tangents.append([_or_zeros(found, graph, direction, node) for node in targets])
     whole = {c for d in plan.directions if d.method == "lr-cycle" for c in d.channels}
@@ -97,10 +105,11 @@ def advance(
     def reset(total: Any, kept: Any = None) -> Any:
         return jnp.where(regenerates, 0.0 if kept is None else kept, total)
 
-    tangents, scores, recent, slopes, unseen = [], [], [], [], []
+    tangents, scores, recent, slopes, unseen, own_scores = [], [], [], [], [], []
     for index, direction in enumerate(plan.directions):
         state, direct, score, zeros = _differentiate(plan, known, direction, motion.tangents[index])
         tangents.append(state)
+        own_scores.append(score)
         before = motion.scores[index]
         if before is not None:
             # Glynn 1987: Algorithm B weighs a term by the score so far. Algorithm A weighs it by
@@ -129,7 +138,9 @@ def advance(
         regenerates,
         [held & known[node] for held, (node, _) in checks],
     )
-    return after, Tally(cycles, jax.tree.map(count, tally.channels, terms), slopes, unseen)
+    controls = control_terms(plan.controls, known, motion, own_scores)
+    channels, controls = jax.tree.map(count, (tally.channels, tally.controls), (terms, controls))
+    return after, Tally(cycles, channels, slopes, unseen, controls)
 
 
 def _strictly(plan: Plan, values: Values, known: dict[int, Any], regenerates: Any) -> Any:
@@ -188,6 +199,8 @@ def _push(
         node = graph.inputs[0].parameters[parameter]
         aval = graph.avals[node]
         basis = np.eye(direction.size, aval.size, -offset, dtype=aval.dtype)
+        if direction.mode == "probe":  # Square roots, so that no two weights cancel.
+            basis = np.sqrt(np.arange(aval.size, dtype=aval.dtype) + offset + 2)[None] % 1 - 0.4
         basis *= -1 if direction.side == "left" else 1
         seeds[node] = basis.reshape(direction.size, *aval.shape)
         offset += aval.size

@@ -137,6 +137,10 @@ def wrapped(
     return layout, values._replace(data=values.data + tuple(np.asarray(x, float) for x in settings))
 
 
+def leaf_names(model: Model) -> list[str]:
+    return [entry.name for entry in _walk(model) if jax.tree_util.all_leaves([entry.node])]
+
+
 def components(model: Model) -> Iterator[tuple[str, Component]]:
     """Every law and model inside `model` with its name, the inner ones first."""
     return ((entry.name, entry.node) for entry in _walk(model) if isinstance(entry.node, Component))

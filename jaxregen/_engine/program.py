@@ -28,6 +28,7 @@ class Outputs(NamedTuple):
     supports: list[Any]
     impossible: Any
     checks: list[Any]
+    means: list[Any]
 
 
 class Program:
@@ -100,6 +101,8 @@ class Program:
         check_step(step)
         kept = {n: m for n, m in step.measures.items() if not isinstance(m, Total | Ever)}
         self._names = list(kept)
+        #: Whether the score of a step has mean 0 under the law that is simulated.
+        self.centred_score = record.trusted and step.weight is None
         self._messages = [message for _, message in record.checks]
         terms = [jnp.asarray(1.0, dtype=float)]
         for name, measure in kept.items():
@@ -172,6 +175,7 @@ def _outputs(state: list[Any], regenerates: Any, terms: list[Any], record: Recor
         record.supports,
         total(record.impossible),
         [holds for holds, _ in record.checks],
+        jax.tree.map(lambda x: jnp.asarray(x, dtype=float), record.means),
     )
 
 

@@ -5,15 +5,14 @@ of steps at a time: inside the loop, XLA would compute it again for each of its 
 the body of a `lax.scan`, with the lanes on the last axis.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxregen._engine import batching, lowering
+from jaxregen._engine import batching
 from jaxregen._engine.graph import Graph, assign
-from jaxregen._engine.storing import worth_storing
+from jaxregen._engine.storing import with_storing
 
 # Left beside their users, these cost nothing.
 _VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
@@ -43,33 +42,33 @@ class Stages:
         return self._graph.evaluate(self._once, assign(self._graph.inputs[0], values))
 
     def run(
-        self, prepared: list[Any], left: Any, carry: Any, uniforms: list[Any], steps: int
-    ) -> Any:
+        self,
+        prepared: list[Any],
+        left: Any,
+        carry: Any,
+        uniforms: list[Any],
+        steps: int,
+        record: Callable[[Any, Any], Any] | None = None,
+    ) -> tuple[Any, Any]:
+        """The last carry, and `record(before, after)` of each step."""
         graph = self._graph
         once, lanes = assign(self._once, prepared), left.shape[-1]
 
         def noise(uniforms: list[Any]) -> list[Any]:
             return self._compute(self._noise, {}, assign(graph.inputs[3], uniforms), lanes)
 
-        def step(carry: Any, noise: list[Any]) -> tuple[Any, None]:
+        def step(carry: Any, noise: list[Any]) -> tuple[Any, Any]:
             own = assign((graph.inputs[1:3], self._noise), (left, carry, noise))
-            return self._compute(graph.outputs, once, own, lanes), None
+            after = self._compute(graph.outputs, once, own, lanes)
+            return after, record and record(carry, after)
 
-        return jax.lax.scan(step, carry, jax.vmap(noise)(uniforms) if uniforms else [], steps)[0]
+        return jax.lax.scan(step, carry, jax.vmap(noise)(uniforms) if uniforms else [], steps)
 
     def _compute(
         self, targets: Any, shared: dict[int, Any], own: dict[int, Any], lanes: int
     ) -> Any:
-        graph = self._graph
-
-        def compute(targets: Any, shared: dict[int, Any], own: dict[int, Any]) -> Any:
-            return batching.over_lanes(graph, targets, shared, own, lanes, graph.inputs[3])
-
-        for node in worth_storing(graph, targets, shared, own) if self.fits_one_kernel else ():
-            used = {source for op in graph.needed(node, shared | own) for source in op.inputs}
-            arguments = ({n: group[n] for n in group.keys() & used} for group in (shared, own))
-            own[node] = lowering.apart(functools.partial(compute, node), *arguments)
-        return compute(targets, shared, own)
+        compute = with_storing if self.fits_one_kernel else batching.over_lanes
+        return compute(self._graph, targets, shared, own, lanes, self._graph.inputs[3])
 
     def _source(self, node: int) -> int:
         op = self._graph.producer.get(node)

@@ -4,12 +4,14 @@ XLA makes one loop for each array that a step returns, and copies into it all th
 that lead there. In a step with many results, that can repeat most of the work many times.
 """
 
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 
+from jaxregen._engine import batching, lowering
 from jaxregen._engine.graph import Graph, Op
 
 # Rough costs, in simple vector operations for each element.
@@ -18,7 +20,27 @@ _COSTS |= dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "slice", "uns
 _STORE = 16
 
 
-def worth_storing(
+def with_storing(
+    graph: Graph,
+    targets: Any,
+    shared: dict[int, Any],
+    own: dict[int, Any],
+    lanes: int,
+    positive: Sequence[int] = (),
+) -> Any:
+    """`batching.over_lanes`, with each node that is worth it computed apart."""
+
+    def compute(targets: Any, shared: dict[int, Any], own: dict[int, Any]) -> Any:
+        return batching.over_lanes(graph, targets, shared, own, lanes, positive)
+
+    for node in _worth_storing(graph, targets, shared, own):
+        used = {source for op in graph.needed(node, shared | own) for source in op.inputs}
+        arguments = ({n: group[n] for n in group.keys() & used} for group in (shared, own))
+        own[node] = lowering.apart(functools.partial(compute, node), *arguments)
+    return compute(targets, shared, own)
+
+
+def _worth_storing(
     graph: Graph, targets: Any, shared: Iterable[int], known: Iterable[int]
 ) -> list[int]:
     """The nodes between `known` and `targets` that cost more to repeat than to store, in order."""

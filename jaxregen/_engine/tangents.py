@@ -1,10 +1,11 @@
 """Derivatives of a graph, one operation at a time. A node that is absent has derivative zero."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxprs_in_params
 
 from jaxregen._engine.graph import Graph, Op
 from jaxregen._engine.ties import KINKS, Ties, slack
@@ -14,7 +15,7 @@ _SINGULAR = frozenset({"sqrt", "rsqrt", "cbrt", "log", "log1p", "pow"})
 _MULTIPLYING = _SINGULAR | {"mul", "div", "exp", "integer_pow", "square", "lgamma", "igammac"}
 
 
-def _path(graph: Graph, sources: Any, targets: Any, scored: bool) -> list[Op]:
+def path_of(graph: Graph, sources: Any, targets: Any, scored: bool) -> list[Op]:
     """The operations that carry a tangent from `sources` to `targets`."""
     reached, forward = set(sources), []
     for op in graph.ops:
@@ -46,7 +47,7 @@ def push(
 ) -> dict[int, Any]:
     """Forward mode: the tangents of `targets`, given those of the nodes in `seeds`."""
     tangents = dict(seeds)
-    for op in _path(graph, seeds, targets, rule.scored):
+    for op in path_of(graph, seeds, targets, rule.scored):
         primals = [values[node] for node in op.inputs]
         changes = [tangents.get(node) for node in op.inputs]
         if op.name in KINKS:
@@ -63,7 +64,7 @@ def push(
 
 def pull(graph: Graph, values: dict[int, Any], sources: list[int], target: int) -> list[Any]:
     """Reverse mode, with the outcomes of draws held fixed: the gradient of a scalar `target`."""
-    path = _path(graph, sources, [target], scored=True)
+    path = path_of(graph, sources, [target], scored=True)
     live = {node for op in path for node in op.outputs if graph.is_float(node)}.union(sources)
     cotangents = {target: jnp.ones(())}
     for op in reversed(path):
@@ -77,6 +78,60 @@ def pull(graph: Graph, values: dict[int, Any], sources: list[int], target: int) 
             node = op.inputs[place]
             cotangents[node] = cotangents[node] + part if node in cotangents else part
     return [cotangents.get(node, jnp.zeros(graph.avals[node].shape)) for node in sources]
+
+
+def can_reverse(graph: Graph, sources: Any, targets: Any, scored: bool) -> bool:
+    """Whether the tangents avoid loops of unknown length, which have forward mode only."""
+
+    def loops(op: Any) -> bool:
+        inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
+        return op.primitive.name == "while" or any(map(loops, inner))
+
+    return not any(map(loops, path_of(graph, sources, targets, scored)))
+
+
+def as_function(
+    graph: Graph,
+    values: dict[int, Any],
+    sources: list[int],
+    targets: Any,
+    scored: bool,
+    held: Container[int] = (),
+    bumps: bool = False,
+) -> Callable[[list[Any]], Any]:
+    """`targets` as a function of `sources`, for JAX's reverse mode. `values` holds the inputs.
+
+    An operation reads the nodes in `held` as constants. With `bumps`, an argument is added to its
+    node, which may itself follow from another.
+    """
+    path = path_of(graph, sources, jax.tree.leaves(targets), scored)
+    graph.evaluate([targets, sources, [op.inputs for op in path]], values)
+
+    def function(arguments: list[Any]) -> Any:
+        given = dict(zip(sources, arguments, strict=True))
+        live = {node: values[node] + x for node, x in given.items()} if bumps else dict(given)
+        for op in path:
+            moving = [i for i, node in enumerate(op.inputs) if node in live and node not in held]
+            if not moving:
+                continue
+            primals = [live[n] if i in moving else values[n] for i, n in enumerate(op.inputs)]
+            results = _guarded(op, moving)(primals) if op.name in _MULTIPLYING else op(*primals)
+            for node, result in zip(op.outputs, results, strict=True):
+                if graph.is_float(node):
+                    live[node] = result + given[node] if node in given else result
+        return jax.tree.map(lambda node: jnp.asarray(live.get(node, values[node])), targets)
+
+    return function
+
+
+def _guarded(op: Op, moving: list[int]) -> Callable[[list[Any]], list[Any]]:
+    def backward(primals: list[Any], incoming: list[Any]) -> tuple[list[Any]]:
+        parts = dict(zip(moving, _cotangent(op, primals, moving, [0], incoming), strict=True))
+        return ([parts.get(place) for place in range(len(primals))],)
+
+    call = jax.custom_vjp(lambda primals: op(*primals))
+    call.defvjp(lambda primals: (op(*primals), primals), backward)
+    return call
 
 
 def _partial(op: Op, primals: Sequence[Any], moving: Sequence[int]) -> Any:

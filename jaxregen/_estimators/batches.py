@@ -1,6 +1,6 @@
 """Chooses between cycles and batch means, and finds how long a batch must be."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,9 @@ from jaxregen._estimators.wrappers import Batched
 ESTIMATORS = ("auto", "regenerative", "batch-means")
 # Cycles are too rare if a lane ends fewer than `_FEW` of them in `_PROBE` steps.
 _PROBE, _FEW = 2**14, 8
-_SHORTEST, _LONGEST = 2**3, 2**18
+_SHORTEST, _LONGEST = 2**3, 2**19
+# Up to this length each pilot starts afresh. Past it, each goes on from the last.
+_RESTARTED = 2**9
 
 Planner = Callable[[Program], tuple[Plan, list[str]]]
 
@@ -65,6 +67,13 @@ def set_up(
     return Setup(plan, values, warnings)
 
 
+def with_warm_up(plan: Plan, values: Values, effort: Effort) -> Effort:
+    """A default effort, raised so that a warm-up of two batches is the lesser part of the work."""
+    if plan.program.layout.estimator != "batch-means":
+        return effort
+    return effort._replace(steps=max(2 * effort.steps, 4 * effort.lanes * float(values.data[-1])))
+
+
 def has_cycles(run: Run) -> bool:
     return run.cycles_within(_PROBE, most=2 * _FEW) >= _FEW
 
@@ -79,19 +88,33 @@ def batch_length(plan: Plan, values: Values, key: jax.Array) -> int:
     Pilot runs double it until, twice in a row, no mean has drifted since a quarter of the length,
     and the variance of a batch's mean has fallen as it does once a batch outlasts correlations.
     """
-    lanes, length, passes, pilots = 4 * WIDTH, _SHORTEST, 0, []
-    while passes < 2:
-        if length > _LONGEST:
-            raise UnstableError(
-                f"The means are still drifting after {3 * _LONGEST:,} steps, so the model is "
-                "unstable, or settles too slowly for batch means. Lower the load; or, if it is "
-                "stable, give a longer batch_steps=."
-            )
-        run = Run(plan, with_length(values, length), jax.random.fold_in(key, 2**31 + length))
-        pilots.append(_batch_means(plan, run.advance(Effort(lanes, cycles=lanes))))
+    pilots, passes = [], 0
+    for length, means in _pilots(plan, values, key):
+        pilots.append(means)
         passes = passes + 1 if len(pilots) > 2 and _has_settled(pilots[-3], pilots[-1]) else 0
+        if passes == 2:
+            return max(length // 4, min(length, _RESTARTED))
+    raise UnstableError(
+        f"The means are still drifting after {2 * _LONGEST:,} steps, so the model is unstable, or "
+        "settles too slowly for batch means. Lower the load; or, if it is stable, give a longer "
+        "batch_steps=."
+    )
+
+
+def _pilots(plan: Plan, values: Values, key: jax.Array) -> Iterator[tuple[int, np.ndarray]]:
+    """For each doubled length, the means of a batch that starts after at least as many steps."""
+    lanes, length = 4 * WIDTH, _SHORTEST
+    while True:
+        run = Run(plan, with_length(values, length), jax.random.fold_in(key, 2**31 + length))
+        before = run.advance(Effort(lanes, cycles=lanes))
+        yield length, _batch_means(plan, before)
+        if length == _RESTARTED:
+            break
         length *= 2
-    return length // 2
+    while (length := 2 * length) <= _LONGEST:
+        after = run.advance(Effort(lanes, cycles=lanes * (2 * length // _RESTARTED - 1)))
+        yield length, _batch_means(plan, jax.tree.map(np.subtract, after, before))
+        before = after
 
 
 def _batch_means(plan: Plan, tally: Tally) -> np.ndarray:

@@ -104,6 +104,14 @@ def _kinks(sample: Sample) -> Iterator[Finding]:
     plan, layout = sample.plan, sample.plan.program.layout
     if not any(direction.side == "left" for direction in plan.directions):
         return
+    probed = [name for name in plan.measures if (p := sample.probes(name)) and kinked(*p).any()]
+    if probed:
+        yield Finding(
+            "kink",
+            f"Ties make a kink in {', '.join(probed)}, where there is no gradient. With this many "
+            "parameters, each tie takes the mean of its two branches.",
+            "Use jaxregen.directional for the two sides along a direction.",
+        )
     found = []
     for name, left in sample.side("left").items():
         right = sample.estimates[name]

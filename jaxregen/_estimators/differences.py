@@ -7,13 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxregen._engine.continuity import flow_of
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import STEPS, Program
 from jaxregen._engine.validity import Status, status_before_running
-from jaxregen._estimators.ratios import Nudge
+from jaxregen._estimators.ratios import Nudge, Nudges
 
 # A nudge goes at most this share of the way to an invalid or unstable model.
 _MARGIN = 1 / 16
@@ -21,13 +20,13 @@ _MARGIN = 1 / 16
 
 def nudged_runs(
     plan: Plan, values: Values, tally: Tally, simulate: Callable[[Plan, Values], Tally]
-) -> dict[int, list[list[Nudge]]]:
+) -> Nudges:
     """Two runs for each element of each parameter that the plan differences."""
-    runs: dict[int, list[list[Nudge]]] = {}
-    for parameter in plan.differenced():
+    runs: Nudges = {}
+    for parameter, jumps in plan.differenced():
         counts = (tally.channels[STEPS].sum(), tally.cycles.sum())
-        stencil = functools.partial(_stencil, plan.program, parameter, _jumps(plan, parameter))
-        runs[parameter] = [
+        stencil = functools.partial(_stencil, plan.program, parameter, jumps)
+        runs[parameter, jumps] = [
             [
                 Nudge(simulate(plan.values_only(), nearby), weight)
                 for nearby, weight in stencil(values, element, *counts)
@@ -35,15 +34,6 @@ def nudged_runs(
             for element in range(plan.program.layout.parameters[parameter].size)
         ]
     return runs
-
-
-def _jumps(plan: Plan, parameter: int) -> bool:
-    """Whether any measure that is differenced in `parameter` can jump."""
-    reach, column = flow_of(plan.program, False).channels, plan.parameters.index(parameter)
-    names = (n for n, row in zip(plan.measures, plan.methods, strict=True) if row[column] == "fd")
-    return any(
-        reach[c].jump >> parameter & 1 for name in names for c in plan.program.measures[name]
-    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

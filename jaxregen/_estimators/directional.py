@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._component import Real, fixed, is_float
-from jaxregen._engine.layout import Layout, take_apart
+from jaxregen._engine.layout import Layout, indexed, take_apart
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import Program
 from jaxregen._engine.run import Run
@@ -21,8 +21,9 @@ from jaxregen._estimators import diagnostics, driver, methods
 from jaxregen._estimators.batches import set_up
 from jaxregen._estimators.ratios import Sample, stderr
 from jaxregen._estimators.request import checked, growing, steady_effort
-from jaxregen._estimators.results import interval, rounded, table
+from jaxregen._estimators.results import interval
 from jaxregen._estimators.selection import Selector, named, select_measures, select_parameters
+from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
 from jaxregen._estimators.wrappers import Wrapper
 from jaxregen._model import Model
 
@@ -54,7 +55,7 @@ class Slopes:
         return interval(self.right, self.right_stderr, self._lanes, level)
 
 
-class Directional(dict[str, Slopes]):
+class Directional(dict[str, Slopes], Tabular):
     """`Slopes` by measure. `left` and `right` are dicts by measure too."""
 
     @property
@@ -66,16 +67,32 @@ class Directional(dict[str, Slopes]):
         return {name: slopes.right for name, slopes in self.items()}
 
     def __repr__(self) -> str:
-        rows = []
-        for name, slopes in self.items():
-            sides = ((slopes.left, slopes.left_stderr), (slopes.right, slopes.right_stderr))
-            for part in np.ndindex(np.shape(slopes.value)):
-                cells = [name + (str(list(part)) if part else "")]
-                for middle, error in ((value[part], error[part]) for value, error in sides):
-                    ends = interval(middle, error, slopes._lanes, 0.95)
-                    cells.append("{} ({} to {})".format(*rounded(error, middle, *ends)))
-                rows.append([*cells, "" if slopes.differentiable[part] else "kink"])
-        return table(("measure", "left (95% interval)", "right (95% interval)", ""), rows)
+        return self._text()
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        return [
+            {"measure": indexed(name, part), "side": side}
+            | figures(*(np.asarray(array)[part] for array in arrays))
+            | {"differentiable": bool(slopes.differentiable[part])}
+            for name, slopes in self.items()
+            for part in np.ndindex(np.shape(slopes.value))
+            for side, *arrays in (
+                ("left", slopes.left, slopes.left_stderr, *slopes.left_interval(level)),
+                ("right", slopes.right, slopes.right_stderr, *slopes.right_interval(level)),
+            )
+        ]
+
+    def _sheet(self) -> Sheet:
+        records = self._records(0.95)
+        rows = [
+            [
+                left["measure"],
+                *("{} ({})".format(*shown(side)) for side in (left, right)),
+                "" if left["differentiable"] else "kink",
+            ]
+            for left, right in zip(records[::2], records[1::2], strict=True)
+        ]
+        return Sheet(("measure", "left (95% interval)", "right (95% interval)", ""), rows)
 
 
 class _Along(Wrapper):

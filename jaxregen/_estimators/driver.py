@@ -14,17 +14,19 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import get_opaque_trace_state
 from tqdm import tqdm
 
+from jaxregen._component import is_traced
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.run import Effort, Run, run_traced
 from jaxregen._engine.validity import Status
-from jaxregen._errors import ArgumentError, warn
+from jaxregen._errors import ArgumentError, Interrupted, warn
 from jaxregen._estimators import diagnostics
+from jaxregen._estimators.checkpoints import Checkpoint
 from jaxregen._estimators.diagnostics import Finding
 from jaxregen._estimators.differences import nudged_runs
 from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.ratios import Sample, replicates
+from jaxregen._estimators.ratios import Nudge, Sample, replicates
 from jaxregen._estimators.results import Estimate, Result, build_result
 
 
@@ -54,8 +56,12 @@ def progress_bar(shown: bool | None, unit: str) -> Iterator[tqdm]:
 
 
 def measure(run: Run, effort: Effort, report: Callable[[float], Any] | None = None) -> Sample:
-    """Take a run on the host up to `effort`, with the runs that its differences need."""
-    tally = run.advance(effort, report)
+    """Take a run on the host up to `effort`."""
+    return sample_of(run, run.advance(effort, report), report)
+
+
+def sample_of(run: Run, tally: Tally, report: Callable[[float], Any] | None = None) -> Sample:
+    """The estimates from a run's tally, after the runs that its differences need."""
 
     def nearby(plan: Plan, values: Values) -> Tally:
         return run.repeat(plan, values, report)
@@ -69,11 +75,10 @@ def measure_to(
 ) -> tuple[Sample, list[Finding]]:
     """A run of `effort`, or of as much more as `precision` takes, and what is doubtful in it."""
     plan, own, findings = run.plan, 0.0, []
-    nearby = 2 * sum(plan.program.layout.parameters[p].size for p in plan.differenced())
-    with progress_bar(progress, "cycles" if np.isfinite(effort.cycles) else "steps") as bar:
+    nearby = 2 * sum(plan.program.layout.parameters[p].size for p, _ in plan.differenced())
+    with progress_bar(progress, effort.unit) as bar:
         while True:
-            size = min(effort.steps, effort.cycles)
-            bar.total, own = getattr(bar, "n", 0) + size - own + nearby * size, size
+            bar.total, own = getattr(bar, "n", 0) + (1 + nearby) * effort.size - own, effort.size
             sample, further = measure(run, effort, bar.update), None
             if precision is not None:
                 further, findings = precision.next_effort(run, effort, sample)
@@ -83,24 +88,85 @@ def measure_to(
 
 
 def estimate(
-    plan: Plan,
-    values: Values,
-    key: jax.Array,
+    run: Run,
     effort: Effort,
     precision: Precision | None,
     warnings: Sequence[str],
     progress: bool | None,
+    checkpoint: Checkpoint | None,
 ) -> Result:
     if not is_transformed():
-        sample, findings = measure_to(Run(plan, values, key), effort, precision, progress)
-        result = build_result(sample, Status.OK, [*warnings, *map(str, findings)])
-    elif precision is None:
-        result = _traced(plan, values, key, effort, warnings)
+        sample, findings = _kept(run, effort, precision, warnings, progress, checkpoint)
+        notes = [*warnings, *map(str, findings)]
+        result = build_result(sample, Status.OK, notes, _origin(run.plan, run.values, run.key))
+    elif precision is None and checkpoint is None:
+        result = _traced(run.plan, run.values, run.key, effort, warnings)
     else:
-        raise ArgumentError("rtol cannot be used under jit, vmap or grad. Give a fixed length.")
+        name = "checkpoint" if precision is None else "rtol"
+        raise ArgumentError(f"{name} cannot be used under jit, vmap or grad. Give a fixed length.")
     for message in result.warnings:
         warn(message)
     return result
+
+
+def _origin(plan: Plan, values: Values, key: jax.Array) -> tuple[Any, Any]:
+    # The length of a batch, which comes last, is no part of the model.
+    data = values.data[: -1 if plan.program.layout.estimator == "batch-means" else None]
+    bits = jax.random.key_data(key)
+    return values.parameters + data, (bits if is_traced(bits) else np.asarray(bits))[None]
+
+
+def _kept(
+    run: Run,
+    effort: Effort,
+    precision: Precision | None,
+    warnings: Sequence[str],
+    progress: bool | None,
+    checkpoint: Checkpoint | None,
+) -> tuple[Sample, list[Finding]]:
+    """`measure_to`, from where a checkpoint left off, and with the work kept if it is cut short."""
+    try:
+        try:
+            if checkpoint is not None:
+                checkpoint.attach(run)
+            if run.efforts:
+                effort = _resumed(run, effort, precision is not None, progress)
+            return measure_to(run, effort, precision, progress)
+        finally:
+            if checkpoint is not None and run.keeper is not None:
+                checkpoint.save(run)
+    except KeyboardInterrupt:
+        # Other processes may not have been interrupted, and finishing would wait for them.
+        if run.groups is None or run.groups.tally.cycles.sum() < 2 or jax.process_count() > 1:
+            raise
+        raise Interrupted(_so_far(run, warnings)) from None
+
+
+def _resumed(run: Run, effort: Effort, open_ended: bool, progress: bool | None) -> Effort:
+    """The effort to go on with. What the stored run had set out to do comes first."""
+    begun = run.efforts[-1]._replace(patience=effort.patience)
+    if not open_ended and effort.unit != begun.unit:
+        raise ArgumentError(
+            f"The checkpoint is of a run whose length is in {begun.unit}. Give this one's in the "
+            "same way, or give rtol."
+        )
+    if open_ended or effort.size <= begun.size:
+        return begun
+    with progress_bar(progress, begun.unit) as bar:
+        run.advance(begun, bar.update)
+    return effort._replace(lanes=begun.lanes)
+
+
+def _so_far(run: Run, warnings: Sequence[str]) -> Result:
+    """Each lane finishes its open cycle and starts no other. There are no runs for differences."""
+    plan, run.keeper = run.plan, None
+    tally = run.advance(run.efforts[-1]._replace(steps=0.0))
+    sizes = plan.program.layout.parameters
+    nudges = {pair: [[Nudge(tally, np.nan)]] * sizes[pair[0]].size for pair in plan.differenced()}
+    sample = Sample(plan, tally, nudges, replicates(np, plan, tally, nudges))
+    note = "The run was interrupted" + ", so its finite differences are NaN" * bool(nudges) + "."
+    notes = [*warnings, note, *map(str, diagnostics.doubts(run, sample))]
+    return build_result(sample, Status.OK, notes, _origin(plan, run.values, run.key))
 
 
 def _traced(
@@ -121,7 +187,8 @@ def _traced(
         estimates = replicates(jnp, plan, tally, nudged_runs(plan, values, tally, run))
         status = functools.reduce(jnp.maximum, statuses)
         estimates = jax.tree.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan), estimates)
-        return build_result(Sample(plan, tally, {}, estimates), status, warnings)
+        sample = Sample(plan, tally, {}, estimates)
+        return build_result(sample, status, warnings, _origin(plan, values, key))
 
     def derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
         changes = dict(enumerate(tangents[0].parameters + tangents[0].data))

@@ -1,6 +1,6 @@
 """Means over a finite run, and their gradients, from independent replications."""
 
-import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,22 +8,18 @@ import jax
 import numpy as np
 
 from jaxregen._component import whole_number
-from jaxregen._engine.kernel import COMMON_STALL
-from jaxregen._engine.layout import Layout, Values, wrapped
 from jaxregen._engine.program import program_of
 from jaxregen._engine.run import PATIENCE
 from jaxregen._engine.stream import as_key
-from jaxregen._errors import ArgumentError
-from jaxregen._estimators import driver
+from jaxregen._estimators.checkpoints import Checkpoint
+from jaxregen._estimators.horizon import Horizon
 from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.replications import Ending
 from jaxregen._estimators.request import (
     DEFAULT_STEPS,
     FIRST_ROUND,
     Request,
     checked,
     effort_of,
-    growing,
     only_one,
 )
 from jaxregen._estimators.results import Result
@@ -47,6 +43,9 @@ def finite_horizon(
     max_steps: float = 1e10,
     max_run_steps: float = PATIENCE,
     progress: bool | None = None,
+    controls: bool = True,
+    lanes: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """The mean of each measure from the model's start up to a horizon, with its gradient.
 
@@ -74,6 +73,9 @@ def finite_horizon(
         max_run_steps: Runs longer than this (without `time`, than a sixteenth of it) in half of the
             lanes stop the call with an `UnstableError`.
         progress: As in `steady_state`.
+        controls: As in `steady_state`.
+        lanes: As in `steady_state`.
+        checkpoint: As in `steady_state`.
 
     Example:
         >>> import jax, jaxregen as rg
@@ -86,35 +88,21 @@ def finite_horizon(
     """
     key = as_key(key)
     only_one(replications=replications, rtol=rtol)
-    patience = math.inf if steps else whole_number("max_run_steps", max_run_steps)
-    if time is not None:  # Runs to a time are all long together, so that is no sign of a fault.
-        patience /= COMMON_STALL
+    horizon = Horizon(time, steps, until, censor)
+    patience = horizon.patience(max_run_steps)
     if replications is None:
-        effort = effort_of(DEFAULT_STEPS if rtol is None else FIRST_ROUND, np.inf, patience)
+        effort = effort_of(DEFAULT_STEPS if rtol is None else FIRST_ROUND, np.inf, patience, lanes)
     else:
-        effort = effort_of(np.inf, whole_number("replications", replications, least=2), patience)
+        effort = effort_of(
+            np.inf, whole_number("replications", replications, least=2), patience, lanes
+        )
     precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
-    request = Request(key, method, wrt, measures, precision, progress)
+    kept = None if checkpoint is None else Checkpoint(checkpoint)
+    request = Request(key, method, wrt, measures, precision, progress, controls, kept)
 
     def estimate(model: Model) -> Result:
-        layout, values = up_to(model, time, steps, until, censor)
+        layout, values = horizon.wrap(*checked(model))
         plan, warnings = request.plan(program_of(layout))
         return request.answer(plan, values, warnings, effort)
 
-    with driver.precision_context():
-        return growing(estimate, model)
-
-
-def up_to(
-    model: Model, time: Any = None, steps: Any = None, until: Any = None, censor: bool = True
-) -> tuple[Layout, Values]:
-    """The model, wrapped so that each of its cycles is a run to the horizon."""
-    if time is None and steps is None and until is None:
-        raise ArgumentError("Say where a run ends, with time=, steps= or until=.")
-    if time is not None and not (isinstance(time, int | float | np.number) and 0 < time < math.inf):
-        raise ArgumentError(f"time must be a positive, finite number, but it is {time!r}.")
-    if not (until is None or callable(until) or isinstance(until, str)):
-        raise ArgumentError(f"until must be a function or a measure's name, but it is {until!r}.")
-    count = 0 if steps is None else whole_number("steps", steps)
-    ending = Ending(time is not None, steps is not None, until, bool(censor))
-    return wrapped(*checked(model), ending, time or 0.0, count)
+    return request.growing(estimate, model)

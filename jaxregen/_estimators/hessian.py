@@ -1,6 +1,7 @@
 """Second derivatives of long-run means."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,16 +10,17 @@ from jaxregen._errors import ArgumentError, MethodError, warn
 from jaxregen._estimators import diagnostics, driver
 from jaxregen._estimators.ratios import Replicates, stderr
 from jaxregen._estimators.request import checked
-from jaxregen._estimators.results import indexed, interval, rounded, table
+from jaxregen._estimators.results import indexed, interval
 from jaxregen._estimators.reweighting import (
     reweighted,
 )
 from jaxregen._estimators.selection import Selector, select_parameters
+from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
 from jaxregen._model import Model
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Hessian:
+class Hessian(Tabular):
     """Second derivatives. The last two axes of `value` and `stderr` follow `names`."""
 
     names: tuple[str, ...]
@@ -30,18 +32,20 @@ class Hessian:
         return interval(self.value, self.stderr, self._lanes, level)
 
     def __repr__(self) -> str:
-        rows, numbers = [], (self.stderr, self.value, *self.interval())
-        for *part, i, j in np.ndindex(self.value.shape):
-            value, low, high = rounded(*(array[*part, i, j] for array in numbers))
-            row = [
-                indexed("", tuple(part)),
-                self.names[i],
-                self.names[j],
-                value,
-                f"{low} to {high}",
-            ]
-            rows += [row] * (i <= j)
-        return table(("", "parameter", "parameter", "estimate", "95% interval"), rows)
+        return self._text()
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        arrays = (self.value, self.stderr, *self.interval(level))
+        return [
+            {"element": indexed("", tuple(part)), "first": self.names[i], "second": self.names[j]}
+            | figures(*(array[*part, i, j] for array in arrays))
+            for *part, i, j in np.ndindex(self.value.shape)
+            if i <= j
+        ]
+
+    def _sheet(self) -> Sheet:
+        rows = [[r["element"], r["first"], r["second"], *shown(r)] for r in self._records(0.95)]
+        return Sheet(("", "parameter", "parameter", "estimate", "95% interval"), rows)
 
 
 def hessian(

@@ -13,7 +13,8 @@ from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import diagnostics, driver
 from jaxregen._estimators.ratios import Replicates, leave_one_out, stderr
 from jaxregen._estimators.request import checked, effort_of, only_one, steady_effort
-from jaxregen._estimators.results import Estimate, interval, rounded, table
+from jaxregen._estimators.results import Estimate, interval
+from jaxregen._estimators.tables import rounded, table
 from jaxregen._estimators.walks import simulate, statistics, walk_of
 from jaxregen.models import BirthDeath, MarkovChain
 

@@ -13,6 +13,8 @@ from jaxregen._estimators.diagnostics import Finding
 from jaxregen._estimators.ratios import Replicates, Sample, stderr
 
 _SKEW = 0.18
+# The variance of a score lies in the longest cycles, so a run must be this many times the longest.
+_OUTLASTS = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Precision:
             diagnostics.is_skewed(rows, _SKEW) for part in estimates.values() for rows in part
         )
         unsound = tally.cycles.sum() < 1000 or (any(map(np.any, skewed)) and needed > 1e-3)
+        unsound |= _is_short_for_a_score(run, tally.channels[STEPS].sum())
         if needed <= 1 and not (unsound and room > 2):
             return None, []
         # A rough estimate may yet move far, so only a sound one shows that rtol is out of reach.
@@ -60,6 +63,12 @@ class Precision:
         if np.isfinite(effort.cycles):
             return effort._replace(cycles=np.ceil(growth * tally.cycles.sum())), []
         return effort._replace(steps=growth * tally.channels[STEPS].sum()), []
+
+
+def _is_short_for_a_score(run: Run, steps: float) -> bool:
+    scored = any(direction.scored for direction in run.plan.directions)
+    cyclic = run.plan.program.layout.estimator == "regenerative"
+    return scored and cyclic and steps < _OUTLASTS * run.longest_cycle()
 
 
 def _relative_error(rows: Replicates, sizes: np.ndarray) -> float:

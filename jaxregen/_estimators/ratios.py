@@ -3,13 +3,14 @@
 Everything here works on NumPy arrays and on traced ones, through the namespace `xp`.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxregen._engine.lane import Tally
-from jaxregen._engine.plan import Plan
+from jaxregen._engine.plan import Direction, Plan
+from jaxregen._estimators.regression import corrected
 
 
 class Replicates(NamedTuple):
@@ -29,17 +30,36 @@ class Nudge(NamedTuple):
     weight: Any
 
 
+#: For each entry of `Plan.differenced`, the two runs for each element of the parameter.
+Nudges: TypeAlias = dict[tuple[int, bool], list[list[Nudge]]]
+
+
 class Sample(NamedTuple):
     """All the sums behind one result."""
 
     plan: Plan
     tally: Tally
-    nudges: dict[int, list[list[Nudge]]]
+    nudges: Nudges
     estimates: dict[str, Replicates]
 
     def side(self, side: str) -> dict[str, Replicates]:
         """The estimates with another rule at ties."""
         return replicates(np, self.plan, self.tally, self.nudges, side)
+
+    def probes(self, name: str) -> list[Replicates]:
+        """The slopes of a measure from the right and the left, along the probe if there is one."""
+        totals = leave_one_out(np, self.tally)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value = _ratio(self.plan, name, totals)
+            return [
+                Replicates(value, _sign(direction) * _slopes(np, self.plan, name, totals, i, value))
+                for i, direction in enumerate(self.plan.directions)
+                if direction.mode == "probe"
+            ]
+
+
+def _sign(direction: Direction) -> int:
+    return -1 if direction.side == "left" else 1
 
 
 def leave_one_out(xp: Any, tally: Any) -> Any:
@@ -71,14 +91,14 @@ def debiased(rows: Any) -> Any:
 
 
 def replicates(
-    xp: Any, plan: Plan, tally: Tally, nudges: dict[int, list[list[Nudge]]], side: str = "right"
+    xp: Any, plan: Plan, tally: Tally, nudges: Nudges, side: str = "right"
 ) -> dict[str, Replicates]:
     """For a mean a = Y / T, the gradient is (dY - a dT) / T (Glynn 1987, section 4).
 
     Under the score method dY and dT are sums weighted by the score, so the score multiplies the
     centred terms y - a t, whose variance does not grow with the level of the measure.
     """
-    totals = leave_one_out(xp, tally)
+    totals = leave_one_out(xp, corrected(xp, tally)._replace(controls=[]))
     results = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, methods in zip(plan.measures, plan.methods, strict=True):
@@ -89,11 +109,11 @@ def replicates(
             columns = [xp.zeros((*value.shape, 0), value.dtype)]
             for parameter, method in zip(plan.parameters, methods, strict=True):
                 if method == "fd":
-                    columns += [_difference(xp, plan, name, value, n) for n in nudges[parameter]]
+                    runs = nudges[parameter, plan.jumps(name, parameter)]
+                    columns += [_difference(xp, plan, name, value, pair) for pair in runs]
                 else:
                     direction, span = _locate(plan, parameter, method, side)
-                    sign = -1 if plan.directions[direction].side == "left" else 1
-                    columns.append(sign * slopes[direction][..., span])
+                    columns.append(_sign(plan.directions[direction]) * slopes[direction][..., span])
             results[name] = Replicates(value, xp.concatenate(columns, axis=-1))
     return results
 
@@ -129,6 +149,7 @@ def _locate(plan: Plan, parameter: int, method: str, side: str) -> tuple[int, sl
         direction.side: index
         for index, direction in enumerate(plan.directions)
         if direction.method == method and parameter in direction.parameters
+        if direction.mode != "probe"
     }
     index = found.get(side, found["right"])
     return index, plan.program.layout.spans(plan.directions[index].parameters)[parameter]

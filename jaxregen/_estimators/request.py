@@ -12,9 +12,10 @@ from jaxregen._engine.kernel import WIDTH
 from jaxregen._engine.layout import Layout, Values, take_apart
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import Program
-from jaxregen._engine.run import PATIENCE, Effort
+from jaxregen._engine.run import PATIENCE, Effort, Run
 from jaxregen._errors import ArgumentError, BoundError, UnstableError
 from jaxregen._estimators import driver, methods
+from jaxregen._estimators.checkpoints import Checkpoint
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.results import Result
 from jaxregen._estimators.selection import Selector, select_measures, select_parameters
@@ -23,6 +24,7 @@ from jaxregen._model import Model
 DEFAULT_STEPS = 10**7
 #: The length of the first run on the way to an `rtol`.
 FIRST_ROUND = 10**6
+_MOST_LANES = 2**20
 Answer = TypeVar("Answer")
 
 
@@ -33,16 +35,26 @@ class Request(NamedTuple):
     measures: str | Sequence[str] | None
     precision: Precision | None
     progress: bool | None
+    controls: bool = True
+    checkpoint: Checkpoint | None = None
 
     def plan(self, program: Program) -> tuple[Plan, list[str]]:
         names = select_measures(program, self.measures)
         parameters = select_parameters(program.layout, self.wrt)
-        return methods.choose(program, self.method, names, parameters)
+        plan, warnings = methods.choose(program, self.method, names, parameters)
+        return plan.controlled() if self.controls else plan, warnings
 
     def answer(self, plan: Plan, values: Values, warnings: list[str], effort: Effort) -> Result:
+        run = Run(plan, values, self.key)
         return driver.estimate(
-            plan, values, self.key, effort, self.precision, warnings, self.progress
+            run, effort, self.precision, warnings, self.progress, self.checkpoint
         )
+
+    def growing(self, estimate: Callable[[Model], Result], model: Model) -> Result:
+        if self.checkpoint is not None and isinstance(model, Model):
+            model = self.checkpoint.grown(model)
+        with driver.precision_context():
+            return growing(estimate, model)
 
 
 def only_one(**options: Any) -> None:
@@ -51,16 +63,18 @@ def only_one(**options: Any) -> None:
         raise ArgumentError(f"Give one of {', '.join(options)}, not {' and '.join(given)}.")
 
 
-def effort_of(steps: float, cycles: float, patience: float) -> Effort:
+def effort_of(steps: float, cycles: float, patience: float, lanes: int | None = None) -> Effort:
     """More lanes use more cores, but each has an open cycle to finish: keep each lane long."""
-    groups = np.clip(min(steps, cycles) // (WIDTH * 2**20), 4, 64)
-    return Effort(int(min(groups // 4 * 4 * WIDTH, cycles)), steps, cycles, patience)
+    if lanes is None:
+        lanes = int(np.clip(min(steps, cycles) // (WIDTH * 2**20), 4, 64)) // 4 * 4 * WIDTH
+    elif whole_number("lanes", lanes, least=32) > _MOST_LANES:
+        raise ArgumentError(f"lanes must be at most {_MOST_LANES:,}, but it is {lanes}.")
+    return Effort(int(min(lanes, cycles)), steps, cycles, patience)
 
 
-def steady_effort(steps: float | None, patience: float = PATIENCE) -> Effort:
-    return effort_of(
-        DEFAULT_STEPS if steps is None else whole_number("steps", steps), np.inf, patience
-    )
+def steady_effort(steps: float | None, patience: float = PATIENCE, lanes: Any = None) -> Effort:
+    length = DEFAULT_STEPS if steps is None else whole_number("steps", steps)
+    return effort_of(length, np.inf, patience, lanes)
 
 
 def checked(model: Model) -> tuple[Layout, Values]:

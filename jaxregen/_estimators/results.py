@@ -15,10 +15,11 @@ from jaxregen._engine.program import STEPS
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError
 from jaxregen._estimators.ratios import Replicates, Sample, skewness, stderr
+from jaxregen._estimators.tables import Sheet, Tabular, shown
 
 
 def interval(
-    value: Any, stderr: Any, lanes: int, level: float, skew: Any = None
+    value: Any, stderr: Any, lanes: float, level: float, skew: Any = None
 ) -> tuple[Any, Any]:
     """Student's interval, for a standard error from `lanes` independent lanes.
 
@@ -42,7 +43,7 @@ def interval(
     return low, high
 
 
-class Estimate(eqx.Module):
+class Estimate(eqx.Module, Tabular):
     """One measure.
 
     Attributes:
@@ -88,9 +89,14 @@ class Estimate(eqx.Module):
         return interval(self.grad, self.grad_stderr, self._lanes, level, self._skews[1])
 
     def __repr__(self) -> str:
-        if is_traced(self):
-            return "Estimate(traced)"
-        return table(HEADINGS[1:], [row.cells()[1:] for row in self._rows("", 0.95)])
+        return "Estimate(traced)" if is_traced(self) else self._text()
+
+    def _sheet(self) -> Sheet:
+        first = 0 if np.ndim(self.value) else 1  # An array's elements stand in the first column.
+        return Sheet(HEADINGS[first:], [row.cells()[first:] for row in self._rows("", 0.95)])
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        return [row._asdict() for row in self._rows("", level)]
 
     def _rows(self, name: str, level: float) -> Iterator["Row"]:
         entries = [("", "", self.value, self.stderr, *self.interval(level))]
@@ -119,8 +125,7 @@ class Row(NamedTuple):
     method: str
 
     def cells(self) -> list[str]:
-        estimate, low, high = rounded(self.stderr, self.estimate, self.low, self.high)
-        return [self.measure, self.parameter, estimate, f"{low} to {high}", self.method]
+        return [self.measure, self.parameter, *shown(self._asdict()), self.method]
 
 
 _UNITS = {
@@ -131,7 +136,7 @@ _UNITS = {
 HEADINGS = ("measure", "parameter", "estimate", "95% interval", "method")
 
 
-class Result(eqx.Module):
+class Result(eqx.Module, Tabular):
     """The estimates of one run. `result["wait"]` is an `Estimate`; printing it gives a table.
 
     Attributes:
@@ -150,6 +155,8 @@ class Result(eqx.Module):
     _names: tuple[str, ...] = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
     estimator: str = eqx.field(static=True)
+    #: The numbers of the model, and a row for each key behind the result. `merge` checks them.
+    _origin: Any = None
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._names:
@@ -164,18 +171,27 @@ class Result(eqx.Module):
         return self._names
 
     def rows(self, level: float = 0.95) -> list[Row]:
-        """Every value and derivative as a named tuple. `pandas.DataFrame` takes the list."""
+        """Every value and derivative as a named tuple."""
         return [row for name in self for row in self[name]._rows(name, level)]
 
     def __repr__(self) -> str:
-        if is_traced(self):
-            return "Result(traced)"
-        lines = [table(HEADINGS, [row.cells() for row in self.rows()])]
+        return "Result(traced)" if is_traced(self) else self._text()
+
+    def _sheet(self) -> Sheet:
+        notes = []
         if np.ndim(self.steps) == 0:
-            lines.append(f"{self.steps:,.0f} steps in {self.cycles:,.0f} {_UNITS[self.estimator]}")
+            notes.append(f"{self.steps:,.0f} steps in {self.cycles:,.0f} {_UNITS[self.estimator]}")
         if any("lr-window" in dict(estimate._methods).values() for estimate in self._estimates):
-            lines.append("lr-window has a bias: it leaves out effects that outlast a batch.")
-        return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
+            notes.append("lr-window has a bias: it leaves out effects that outlast a batch.")
+        notes += [f"Warning: {message}" for message in self.warnings]
+        return Sheet(HEADINGS, [row.cells() for row in self.rows()], notes)
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        return [row._asdict() for row in self.rows(level)]
+
+    def _summary(self) -> dict[str, Any]:
+        counts = {"steps": np.asarray(self.steps), "cycles": np.asarray(self.cycles)}
+        return counts | {"estimator": self.estimator, "warnings": self.warnings}
 
 
 def build_estimate(sample: Sample, name: str, rows: Replicates) -> Estimate:
@@ -186,30 +202,13 @@ def build_estimate(sample: Sample, name: str, rows: Replicates) -> Estimate:
     return Estimate._from_rows(layout, tuple(zip(plan.parameters, methods, strict=True)), rows)
 
 
-def build_result(sample: Sample, status: Any, warnings: Sequence[str]) -> Result:
+def build_result(
+    sample: Sample, status: Any, warnings: Sequence[str], origin: Any = None
+) -> Result:
     steps, cycles = sample.tally.channels[STEPS].sum(), sample.tally.cycles.sum()
     if isinstance(status, Status):
         steps, cycles = int(steps), int(cycles)
     names = sample.plan.measures
     made = tuple(build_estimate(sample, name, sample.estimates[name]) for name in names)
     estimator = sample.plan.program.layout.estimator
-    return Result(made, steps, cycles, status, names, tuple(warnings), estimator)
-
-
-def rounded(stderr: Any, *numbers: Any) -> list[str]:
-    """`numbers`, to the second digit of the standard error."""
-    largest = max(map(abs, numbers))
-    if not (0 < stderr < np.inf and 0 < largest < np.inf):
-        return [f"{number:.6g}" for number in numbers]
-    top = int(np.floor(np.log10(largest)))
-    digits = min(max(top - int(np.floor(np.log10(stderr))) + 1, 1), 9)
-    style = f".{max(digits - top, 0)}f" if -5 < top < 9 else f".{digits}e"
-    return [format(number, style) for number in numbers]
-
-
-def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Aligned columns; a long table keeps its two ends."""
-    if len(rows) > 200:
-        rows = [*rows[:80], ["..."] * len(headings), *rows[-20:]]
-    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in (headings, *rows))
+    return Result(made, steps, cycles, status, names, tuple(warnings), estimator, origin)

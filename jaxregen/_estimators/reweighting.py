@@ -19,9 +19,9 @@ from jaxregen._engine.program import Program, program_of
 from jaxregen._engine.run import Run
 from jaxregen._engine.stream import as_key
 from jaxregen._engine.ties import has_kink
-from jaxregen._errors import ArgumentError, MethodError, StalledError, warn
+from jaxregen._errors import MethodError, StalledError, warn
 from jaxregen._estimators import driver, methods
-from jaxregen._estimators.finite_horizon import up_to
+from jaxregen._estimators.horizon import read_horizon
 from jaxregen._estimators.ratios import Sample
 from jaxregen._estimators.request import checked, growing, steady_effort
 from jaxregen._estimators.selection import select_measures
@@ -170,11 +170,10 @@ def reweighted(
     derivatives: bool,
 ) -> Sample:
     key, effort, parameters = as_key(key), steady_effort(steps), tuple(offsets)
-    if horizon is not None and not set(horizon) <= {"time", "steps", "until"}:
-        raise ArgumentError(f'horizon must be a dict such as {{"time": 10}}, not {horizon!r}.')
+    ending = read_horizon(horizon)
 
     def run(model: Model) -> Sample:
-        layout, values = checked(model) if horizon is None else up_to(model, **horizon)
+        layout, values = checked(model) if ending is None else ending.wrap(*checked(model))
         if horizon is None:
             validity.check_stable(model)
             if reason := model._why_no_cycles():

@@ -1,5 +1,6 @@
 """Long-run means and their gradients, from regenerative cycles."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +10,14 @@ import numpy as np
 from jaxregen._component import whole_number
 from jaxregen._engine.run import PATIENCE
 from jaxregen._engine.stream import as_key
-from jaxregen._estimators import driver
-from jaxregen._estimators.batches import set_up
+from jaxregen._estimators.batches import set_up, with_warm_up
+from jaxregen._estimators.checkpoints import Checkpoint
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.request import (
     FIRST_ROUND,
     Request,
     checked,
     effort_of,
-    growing,
     only_one,
     steady_effort,
 )
@@ -41,6 +41,9 @@ def steady_state(
     max_steps: float = 1e10,
     max_cycle_steps: float = PATIENCE,
     progress: bool | None = None,
+    controls: bool = True,
+    lanes: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """The long-run mean of each measure and its gradient, with standard errors, from one run.
 
@@ -67,6 +70,11 @@ def steady_state(
         max_cycle_steps: A cycle longer than this, or a sixteenth of it in half of the lanes,
             stops the run with an `UnstableError`.
         progress: Whether to show a progress bar. The default shows it on a terminal in long runs.
+        controls: Whether to cut the variance with control variates, where they are safe.
+        lanes: The number of independent lanes; 64 of them keep one core busy. The default is 256,
+            and up to 4,096 in a long run. Raise it to fill many cores or an accelerator.
+        checkpoint: A file in which the run is kept as it goes. The same call resumes from it, and
+            one with more steps or a tighter `rtol` extends it.
 
     Example:
         >>> import jax, jaxregen as rg
@@ -81,22 +89,22 @@ def steady_state(
     precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
     patience = whole_number("max_cycle_steps", max_cycle_steps)
     if cycles is not None:
-        effort = effort_of(np.inf, whole_number("cycles", cycles, least=2), patience)
+        effort = effort_of(np.inf, whole_number("cycles", cycles, least=2), patience, lanes)
     else:
-        effort = steady_effort(steps if rtol is None else min(FIRST_ROUND, max_steps), patience)
+        effort = steady_effort(
+            steps if rtol is None else min(FIRST_ROUND, max_steps), patience, lanes
+        )
     if batch_steps is not None:
         batch_steps = whole_number("batch_steps", batch_steps)
     if estimator == "auto" and (cycles or batch_steps):
         estimator = "batch-means" if batch_steps else "regenerative"
-    request = Request(key, method, wrt, measures, precision, progress)
+    kept = None if checkpoint is None else Checkpoint(checkpoint)
+    request = Request(key, method, wrt, measures, precision, progress, controls, kept)
 
     def estimate(model: Model) -> Result:
         setup = set_up(*checked(model), request.plan, key, estimator, batch_steps)
-        if setup.plan.program.layout.wrappers and not (steps or cycles or rtol):
-            # Make the warm-up of two batches the lesser part of the work.
-            longer = max(2 * effort.steps, 4 * effort.lanes * setup.values.data[-1])
-            return request.answer(*setup, effort._replace(steps=longer))
-        return request.answer(*setup, effort)
+        if steps or cycles or rtol:
+            return request.answer(*setup, effort)
+        return request.answer(*setup, with_warm_up(setup.plan, setup.values, effort))
 
-    with driver.precision_context():
-        return growing(estimate, model)
+    return request.growing(estimate, model)

@@ -14,13 +14,14 @@ from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import diagnostics, driver
 from jaxregen._estimators.request import checked
-from jaxregen._estimators.results import Estimate, indexed, rounded, table
+from jaxregen._estimators.results import Estimate, indexed
 from jaxregen._estimators.reweighting import (
     SQUARED_WEIGHT,
     WEIGHT,
     reweighted,
 )
 from jaxregen._estimators.selection import named
+from jaxregen._estimators.tables import Sheet, Tabular, rounded
 from jaxregen._model import Model
 
 # Weights have collapsed when they leave less than this share of the run, or this many cycles.
@@ -28,7 +29,7 @@ _LEAST_SHARE, _LEAST_CYCLES = 0.02, 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class WhatIf:
+class WhatIf(Tabular):
     """`result["wait"]` is an `Estimate` whose first axis runs over the points.
 
     Attributes:
@@ -50,6 +51,19 @@ class WhatIf:
         return iter(self._estimates)
 
     def __repr__(self) -> str:
+        return self._text()
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        return [
+            {f"at.{name}": values[point].tolist() for name, values in self.points.items()}
+            | row._asdict()
+            | {"collapsed": bool(self.collapsed[point])}
+            for point in range(len(self.collapsed))
+            for name, estimate in self._estimates.items()
+            for row in jax.tree.map(lambda x, point=point: x[point], estimate)._rows(name, level)
+        ]
+
+    def _sheet(self) -> Sheet:
         rows = []
         for name, estimate in self._estimates.items():
             numbers = (estimate.stderr, estimate.value, *estimate.interval())
@@ -60,7 +74,7 @@ class WhatIf:
                     "collapsed" if self.collapsed[point] else f"{self.effective_cycles[point]:,.0f}"
                 )
                 rows.append([indexed(name, tuple(part)), *where, value, f"{low} to {high}", worth])
-        return table(
+        return Sheet(
             ("measure", *self.points, "estimate", "95% interval", "effective cycles"), rows
         )
 

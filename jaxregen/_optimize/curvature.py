@@ -1,61 +1,94 @@
-"""The Hessian of the cost, from differences of gradients on common random numbers."""
+"""The Hessian of the cost along the constraints, from gradients on common random numbers.
+
+Every run nudges all the parameters at once, by the signs of a Hadamard matrix. Each run then bears
+on each entry, so that the noise does not grow with the number of parameters.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxregen._estimators.ratios import stderr
+from jaxregen._optimize.constraints import Balance, Limits
 from jaxregen._optimize.walk import Walk
 
 _WIDEST, _SHARP = 0.15, 0.2
 
 
 class Curvature(NamedTuple):
-    #: The inverse Hessian over the free parameters, made positive definite; 0 for the others.
+    #: The inverse Hessian in the directions that are free, made positive definite.
     inverse: np.ndarray
+    #: Takes the values of the constraints to minus the cheapest move that brings them to 0.
+    restore: np.ndarray
     #: Whether the cost was seen to curve upwards in every free direction.
     convex: bool
     #: The share by which the estimate may overstate the curvature.
     doubt: float
 
 
-def curvature(walk: Walk, point: np.ndarray, free: np.ndarray, steps: float) -> Curvature:
+def curvature(
+    walk: Walk, point: np.ndarray, limits: Limits, balance: Balance, steps: float
+) -> Curvature:
     """`steps` is the length of all the runs together, unless their noise calls for more."""
-    inverse = np.zeros((len(point), len(point)))
-    places = np.flatnonzero(free)
-    if not len(places):
-        return Curvature(inverse, True, 0.0)
+    sizes, free = walk.sizes(point), np.eye(len(point))[:, ~balance.pinned]
+    normals = (limits.normals * sizes * balance.active[:, None]) @ free
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    lengths[lengths == 0] = 1
+    onto = free @ np.linalg.pinv(normals / lengths, rtol=1e-9) / lengths.T
+    shares, vectors = np.linalg.eigh(free.T @ onto @ normals)
+    basis = free @ vectors[:, shares < 0.5]
+    if not basis.size:
+        return Curvature(np.zeros((len(point), len(point))), sizes[:, None] * onto, True, 0.0)
     # Long cycles mean that instability is near, and that the curvature changes fast.
-    share = np.clip(0.2 / walk.here.cycle_length, 0.01, 0.05)
+    share = 0.05 if walk.objective.finite else np.clip(0.2 / walk.here.cycle_length, 0.01, 0.05)
     tries = [(share, steps), (_WIDEST, steps), (_WIDEST, 4 * steps), (_WIDEST, 16 * steps)]
+    signs = _hadamard(free.shape[1]) @ free.T @ basis @ basis.T
+    signs = signs[np.abs(signs).max(axis=1) > 0.1]
+    signs /= np.maximum(np.abs(signs).max(axis=1, keepdims=True), 1)
     while True:
         share, steps = tries.pop(0)
-        rows = _differences(walk, point, places, share, steps)
+        across = _differences(walk, point, balance, share * signs, basis, steps)
+        rows = across @ basis
+        rows = (rows + rows.transpose(0, 2, 1)) / 2
         eigenvalues, vectors = np.linalg.eigh(rows[0])
-        noise = stderr(np.einsum("ij,rik,kj->rj", vectors, rows, vectors))
+        errors = stderr(vectors.T @ rows @ vectors)
+        # An entry's noise matters against the two eigenvalues that it joins.
+        weights = np.minimum(np.abs(eigenvalues)[:, None] / (np.abs(eigenvalues) + 1e-300), 1)
+        noise = np.sqrt(np.sum(errors**2 * weights, axis=1))
         # Pathwise gradients are sharp at once. Scores need a wide nudge, and perhaps longer runs.
         if not tries or np.all(noise <= _SHARP * np.abs(eigenvalues)):
             break
     least = np.maximum(2 * noise, 1e-9 * np.max(np.abs(eigenvalues)))
     safe = np.maximum(np.abs(eigenvalues), least)
     safe = np.where(safe > 0, safe, np.inf)
-    scaled = vectors * walk.sizes(point)[places, None]
-    inverse[np.ix_(places, places)] = scaled / safe @ scaled.T
+    reduced = vectors / safe @ vectors.T
+    restore = sizes[:, None] * (onto - basis @ reduced @ across[0] @ onto)
     # A wide nudge overstates the curvature near a pole, taken here to be half a size away.
     doubt = 8 * share**2 + 2 * np.max(noise / safe) ** 2
-    return Curvature(inverse, bool(np.all(eigenvalues > least)), doubt)
+    scaled = sizes[:, None] * basis
+    return Curvature(scaled @ reduced @ scaled.T, restore, bool(np.all(eigenvalues > least)), doubt)
+
+
+def _hadamard(size: int) -> np.ndarray:
+    matrix = np.ones((1, 1))
+    while len(matrix) < size:
+        matrix = np.kron([[1, 1], [1, -1]], matrix)
+    return matrix[:, :size]
 
 
 def _differences(
-    walk: Walk, point: np.ndarray, places: np.ndarray, share: float, steps: float
+    walk: Walk,
+    point: np.ndarray,
+    balance: Balance,
+    nudges: np.ndarray,
+    basis: np.ndarray,
+    steps: float,
 ) -> np.ndarray:
-    """The replicates of the Hessian, with each parameter in units of its size."""
-    sizes, key, columns = walk.sizes(point)[places], walk.key(), []
-    for place, size in zip(places, sizes, strict=True):
-        nudge = share * size * (np.arange(len(point)) == place)
-        ends = (np.clip(point + side * nudge, *walk.ends) for side in (1, -1))
-        up, down = (walk.towards(point, end, key, steps / (2 * len(places))) for end in ends)
-        width = max((up.point - down.point)[place], np.finfo(float).tiny)
-        columns.append((up.gradients - down.gradients)[:, places] / width)
-    rows = np.stack(columns, axis=-1) * np.outer(sizes, sizes)
-    return (rows + rows.transpose(0, 2, 1)) / 2
+    """The replicates of `basis.T @ Hessian`, with each parameter in units of its size."""
+    sizes, moves, changes = walk.sizes(point), [], []
+    for nudge in nudges * sizes:
+        key, ends = walk.key(), (np.clip(point + s * nudge, *walk.region.ends) for s in (1, -1))
+        up, down = (walk.towards(point, end, key, steps / (2 * len(nudges))) for end in ends)
+        moves.append((up.point - down.point) / sizes)
+        changes.append((up.lagrangian(balance) - down.lagrangian(balance)) * sizes)
+    return np.linalg.pinv(np.array(moves) @ basis) @ np.stack(changes, axis=1)

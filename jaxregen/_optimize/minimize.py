@@ -1,35 +1,35 @@
 """Robbins-Monro on regenerative gradients (Glynn 1987, section 2)."""
 
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 
 from jaxregen._component import whole_number
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import Program, program_of
+from jaxregen._engine.run import PATIENCE
 from jaxregen._engine.stream import as_key
-from jaxregen._engine.validity import Status
-from jaxregen._errors import ArgumentError, warn
-from jaxregen._estimators import diagnostics, driver, methods
-from jaxregen._estimators.batches import batch_length, set_up
+from jaxregen._errors import ArgumentError, Interrupted, warn
+from jaxregen._estimators import driver, methods
+from jaxregen._estimators.batches import Setup, batch_length, set_up
+from jaxregen._estimators.horizon import Horizon, read_horizon
+from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.quantiles import Thresholds
-from jaxregen._estimators.ratios import stderr
 from jaxregen._estimators.request import checked, growing
-from jaxregen._estimators.results import build_result
 from jaxregen._estimators.selection import Selector, select_parameters
 from jaxregen._model import Model
-from jaxregen._optimize import transforms
-from jaxregen._optimize.bounds import read_bounds
-from jaxregen._optimize.curvature import curvature
-from jaxregen._optimize.objective import Cost, Objective, measures_read
-from jaxregen._optimize.optimum import Optimum, Trace
-from jaxregen._optimize.walk import RareCycles, Walk
+from jaxregen._optimize import newton
+from jaxregen._optimize.objective import Cost, Objective, measures_read, stacked
+from jaxregen._optimize.optimum import Optimum
+from jaxregen._optimize.region import read_region
+from jaxregen._optimize.training import train
+from jaxregen._optimize.verdict import optimum_of
+from jaxregen._optimize.walk import MOST_FOR_NEWTON, RareCycles, Walk
 
-# The budget is cut into equal runs, and spent in these numbers of them.
-_RUNS, _MOST_SEARCH, _CURVATURE, _FINAL = 200, 80, 15, 15
-_REVERSALS = 6
+_DEFAULT_STEPS, _FIRST_ROUND = 4e7, 4e6
 
 
 def minimize(
@@ -40,15 +40,21 @@ def minimize(
     wrt: Selector = None,
     bounds: Any = None,
     optimizer: optax.GradientTransformation | None = None,
-    steps: float = 4e7,
+    steps: float | None = None,
     method: Any = "auto",
     estimator: str = "auto",
     progress: bool | None = None,
+    budget: Mapping[Any, Any] | None = None,
+    constraints: Cost | Sequence[Cost] = (),
+    horizon: Mapping[str, Any] | None = None,
+    rtol: float | None = None,
+    max_steps: float = 1e10,
 ) -> Optimum:
     """The parameters at which a cost of the model and its long-run means is least.
 
     A search with shrinking steps finds the neighbourhood of a local minimum. Robbins-Monro steps
-    follow, and their iterates are averaged. No step goes to an invalid or unstable model.
+    follow, and their iterates are averaged. No step goes to an invalid or unstable model. With over
+    100 parameters, Adam takes the steps, and the parameters get no intervals.
 
     Args:
         cost: `cost(model, means)`, a number that JAX can differentiate. `means` maps the name of
@@ -60,10 +66,19 @@ def minimize(
             or a dict of such pairs by parameter name.
         optimizer: Any optax optimiser, to propose the steps. They are shortened where they
             overshoot. The default needs no tuning, whatever the units.
-        steps: About how many steps to simulate in all. The error falls as their square root.
+        steps: About how many steps to simulate in all: 40 million by default. The error falls as
+            their square root. With `rtol` it is the first round, of 4 million by default.
         method: The gradient method, as in `steady_state`.
         estimator: As in `steady_state`.
         progress: Whether to show a progress bar. The default shows it on a terminal in long runs.
+        budget: The total of some parameters, by their name or a tuple of names: `{"services": 30}`,
+            or `{"services": (None, 30)}` for at most that. Probabilities have a total of 1. The
+            parts stay positive, unless `bounds` gives them a low end.
+        constraints: A function `(model, means)` whose result must be at most 0, or a list of them.
+        horizon: For the means of a finite run, its `time`, `steps` or `until`, as
+            `finite_horizon` takes them.
+        rtol: Go on until each parameter's 95% interval is within this share of its size.
+        max_steps: The most that `rtol` may take.
 
     Example:
         >>> import jax, jaxregen as rg
@@ -81,144 +96,98 @@ def minimize(
         raise ArgumentError("The first argument must be a function `cost(model, means)`.")
     if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
         raise ArgumentError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
-    key, steps = as_key(key), whole_number("steps", steps)
-
-    def solve(model: Model, estimator: str = estimator, least_batch: int = 0) -> Optimum:
-        bar.total = getattr(bar, "n", 0) + steps
-        layout, values = checked(model)
-        parameters = select_parameters(layout, wrt)
-        if not parameters:
-            raise ArgumentError("There is no parameter to tune. A parameter is a float field.")
-        ends = read_bounds(layout, parameters, bounds)
-        names, targets = measures_read(cost, program_of(layout))
-        thresholds = Thresholds(layout, values, targets)
-
-        def planner(program: Program) -> tuple[Plan, list[str]]:
-            return methods.choose(program, method, names, parameters, sides=())
-
-        setup = set_up(
-            thresholds.layout, thresholds.values, planner, key, estimator, least_batch or None
-        )
-        batched = setup.plan.program.layout.estimator == "batch-means"
-        may_batch = estimator == "auto" and not batched and model._may_batch()
-        objective = Objective(cost, setup, thresholds, bar.update)
-        try:
-            walk = Walk(objective, ends, key, steps / _RUNS, may_batch)
-            optimum = _solve(walk, optimizer, steps / _RUNS, setup.warnings)
-        except RareCycles:
-            return solve(model, "batch-means")
-        # The batches were measured at the start, and the optimum may settle more slowly.
-        if batched and optimum.converged:
-            needed = batch_length(setup.plan, objective.values(walk.here.point), key)
-            if needed > 2 * setup.values.data[-1]:
-                return solve(optimum.model, "batch-means", needed)
-        return optimum
-
+    constraints = [constraints] if callable(constraints) else constraints
+    if not (isinstance(constraints, Sequence) and all(map(callable, constraints))):
+        raise ArgumentError("constraints must be a function `(model, means)`, or a list of them.")
+    precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
+    usual = _DEFAULT_STEPS if precision is None else min(_FIRST_ROUND, precision.max_steps)
+    steps = whole_number("steps", usual if steps is None else steps)
+    goals, ending = stacked(cost, constraints), read_horizon(horizon)
     with jax.enable_x64(True), driver.progress_bar(progress, "steps") as bar:
-        optimum = growing(solve, model)
+        task = _Task(
+            goals,
+            as_key(key),
+            wrt,
+            bounds,
+            budget,
+            optimizer,
+            steps,
+            method,
+            ending,
+            precision,
+            bar,
+        )
+        optimum = growing(lambda model: task.solve(model, estimator), model)
     for message in optimum.warnings:
         warn(message)
     return optimum
 
 
-def _solve(
-    walk: Walk, optimizer: optax.GradientTransformation | None, run: float, warnings: list[str]
-) -> Optimum:
-    proposer = optimizer or transforms.relative_sign_steps(walk.floor)
-    limit = transforms.limit_steps(walk.floor, 0.5)
-    state, gain = _search(walk, optax.chain(proposer, limit, transforms.shrink_on_reversal()))
-    point = walk.here.point
-    if optimizer is None:
-        free = ~walk.pinned(point, walk.here.gradient)
-        inverse = curvature(walk, point, free, _CURVATURE * run).inverse
-        # A parameter that is pinned now may come free, and then moves as it did in the search.
-        steep = np.where(free | (walk.here.gradient == 0), np.inf, np.abs(walk.here.gradient))
-        inverse += np.diag(0.05 * walk.sizes(point) / steep)
-        proposer = transforms.precondition(inverse)
-        state, gain = proposer.init(point), 0.8
-    decay = optax.chain(limit, optax.scale(gain), transforms.robbins_monro())
-    runs = _RUNS - len(walk.history) - 2 * _CURVATURE - _FINAL
-    average = _average(walk, optax.chain(proposer, decay), (state, decay.init(point)), runs)
-    best, errors = _correct(walk, *average, _CURVATURE * run)
-    return _report(walk, best, errors, _FINAL * run, warnings)
+@dataclasses.dataclass
+class _Task:
+    goals: Cost
+    key: jax.Array
+    wrt: Selector
+    bounds: Any
+    budget: Any
+    optimizer: optax.GradientTransformation | None
+    steps: int
+    method: Any
+    horizon: Horizon | None
+    precision: Precision | None
+    bar: Any
 
+    def solve(self, model: Model, estimator: str, batch_steps: int | None = None) -> Optimum:
+        layout, values = checked(model)
+        parameters = select_parameters(layout, self.wrt)
+        if not parameters:
+            raise ArgumentError("There is no parameter to tune. A parameter is a float field.")
+        region = read_region(layout, parameters, self.bounds, self.budget)
+        if self.precision is not None and region.ends.shape[1] > MOST_FOR_NEWTON:
+            raise ArgumentError(f"rtol serves up to {MOST_FOR_NEWTON} parameters. Give steps=.")
+        if self.horizon is not None:
+            layout, values = self.horizon.wrap(layout, values)
+        names, targets = measures_read(self.goals, program_of(layout))
+        thresholds = Thresholds(layout, values, targets)
 
-def _search(walk: Walk, optimizer: optax.GradientTransformation) -> tuple[Any, Any]:
-    """Step until every parameter has passed its optimum several times, or rests on a bound."""
-    take = walk.stepper(optimizer)
-    state: Any = optimizer.init(walk.here.point)
-    for _ in range(_MOST_SEARCH):
-        state = take(state)
-        here = walk.here
-        resting = walk.pinned(here.point, here.gradient) | (here.gradient == 0)
-        if np.all(resting | (np.asarray(state[-1].turns) >= _REVERSALS)):
-            break
-    return state[0], np.asarray(state[-1].gain)
+        def planner(program: Program) -> tuple[Plan, list[str]]:
+            plan, warnings = methods.choose(program, self.method, names, parameters, sides=())
+            return plan.controlled(), warnings
 
+        if self.horizon is None:
+            setup = set_up(
+                thresholds.layout, thresholds.values, planner, self.key, estimator, batch_steps
+            )
+        elif targets:
+            raise ArgumentError("means.quantile is of a steady state. Leave out horizon=.")
+        else:
+            plan, warnings = planner(program_of(layout))
+            setup = Setup(plan, values, warnings)
+        used = setup.plan.program.layout.estimator
+        patience = PATIENCE if self.horizon is None else self.horizon.patience()
+        objective = Objective(self.goals, setup, thresholds, self.bar, patience)
+        objective.expect(self.steps)
+        try:
+            may_batch = (estimator, used) == ("auto", "regenerative") and model._may_batch()
+            walk = Walk(objective, region, self.key, self.steps, may_batch)
+            optimum = self._follow(walk, setup.warnings)
+        except RareCycles:
+            return self.solve(model, "batch-means")
+        # The batches were measured at the start, and the optimum may settle more slowly.
+        if used == "batch-means" and optimum.converged:
+            needed = batch_length(setup.plan, objective.values(walk.here.point), self.key)
+            if needed > 2 * setup.values.data[-1]:
+                return self.solve(optimum.model, "batch-means", needed)
+        return optimum
 
-def _average(
-    walk: Walk, optimizer: optax.GradientTransformation, state: Any, runs: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean iterate, the mean gradient and its covariance, after the first eighth of `runs`."""
-    take, skipped = walk.stepper(optimizer), runs // 8
-    covariance = 0.0
-    for index in range(runs):
-        state = take(state)
-        if index >= skipped:
-            covariance = covariance + walk.here.deviations.T @ walk.here.deviations
-    points, _, gradients = map(np.array, zip(*walk.history[skipped - runs :], strict=True))
-    point = np.clip(points.mean(axis=0), points.min(axis=0), points.max(axis=0))
-    return point, gradients.mean(axis=0), np.asarray(covariance) / len(points) ** 2
-
-
-def _correct(
-    walk: Walk, point: np.ndarray, gradient: np.ndarray, covariance: np.ndarray, steps: float
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The optimum and its standard errors, or None for those if `point` is not near one.
-
-    The mean gradient is the gradient at the mean iterate, so one Newton step removes what the
-    start has left in the average. The error that remains is the inverse Hessian times noise.
-    """
-    near = np.clip(point - 1e-3 * walk.sizes(point) * np.sign(gradient), *walk.ends)
-    free = ~walk.pinned(near, gradient)
-    point = np.where(free, point, near)
-    inverse, convex, doubt = curvature(walk, point, free, steps)
-    step = -inverse @ gradient
-    errors = (1 + doubt) * np.sqrt(np.diag(inverse @ covariance @ inverse))
-    best = np.clip(point + step, *walk.ends)
-    close = np.all(np.abs(step) <= np.maximum(4 * errors, 0.01 * walk.sizes(point)))
-    if not (convex and close and walk.objective.status(best) == Status.OK):
-        return point, None
-    # The Hessian is itself an estimate, good to a fifth or so.
-    return best, np.hypot(errors, step / 5)
-
-
-def _report(
-    walk: Walk, best: np.ndarray, errors: np.ndarray | None, steps: float, warnings: list[str]
-) -> Optimum:
-    objective, layout, plan = walk.objective, walk.objective.layout, walk.objective.plan
-    final = objective.observe(best, walk.key(), steps)
-    doubts = list(map(str, diagnostics.doubts(final.run, final.sample)))
-    warnings = [*warnings, *doubts]
-    converged = errors is not None
-    if errors is None:
-        errors = np.full(len(best), np.inf)
-        warnings.append(
-            f"minimize did not converge; it stopped at {objective.describe(best)}. The cost may "
-            "have no minimum, or be flat in a parameter: give bounds= or narrow wrt=. Otherwise "
-            "raise steps=, or the optimiser's step size."
-        )
-    names = tuple(objective.names)
-    return Optimum(
-        model=layout.build(objective.values(best)),
-        stderr=layout.shaped(layout.split(plan.parameters, errors)),
-        cost=float(final.cost),
-        cost_stderr=float(stderr(final.costs)),
-        means=build_result(final.sample, Status.OK, doubts),
-        trace=Trace(names, *map(np.array, zip(*walk.history, strict=True))),
-        converged=converged,
-        steps=objective.steps,
-        warnings=tuple(warnings),
-        _tuned=layout.shaped(layout.split(plan.parameters, best)),
-        _rows=tuple(zip(names, best.tolist(), errors.tolist(), strict=True)),
-    )
+    def _follow(self, walk: Walk, warnings: list[str]) -> Optimum:
+        try:
+            if len(walk.here.point) > MOST_FOR_NEWTON:
+                found = train(walk, self.optimizer)
+            else:
+                found = newton.solve(walk, self.optimizer, self.precision)
+            final = walk.objective.observe(found.point, walk.key(), newton.FINAL * self.steps)
+        except KeyboardInterrupt:
+            found = newton.Found(walk.here.point, False, notes=("The search was interrupted.",))
+            raise Interrupted(optimum_of(walk, found, walk.here, warnings)) from None
+        return optimum_of(walk, found, final, warnings)

@@ -1,7 +1,8 @@
 """A cost of a model and its means, estimated with its gradient at any value of the parameters."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,38 +19,42 @@ from jaxregen._estimators import driver
 from jaxregen._estimators.batches import Setup
 from jaxregen._estimators.quantiles import Target, Thresholds, target_of
 from jaxregen._estimators.ratios import Replicates, Sample, debiased
+from jaxregen._optimize.constraints import Balance
+
+_FEWEST_RUNS, _MOST_RUNS, _FEWEST_LANES = 50, 200, 8
 
 Cost: TypeAlias = Callable[[Any, Any], Any]
 
 
-class Observation(NamedTuple):
-    """One run at one point. `costs` and `gradients` have a row for each jackknife replicate."""
+class Observation:
+    """One run at one point: the cost and then each constraint, with their gradients.
 
-    point: np.ndarray
-    costs: np.ndarray
-    gradients: np.ndarray
-    sample: Sample
-    run: Run
+    `values` and `slopes` have a row for each jackknife replicate. A ratio of few cycles is biased,
+    and so is a curved cost of noisy means; `value` and `slope` are free of the first order of both.
+    """
 
-    @property
-    def cost(self) -> float:
-        return debiased(self.costs)
-
-    @property
-    def gradient(self) -> np.ndarray:
-        """A ratio of few cycles is biased, and so is a curved cost of noisy means. The jackknife
-        removes the first order of both; the rest vanishes as runs grow."""
-        return debiased(self.gradients)
+    def __init__(
+        self, point: np.ndarray, values: np.ndarray, slopes: np.ndarray, sample: Sample, run: Run
+    ) -> None:
+        self.point, self.sample, self.run = point, sample, run
+        self.values, self.slopes = values, slopes
+        self.value, self.slope = debiased(values), debiased(slopes)
+        self.gradient = self.slope[0]
 
     @property
     def cycle_length(self) -> float:
         return self.sample.tally.channels[STEPS].sum() / self.sample.tally.cycles.sum()
 
     @property
-    def deviations(self) -> np.ndarray:
-        """A matrix D for which the covariance of the gradient is D.T @ D."""
-        spread = self.gradients[1:] - self.gradients[1:].mean(axis=0)
-        return spread * np.sqrt(1 - 1 / len(spread))
+    def deviations(self) -> list[np.ndarray]:
+        """For `value` and `slope`, rows whose outer products add up to the covariance."""
+        shrink = np.sqrt(1 - 1 / (len(self.values) - 1))
+        return [(rows[1:] - rows[1:].mean(axis=0)) * shrink for rows in (self.values, self.slopes)]
+
+    def lagrangian(self, balance: Balance) -> np.ndarray:
+        """The replicates of its gradient. The part of the budgets is constant, and left out."""
+        weights = np.r_[1, balance.multipliers][: len(self.value)]
+        return np.einsum("rkp,k->rp", self.slopes, weights)
 
 
 class Means(dict[str, Any]):
@@ -72,17 +77,32 @@ class Means(dict[str, Any]):
         return self.get(self.targets[-1].name, jnp.ones(()))
 
 
-def measures_read(cost: Cost, program: Program) -> tuple[list[str], list[Target]]:
-    """The measures and quantiles that a cost depends on, so that no other is differentiated."""
+def stacked(cost: Cost, constraints: Sequence[Cost]) -> Cost:
+    """One function for the cost and then each element of each constraint."""
+
+    def goals(model: Any, means: Any) -> jax.Array:
+        first, *others = (goal(model, means) for goal in (cost, *constraints))
+        if not isinstance(first, int | float | np.number | jax.Array) or jnp.shape(first) != ():
+            raise ArgumentError("The cost must return one number. Sum it, or pick one element.")
+        if any(jnp.asarray(other).dtype == bool for other in others):
+            raise ArgumentError(
+                "A constraint must return a number that is to be at most 0, and not a comparison: "
+                'write means["delayed"] - 0.05.'
+            )
+        return jnp.concatenate([jnp.ravel(jnp.asarray(x, dtype=float)) for x in (first, *others)])
+
+    return goals
+
+
+def measures_read(goals: Cost, program: Program) -> tuple[list[str], list[Target]]:
+    """The measures and quantiles that the goals depend on, so that no other is differentiated."""
     means = Means(program)
 
     def total(values: Values, numbers: dict[str, Any]) -> Any:
         means.update(numbers)
-        return cost(program.layout.build(values), means)
+        return goals(program.layout.build(values), means)
 
     graph = Graph(total, program.values, dict(means))
-    if not isinstance(graph.outputs, int) or graph.avals[graph.outputs].shape != ():
-        raise ArgumentError("The cost must return one number. Sum it, or pick one element.")
     read = [name for name in means if graph.outputs in graph.downstream(graph.inputs[1][name])]
     targets = list(dict.fromkeys(means.targets))
     return read + [target.name for target in targets] or list(means)[:1], targets
@@ -90,34 +110,60 @@ def measures_read(cost: Cost, program: Program) -> tuple[list[str], list[Target]
 
 class Objective:
     def __init__(
-        self, cost: Cost, setup: Setup, thresholds: Thresholds, report: Callable[..., Any]
+        self,
+        goals: Cost,
+        setup: Setup,
+        thresholds: Thresholds,
+        bar: Any,
+        patience: float = PATIENCE,
     ) -> None:
-        plan, values, self._thresholds = setup.plan, setup.values, thresholds
-        self._cost, self.plan, self._values, self._report = cost, plan, values, report
-        self.layout = plan.program.layout
-        self.start = self.layout.join(plan.parameters, values)
-        self.names, self.steps = self.layout.elements(plan.parameters), 0
-        self._rows = jax.jit(jax.vmap(jax.value_and_grad(self.nearby), in_axes=(None, None, 0)))
+        self._goals, self._thresholds, self._bar, self.patience = goals, thresholds, bar, patience
+        self.plan, self._values, self.layout = setup.plan, setup.values, setup.plan.program.layout
+        self.start = self.layout.join(self.plan.parameters, self._values)
+        self.names, self.steps = self.layout.elements(self.plan.parameters), 0
+        self.finite = self.layout.estimator == "replications"
+        self._lanes = WIDTH if self.layout.estimator == "batch-means" else 2 * WIDTH
+        self._replication = 1.0
+        self._compiled: Any = None
 
-    def values(self, point: Any) -> Values:
-        moved = self.layout.split(self.plan.parameters, point)
-        kept = enumerate(self._values.parameters)
-        return self._values._replace(parameters=tuple(moved.get(i, value) for i, value in kept))
+    def values(self, point: Any, others: Values | None = None) -> Values:
+        moved, others = self.layout.split(self.plan.parameters, point), others or self._values
+        kept = enumerate(others.parameters)
+        return others._replace(parameters=tuple(moved.get(i, value) for i, value in kept))
 
     def status(self, point: np.ndarray) -> Status:
         return status_of(self.plan.program, self.values(point))
 
-    def nearby(self, point: Any, centre: Any, estimates: dict[str, Replicates]) -> jax.Array:
-        """The cost at `point`, with the means linear about `centre`: right to first order."""
+    def nearby(
+        self, point: Any, centre: Any, estimates: dict[str, Replicates], others: Any = None
+    ) -> jax.Array:
+        """The goals at `point`, with the means linear about `centre`: right to first order."""
         means = Means(self.plan.program)
         for name, (value, gradient) in estimates.items():
             means[name] = value + gradient @ (point - centre)
-        return jnp.asarray(self._cost(self.layout.build(self.values(point)), means), dtype=float)
+        return self._goals(self.layout.build(self.values(point, others)), means)
+
+    def pace(self, point: np.ndarray, key: jax.Array, steps: float) -> int:
+        """Into how many runs `steps` is cut: fewer where a run cannot be short."""
+        least = 0.0
+        if self.finite:
+            pilot = Effort(_FEWEST_LANES, cycles=_FEWEST_LANES, patience=self.patience)
+            tally = Run(self.plan, self.values(point), key).advance(pilot)
+            self.steps += int(tally.channels[STEPS].sum())
+            self._replication = tally.channels[STEPS].mean()
+            least = 2 * _FEWEST_LANES * self._replication
+        elif self.layout.estimator == "batch-means":
+            least = 6 * self._lanes * float(self._values.data[-1])
+        return int(np.clip(steps / max(least, 1), _FEWEST_RUNS, _MOST_RUNS))
 
     def observe(
-        self, point: np.ndarray, key: jax.Array, steps: float, patience: float = PATIENCE
+        self, point: np.ndarray, key: jax.Array, steps: float, patience: float | None = None
     ) -> Observation:
-        effort, runs = Effort(2 * WIDTH, steps=steps, patience=patience), []
+        effort, runs = Effort(self._lanes, steps, patience=patience or self.patience), []
+        if self.finite:
+            count = max(round(steps / self._replication), _FEWEST_LANES)
+            lanes = min(self._lanes, count // _FEWEST_LANES * _FEWEST_LANES)
+            effort = Effort(lanes, cycles=count // lanes * lanes, patience=self.patience)
 
         def simulate(values: Values) -> Sample:
             runs[:] = [Run(self.plan, values, key)]
@@ -126,16 +172,53 @@ class Objective:
             return sample
 
         sample = self._thresholds.measure(self.values(point), simulate, reach=3)
-        self._report(steps)
-        costs, gradients = map(np.asarray, self._rows(point, point, sample.estimates))
-        if not (np.all(np.isfinite(costs)) and np.all(np.isfinite(gradients))):
+        self._bar.update(steps)
+        values, slopes = self._replicates(point, sample.estimates, effort.lanes + 1)
+        if not (np.all(np.isfinite(values)) and np.all(np.isfinite(slopes))):
             raise NumericalError(
-                f"The cost or its gradient is not finite at {self.describe(point)}. Check the cost "
-                "for a log, root or division that fails there, keep away with bounds=, or, if it "
-                "reads a rare measure, raise steps=."
+                f"The cost or its gradient is not finite at {self.describe(point)}, or a "
+                "constraint's is not. Check for a log, root or division that fails there, keep "
+                "away with bounds=, or, if a rare measure is read, raise steps=."
             )
-        return Observation(point, costs, gradients, sample, runs[0])
+        return Observation(point, values, slopes, sample, runs[0])
+
+    def expect(self, steps: float) -> None:
+        self._bar.total = getattr(self._bar, "n", 0) + steps
+
+    def show(self, here: Observation) -> None:
+        self._bar.set_postfix_str(f"cost {here.value[0]:.5g}", refresh=False)
 
     def describe(self, point: np.ndarray) -> str:
-        parts = [f"{name} = {x:.5g}" for name, x in zip(self.names, point, strict=True)]
-        return ", ".join(parts[:6] + ["..."] * (len(parts) > 6))
+        parts = [f"{name} = {x:.5g}" for name, x in zip(self.names[:6], point, strict=False)]
+        return ", ".join(parts + ["..."] * (len(point) > 6))
+
+    def _replicates(self, point: np.ndarray, estimates: Any, rows: int) -> list[np.ndarray]:
+        """Every run has its rows filled up to one number, so that this compiles once."""
+
+        def one(point: Any, others: Values, estimates: Any) -> tuple[Any, Any]:
+            values, pull = jax.vjp(lambda x: self.nearby(x, point, estimates, others), point)
+            return values, jax.vmap(pull)(jnp.eye(len(values)))[0]
+
+        filled = jax.tree.map(lambda x: x[np.arange(self._lanes + 1) % rows], estimates)
+        arguments = (point, self._values, filled)
+        if self._compiled is None:
+            every = jax.jit(jax.vmap(one, (None, None, 0)), keep_unused=True)
+            self._compiled = _reused(every.trace(*arguments))
+        return [np.asarray(part)[:rows] for part in self._compiled(*arguments)]
+
+
+def _reused(traced: Any) -> Any:
+    """A cost is traced at each call, as it may read anything, but the same code compiles once."""
+    # Some releases of JAX keep the arrays that a function closes over out of its text.
+    if traced.jaxpr.consts:
+        return traced.lower().compile()
+    lowered = traced.lower()
+    slot = _slot(lowered.as_text(), lowered.in_tree)
+    if not slot:
+        slot.append(lowered.compile())
+    return slot[0]
+
+
+@functools.lru_cache(maxsize=32)
+def _slot(text: str, arguments: Any) -> list[Any]:
+    return []

@@ -4,8 +4,16 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from jaxregen._estimators.results import Result, interval, rounded, table
+from jaxregen._engine.layout import take_apart
+from jaxregen._errors import ArgumentError
+from jaxregen._estimators.results import Result, interval
+from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
+from jaxregen._model import Model
+
+# The standard error of an optimum pools thousands of lanes.
+_LANES = 1000
 
 
 class Trace(NamedTuple):
@@ -18,18 +26,24 @@ class Trace(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Optimum:
+class Optimum(Tabular):
     """The best parameters found.
 
     Attributes:
         model: The model with those parameters.
         stderr: The standard error of each tuned parameter, in the shape of the model. It is 0 at
-            a bound, and infinite if the search did not converge.
+            a bound, and infinite if the search did not converge or tuned over 100 parameters.
         cost: The cost of `model`, from a run of its own.
         cost_stderr: Its standard error.
         means: The `Result` of that run, for the measures that the cost reads.
         trace: The path of the search.
         converged: Whether the search ended at a minimum. If not, there is a warning.
+        outcome: "converged"; "infeasible" if a constraint could not be met; "no-minimum" if the
+            cost went on falling as a parameter ran off; or "unfinished".
+        constraints: The value of each constraint, from the same run as `cost`.
+        constraints_stderr: Their standard errors.
+        covariance: That of the tuned parameters, in the order of `trace.names`; None where
+            `stderr` is infinite.
         steps: The steps simulated in all.
         warnings: The reasons to doubt the result, each also given as a `JaxregenWarning`.
     """
@@ -43,22 +57,66 @@ class Optimum:
     converged: bool
     steps: int
     warnings: tuple[str, ...]
-    _tuned: Any
-    _rows: tuple[tuple[str, float, float], ...]
+    outcome: str
+    constraints: np.ndarray
+    constraints_stderr: np.ndarray
+    covariance: np.ndarray | None
+    _parameters: tuple[int, ...]
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of a confidence interval for each tuned parameter, in the model's shape."""
-        return interval(self._tuned, self.stderr, _MANY, level)
+        layout = take_apart(self.model)[0]
+        tuned = layout.shaped(layout.split(self._parameters, self._point(self.model)))
+        return interval(tuned, self.stderr, _LANES, level)
+
+    def contains(self, model: Model, level: float = 0.95) -> bool:
+        """Whether the tuned parameters of `model` lie in the confidence ellipsoid."""
+        if not 0 < level < 1:
+            raise ArgumentError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
+        if self.covariance is None:
+            raise ArgumentError("This optimum has no confidence region: its stderr is infinite.")
+        if take_apart(model)[0].parameters != take_apart(self.model)[0].parameters:
+            raise ArgumentError("contains takes a model with the same parameters as the optimum's.")
+        best = self._point(self.model)
+        sizes = np.maximum(np.abs(best), np.sqrt(np.diag(self.covariance))) + 1e-300
+        variances, axes = np.linalg.eigh(self.covariance / sizes / sizes[:, None])
+        along = axes.T @ ((self._point(model) - best) / sizes)
+        # Across a bound or a budget the ellipsoid is flat.
+        free = variances > 1e-12 * variances.max()
+        distance = np.sum(along[free] ** 2 / variances[free])
+        inside = not free.any() or distance <= special.chdtri(free.sum(), 1 - level)
+        return bool(inside and np.all(np.abs(along[~free]) < 1e-5))
 
     def __repr__(self) -> str:
-        rows = []
-        for name, value, error in (*self._rows, ("cost", self.cost, self.cost_stderr)):
-            middle, low, high = rounded(error, value, *interval(value, error, _MANY, 0.95))
-            rows.append([name, middle, f"{low} to {high}"])
-        lines = [table(("", "best", "95% interval"), rows)]
-        lines.append(f"{self.steps:,} steps in {len(self.trace.cost)} iterations")
-        return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
+        return self._text()
 
+    def _point(self, model: Model) -> np.ndarray:
+        layout, values = take_apart(model)
+        return layout.join(self._parameters, values)
 
-# The standard error of an optimum pools thousands of lanes.
-_MANY = 1000
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        count = len(self.trace.names)
+        errors = (
+            np.full(count, np.inf) if self.covariance is None else np.diag(self.covariance) ** 0.5
+        )
+        names = [
+            *self.trace.names,
+            "cost",
+            *(f"constraint {i}" for i in range(len(self.constraints))),
+        ]
+        values = np.r_[self._point(self.model), self.cost, self.constraints]
+        errors = np.r_[errors, self.cost_stderr, self.constraints_stderr]
+        rows = zip(names, values, errors, *interval(values, errors, _LANES, level), strict=True)
+        return [{"name": name} | figures(*numbers) for name, *numbers in rows]
+
+    def _summary(self) -> dict[str, Any]:
+        return {"outcome": self.outcome, "steps": self.steps, "warnings": self.warnings}
+
+    def _sheet(self) -> Sheet:
+        records, count = self._records(0.95), len(self.trace.names)
+        notes = [f"{self.steps:,} steps in {len(self.trace.cost)} iterations"]
+        if self.converged and self.covariance is None:
+            records, notes = records[count:], [f"{count:,} parameters tuned; {notes[0]}"]
+        rows = [[record["name"], *shown(record)] for record in records]
+        notes += [f"Warning: {message}" for message in self.warnings]
+        return Sheet(("", "best", "95% interval"), rows, notes)

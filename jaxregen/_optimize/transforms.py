@@ -1,39 +1,43 @@
-"""The Robbins-Monro iteration, as optax transformations of one flat vector of parameters."""
+"""The Robbins-Monro iteration, as optax transformations of one flat vector of parameters.
 
+They work in NumPy, so that a search has nothing of its own to compile.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 
 
-def sizes(point: Any, floor: Any) -> jax.Array:
+def sizes(point: Any, floor: Any) -> np.ndarray:
     """The scale against which a step is judged. The floor lets a parameter cross 0."""
-    return jnp.maximum(jnp.abs(point), floor)
+    return np.maximum(np.abs(point), floor)
 
 
 def relative_sign_steps(floor: Any) -> optax.GradientTransformation:
     """Move each parameter downhill by a share of its size, so that no unit matters."""
 
-    def descend(slope: Any, point: Any) -> jax.Array:
-        return -0.4 * jnp.sign(slope) * sizes(point, floor)
+    def step(slope: Any, point: Any) -> np.ndarray:
+        return -0.4 * np.sign(slope) * sizes(point, floor)
 
-    return optax.stateless(descend)
+    return optax.stateless(step)
 
 
-def limit_steps(floor: Any, share: float) -> optax.GradientTransformation:
-    """Shorten a step, keeping its direction, until no parameter moves by more than `share`."""
+def limited(step: Any, size: np.ndarray) -> np.ndarray:
+    """A step shortened, in its direction, until no parameter moves by more than half its size."""
+    step = np.asarray(step)
+    return step / max(1, np.max(np.abs(step) / (0.5 * size)))
 
-    def limit(step: Any, point: Any) -> jax.Array:
-        return step / jnp.maximum(1, jnp.max(jnp.abs(step) / (share * sizes(point, floor))))
 
-    return optax.stateless(limit)
+def limit_steps(floor: Any) -> optax.GradientTransformation:
+    return optax.stateless(lambda step, point: limited(step, sizes(point, floor)))
 
 
 class Reversals(NamedTuple):
-    previous: jax.Array
-    gain: jax.Array
-    turns: jax.Array
+    previous: np.ndarray
+    gain: np.ndarray
+    turns: np.ndarray
 
 
 def shrink_on_reversal() -> optax.GradientTransformation:
@@ -43,12 +47,12 @@ def shrink_on_reversal() -> optax.GradientTransformation:
     """
 
     def init(params: Any) -> Reversals:
-        return Reversals(jnp.zeros_like(params), jnp.ones_like(params), jnp.zeros_like(params))
+        return Reversals(np.zeros_like(params), np.ones_like(params), np.zeros_like(params))
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Reversals]:
-        turned = jnp.sign(updates) * state.previous < 0
-        gain = jnp.where(turned, state.gain / 2, jnp.minimum(state.gain * 1.2, 1))
-        return gain * updates, Reversals(jnp.sign(updates), gain, state.turns + turned)
+        turned = np.sign(updates) * state.previous < 0
+        gain = np.where(turned, state.gain / 2, np.minimum(state.gain * 1.2, 1))
+        return gain * updates, Reversals(np.sign(updates), gain, state.turns + turned)
 
     return optax.GradientTransformation(init, update)
 
@@ -58,9 +62,16 @@ def precondition(matrix: Any) -> optax.GradientTransformation:
     return optax.stateless(lambda slope, point: -(matrix @ slope))
 
 
-def robbins_monro() -> optax.GradientTransformation:
+def robbins_monro(count: int) -> float:
     """Gains n ** -0.6: they sum to infinity and their squares do not (Robbins and Monro 1951).
 
     They fall more slowly than 1 / n, as averaging the iterates needs (Polyak and Juditsky 1992).
     """
-    return optax.scale_by_schedule(lambda count: (count + 1.0) ** -0.6)
+    return (count + 1.0) ** -0.6
+
+
+def scaled(schedule: Callable[[int], Any]) -> optax.GradientTransformation:
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        return schedule(state) * updates, state + 1
+
+    return optax.GradientTransformation(lambda params: np.int64(0), update)

@@ -1,19 +1,23 @@
-"""The iterates of an optimisation: each is inside the bounds, valid and stable."""
+"""The iterates of an optimisation: each is inside the region, valid and stable."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-from jaxregen._engine.run import PATIENCE, Run
+from jaxregen._engine.run import Run
 from jaxregen._engine.validity import Status
-from jaxregen._errors import UnstableError
+from jaxregen._errors import ArgumentError, UnstableError
 from jaxregen._estimators.batches import has_cycles
+from jaxregen._optimize import transforms
+from jaxregen._optimize.constraints import Limits, balance, projected
 from jaxregen._optimize.objective import Objective, Observation
+from jaxregen._optimize.region import Region
 
+#: With more parameters than this, no Hessian is estimated.
+MOST_FOR_NEWTON = 100
 _HALVINGS, _MOST_STALLS = 40, 25
 # While cycles are this short, no probe is spent on whether the next point still has any.
 _SHORT_CYCLES = 30
@@ -25,84 +29,137 @@ class RareCycles(Exception):
 
 class Walk:
     def __init__(
-        self, objective: Objective, ends: np.ndarray, key: jax.Array, steps: float, may_batch: bool
+        self, objective: Objective, region: Region, key: jax.Array, steps: float, may_batch: bool
     ) -> None:
-        """`steps` is the length of the run at each iterate."""
-        self._may_batch = may_batch
-        self.objective, self.ends, self._steps = objective, ends, steps
+        """`steps` is the length of all the runs together."""
+        self.objective, self.region, self._may_batch = objective, region, may_batch
         self._keys = (jax.random.fold_in(key, index) for index in itertools.count())
-        start = np.clip(objective.start, *ends)
-        self.floor = _floor(objective, start, ends)
-        self.here = objective.observe(start, self.key(), steps)
-        self.history = [self._record()]
+        start = np.clip(objective.start, *region.ends)
+        self.floor = _floor(objective, start, region.ends)
+        start = self._within_budget(start)
+        #: The number of runs that `steps` allows, and the length of each.
+        self.runs = objective.pace(start, self.key(), steps)
+        self.steps = steps / self.runs
+        self.history: list[tuple[np.ndarray, float, np.ndarray]] = []
+        self.arrive(objective.observe(start, self.key(), self.steps), False)
         # A model that does not state its load shows it by its cycles, so give up on those early.
-        self._patience, self._stalls = max(PATIENCE / 4, 32 * self.here.run.longest_cycle()), 0
+        self._patience = max(objective.patience / 4, 32 * self.here.run.longest_cycle())
+        self._stalls = 0
 
     def key(self) -> jax.Array:
         return next(self._keys)
 
     def sizes(self, point: np.ndarray) -> np.ndarray:
-        return np.maximum(np.abs(point), self.floor)
+        return transforms.sizes(point, self.floor)
 
-    def pinned(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Which parameters are at a bound that the gradient presses them against."""
-        low, high = self.ends
-        return ((point <= low) & (gradient >= 0)) | ((point >= high) & (gradient <= 0))
+    def limits_at(self, point: np.ndarray, values: np.ndarray, normals: np.ndarray) -> Limits:
+        """The constraints on performance that are given, and then the budgets."""
+        region = self.region
+        return Limits(
+            np.r_[values, region.normals @ point - region.limits],
+            np.vstack([normals, region.normals]),
+            np.r_[np.zeros(len(values), bool), region.equal],
+        )
 
-    def stepper(self, optimizer: optax.GradientTransformation) -> Callable[[Any], Any]:
-        """A function that takes one step of `optimizer`, from its state to its next state."""
+    def arrive(self, here: Observation, touched: Any) -> None:
+        sizes, self.here = self.sizes(here.point), here
+        self.limits = self.limits_at(here.point, here.value[1:], here.slope[1:])
+        touched = touched | self.limits.binding(0 * sizes, sizes)
+        self.balance = balance(
+            here.point, here.gradient, self.region.ends, self.limits, touched, sizes
+        )
+        self.history.append((here.point, here.value[0], here.gradient))
+        self.objective.show(here)
+
+    def adapted(self, optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+        """A user's optimiser, compiled, with the arguments that one which searches a line needs."""
         optimizer = optax.with_extra_args_support(optimizer)
 
         @jax.jit
-        def propose(state: Any, point: Any, gradient: Any, cost: Any, estimates: Any) -> Any:
-            def nearby(other: Any) -> Any:  # For optimisers that search along a line.
-                return self.objective.nearby(other, point, estimates)
+        def compiled(gradient: Any, state: Any, point: Any, cost: Any, estimates: Any) -> Any:
+            def nearby(other: Any) -> Any:
+                return self.objective.nearby(other, point, estimates)[0]
 
-            extra = {"value": cost, "grad": gradient, "value_fn": nearby}
-            step, state = optimizer.update(gradient, state, point, **extra)
-            return optax.projections.projection_box(point + step, *self.ends), state
+            return optimizer.update(
+                gradient, state, point, value=cost, grad=gradient, value_fn=nearby
+            )
 
-        def take(state: Any) -> Any:
-            here = self.here
-            gradient = np.where(self.pinned(here.point, here.gradient), 0.0, here.gradient)
-            estimates = jax.tree.map(lambda rows: rows[0], here.sample.estimates)
-            target, state = propose(state, here.point, gradient, here.cost, estimates)
-            self.here = self.towards(here.point, np.asarray(target), self.key(), self._steps)
-            self.history.append(self._record())
-            return state
+        def update(updates: Any, state: Any, params: Any = None) -> Any:
+            estimates = jax.tree.map(lambda rows: rows[0], self.here.sample.estimates)
+            step, state = compiled(updates, state, params, self.here.value[0], estimates)
+            return np.asarray(step), state
 
-        return take
+        return optax.GradientTransformation(optimizer.init, update)
+
+    def step(self, optimizer: optax.GradientTransformation, state: Any, gain: float = 1.0) -> Any:
+        """One step of `optimizer`, and a share `gain` of the way back onto the constraints."""
+        point, limits, held = self.here.point, self.limits, self.balance
+        sizes = self.sizes(point)
+        move, state = optimizer.update(np.where(held.pinned, 0.0, held.gradient), state, point)
+        due = held.active | (limits.values > 0)
+        wanted = Limits(np.where(due, gain, 1) * limits.values, limits.normals, held.active)
+        target = self._onto(point, np.asarray(move), wanted)
+        touched = held.active | wanted.binding(target - point, sizes)
+        if np.any(np.abs(target - point) > 0.5 * sizes):
+            target = point + transforms.limited(target - point, sizes)
+        self.arrive(self.towards(point, target, self.key(), self.steps), touched)
+        return state
 
     def towards(
         self, origin: np.ndarray, target: np.ndarray, key: jax.Array, steps: float
     ) -> Observation:
         """A run at `target`, or as far towards it as the model stays valid and stable."""
+        objective = self.objective
         lengthening = self._may_batch and self.here.cycle_length > _SHORT_CYCLES
         for halvings in range(_HALVINGS):
             point = origin + (target - origin) / 2**halvings if halvings else target
-            if self.objective.status(point) != Status.OK:
+            if objective.status(point) != Status.OK:
                 continue
             # Never go more than half-way to instability, where estimates are at their worst.
-            if self.objective.status(2 * point - origin) == Status.UNSTABLE:
+            if not objective.finite and objective.status(2 * point - origin) == Status.UNSTABLE:
                 continue
-            if lengthening and not has_cycles(
-                Run(self.objective.plan, self.objective.values(point), key)
-            ):
+            if lengthening and not has_cycles(Run(objective.plan, objective.values(point), key)):
                 raise RareCycles
             try:
-                return self.objective.observe(point, key, steps, self._patience)
+                return objective.observe(point, key, steps, self._patience)
             except UnstableError as error:
                 self._stalls += 1
                 if self._stalls > _MOST_STALLS:
                     raise UnstableError(
                         "The cost keeps falling towards models that are unstable, or regenerate "
-                        f"too rarely: the search reached {self.objective.describe(origin)}. Make "
-                        "the cost count congestion, or keep the search away with bounds=."
+                        f"too rarely: the search reached {objective.describe(origin)}. Make the "
+                        "cost count congestion, or keep the search away with bounds=."
                     ) from error
-        return self.objective.observe(origin, key, steps)
+        return objective.observe(origin, key, steps)
 
-    def _record(self) -> tuple[np.ndarray, float, np.ndarray]:
-        return self.here.point, self.here.cost, self.here.gradient
+    def _onto(self, point: np.ndarray, move: np.ndarray, limits: Limits) -> np.ndarray:
+        """A pinned parameter leaves its bound only if the constraints cannot be met otherwise."""
+        sizes, ends = self.sizes(point), self.region.ends
+        held = np.where(self.balance.pinned, point, ends) if len(limits.values) else ends
+        for box, wanted in ((held, limits), (ends, limits._replace(equal=self.limits.equal))):
+            target = projected(point, move, box, wanted, sizes)
+            if wanted.met(target - point, sizes):
+                return target
+        return projected(point, target - point, ends, self._budgets(point), sizes)
+
+    def _budgets(self, point: np.ndarray) -> Limits:
+        return self.limits_at(point, np.empty(0), np.empty((0, len(point))))
+
+    def _within_budget(self, start: np.ndarray) -> np.ndarray:
+        if not len(self.region.limits):
+            return start
+        # In this metric the parts of a budget change in proportion.
+        sizes, budgets = np.sqrt(self.sizes(start) * self.sizes(start).max()), self._budgets(start)
+        moved = projected(start, 0 * start, self.region.ends, budgets, sizes)
+        if not budgets.met(moved - start, sizes):
+            raise ArgumentError("The budgets and the bounds cannot all be met. Loosen one.")
+        if (status := self.objective.status(moved)) != Status.OK:
+            raise (UnstableError if status == Status.UNSTABLE else ArgumentError)(
+                f"Scaled to the budget, the start is {status.name.lower()}: "
+                f"{self.objective.describe(moved)}. Start from a stable model that meets the "
+                "budget; if there is none, the budget is too small."
+            )
+        return moved
 
 
 def _floor(objective: Objective, start: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -110,10 +167,15 @@ def _floor(objective: Objective, start: np.ndarray, ends: np.ndarray) -> np.ndar
 
     A parameter that may not be 0, such as a rate, never has to cross it, and gets no floor.
     """
-    size = np.abs(start)
-    for span in objective.layout.spans(objective.plan.parameters).values():
-        size[span] = np.maximum(size[span], np.mean(size[span]))
+    size, many = np.abs(start), len(start) > MOST_FOR_NEWTON
+    spans = list(objective.layout.spans(objective.plan.parameters).values())
+    for span in spans:
+        size[span] = np.maximum(0 if many else size[span], np.mean(size[span]))
     width = ends[1] - ends[0]
     size = np.where(size > 0, size, np.where(np.isfinite(width) & (width > 0), width, 1.0))
-    zeroed = (np.where(np.arange(len(start)) == i, 0.0, start) for i in range(len(start)))
-    return np.where([objective.status(point) == Status.OK for point in zeroed], size / 20, 0.0)
+    for span in spans if many else range(len(start)):
+        zeroed = start.copy()
+        zeroed[span] = 0
+        size[span] *= objective.status(zeroed) == Status.OK
+    # The weights of a network are as large as their layer, whatever each one is.
+    return size if many else size / 20

@@ -85,8 +85,14 @@ class Law(Component):
             return jnp.broadcast_to(self.generate(uniform), shape)
 
     def _impossible(self) -> Any:
-        """A sum of the probabilities that are 0, if some can be. No score sees them grow."""
+        """The sum of 1 + p over the probabilities p that are 0. No score sees them grow."""
         return None
+
+    def _is_built_in(self) -> bool:
+        """Whether the mean and the density are known to be those of the sampler."""
+        inner = (part for part in vars(self).values() if isinstance(part, Law))
+        ours = type(self).__module__.startswith("jaxregen.")
+        return ours and all(part._is_built_in() for part in inner)
 
     def _is_discrete(self) -> bool:
         return False

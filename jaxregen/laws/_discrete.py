@@ -45,9 +45,9 @@ def choose(probs: Real, u: jax.Array) -> jax.Array:
 
 
 def zero_mass(probs: Real) -> jax.Array:
-    """The probabilities that are 0, summed with unequal weights so that no changes cancel."""
+    """`Law._impossible`, with unequal weights so that no changes cancel."""
     unequal = np.sqrt(np.arange(2.0, np.shape(probs)[-1] + 2))
-    return jnp.sum(jnp.where(probs == 0, normalized(probs), 0.0) * unequal, axis=-1)
+    return jnp.sum(jnp.where(probs == 0, 1 + normalized(probs), 0.0) * unequal, axis=-1)
 
 
 def _matches(x: Any, points: Real) -> jax.Array:
@@ -117,7 +117,7 @@ class Bernoulli(DiscreteLaw):
         return 0.0, 1.0
 
     def _impossible(self) -> jax.Array:
-        return jnp.where(self.p == 0, self.p, jnp.where(self.p == 1, 1 - self.p, 0.0))
+        return jnp.where(self.p == 0, 1 + self.p, jnp.where(self.p == 1, 2 - self.p, 0.0))
 
 
 class Categorical(DiscreteLaw):

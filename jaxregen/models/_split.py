@@ -104,6 +104,7 @@ class Split(Model):
             self._check_measures(state)
             del draw._record.log_densities[scored:]
             after = jax.tree.map(lambda leaf: OUTCOME.bind(leaf, discrete=False), after)
+            draw._record.trusted = False
             draw._score(self.log_transition(self.model, state, after, 1))
         return dataclasses.replace(step, state=after)
 

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, Lindley, assert_matches, mm1, mm1_wait, model_of, plan_of
+from support import KEY, Lindley, assert_matches, mm1, mm1_wait, model_of, numbers, plan_of
 
 import jaxregen as rg
-from jaxregen._engine import kernel, lowering, run, stream
+from jaxregen._engine import compiled, fleet, kernel, lowering, stream
 from jaxregen.laws import Exponential
 
 
@@ -39,20 +39,18 @@ def by_hand(arrival, service, cycles_per_lane, lanes=256):
 @pytest.mark.parametrize("method", ["ipa", "lr", "lr-cycle"])
 def test_autodiff_equals_the_hand_derived_recursion(method):
     mean, slopes, steps = by_hand(0.5, 1.25, cycles_per_lane=200)
-    result = rg.steady_state(Lindley(0.5, 1.25), key=KEY, cycles=200 * 256, method=method)
+    result = rg.steady_state(
+        Lindley(0.5, 1.25), key=KEY, cycles=200 * 256, method=method, controls=False
+    )
     assert (result.steps, result.cycles) == (steps, 200 * 256)
     np.testing.assert_allclose(result["wait"].value, mean, rtol=1e-12)
     np.testing.assert_allclose(jax.tree.leaves(result["wait"].grad), slopes[method], rtol=1e-11)
 
 
-def numbers(result):
-    return np.array([row[2:4] for row in result.rows()])
-
-
 def test_the_plain_loop_is_the_fallback_and_gives_the_same_numbers(monkeypatch):
     fast = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6)
     monkeypatch.setattr(lowering, "KERNEL_OPTIONS", {"xla_no_such_option": True})
-    monkeypatch.setattr(run, "_compiled", run._compiled.__wrapped__)
+    monkeypatch.setattr(fleet, "compiled", compiled.compiled.__wrapped__)
     plain = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6)
     np.testing.assert_allclose(numbers(plain), numbers(fast), rtol=1e-9)
 
@@ -61,14 +59,16 @@ def test_this_release_of_xla_takes_the_fused_form():
     queue = rg.models.Queue(Exponential(1), rg.laws.Gamma(2, 3), servers=12)
     with jax.enable_x64(True):
         plan, _ = plan_of(queue, ["wait", "delayed"], [0, 1, 2])
-        _, advance = run._compile(kernel.Kernel(plan, fused=True), lowering.KERNEL_OPTIONS)
+        _, advance = compiled._compile(
+            kernel.Kernel(plan, fused=True), 1, tuple(jax.devices()), lowering.KERNEL_OPTIONS
+        )
     assert 'xla_cpu_small_call="true"' in advance.as_text()
 
 
 def test_threads_do_not_change_the_numbers(monkeypatch):
     results = []
     for cores in (1, 3):
-        monkeypatch.setattr(run, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(fleet, "_cores", lambda cores=cores: cores)
         results.append(numbers(rg.steady_state(Lindley(0.8, 1), key=KEY, rtol=0.02)))
     np.testing.assert_array_equal(*results)
 
@@ -82,9 +82,9 @@ def test_new_values_do_not_trace_or_compile_again():
             return super().step(wait, draw)
 
     rg.steady_state(Counted(0.5, 1.0), key=KEY, steps=1e6)
-    before = len(traces), run._compiled.cache_info().misses
+    before = len(traces), compiled.compiled.cache_info().misses
     rg.steady_state(Counted(0.6, 2), key=jax.random.key(1), cycles=1e6)
-    assert (len(traces), run._compiled.cache_info().misses) == before
+    assert (len(traces), compiled.compiled.cache_info().misses) == before
 
 
 def test_a_crowded_start_is_left_out():

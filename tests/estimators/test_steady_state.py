@@ -35,7 +35,7 @@ def test_intervals_cover():
 @pytest.mark.parametrize("method", ["ipa", "fd"])
 def test_rtol_is_reached_for_values_and_gradients(method):
     wait = rg.steady_state(Lindley(0.8, 1), key=KEY, rtol=0.01, method=method)["wait"]
-    assert 0.005 < 1.97 * wait.grad_stderr.service_rate / 24 < 0.0105
+    assert 0.002 < 1.97 * wait.grad_stderr.service_rate / 24 < 0.0105
     assert wait.interval()[1] - wait.value < 0.01 * wait.value
     assert_matches(wait, mm1_wait, 0.8, 1)
 

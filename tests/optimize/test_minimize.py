@@ -5,11 +5,12 @@ import optax
 import pytest
 from scipy import optimize
 from support import KEY, Lindley, assert_close, independent, mm1, plan_of
+from tqdm import tqdm
 
 import jaxregen as rg
 from jaxregen._estimators.batches import Setup
 from jaxregen._estimators.quantiles import Thresholds
-from jaxregen._optimize.objective import Objective
+from jaxregen._optimize.objective import Objective, stacked
 from jaxregen.laws import Exponential, Normal
 
 BEST = optimize.brentq(lambda mu: 0.2 * mu - (mu - 1.5) ** -2, 1.6, 9)
@@ -100,7 +101,9 @@ def test_the_search_direction_is_unbiased_in_short_runs():
     with jax.enable_x64(True):
         plan, values = plan_of(model, ["x"], [0])
         setup, none = Setup(plan, values, []), Thresholds(plan.program.layout, values, [])
-        objective = Objective(lambda m, means: means["x"] ** 2, setup, none, lambda steps: None)
+        objective = Objective(
+            stacked(lambda m, means: means["x"] ** 2, ()), setup, none, tqdm(disable=True)
+        )
         keys = jax.random.split(KEY, 2400)
         found = [objective.observe(objective.start, key, 10_000).gradient[0] for key in keys]
     assert_close(np.mean(found), np.std(found) / len(found) ** 0.5, 8)

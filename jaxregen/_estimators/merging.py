@@ -1,0 +1,83 @@
+"""Pools independent results of one model."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxregen._errors import ArgumentError
+from jaxregen._estimators import driver
+from jaxregen._estimators.results import Estimate, Result
+
+
+def merge(*results: Result) -> Result:
+    """One result from several runs of the same call with different keys.
+
+    Each run counts in proportion to its steps. Use it to add to an estimate that proved too rough,
+    or to pool the jobs of a cluster.
+
+    Example:
+        >>> import jax, jaxregen as rg
+        >>> from jaxregen.laws import Exponential
+        >>> queue = rg.models.Queue(gap=Exponential(rate=0.5), service=Exponential(rate=1.0))
+        >>> parts = [rg.steady_state(queue, key=jax.random.key(seed)) for seed in (0, 1)]
+        >>> bool(rg.merge(*parts)["wait"].stderr < parts[0]["wait"].stderr)
+        True
+    """
+    driver.refuse_transformations("merge")
+    if not results or not all(
+        isinstance(result, Result) and result._origin is not None and np.ndim(result.steps) == 0
+        for result in results
+    ):
+        raise ArgumentError("merge takes results of steady_state or finite_horizon: merge(a, b).")
+    first, keys = results[0], np.concatenate([result._origin[1] for result in results])
+    if not all(_of_one_call(first, result) for result in results):
+        raise ArgumentError(
+            "Only results of one model can be merged, with the same parameters, horizon, "
+            "measures, wrt, method and estimator."
+        )
+    if len(np.unique(keys, axis=0)) < len(keys):
+        raise ArgumentError(
+            "Two of the results have the same key, so they share their random numbers and their "
+            "interval would be too narrow. Give each run its own key."
+        )
+    steps = np.array([result.steps for result in results], float)
+    pooled = (_pooled([result[name] for result in results], steps / steps.sum()) for name in first)
+    return dataclasses.replace(
+        first,
+        _estimates=tuple(pooled),
+        steps=int(steps.sum()),
+        cycles=sum(int(result.cycles) for result in results),
+        status=max(result.status for result in results),
+        _origin=(first._origin[0], keys),
+        warnings=tuple(dict.fromkeys(note for result in results for note in result.warnings)),
+    )
+
+
+def _of_one_call(first: Result, other: Result) -> bool:
+    kinds = ([(n, r[n]._layout, r[n]._methods) for n in r] for r in (first, other))
+    return next(kinds) == next(kinds) and all(
+        map(np.array_equal, first._origin[0], other._origin[0])
+    )
+
+
+def _pooled(estimates: list[Estimate], weights: np.ndarray) -> Estimate:
+    def total(power: int, trees: Any) -> Any:
+        return jax.tree.map(lambda *parts: np.tensordot(weights**power, parts, 1)[()], *trees)
+
+    def third_moment(error: Any, skew: Any) -> Any:
+        return skew * error**3
+
+    means = total(1, [(each.value, each.grad) for each in estimates])
+    errors = [(each.stderr, each.grad_stderr) for each in estimates]
+    thirds = [
+        jax.tree.map(third_moment, e, x._skews) for e, x in zip(errors, estimates, strict=True)
+    ]
+    error = jax.tree.map(np.sqrt, total(2, jax.tree.map(np.square, errors)))
+    skews = jax.tree.map(lambda m, e: m / np.maximum(e**3, 1e-300), total(3, thirds), error)
+    # Welch's degrees of freedom, for variances that fall as one over the weight.
+    freedom = 1 / np.sum(weights**2 / [each._lanes - 1 for each in estimates])
+    first = estimates[0]
+    parts = (means[0], error[0], means[1], error[1], skews)
+    return Estimate(*parts, first._layout, first._methods, int(freedom) + 1)

@@ -1,0 +1,37 @@
+"""Tunes hundreds of parameters or more, such as the weights of a policy, with no Hessian."""
+
+import numpy as np
+import optax
+
+from jaxregen._engine.validity import Status
+from jaxregen._estimators.ratios import stderr
+from jaxregen._optimize import transforms
+from jaxregen._optimize.newton import FINAL, Found
+from jaxregen._optimize.walk import Walk
+
+# Adam's first steps are this share of a parameter's size.
+_RATE = 0.05
+# The cost has levelled off if the last quarter of the runs gained less than this share of it.
+_LEVEL = 0.01
+
+
+def train(walk: Walk, optimizer: optax.GradientTransformation | None) -> Found:
+    """The mean of the last quarter of the iterates, and whether the cost had levelled off."""
+    runs, sizes = int(walk.runs * (1 - FINAL)), walk.sizes(walk.here.point)
+    if optimizer is None:
+        # Adam's epsilon must be small beside a gradient in any unit.
+        adam = optax.adam(optax.cosine_decay_schedule(_RATE, runs), b2=0.99, eps=1e-100)
+        optimizer = optax.chain(walk.adapted(adam), transforms.scaled(lambda count: sizes))
+    else:
+        optimizer = walk.adapted(optimizer)
+    state, variances = optimizer.init(walk.here.point), []
+    for index in range(runs):
+        state = walk.step(optimizer, state, transforms.robbins_monro(index // 8))
+        variances.append(stderr(walk.here.values[:, 0]) ** 2)
+    quarter = runs // 4
+    points, costs, _ = map(np.array, zip(*walk.history[-2 * quarter :], strict=True))
+    gain = costs[:quarter].mean() - costs[quarter:].mean()
+    noise = np.sqrt(np.sum(variances[-2 * quarter :])) / quarter
+    level = abs(gain) <= 3 * noise + _LEVEL * abs(costs[quarter:].mean())
+    point = np.clip(points[quarter:].mean(axis=0), *walk.region.ends)
+    return Found(point if walk.objective.status(point) == Status.OK else points[-1], bool(level))
