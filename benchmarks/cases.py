@@ -1,15 +1,22 @@
 """What is timed: each case is one of our models, and the peers that give the same numbers."""
 
+import atexit
 import functools
+import multiprocessing
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import peers
+import python_peers
+from scipy import special
 
 import jaxregen as rg
-from jaxregen.laws import Exponential
+from jaxregen.laws import Exponential, Gamma, Weibull
+
+KEY = jax.random.key(0)
 
 
 class Lindley(rg.Model):
@@ -28,11 +35,22 @@ class Lindley(rg.Model):
         return rg.Step(rg.maximum(slack, 0.0), regenerates=slack < 0, measures={"wait": wait})
 
 
+class Draws(rg.Model):
+    """The two exponentials of a step of `Lindley`, and nothing else."""
+
+    def start(self, draw: rg.Draw) -> tuple[()]:
+        return ()
+
+    def step(self, state: tuple[()], draw: rg.Draw) -> rg.Step:
+        return rg.Step(state, True, {"sum": draw(Exponential(1.0)) + draw(Exponential(1.0))})
+
+
 class Peer(NamedTuple):
     name: str
     steps: float
-    #: Takes a number of threads and of steps; returns the values, and then any derivatives.
-    run: Callable[[int, float], np.ndarray]
+    #: Takes numbers of workers, of parts and of steps. For each part it returns a row: the value,
+    #: and then any derivatives.
+    run: Callable[[int, int, float], np.ndarray]
 
 
 class Case(NamedTuple):
@@ -44,12 +62,44 @@ class Case(NamedTuple):
 
 
 def ours(model: rg.Model, measure: str, **options: Any) -> Callable[[float], rg.Estimate]:
-    run = functools.partial(rg.steady_state, key=jax.random.key(0), progress=False, **options)
-    return lambda steps: run(model, steps=steps, measures=measure)[measure]
+    """The peers have no control variates, so a step is compared without them."""
+    options = {"key": KEY, "progress": False, "controls": False, "measures": measure} | options
+    if "time" in options:
+        return lambda runs: rg.finite_horizon(model, replications=runs, **options)[measure]
+    return lambda steps: rg.steady_state(model, steps=steps, **options)[measure]
 
 
 def numba(peer: Callable[..., Any], steps: float, *arguments: Any) -> Peer:
-    return Peer("numba", steps, lambda threads, n: peers.on_threads(peer, threads, n, *arguments))
+    def run(threads: int, parts: int, steps: float) -> np.ndarray:
+        seeds = [
+            seed.generate_state(4, np.uint64) for seed in np.random.SeedSequence(0).spawn(parts)
+        ]
+        with ThreadPoolExecutor(threads) as pool:
+            return np.array(
+                list(pool.map(lambda s: peer(s, int(steps / parts), *arguments), seeds))
+            )
+
+    return Peer("numba", steps, run)
+
+
+def in_python(name: str, peer: Callable[..., Any], steps: float, *arguments: Any) -> Peer:
+    def run(cores: int, parts: int, steps: float) -> np.ndarray:
+        jobs = [(seed, int(steps / parts), *arguments) for seed in range(parts)]
+        return np.array(_processes(cores).starmap(peer, jobs))[:, None]
+
+    return Peer(name, steps, run)
+
+
+@functools.cache
+def _processes(cores: int) -> Any:
+    pool = multiprocessing.get_context("spawn").Pool(cores)
+    atexit.register(pool.terminate)
+    return pool
+
+
+def itself(name: str, steps: float, run: Callable[[float], rg.Estimate]) -> Peer:
+    """Another call of ours, for the cost of a gradient or of a sweep."""
+    return Peer(name, steps, lambda cores, parts, steps: np.full((parts, 1), run(steps).value))
 
 
 def line(rates: np.ndarray) -> rg.Model:
@@ -58,21 +108,33 @@ def line(rates: np.ndarray) -> rg.Model:
     return rg.models.Network(services, [arrivals, *others], np.eye(len(services), k=1))
 
 
+def repairable(rates: np.ndarray) -> rg.Model:
+    lives, repairs = ([Exponential(rate) for rate in half] for half in np.split(rates, 2))
+    return rg.models.Reliability(lives, repairs, works=len(lives) - 2)
+
+
+def swept(steps: float) -> rg.Estimate:
+    """The last of 1,000 queues, which is the one of the Lindley cases."""
+    grid = {"arrival_rate": np.linspace(0.5, 0.8, 1000)}
+    options = {"key": KEY, "steps": steps / 1000, "progress": False, "controls": False}
+    return rg.sweep(Lindley(0.8, 1.0), grid, **options).results[-1]["wait"]
+
+
 def cases() -> list[Case]:
-    lindley = Lindley(arrival_rate=0.8, service_rate=1.0)
-    three = np.array([1.0, 0.8, 1.25, 0.5])
-    ciw = Peer(
-        "Ciw", 2e5, lambda cores, n: peers.on_processes(peers.tandem_by_ciw, cores, n, three)
-    )
+    lindley, queue = Lindley(arrival_rate=0.8, service_rate=1.0), rg.models.Queue
+    three, twenty = np.array([1.0, 0.8, 1.25, 0.5]), np.r_[np.linspace(5, 10, 20), 1]
+    parts = np.r_[np.linspace(0.02, 0.06, 10), np.linspace(0.8, 1.2, 10)]
+    by_lanes = numba(peers.lindley_ipa_lanes, 1e8, 0.8, 1.0)._replace(name="numba, vectorised")
+    simpy = in_python("SimPy", python_peers.queue_by_simpy, 1e5, 0.8, 1.0)
+    ciw = in_python("Ciw", python_peers.tandem_by_ciw, 5e4, three)
+    value_alone = itself("our value alone", 5e6, ours(line(twenty), "total_number", wrt=()))
     return [
+        Case("Random numbers alone", 1e8, ours(Draws(), "sum"), [numba(peers.draws_alone, 1e8)]),
         Case(
             "Lindley, IPA",
             1e8,
             ours(lindley, "wait", method="ipa"),
-            [
-                numba(peers.lindley_ipa, 1e8, 0.8, 1.0),
-                numba(peers.lindley_ipa_lanes, 1e8, 0.8, 1.0)._replace(name="numba, vectorised"),
-            ],
+            [numba(peers.lindley_ipa, 1e8, 0.8, 1.0), by_lanes, simpy],
         ),
         Case(
             "Lindley, score",
@@ -81,9 +143,40 @@ def cases() -> list[Case]:
             [numba(peers.lindley_score, 1e8, 0.8, 1.0)],
         ),
         Case(
-            "Network of 3 stations, score",
+            "M/G/1, Gamma",
+            3e7,
+            ours(queue(Exponential(1.0), Gamma(2.5, 0.28)), "wait"),
+            [numba(peers.gamma_queue, 3e7, 1.0, 2.5, 0.28, special.digamma(2.5))],
+        ),
+        Case(
+            "M/G/1, Weibull",
+            3e7,
+            ours(queue(Exponential(1.0), Weibull(1.5, 0.75)), "wait"),
+            [numba(peers.weibull_queue, 3e7, 1.0, 1.5, 0.75)],
+        ),
+        Case(
+            "M/M/5",
+            3e7,
+            ours(queue(Exponential(4.0), Exponential(1.0), servers=5), "wait"),
+            [numba(peers.five_servers, 3e7, 4.0, 1.0)],
+        ),
+        Case(
+            "Network of 3 stations",
             3e7,
             ours(line(three), "total_number"),
             [numba(peers.tandem_score, 3e7, three), ciw],
         ),
+        Case(
+            "Network of 20 stations",
+            5e6,
+            ours(line(twenty), "total_number"),
+            [numba(peers.tandem_score, 5e6, twenty), value_alone],
+        ),
+        Case(
+            "Reliability of 10, runs to time 50",
+            2e5,
+            ours(repairable(parts), "unavailability", time=50.0),
+            [numba(peers.reliability_score, 2e5, parts, 8, 50.0)],
+        ),
+        Case("Sweep of 1,000", 2e9, swept, [itself("one model", 2e8, ours(lindley, "wait"))]),
     ]

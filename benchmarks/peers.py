@@ -1,83 +1,14 @@
-"""What we are timed against: Ciw, and the fastest hand-derived gradients we could write in numba.
+"""The fastest hand-derived gradients that we could write in numba.
 
-The generator is xoshiro256++ (Blackman and Vigna 2021), inlined with its state in registers, and
-exponentials come from a ziggurat (Marsaglia and Tsang 2000). That is faster than any NumPy
-generator called from numba.
+Each takes a seed and a length, and returns a mean and then its derivatives.
 """
 
-import atexit
-import functools
 import math
-import multiprocessing
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import ciw
-import numba
 import numpy as np
 from numba import uint64
-
-inline = numba.njit(inline="always", fastmath=True, error_model="numpy")
-# All of fast maths but the promise that nothing is infinite, as an idle clock is.
-_FAST = {"nsz", "arcp", "contract", "afn", "reassoc"}
-loop = numba.njit(nogil=True, fastmath=_FAST, error_model="numpy")
-
-_TAIL, _AREA = 7.697117470131487, 3.949659822581572e-3
-_EDGES = np.zeros(257)
-_EDGES[:2] = _AREA * math.exp(_TAIL), _TAIL
-for _layer in range(1, 255):
-    _EDGES[_layer + 1] = -math.log(_AREA / _EDGES[_layer] + math.exp(-_EDGES[_layer]))
-_HEIGHTS, _WIDTHS = np.exp(-_EDGES), _EDGES * 2.0**-53
-_INNER = (_EDGES[1:] / _EDGES[:-1] * 2.0**53).astype(np.int64)
-
-
-@inline
-def bits(state: Any) -> Any:
-    a, b, c, d = state
-    total = a + d
-    output = ((total << uint64(23)) | (total >> uint64(41))) + a
-    c, d = c ^ a, d ^ b
-    return output, (a ^ d, b ^ c, c ^ (b << uint64(17)), (d << uint64(45)) | (d >> uint64(19)))
-
-
-@inline
-def uniform(state: Any) -> Any:
-    output, state = bits(state)
-    return (np.int64(output >> uint64(11)) + 0.5) * 2.0**-53, state
-
-
-@loop
-def _exponential_edge(output: Any, state: Any) -> Any:
-    offset = 0.0
-    while True:
-        layer, place = output & uint64(255), np.int64(output >> uint64(11))
-        x = place * _WIDTHS[layer]
-        if place < _INNER[layer]:
-            return x + offset, state
-        if layer == 0:
-            offset += _TAIL
-        else:
-            u, state = uniform(state)
-            low, high = _HEIGHTS[layer], _HEIGHTS[layer + uint64(1)]
-            if low + (high - low) * u < math.exp(-x):
-                return x + offset, state
-        output, state = bits(state)
-
-
-@inline
-def exponential(state: Any) -> Any:
-    output, state = bits(state)
-    layer, place = output & uint64(255), np.int64(output >> uint64(11))
-    if place < _INNER[layer]:
-        return place * _WIDTHS[layer], state
-    return _exponential_edge(output, state)
-
-
-@inline
-def kept(busy: Any, value: float) -> float:
-    """`value` or 0, without the branch that the processor would mispredict."""
-    return np.int64(np.float64(value).view(np.int64) & -np.int64(busy)).view(np.float64)
+from peer_random import exponential, gamma, inline, kept, loop
 
 
 @loop
@@ -209,39 +140,121 @@ def tandem_score(seed: np.ndarray, steps: int, rates: np.ndarray) -> np.ndarray:
     return np.append(mean, (weighted - mean * timed) * means / time)
 
 
-def tandem_by_ciw(seed: int, steps: int, rates: np.ndarray) -> float:
-    """The same number by Little's law. Ciw gives no gradient."""
-    stations = len(rates) - 1
-    network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Exponential(rates[-1])] + [None] * (stations - 1),
-        service_distributions=[ciw.dists.Exponential(rate) for rate in rates[:-1]],
-        routing=np.eye(stations, k=1).tolist(),
-        number_of_servers=[1] * stations,
-    )
-    ciw.seed(seed)
-    simulation = ciw.Simulation(network)
-    simulation.simulate_until_max_customers(steps // len(rates))
-    stays = sum(record.exit_date - record.arrival_date for record in simulation.get_all_records())
-    return stays / simulation.current_time
+@loop
+def draws_alone(seed: np.ndarray, steps: int) -> Any:
+    state, total = (seed[0], seed[1], seed[2], seed[3]), 0.0
+    for _ in range(steps):
+        first, state = exponential(state)
+        second, state = exponential(state)
+        total += first + second
+    return (total / steps,)
 
 
-def on_processes(peer: Callable[..., Any], cores: int, steps: float, *arguments: Any) -> np.ndarray:
-    """For peers in pure Python, which threads would not speed up."""
-    jobs = [(seed, int(steps / cores), *arguments) for seed in range(cores)]
-    return np.mean(_pool(cores).starmap(peer, jobs), axis=0, keepdims=True)
+@loop
+def gamma_queue(
+    seed: np.ndarray, steps: int, arrival: float, shape: float, scale: float, digamma: float
+) -> Any:
+    """M/G/1 by IPA. Rejection has no pathwise derivative, so the shape takes the cheaper score."""
+    state, centre = (seed[0], seed[1], seed[2], seed[3]), shape - 1 / 3
+    slope, mean_gap = 1 / math.sqrt(9 * centre), 1 / arrival
+    wait = gaps = score = waits = by_arrival = by_shape = scores = 0.0
+    for _ in range(steps):
+        s, state = gamma(state, centre, slope)
+        a, state = exponential(state)
+        waits += wait
+        by_arrival += gaps
+        by_shape += wait * score
+        scores += score
+        slack = wait + (s * scale - a * mean_gap)
+        busy = slack > 0
+        wait, gaps = kept(busy, slack), kept(busy, gaps + a * mean_gap)
+        score = kept(busy, score + (math.log(s) - digamma))
+    mean, gap = waits / steps, by_arrival / steps
+    return mean, gap * mean_gap, (by_shape - mean * scores) / steps, (mean + gap) / scale
 
 
-@functools.cache
-def _pool(cores: int) -> Any:
-    pool = multiprocessing.get_context("spawn").Pool(cores)
-    atexit.register(pool.terminate)
-    return pool
+@loop
+def weibull_queue(seed: np.ndarray, steps: int, arrival: float, shape: float, scale: float) -> Any:
+    state, mean_gap, power = (seed[0], seed[1], seed[2], seed[3]), 1 / arrival, 1 / shape
+    wait = gaps = logs = waits = by_arrival = by_shape = 0.0
+    for _ in range(steps):
+        unit, state = exponential(state)
+        a, state = exponential(state)
+        exponent = math.log(unit) * power
+        s = scale * math.exp(exponent)
+        waits += wait
+        by_arrival += gaps
+        by_shape += logs
+        slack = wait + (s - a * mean_gap)
+        busy = slack > 0
+        wait, gaps = kept(busy, slack), kept(busy, gaps + a * mean_gap)
+        logs = kept(busy, logs + s * exponent)
+    mean, gap = waits / steps, by_arrival / steps
+    return mean, gap * mean_gap, -by_shape * power / steps, (mean + gap) / scale
 
 
-def on_threads(peer: Callable[..., Any], threads: int, steps: float, *arguments: Any) -> np.ndarray:
-    seeds = [
-        child.generate_state(4, np.uint64) for child in np.random.SeedSequence(0).spawn(threads)
-    ]
-    with ThreadPoolExecutor(threads) as pool:
-        parts = pool.map(lambda seed: peer(seed, int(steps / threads), *arguments), seeds)
-        return np.mean(list(parts), axis=0)
+@loop
+def five_servers(seed: np.ndarray, steps: int, arrival: float, service: float) -> Any:
+    """M/M/5 by IPA. A wait is services less gaps, so one tangent gives both derivatives."""
+    state, mean_gap, mean_service = (seed[0], seed[1], seed[2], seed[3]), 1 / arrival, 1 / service
+    free, services = np.zeros(5), np.zeros(5)
+    now = waits = by_service = 0.0
+    for _ in range(steps):
+        s, state = exponential(state)
+        a, state = exponential(state)
+        server, moment = 0, free[0]
+        for i in range(1, 5):
+            server, moment = (i, free[i]) if free[i] < moment else (server, moment)
+        busy = moment > now
+        wait, ahead = kept(busy, moment - now), kept(busy, services[server])
+        waits += wait
+        by_service += ahead
+        free[server], services[server] = now + wait + s * mean_service, ahead + s * mean_service
+        now += a * mean_gap
+    return waits / steps, (by_service - waits) * mean_gap / steps, -by_service / service / steps
+
+
+@loop
+def reliability_score(
+    seed: np.ndarray, runs: int, rates: np.ndarray, works: int, horizon: float
+) -> np.ndarray:
+    """The share of the time that a k-out-of-n system with one repairer is down, by Algorithm B.
+
+    `rates` are those of the lives and then the repairs. Each component has a clock.
+    """
+    state, size, means = (seed[0], seed[1], seed[2], seed[3]), len(rates) // 2, 1 / rates
+    due, since, line = np.zeros(size), np.zeros(size), np.zeros(64, np.int64)
+    clock, score, weighted = np.zeros(size, np.int64), np.zeros(2 * size), np.zeros(2 * size)
+    down = 0.0
+    for _ in range(runs):
+        score[:], since[:], now, head, tail = 0.0, 0.0, 0.0, 0, 0
+        for i in range(size):
+            unit, state = exponential(state)
+            due[i], clock[i] = unit * means[i], i
+        while now < horizon:
+            part, moment = 0, due[0]
+            for i in range(1, size):
+                part, moment = (i, due[i]) if due[i] < moment else (part, moment)
+            if size - (tail - head) < works:
+                stay = min(moment, horizon) - now
+                down += stay
+                for i in range(2 * size):
+                    weighted[i] += score[i] * stay
+                for i in range(size):
+                    if due[i] < np.inf:  # What is known so far of a clock that still runs.
+                        weighted[clock[i]] -= rates[clock[i]] * (now + stay / 2 - since[i]) * stay
+            now = moment
+            score[clock[part]] += 1 - rates[clock[part]] * (now - since[part])
+            failed = clock[part] < size
+            if failed:
+                line[tail & 63], due[part], tail = part, np.inf, tail + 1
+            else:
+                unit, state = exponential(state)
+                due[part], since[part], clock[part] = now + unit * means[part], now, part
+                head += 1
+            if tail - head == 1 if failed else tail > head:
+                part = line[head & 63]
+                unit, state = exponential(state)
+                due[part], since[part] = now + unit * means[size + part], now
+                clock[part] = size + part
+    return np.append(down, weighted * means) / (runs * horizon)

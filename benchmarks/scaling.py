@@ -1,0 +1,102 @@
+"""Time and memory at ten times the size, wasted work, and the time to a first result.
+
+Each figure comes from a process of its own.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import cases
+import jax
+import numpy as np
+from throughput import peak_memory, timed
+
+import jaxregen as rg
+from jaxregen._engine.kernel import WIDTH, block_steps
+from jaxregen._engine.program import STEPS, program_of
+from jaxregen._engine.run import Run
+from jaxregen._estimators import methods
+from jaxregen._estimators.request import checked, steady_effort
+from jaxregen.laws import Exponential
+
+
+class Weighted(rg.Model):
+    """M/M/1, with a service rate that is the mean of many parameters."""
+
+    rates: jax.Array
+
+    def start(self, draw: rg.Draw) -> float:
+        return 0.0
+
+    def step(self, wait: jax.Array, draw: rg.Draw) -> rg.Step:
+        return cases.Lindley(0.8, self.rates.mean()).step(wait, draw)
+
+
+def servers(count: int) -> rg.Model:
+    return rg.models.Queue(Exponential(0.9 * count), Exponential(1.0), servers=count)
+
+
+def stations(count: int) -> rg.Model:
+    return cases.line(np.r_[np.linspace(0.4, 0.5, count) * count, 0.5])
+
+
+#: The smaller size, and a function from a size to a model, a measure and a number of steps.
+SIZES = {
+    "steps": (10**8, lambda n: (cases.Lindley(0.8, 1.0), "wait", n)),
+    "stations": (3, lambda n: (stations(n), "total_number", 1e7)),
+    "parameters": (100, lambda n: (Weighted(np.ones(n)), "wait", 1e7)),
+    "servers": (5, lambda n: (servers(n), "wait", 2e7)),
+}
+FIRST = {
+    "Queue": "rg.models.Queue(E(0.8), E(1.0), servers=2)",
+    "Tandem": "rg.models.Tandem(E(0.5), [E(1.0), E(0.8)])",
+    "Network": "rg.models.Network([E(1.0), E(0.8)], [E(0.5), None], [[0, 1], [0, 0]])",
+    "Reliability": "rg.models.Reliability([E(0.1)] * 3, [E(1.0)] * 3, works=2)",
+}
+
+
+def one_size(name: str, size: int) -> None:
+    model, measure, steps = SIZES[name][1](size)
+    run = cases.ours(model, measure, controls=True)
+    print(min(timed(run, steps)[0] for _ in range(3)), peak_memory())
+
+
+def waste() -> float:
+    """The share of the steps taken that no estimate counts, at load 0.99 in 1e9 steps."""
+    with jax.enable_x64(True):
+        layout, values = checked(cases.Lindley(0.99, 1.0))
+        plan, _ = methods.choose(program_of(layout), "ipa", ["wait"], [0, 1])
+        run = Run(plan, values, cases.KEY)
+        counted = run.advance(steady_effort(1e9)).channels[STEPS].sum()
+        return 1 - counted / (run.groups.block.sum() * block_steps(plan) * WIDTH)
+
+
+def first_result(model: str, cache: str) -> tuple[float, float]:
+    """The seconds of the first call, and of the whole process."""
+    program = (
+        "import time, jax, jaxregen as rg; E = rg.laws.Exponential; began = time.time();"
+        f"rg.enable_cache({cache!r}); rg.steady_state({model}, key=jax.random.key(0));"
+        "print(time.time() - began)"
+    )
+    whole, printed = timed(subprocess.check_output, [sys.executable, "-c", program])
+    return float(printed), whole
+
+
+def main() -> None:
+    print("| ten times the | from | seconds | peak MiB |\n|---|---|---|---|")
+    for name, (size, _) in SIZES.items():
+        commands = ([sys.executable, Path(__file__), name, str(n)] for n in (size, 10 * size))
+        (a, b), (c, d) = (map(float, subprocess.check_output(x).split()) for x in commands)
+        print(f"| {name} | {size:,} | {a:.2f} to {c:.2f} | {b:.0f} to {d:.0f} |", flush=True)
+    print(f"\nAt load 0.99, {waste():.1%} of the work is wasted.\n")
+    print("| first result, s | cold | with the cache | start and imports |\n|---|---|---|---|")
+    for name, model in FIRST.items():
+        with tempfile.TemporaryDirectory() as cache:
+            (cold, _), (warm, whole) = (first_result(model, cache) for _ in range(2))
+        print(f"| {name} | {cold:.1f} | {warm:.1f} | {whole - warm:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    one_size(sys.argv[1], int(sys.argv[2])) if sys.argv[1:] else main()
