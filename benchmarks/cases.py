@@ -127,7 +127,7 @@ def cases() -> list[Case]:
     by_lanes = numba(peers.lindley_ipa_lanes, 1e8, 0.8, 1.0)._replace(name="numba, vectorised")
     simpy = in_python("SimPy", python_peers.queue_by_simpy, 1e5, 0.8, 1.0)
     ciw = in_python("Ciw", python_peers.tandem_by_ciw, 5e4, three)
-    value_alone = itself("our value alone", 5e6, ours(line(twenty), "total_number", wrt=()))
+    value_alone = itself("our value alone", 1e7, ours(line(twenty), "total_number", wrt=()))
     return [
         Case("Random numbers alone", 1e8, ours(Draws(), "sum"), [numba(peers.draws_alone, 1e8)]),
         Case(
@@ -168,9 +168,9 @@ def cases() -> list[Case]:
         ),
         Case(
             "Network of 20 stations",
-            5e6,
+            1e7,
             ours(line(twenty), "total_number"),
-            [numba(peers.tandem_score, 5e6, twenty), value_alone],
+            [numba(peers.tandem_score, 1e7, twenty), value_alone],
         ),
         Case(
             "Reliability of 10, runs to time 50",

@@ -1,6 +1,6 @@
 """The time to a 95% interval within 1% of the derivative of an M/M/1 wait in the service rate.
 
-Ours is the time of a whole call with rtol=0.01, once compiled. A peer's is worked out from its speed
+Ours is the time of a whole call with rtol=0.01, once compiled. A peer's follows from its speed
 and its variance, as if it knew beforehand how long to run.
 """
 

@@ -35,6 +35,7 @@ from jaxregen._kinks import abs, maximum, minimum
 from jaxregen._model import Ever, Level, Model, Ratio, Step, Total
 from jaxregen._optimize.minimize import minimize
 from jaxregen._optimize.optimum import Optimum
+from jaxregen._plot import plot
 
 __all__ = [
     "ArgumentError",
@@ -77,6 +78,7 @@ __all__ = [
     "minimum",
     "models",
     "permuted",
+    "plot",
     "quantile",
     "steady_state",
     "subdifferential",

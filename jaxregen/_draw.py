@@ -16,7 +16,10 @@ from jaxregen.laws import Law
 class Record:
     """What the draws of one step add to it, beside their outcomes."""
 
-    def __init__(self) -> None:
+    def __init__(self, any_path: bool = False) -> None:
+        #: Whether only the law of the path and its score matter, and not how the path moves with
+        #: a parameter.
+        self.any_path = any_path
         self.context = get_opaque_trace_state()
         self.uniforms = 0
         self.log_densities: list[jax.Array] = []
@@ -106,6 +109,13 @@ class Draw:
         plain = law._is_built_in() and where is True and self._mask is True and shape == ()
         self._record.means.append((outcome.astype(float), law.mean()) if plain else None)
         return outcome
+
+    def _admit(self, law: Law, where: Any) -> None:
+        """Take note of a law that the caller samples in a way of its own."""
+        with jax.numpy_rank_promotion("allow"):
+            self._require_valid(law, where)
+        self._record.trusted &= law._is_built_in()
+        self._record.means.append(None)
 
     def _require_valid(self, law: Law, where: Any) -> None:
         for requirement in requirements_of(law):

@@ -1,20 +1,26 @@
 """The command line."""
 
 import argparse
+import contextlib
 import json
 import math
+import re
 import sys
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
+from jaxregen._cache import enable_cache
 from jaxregen._cli import example
+from jaxregen._cli.picture import draw
 from jaxregen._cli.report import describe
 from jaxregen._cli.tune import advise
-from jaxregen._data.log import read_log
+from jaxregen._data.dates import ORDERS
+from jaxregen._data.log import KINDS, read_log
 from jaxregen._data.times import DAY, clock
 from jaxregen._data.window import window_of
-from jaxregen._errors import JaxregenError
+from jaxregen._errors import ArgumentError, JaxregenError
+from jaxregen._plot.canvas import checked_file
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -36,21 +42,33 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _tune(options: argparse.Namespace) -> int:
     servers, target = options.servers or 1, options.target_wait
+    if options.plot is not None:
+        checked_file(options.plot)
+        inputs = (path for path in (options.log, options.service) if path and path.exists())
+        if options.plot.exists() and any(map(options.plot.samefile, inputs)):
+            raise ArgumentError(f"--plot would write over the log {options.plot}. Name another.")
     if options.log is None:
         log, servers = example.log(), options.servers or example.SERVERS
         if target is None and options.speed_cost is None:
             target = example.TARGET_WAIT
     else:
-        log = read_log(options.log, options.service)
+        names = {kind: name for kind in KINDS if (name := getattr(options, f"{kind}_column"))}
+        log = read_log(options.log, options.service, names, options.date_order)
     window = window_of(log, None if options.start is None else (options.start, options.end))
-    advice = advise(window, servers, target, options.speed_cost, options.seed)
+    if not options.no_cache:
+        with contextlib.suppress(ArgumentError):  # With nowhere to write, it only starts slower.
+            enable_cache()
+    advice = advise(window, servers, target, options.speed_cost, options.seed, options.period)
+    advice["notes"] = [*filter(None, [log.arrivals.note]), *advice["notes"]]
     if options.json:
         print(json.dumps(advice, indent=2, allow_nan=False))
     else:
         print((example.INTRODUCTION if options.log is None else "") + describe(advice))
-    if advice["today"] is None:
+    if options.plot is not None:
+        draw(options.plot, advice, window)
+    if unanswered := advice["today"] is None and advice["by_period"] is None:
         print("jaxregen: the queue is unstable at today's speed.", file=sys.stderr)
-    return int(advice["today"] is None)
+    return int(unanswered)
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
@@ -66,10 +84,10 @@ def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
         metavar="LOG",
         nargs="?",
         type=Path,
-        help="a CSV file with an `arrival` column, and a `service` column unless --service is "
-        "given; without it, a built-in example runs",
+        help="a CSV or xlsx file with an `arrival` column, and a `service` column unless --service "
+        "is given; without it, a built-in example runs",
     )
-    add("--service", metavar="FILE", type=Path, help="a CSV file of service durations")
+    add("--service", metavar="FILE", type=Path, help="a file of service durations")
     add("--servers", metavar="N", type=_count, help="the number of servers (default 1)")
     add("--from", dest="start", metavar="HH:MM", type=_time_of_day, help="use arrivals from then")
     add("--to", dest="end", metavar="HH:MM", type=_time_of_day, help="use arrivals before then")
@@ -83,6 +101,15 @@ def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     )
     add("--seed", metavar="N", type=_seed, default=0, help="the random seed (default 0)")
     add("--json", action="store_true", help="print JSON instead of text")
+    add("--period", metavar="T", type=_period, help="also advise by period: 1h, 30m, ...")
+    add("--plot", metavar="FILE", type=Path, help="draw the advice, as .png, .svg or .pdf")
+    add("--no-cache", action="store_true", help="keep no compiled code in ~/.cache/jaxregen")
+    reading = tune.add_argument_group("reading a log whose headings or dates are not understood")
+    for kind in KINDS:
+        reading.add_argument(f"--{kind}-column", metavar="NAME")
+    reading.add_argument("--date-order", choices=ORDERS)
+    # Short forms of --service, which --service-column would make ambiguous.
+    add("--servi", "--servic", dest="service", type=Path, help=argparse.SUPPRESS)
     return parser, tune
 
 
@@ -106,6 +133,14 @@ def _positive(text: str) -> float:
     if not 0 < number < math.inf:
         raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
     return number
+
+
+def _period(text: str) -> float:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?(h|m|min)", text.lower())
+    seconds = float(match[1]) * (3600 if match[2] == "h" else 60) if match else 0
+    if not 60 <= seconds < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a minute or more, as in 1h or 30m, not {text!r}")
+    return seconds
 
 
 def _time_of_day(text: str) -> float:

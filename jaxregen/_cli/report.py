@@ -4,14 +4,26 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from jaxregen._estimators.tables import rounded
+from jaxregen._cli.figures import neighbours
+from jaxregen._cli.periods import FASTEST, SLOWEST
+from jaxregen._estimators.tables import rounded, table
+
+_CAUSES = {
+    "pattern": "the arrivals or the services have a pattern that one steady rate does not show.",
+    "short": "the queue starts empty, and is not open for long enough to settle.",
+}
 
 
 def describe(advice: dict[str, Any]) -> str:
-    parts = [_log(advice), _today(advice), _best(advice), *_cautions(advice)]
-    lines = "\n\n".join(filter(None, parts)).split("\n")
+    paragraphs = [_log(advice), _replay(advice), _today(advice), _others(advice), _best(advice)]
+    parts = [*map(_wrapped, paragraphs), *_periods(advice), *map(_wrapped, _cautions(advice))]
+    return "\n\n".join(filter(None, parts))
+
+
+def _wrapped(text: str) -> str:
+    lines = text.split("\n")
     return "\n".join(
-        textwrap.fill(line, 92, subsequent_indent="    " * line.startswith(" ")) for line in lines
+        textwrap.fill(x, 92, subsequent_indent="    " * x.startswith(" ")) for x in lines
     )
 
 
@@ -32,13 +44,88 @@ def _real(figure: dict[str, Any], subject: str, unit: str) -> str:
     )
 
 
+def _servers(count: int) -> str:
+    return "1 server" if count == 1 else f"{count} servers"
+
+
 def _log(advice: dict[str, Any]) -> str:
-    servers = "1 server" if advice["servers"] == 1 else f"{advice['servers']} servers"
+    servers, closures = _servers(advice["servers"]), advice["closures"]
+    pauses = "1 long pause was" if closures == 1 else f"{closures:,} long pauses were"
     return (
         f"The log has {advice['arrivals']:,} arrivals, {advice['arrivals_per_hour']:,.1f} an hour, "
         f"and {advice['service_times']:,} service times with a mean of "
         f"{advice['mean_service']:.4g} s. With {servers} the load is {advice['load']:.0%}."
+    ) + f" {pauses} left out, as closed time." * bool(closures)
+
+
+def _replay(advice: dict[str, Any]) -> str:
+    replay = advice["replay"]
+    text = f"Replayed as they came, these arrivals wait {_seconds(replay['wait'])} s on average."
+    if replay["observed_wait"] is not None:
+        text += f" The waits in the log average {_seconds(replay['observed_wait'])} s."
+    if replay["observed_differs"]:
+        text += (
+            f" These do not agree, so the real queue is not {_servers(advice['servers'])} always "
+            "at work, first come first served. Check --servers before you trust any figure below."
+        )
+    if cause := replay["steady_state_misleads"]:
+        steady = _seconds(advice["today"]["wait"]["value"])
+        text += f"\nThe long-run wait below, {steady} s, would mislead, and so would all that "
+        text += f"follows from it: {_CAUSES[cause]}"
+        text += " Go by the table." if advice["by_period"] else " Use --period 1h."
+    return text
+
+
+def _seconds(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2g}"
+
+
+def _others(advice: dict[str, Any]) -> str:
+    lines = []
+    for name, count in neighbours(advice["servers"]).items():
+        if (wait := advice[f"wait_with_{name}"]) is None:
+            lines.append(f"With {_servers(count)} it is overloaded, or all but." * bool(count))
+        else:
+            shown = _figure(wait, " s") if wait["value"] else "too rare to measure"
+            lines.append(f"With {_servers(count)} the long-run wait is {shown}.")
+    return "\n".join(filter(None, lines))
+
+
+def _periods(advice: dict[str, Any]) -> list[str]:
+    if (days := advice["by_period"]) is None:
+        return []
+    rows, servers = [*days["periods"], days["day"]], advice["servers"]
+    headings = {
+        "arrivals_per_hour": "arrivals/h",
+        "observed_wait": "observed",
+        "replay_wait": "replay",
+        "wait": _servers(servers),
+        "wait_with_one_fewer": f"with {servers - 1}",
+        "wait_with_one_more": f"with {servers + 1}",
+        "speed": "speed",
+        "wait_at_speed": "wait then",
+    }
+    names = [name for name in headings if days["day"][name] is not None]
+
+    def cell(name: str, entry: Any) -> str:
+        if entry is None or name == "speed":
+            return "" if entry is None else f"{entry:.2f}"
+        number = entry["value"] if isinstance(entry, dict) else entry
+        return f"{number:,.0f}" if number >= 100 else f"{number:.1f}"
+
+    lines = [[f"{row['from']}-{row['to']}", *(cell(n, row[n]) for n in names)] for row in rows]
+    lines[-1][0] = "all day"
+    about = (
+        "By period, the mean wait in seconds of those who arrive then. The model has each period's "
+        "rate, and arrivals as bunched as the log's. It starts empty and carries the backlog over. "
+        "It is a mean over many such days, so the replay of a few will stray from it."
     )
+    figures = [x for row in rows for x in row.values() if isinstance(x, dict)]
+    noise = max((x["high"] - x["low"]) / 2 / max(x["value"], 10) for x in figures)
+    about += f" The noise of the simulation is within {noise:.1%} of a wait, or {10 * noise:.2g} s."
+    if "speed" in names:
+        about += f" Speeds are relative to today's, and kept within {SLOWEST:g} to {FASTEST:g}."
+    return [_wrapped(about), table(["period", *map(headings.__getitem__, names)], lines)]
 
 
 def _today(advice: dict[str, Any]) -> str:
@@ -51,7 +138,7 @@ def _today(advice: dict[str, Any]) -> str:
             f"service more than {load:.2f} times as fast."
         )
     return (
-        f"Today the mean wait is {_figure(today['wait'], ' s')}.\n"
+        f"Today the mean wait is {_figure(today['wait'], ' s')}, in the long run.\n"
         f"{_real(today['real_wait'], 'the real one', ' s')}\n"
         f"  1% more arrivals adds {_figure(today['wait_change_per_percent_arrivals'], ' s')}.\n"
         f"  1% faster service saves {_figure(today['wait_change_per_percent_speed'], ' s', -1)}."
@@ -68,6 +155,8 @@ def _best(advice: dict[str, Any]) -> str:
         goal = f"For a mean wait of {target:g} s"
     else:
         goal = f"For the least sum of the mean wait and {price:g} s times the speed"
+    if advice["replay"]["steady_state_misleads"]:
+        goal += " in a steady state, which this log does not show"
     return (
         f"{goal}, serve at {_figure(best['speed'], ' times')} today's speed.\n"
         f"  The mean service time is then {advice['mean_service'] / best['speed']['value']:.4g} s, "
@@ -83,8 +172,10 @@ def _cautions(advice: dict[str, Any]) -> Iterator[str]:
         overloaded = f" At the peak the queue is overloaded, at {peak:.0%}." if peak >= 1 else ""
         yield (
             f"Warning: the arrival rate is far from constant: it runs from {min(rates):,.0f} to "
-            f"{max(rates):,.0f} an hour.{overloaded} These figures assume one steady rate, so real "
-            "waits in the rush are longer. Pick a steadier period with --from and --to."
+            f"{max(rates):,.0f} an hour.{overloaded} The long-run figures assume one steady "
+            "rate, so real waits in the rush are longer."
+        ) + " Use --period 1h, or pick steadier hours with --from and --to." * (
+            not advice["by_period"]
         )
     yield from (f"Warning: {note}" for note in advice["notes"])
     if advice["today"] or advice["best"]:

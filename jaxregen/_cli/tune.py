@@ -9,10 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._cli.figures import figure, neighbours
+from jaxregen._cli.periods import by_period, edges_of
+from jaxregen._cli.replay import compared
 from jaxregen._cli.resampling import resampled
 from jaxregen._data.uncertainty import Uncertainty
 from jaxregen._data.window import Window
-from jaxregen._errors import JaxregenError, JaxregenWarning
+from jaxregen._errors import JaxregenError, JaxregenWarning, UnstableError
 from jaxregen._estimators.results import Estimate
 from jaxregen._estimators.steady_state import steady_state
 from jaxregen._model import Model
@@ -28,22 +31,34 @@ _NUDGE = 0.04
 
 
 def advise(
-    window: Window, servers: int, target_wait: float | None, speed_cost: float | None, seed: int
+    window: Window,
+    servers: int,
+    target_wait: float | None,
+    speed_cost: float | None,
+    seed: int,
+    period: float | None,
 ) -> dict[str, Any]:
     """Times are in seconds. A speed is relative to today's, so that 2 halves each service."""
     load = float(window.services.mean() / (servers * window.gaps.mean()))
     today_key, search_key = jax.random.split(jax.random.key(seed))
     gaps, services = resampled(window.gaps), resampled(window.services)
-    notes: list[str] = []
+    edges = None if period is None else edges_of(window, period)
+    (rates, steady), notes = window.steadiness(), []
 
     def queue(speed: float) -> Queue:
         return Queue(Scaled(gaps, factor=1.0), Scaled(services, factor=1 / speed), servers)
 
-    best, search_notes = None, []
-    # Today's run compiles beside the search, which saves seconds from a cold start.
+    best, days, search_notes = None, None, []
+    # Today's runs compile beside the search, which saves seconds from a cold start.
     with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
         warnings.simplefilter("ignore", JaxregenWarning)  # They reach the user as notes.
         running = pool.submit(_today, queue(1.0), today_key, notes) if load < 1 else None
+        others = {
+            f"wait_with_{name}": pool.submit(_wait_with, queue(1.0), count, load, today_key, notes)
+            for name, count in neighbours(servers).items()
+        }
+        if edges is not None:
+            days = by_period(window, edges, servers, target_wait, speed_cost, seed)
         if target_wait is not None or speed_cost is not None:
             start = queue(max(1.0, load / 0.85))
             best = _best(start, load, target_wait, speed_cost, search_key, search_notes)
@@ -53,8 +68,9 @@ def advise(
         "arrivals": window.arrivals,
         "service_times": len(window.services),
         "arrivals_per_hour": float(3600 / window.gaps.mean()),
-        "arrivals_per_hour_by_part": (3600 * window.rates).tolist(),
-        "steady_arrivals": bool(window.steady),
+        "arrivals_per_hour_by_part": (3600 * rates).tolist(),
+        "steady_arrivals": steady,
+        "closures": int(np.isinf(window.pauses).sum()) - 1,
         "mean_service": float(window.services.mean()),
         "servers": servers,
         "load": load,
@@ -62,12 +78,25 @@ def advise(
         "speed_cost": speed_cost,
         "today": today,
         "best": best,
+        **{name: future.result() for name, future in others.items()},
+        "replay": compared(window, servers, today["wait"]["value"] if today else None, seed),
+        "by_period": days,
         "notes": list(dict.fromkeys(notes + search_notes)),
     }
 
 
-def _figure(value: Any, ends: Any) -> dict[str, float]:
-    return {"value": float(value), "low": float(min(ends)), "high": float(max(ends))}
+def _wait_with(queue: Queue, servers: int, load: float, key: jax.Array, notes: list[str]) -> Any:
+    """The wait with another number of servers; None if that is overloaded, or all but."""
+    if load * queue.servers >= 0.995 * servers:
+        return None
+    other = Queue(queue.gap, queue.service, servers)
+    try:
+        result = steady_state(other, key=key, steps=3e6, wrt=(), measures="wait")
+    except UnstableError:
+        return None
+    if result["wait"].value:  # A wait too rare to see is reported as that.
+        notes += [f"With {servers} serving: {note}" for note in result.warnings]
+    return figure(result["wait"].value, result["wait"].interval())
 
 
 def _wait(queue: Model, key: jax.Array, notes: list[str], steps: float = 1e7) -> Estimate:
@@ -87,7 +116,7 @@ def _real(queue: Any, value: float, stderr: float, slopes: Any) -> dict[str, Any
     }
     found = Uncertainty(value, stderr, inputs)
     errors = {name: float(error) for name, error in {"simulation": stderr, **inputs}.items()}
-    return _figure(value, np.minimum(found.interval(), 1e300)) | {"stderr": errors}
+    return figure(value, np.minimum(found.interval(), 1e300)) | {"stderr": errors}
 
 
 def _today(queue: Model, key: jax.Array, notes: list[str]) -> dict[str, Any]:
@@ -95,12 +124,12 @@ def _today(queue: Model, key: jax.Array, notes: list[str]) -> dict[str, Any]:
     ends = wait.grad_interval()
     # At a factor of 1, a rise of 1% in a rate is a fall of 1% in its factor.
     return {
-        "wait": _figure(wait.value, wait.interval()),
+        "wait": figure(wait.value, wait.interval()),
         "real_wait": _real(queue, wait.value, wait.stderr, wait.grad),
-        "wait_change_per_percent_arrivals": _figure(
+        "wait_change_per_percent_arrivals": figure(
             -wait.grad.gap.factor / 100, [-end.gap.factor / 100 for end in ends]
         ),
-        "wait_change_per_percent_speed": _figure(
+        "wait_change_per_percent_speed": figure(
             -wait.grad.service.factor / 100, [-end.service.factor / 100 for end in ends]
         ),
     }
@@ -151,7 +180,7 @@ def _best(
     slopes = jax.tree.map(lambda slope: slope / (stiffness * factor**2), slopes)
     return {
         "real_speed": _real(queue, 1 / factor, found.stderr.service.factor / factor**2, slopes),
-        "speed": _figure(1 / factor, [1 / end.service.factor for end in found.interval()]),
-        "wait": _figure(wait.value, wait.interval()),
+        "speed": figure(1 / factor, [1 / end.service.factor for end in found.interval()]),
+        "wait": figure(wait.value, wait.interval()),
         "load": float(load * factor),
     }

@@ -49,6 +49,8 @@ class Fit(Tabular):
     aic: float
     p_value: float
     alternatives: tuple["Fit", ...] = ()
+    #: The observations, and which are censored.
+    _sample: Any = None
 
     def __repr__(self) -> str:
         return self._text()
@@ -111,7 +113,7 @@ def fit(data: Any, family: Any = None, *, censored: Any = None) -> Fit:
             f"{type(best.law).__name__} fits poorly (p = {best.p_value:.1g}), so an interval built "
             "on it may be too narrow. Try another family, or Empirical."
         )
-    return dataclasses.replace(best, alternatives=tuple(others))
+    return dataclasses.replace(best, alternatives=tuple(others), _sample=(data, censored))
 
 
 def _read(data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:

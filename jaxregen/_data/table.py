@@ -1,4 +1,4 @@
-"""Reads a delimited text file as people and spreadsheets save it."""
+"""Reads a delimited text file or a workbook, as people and spreadsheets save it."""
 
 import codecs
 import csv
@@ -6,8 +6,9 @@ import io
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+from jaxregen._data.workbook import sheets
 from jaxregen._errors import ArgumentError
 
 MOST_BYTES = 256 * 2**20
@@ -19,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+Row: TypeAlias = tuple[str, ...]
 
 
 class Column(NamedTuple):
@@ -37,7 +39,7 @@ class Column(NamedTuple):
 class Table(NamedTuple):
     path: Path
     header: list[str]
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
 
     def column(self, index: int) -> Column:
@@ -55,32 +57,63 @@ def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
 
     With no such line, the header is the line before the first number, or is blank.
     """
-    text = _decode(path)
-    head = [line for line in text[:65536].splitlines() if line.strip()][:_HEAD]
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=_delimiter(head), strict=False)
-    try:
-        numbered = [(reader.line_num, row) for row in reader if "".join(row).strip()]
-    except csv.Error as error:
-        raise ArgumentError(f"{path}, line {reader.line_num}: this is not CSV ({error}).") from None
-    numbered = [(line, row) for line, row in numbered if not row[0].startswith("# ")]
+    raw = _read(path)
+    if raw.startswith(b"PK\x03\x04"):
+        numbered = _sheet_rows(path, raw, is_heading)
+    else:
+        numbered = _text_rows(path, _decode(path, raw))
     header, first = _find_header([row for _, row in numbered[:_HEAD]], is_heading)
-    if first >= len(numbered):
+    # Logs that were joined end to end repeat their header.
+    numbered = [pair for pair in numbered[first:] if not first or pair[1] != numbered[first - 1][1]]
+    if not numbered:
         raise ArgumentError(f"{path} has no rows of data.")
-    lines, rows = map(list, zip(*numbered[first:], strict=True))
-    for line, row in numbered[first:]:
+    for line, row in numbered:
         if len(row) > len(header) and "".join(row[len(header) :]).strip():
             raise ArgumentError(
                 f"{path}, line {line}: there are {len(row)} fields under a header of "
                 f"{len(header)}. Put quotes round a value that holds the delimiter."
             )
-    return Table(path, header, rows, lines)
+    return Table(path, header, [row for _, row in numbered], [line for line, _ in numbered])
 
 
-def _find_header(
-    rows: Sequence[list[str]], is_heading: Callable[[str], bool]
-) -> tuple[list[str], int]:
-    def is_data(row: list[str]) -> bool:
-        return any(re.match(r"\s*[-+.]?\d[\d\s:.,/TZeEAPMapm+-]*$", cell) for cell in row)
+def _has_content(row: Row) -> bool:
+    return bool("".join(row).strip()) and not row[0].startswith("# ")
+
+
+def _text_rows(path: Path, text: str) -> list[tuple[int, Row]]:
+    head = [line for line in text[:65536].splitlines() if line.strip()][:_HEAD]
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=_delimiter(head), strict=False)
+    try:
+        # The collector soon stops scanning a tuple of strings, and never a list.
+        return [(reader.line_num, tuple(row)) for row in reader if _has_content(row)]
+    except csv.Error as error:
+        raise ArgumentError(f"{path}, line {reader.line_num}: this is not CSV ({error}).") from None
+
+
+def _sheet_rows(path: Path, raw: bytes, is_heading: Callable[[str], bool]) -> list[tuple[int, Row]]:
+    """The one sheet that has a heading; if none has, the first that is not empty."""
+    found = {
+        name: numbered
+        for name, rows in sheets(path, raw)
+        if (numbered := [pair for pair in enumerate(rows, 1) if _has_content(pair[1])])
+    }
+    headed = [
+        name
+        for name, rows in found.items()
+        if any(is_heading(x) for _, row in rows[:_HEAD] for x in row)
+    ]
+    if len(headed) > 1:
+        raise ArgumentError(
+            f"{path}: the sheets {headed[0]!r} and {headed[1]!r} could each be the log. Put it on "
+            "one sheet, in a file of its own."
+        )
+    return found[headed[0]] if headed else next(iter(found.values()), [])
+
+
+def _find_header(rows: Sequence[Row], is_heading: Callable[[str], bool]) -> tuple[list[str], int]:
+    def is_data(row: Row) -> bool:
+        number = r"\s*[-+.]?\d[\d\s:.,/TZeEAPMapm+-]*$|.*\d:\d\d"
+        return any(re.match(number, cell) for cell in row)
 
     # A title may hold a date or a heading's word, so the header is the last heading before data.
     headings = [i for i, row in enumerate(rows) if any(map(is_heading, row))]
@@ -106,7 +139,7 @@ def _delimiter(head: Sequence[str]) -> str:
     return ";" if lone and numbers and not named else ","
 
 
-def _decode(path: Path) -> str:
+def _read(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             raw = file.read(MOST_BYTES + 1)
@@ -114,8 +147,12 @@ def _decode(path: Path) -> str:
         raise ArgumentError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > MOST_BYTES:
         raise ArgumentError(f"{path} is larger than {MOST_BYTES >> 20} MiB. Cut it to one period.")
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ArgumentError(f"{path} is a workbook or an archive. Save the log as CSV.")
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ArgumentError(f"{path} is an old or locked workbook. Save the log as CSV or xlsx.")
+    return raw
+
+
+def _decode(path: Path, raw: bytes) -> str:
     marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
     # Only digits and column names are read, so a wrong guess at a code page changes no result.
     for encoding in marked[:1] or ["utf-8-sig", "cp1252", "latin-1"]:

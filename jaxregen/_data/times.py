@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxregen._data.dates import day_of, order_of
 from jaxregen._data.table import Column, words
 
 DAY = 86400.0
@@ -20,10 +21,11 @@ _UNITS = {
 }
 UNIT_WORDS = frozenset(_UNITS)
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)
-_LOCAL = re.compile(r"(\d{1,4})[./-](\d{1,2})[./-](\d{1,4}),?[ T]+(.+)")
+_STAMP = re.compile(r"(.*?)(?:,| at)?[ T]+(\d{1,2}:\d\d.*?)(?: ?(?:UTC|GMT))?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 # Thousands that cannot be taken for decimals: 1,200.5 and 1.200,5 and 1 200.
 _GROUPED = re.compile(r"\d{1,3}([,.\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+|(?<=\s\d{3}))")
+_NO_STAMP = "is not a date or timestamp like 2024-05-01 09:30:15."
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -34,6 +36,8 @@ class Moments(NamedTuple):
     local: np.ndarray | None
     #: The finest difference that the column can record.
     resolution: float
+    #: A doubt about how they were read.
+    note: str | None = None
 
 
 def clock(text: str) -> float | None:
@@ -56,9 +60,13 @@ def durations(column: Column) -> np.ndarray:
     return seconds
 
 
-def moments(column: Column) -> Moments:
-    """Numbers, times of day, or timestamps. The first cell sets the form for all."""
-    first = column.cells[0]
+def moments(column: Column, order: str | None = None, dates: Column | None = None) -> Moments:
+    """Numbers, times of day, or timestamps. The first cell sets the form for all.
+
+    `order` is that of the numbers in a date, and `dates` go with times of day.
+    """
+    first, note = column.cells[0], None
+    dates = None if dates is None or dates.name == column.name else dates
     if ":" not in first:
         problem = "is not a time. Write 09:30:15, 2024-05-01 09:30:15, or a number of seconds."
         seconds = _numbers(column, problem)
@@ -69,22 +77,21 @@ def moments(column: Column) -> Moments:
                 "may be a spreadsheet's day number. Head the column `arrival_days` or `arrival_s`.",
             )
         whole = np.all(seconds % _unit(column) == 0)
-        return Moments(seconds, None, _unit(column) if whole else 0.0)
+        if dates is not None and np.ptp(seconds) < DAY:
+            seconds += _days(dates, dates.cells, order) * DAY
+        return Moments(seconds, None, _unit(column) if whole else 0.0, _restarts(column, seconds))
     if clock(first) is not None:
-        seconds = local = _past_midnight(
-            _each(column, clock, "is not a time of day like 09:30:15.")
-        )
+        local = _each(column, clock, "is not a time of day like 09:30:15.")
+        if dates is None:
+            local = _past_midnight(local)
+            note = _restarts(column, local)
+        else:
+            local += _days(dates, dates.cells, order) * DAY
+        seconds = local
     else:
-        stamps = _timestamps(column)
-        local = np.array(
-            [(stamp.replace(tzinfo=None) - _EPOCH).total_seconds() for stamp in stamps]
-        )
-        offsets = [stamp.utcoffset() for stamp in stamps]
-        if None in offsets and any(offset is not None for offset in offsets):
-            raise column.error(offsets.index(None), "has no time zone, but other rows have one.")
-        seconds = local - [offset.total_seconds() if offset else 0.0 for offset in offsets]
+        seconds, local = _timestamps(column, order)
     resolution = next((step for step in (60.0, 1.0) if np.all(seconds % step == 0)), 0.0)
-    return Moments(seconds, local, resolution)
+    return Moments(seconds, local, resolution, note)
 
 
 def _each(column: Column, read: Callable[[str], float | None], problem: str) -> np.ndarray:
@@ -131,39 +138,53 @@ def _past_midnight(seconds: np.ndarray) -> np.ndarray:
         if ordered and not np.any(sign * steps > DAY / 2):
             days = sign * np.cumsum([0, *wraps])
             return seconds + DAY * (days - days.min())
-    return seconds
+    # In no order, the log is taken to begin after the longest pause round the clock.
+    rising = np.sort(seconds)
+    return seconds + DAY * (seconds < rising[np.argmax(np.diff(rising, prepend=rising[-1] - DAY))])
 
 
-def _timestamps(column: Column) -> list[datetime.datetime]:
-    problem = "is not a timestamp like 2024-05-01 09:30:15."
+def _restarts(column: Column, seconds: np.ndarray) -> str | None:
+    steps = np.diff(seconds)
+    back = np.flatnonzero(steps < -max(np.ptp(seconds) / 2, 3600))
+    if not len(back) or len(steps) < 10 or np.mean(steps < 0) > 0.1:
+        return None
+    return (
+        f"The times start again on line {column.lines[back[0] + 1]}, and the rows were "
+        "taken to be of one day. If they are of several, the rate is too high: add a `date` column."
+    )
+
+
+def _timestamps(column: Column, order: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds on one time line, and on the local clock."""
     try:
-        return [datetime.datetime.fromisoformat(cell) for cell in column.cells]
+        stamps = list(map(datetime.datetime.fromisoformat, column.cells))
     except ValueError:
-        pass
-    matches = [_LOCAL.fullmatch(cell) for cell in column.cells]
-    dates = [[int(part) for part in match.groups()[:3]] for match in matches if match]
-    order = _date_order(column, dates) if dates else (0, 1, 2)
-    stamps = []
-    for row, (cell, match) in enumerate(zip(column.cells, matches, strict=True)):
-        try:
-            if match is None or (time := clock(match[4])) is None:
-                stamps.append(datetime.datetime.fromisoformat(cell))
-                continue
-            year, month, day = (int(match[place + 1]) for place in order)
-            date = datetime.datetime(year + 2000 * (year < 100), month, day)
-            stamps.append(date + datetime.timedelta(seconds=time))
-        except (ValueError, OverflowError):
-            raise column.error(row, problem) from None
-    return stamps
+        parts = [
+            match.groups() if (match := _STAMP.fullmatch(c)) else (c, "") for c in column.cells
+        ]
+        times = [clock(time or "0:00") for _, time in parts]
+        if None in times:
+            raise column.error(times.index(None), _NO_STAMP) from None
+        local = _days(column, [date for date, _ in parts], order) * DAY + np.array(times)
+        return local, local
+    zoned = [stamp.tzinfo is not None for stamp in stamps]
+    if not any(zoned):
+        local = np.array([(stamp - _EPOCH).total_seconds() for stamp in stamps])
+        return local, local
+    if not all(zoned):
+        raise column.error(zoned.index(False), "has no time zone, but other rows have one.")
+    local = [(stamp.replace(tzinfo=None) - _EPOCH).total_seconds() for stamp in stamps]
+    return np.array([stamp.timestamp() for stamp in stamps]), np.array(local)
 
 
-def _date_order(column: Column, dates: list[list[int]]) -> tuple[int, int, int]:
-    """The places of the year, the month and the day."""
-    first, second, _ = np.max(dates, axis=0)
-    if first > 31:
-        return 0, 1, 2
-    if first > 12 or (all(date == dates[0] for date in dates) and second <= 12):
-        return 2, 1, 0  # With one date only, the order changes nothing.
-    if second > 12:
-        return 2, 0, 1
-    raise column.error(0, "may be day/month or month/day. Write the dates as 2024-05-01.")
+def _days(column: Column, texts: list[str], order: str | None) -> np.ndarray:
+    """The days since 1970 of `texts`, which are the dates in `column`."""
+    distinct = dict.fromkeys(texts)
+    if (order := order or order_of(distinct)) is None:
+        raise column.error(0, "may be day/month or month/day. Give --date-order dmy or mdy.")
+    days = {}
+    for text in distinct:
+        if (day := day_of(text.removesuffix(" 00:00:00"), order)) is None:
+            raise column.error(texts.index(text), _NO_STAMP)
+        days[text] = (day - _EPOCH.date()).days
+    return np.array([days[text] for text in texts])

@@ -45,6 +45,8 @@ class Layout:
     data: tuple[Slot, ...]
     #: Each makes a model from the last, and from so many of the settings at the end of `data`.
     wrappers: tuple[tuple[Callable[..., Model], int], ...] = ()
+    #: Whether the model may take any path that has the right law. See `Record.any_path`.
+    any_path: bool = False
 
     @property
     def estimator(self) -> str:

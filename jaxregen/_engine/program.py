@@ -89,14 +89,14 @@ class Program:
             ) from error
 
     def _start(self, values: Values) -> Outputs:
-        record = Record()
+        record = Record(self.layout.any_path)
         leaves, self.tree = jax.tree.flatten(self.layout.runnable(values).start(Draw(record)))
         dtypes = self._dtypes or [None] * len(leaves)
         state = [jnp.asarray(leaf, dtype) for leaf, dtype in zip(leaves, dtypes, strict=True)]
         return _outputs(state, False, [], record)
 
     def _step(self, values: Values, state: list[jax.Array]) -> Outputs:
-        record = Record()
+        record = Record(self.layout.any_path)
         step = self.layout.runnable(values).step(self.tree.unflatten(state), Draw(record))
         check_step(step)
         kept = {n: m for n, m in step.measures.items() if not isinstance(m, Total | Ever)}

@@ -21,6 +21,7 @@ from jaxregen._estimators.request import (
     checked,
     effort_of,
     only_one,
+    suited,
 )
 from jaxregen._estimators.results import Result
 from jaxregen._estimators.selection import Selector
@@ -101,7 +102,7 @@ def finite_horizon(
     request = Request(key, method, wrt, measures, precision, progress, controls, kept)
 
     def estimate(model: Model) -> Result:
-        layout, values = horizon.wrap(*checked(model))
+        layout, values = horizon.wrap(*suited(*checked(model), method))
         plan, warnings = request.plan(program_of(layout))
         return request.answer(plan, values, warnings, effort)
 

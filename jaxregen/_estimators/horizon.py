@@ -46,6 +46,7 @@ class Horizon:
         """The model, wrapped so that each of its cycles is a run to the horizon."""
         count = 0 if self.steps is None else whole_number("steps", self.steps)
         ending = Ending(self.time is not None, count > 0, self.until, bool(self.censor))
+        layout = dataclasses.replace(layout, any_path=layout.any_path and ending.censor)
         return wrapped(layout, values, ending, self.time or 0.0, count)
 
 

@@ -1,6 +1,7 @@
 """What the estimators share between a user's arguments and a run."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -84,6 +85,13 @@ def checked(model: Model) -> tuple[Layout, Values]:
         with jax.ensure_compile_time_eval():
             validity.check_requirements(layout.build(values))
     return layout, values
+
+
+def suited(layout: Layout, values: Values, method: Any) -> tuple[Layout, Values]:
+    """The model, free to take its fastest path unless `method` follows one as it moves."""
+    chosen = method.values() if isinstance(method, Mapping) else [method]
+    free = all(isinstance(name, str) and name not in ("ipa", "fd") for name in chosen)
+    return dataclasses.replace(layout, any_path=free), values
 
 
 def growing(estimate: Callable[[Model], Answer], model: Model) -> Answer:

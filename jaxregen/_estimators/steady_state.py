@@ -20,6 +20,7 @@ from jaxregen._estimators.request import (
     effort_of,
     only_one,
     steady_effort,
+    suited,
 )
 from jaxregen._estimators.results import Result
 from jaxregen._estimators.selection import Selector
@@ -102,7 +103,7 @@ def steady_state(
     request = Request(key, method, wrt, measures, precision, progress, controls, kept)
 
     def estimate(model: Model) -> Result:
-        setup = set_up(*checked(model), request.plan, key, estimator, batch_steps)
+        setup = set_up(*suited(*checked(model), method), request.plan, key, estimator, batch_steps)
         if steps or cycles or rtol:
             return request.answer(*setup, effort)
         return request.answer(*setup, with_warm_up(setup.plan, setup.values, effort))

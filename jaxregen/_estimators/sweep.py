@@ -21,7 +21,7 @@ from jaxregen._estimators.batches import has_cycles, set_up, with_warm_up
 from jaxregen._estimators.grids import read_grid
 from jaxregen._estimators.horizon import Horizon, read_horizon
 from jaxregen._estimators.ratios import Replicates, Sample
-from jaxregen._estimators.request import Request, checked, effort_of, growing, only_one
+from jaxregen._estimators.request import Request, checked, effort_of, growing, only_one, suited
 from jaxregen._estimators.results import Estimate, Result, build_result
 from jaxregen._estimators.selection import Selector
 from jaxregen._estimators.sweep_results import Failure, Sweep
@@ -159,6 +159,7 @@ class _Runner(NamedTuple):
         self, layout: Layout, points: list[Values], report: Callable[[float], Any]
     ) -> Iterator[Result | Failure]:
         """The outcome at each of `points`, which differ in their numbers alone."""
+        layout = suited(layout, points[0], self.request.method)[0]
         models = [functools.partial(layout.build, values) for values in points]
         if self.horizon is None and models[0]()._why_no_cycles():
             yield from (self._tried(model()) for model in models)
@@ -199,7 +200,7 @@ class _Runner(NamedTuple):
         """One model, as `steady_state` or `finite_horizon` would run it."""
 
         def estimate(model: Model) -> tuple[Sample, Result]:
-            layout, values = checked(model)
+            layout, values = suited(*checked(model), self.request.method)
             plan: Plan
             if self.horizon is None:
                 plan, values, notes = set_up(layout, values, self.request.plan, self.request.key)

@@ -18,7 +18,7 @@ from jaxregen._estimators.batches import Setup, batch_length, set_up
 from jaxregen._estimators.horizon import Horizon, read_horizon
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.quantiles import Thresholds
-from jaxregen._estimators.request import checked, growing
+from jaxregen._estimators.request import checked, growing, suited
 from jaxregen._estimators.selection import Selector, select_parameters
 from jaxregen._model import Model
 from jaxregen._optimize import newton
@@ -138,7 +138,7 @@ class _Task:
     bar: Any
 
     def solve(self, model: Model, estimator: str, batch_steps: int | None = None) -> Optimum:
-        layout, values = checked(model)
+        layout, values = suited(*checked(model), self.method)
         parameters = select_parameters(layout, self.wrt)
         if not parameters:
             raise ArgumentError("There is no parameter to tune. A parameter is a float field.")

@@ -113,7 +113,7 @@ class Erlang(PositiveLaw):
         return self._as_gamma().log_density(x)
 
     def log_survival(self, x: Any) -> jax.Array:
-        return self._as_gamma().log_survival(x)
+        return (Exponential(self.rate) if self.phases == 1 else self._as_gamma()).log_survival(x)
 
     def mean(self) -> Real:
         return self.phases / self.rate

@@ -69,6 +69,11 @@ class Bank(NamedTuple):
     def running(self) -> jax.Array:
         return self.active if self.speed is None else self.active & (self.speed > 0)
 
+    def check_speed(self, draw: Draw) -> None:
+        if self.speed is not None:
+            holds = ~self.active | ((self.speed >= 0) & (self.speed < jnp.inf))
+            draw.require(holds, f"the speed of {self.name!r} must be finite and not negative")
+
     def time_left(self, reading: jax.Array) -> jax.Array:
         if self.speed is not None:
             reading = reading / jnp.where(self.speed > 0, self.speed, 1.0)

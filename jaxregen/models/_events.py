@@ -15,6 +15,7 @@ from jaxregen._errors import ModelError
 from jaxregen._model import Model, Step
 from jaxregen.models._boosting import Boosted, hastened, reweighed
 from jaxregen.models._clocks import UNSET, Bank, Clock, banks_of
+from jaxregen.models._race import can_race, race, score_race
 from jaxregen.models._times import check_time
 
 # Clocks with discrete laws tie if they differ by less than this share of their age.
@@ -25,7 +26,8 @@ Fired = Mapping[str, jax.Array]
 
 class _Running(NamedTuple):
     physical: Any
-    readings: list[Any]
+    #: None where the clocks run as one race.
+    readings: list[Any] | None
     #: How long each clock has run; None where nothing depends on that.
     ages: list[Any]
     boosted: Boosted | None
@@ -99,7 +101,10 @@ class EventModel(Model):
 
     def start(self, draw: Draw) -> _Running:
         physical = jax.tree.map(jnp.asarray, self.initial(draw))
-        banks, varies = banks_of(self.clocks(physical)), self._laws_vary(physical)
+        clocks, varies = self.clocks(physical), self._laws_vary(physical)
+        banks = banks_of(clocks)
+        if draw._record.any_path and not any(varies) and can_race(clocks, banks):
+            return _Running(physical, None, [None] * len(banks), None)
         ages = [
             None if bank.law._memoryless() and not varying else jnp.zeros(bank.size)
             for bank, varying in zip(banks, varies, strict=True)
@@ -111,12 +116,14 @@ class EventModel(Model):
         state, horizon = running.physical, draw._horizon
         clocks = self._clocks_within(state, None if horizon is None else horizon.remaining)
         banks = banks_of(clocks)
-        censored = list(map(functools.partial(_is_censored, draw), banks, self._laws_vary(state)))
-        readings = list(map(functools.partial(_set, draw), banks, censored, running.readings))
-        times = list(map(Bank.time_left, banks, readings))
-        if running.boosted is not None:
-            times = hastened(draw, banks, times, running.boosted)
-        duration = functools.reduce(jnp.minimum, map(jnp.min, times))
+        if running.readings is None:
+            censored, readings = [], None
+            duration, hits = race(draw, banks)
+        else:
+            varies = self._laws_vary(state)
+            censored = list(map(functools.partial(_is_censored, draw), banks, varies))
+            readings = list(map(functools.partial(_set, draw), banks, censored, running.readings))
+            duration, hits = _first(draw, banks, readings, running)
         elapsed, completes = duration, True
         if horizon is not None and horizon.remaining is not None:
             elapsed, completes = (
@@ -125,10 +132,11 @@ class EventModel(Model):
             )
         else:
             draw.require(duration < jnp.inf, "a state has no running clock, so time cannot go on")
-        hits = _first(banks, times, running.ages, duration)
         used = [bank.used(elapsed) for bank in banks]
         for index, bank in enumerate(banks):
-            if censored[index]:
+            if readings is None:
+                score_race(draw, bank, used[index], hits[index] & completes)
+            elif censored[index]:
                 bank.score_survival(draw, running.ages[index], used[index], hits[index] & completes)
 
         fired = {
@@ -143,7 +151,8 @@ class EventModel(Model):
         regenerates = jnp.asarray(self.returns(state, fired, after))
         ages = []
         for index, (keep, age) in enumerate(zip(kept, running.ages, strict=True)):
-            readings[index] = jnp.where(keep, jnp.abs(readings[index] - used[index]), UNSET)
+            if readings is not None:
+                readings[index] = jnp.where(keep, jnp.abs(readings[index] - used[index]), UNSET)
             ages.append(None if age is None else jnp.where(keep, age + used[index], 0.0))
             regenerates &= True if age is None else ~jnp.any(keep)
         weight = boosted = running.boosted
@@ -226,18 +235,22 @@ def _set(draw: Draw, bank: Bank, censored: bool, reading: jax.Array) -> jax.Arra
     new = bank.active & (reading < 0)
     sample = draw._unscored(bank.law, new) if censored else draw(bank.law, where=new)
     check_time(draw, f"the clock of {bank.name!r}", bank.law, sample)
-    if bank.speed is not None:
-        holds = ~bank.active | ((bank.speed >= 0) & (bank.speed < jnp.inf))
-        draw.require(holds, f"the speed of {bank.name!r} must be finite and not negative")
+    bank.check_speed(draw)
     return jnp.where(new, sample, reading)
 
 
-def _first(banks: list[Bank], times: list[Any], ages: list[Any], duration: Any) -> list[jax.Array]:
-    """True for the one event that occurs: the first listed of those that are due."""
+def _first(
+    draw: Draw, banks: list[Bank], readings: list[Any], running: _Running
+) -> tuple[Any, list[jax.Array]]:
+    """The time to the next event, and true for that event: the first listed of those due."""
+    times = list(map(Bank.time_left, banks, readings))
+    if running.boosted is not None:
+        times = hastened(draw, banks, times, running.boosted)
+    duration = functools.reduce(jnp.minimum, map(jnp.min, times))
     places, first, count = [], [], sum(bank.size for bank in banks)
-    for bank, time, age in zip(banks, times, ages, strict=True):
+    for bank, time, age in zip(banks, times, running.ages, strict=True):
         places.append(sum(map(len, places)) + jnp.arange(bank.size, dtype=jnp.int32))
         slack = _TIE * (age + duration) if bank.law._is_discrete() else None
         due = time <= (duration if slack is None else duration + slack)
         first.append(jnp.min(jnp.where(due, places[-1], count)))
-    return [place == functools.reduce(jnp.minimum, first) for place in places]
+    return duration, [place == functools.reduce(jnp.minimum, first) for place in places]

@@ -204,6 +204,8 @@ class Reliability(EventModel):
         # The order fills the gap between tiers. Of those that failed together, the lower leads.
         order = order + np.arange(count) * (order >= 1) / count
         place = jnp.where(ready, tier + order / (order + 1), math.inf)
+        if len(set(crews)) == 1 and sizes[0] == 1:  # Cheaper than comparing every pair.
+            return ready & (place == jnp.min(place))
         ahead = (crews[None] == crews[:, None]) & (place[None] < place[:, None])
         return ready & (jnp.sum(ahead, axis=1, dtype=jnp.int32) < sizes)
 

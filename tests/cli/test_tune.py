@@ -31,7 +31,7 @@ def log(tmp_path):
 
 
 def tune(capsys, *arguments):
-    code = main(["tune", *map(str, arguments)])
+    code = main(["tune", "--no-cache", *map(str, arguments)])
     return code, *capsys.readouterr()
 
 
@@ -48,6 +48,7 @@ def test_target_wait_matches_pollaczek_khinchine(capsys, log):
     check(today["wait_change_per_percent_arrivals"], wait_at(1) / (1 - load) / 100)
     check(today["wait_change_per_percent_speed"], (wait_at(1.0001) - wait_at(0.9999)) * 50)
     check(advice["best"]["speed"], optimize.brentq(lambda speed: wait_at(speed) - 20, 1, 3))
+    assert advice["wait_with_one_fewer"] is None and not advice["replay"]["steady_state_misleads"]
 
 
 def test_uncertainty_from_the_service_times_matches_the_jackknife(capsys, log):
@@ -86,6 +87,8 @@ def test_so_many_servers_that_the_queue_never_empties(capsys, log, tmp_path):
     flags = ["--service", tmp_path / "long.csv", "--servers", 11, "--target-wait", 100, "--json"]
     advice = json.loads(tune(capsys, log, *flags)[1])
     check(advice["today"]["wait"], erlang_c_wait(1 / 60, 1 / 510, 11))
+    check(advice["wait_with_one_fewer"], erlang_c_wait(1 / 60, 1 / 510, 10))
+    check(advice["wait_with_one_more"], erlang_c_wait(1 / 60, 1 / 510, 12))
     speed = optimize.brentq(lambda x: erlang_c_wait(1 / 60, x / 510, 11) - 100, 0.8, 1)
     check(advice["best"]["speed"], speed)
 
@@ -99,11 +102,13 @@ def test_an_overloaded_queue(capsys, log, tmp_path):
     )
 
 
-def test_the_example_runs_as_a_program():
-    done = subprocess.run(
-        [sys.executable, "-m", "jaxregen", "tune"], capture_output=True, text=True
-    )
-    assert (done.returncode, done.stderr) == (0, "")
+def test_the_example_runs_as_a_program(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    command = [sys.executable, "-m", "jaxregen", "tune", "--plot", tmp_path / "advice.svg"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert any((tmp_path / "jaxregen").iterdir())
+    assert "replay of the log" in (tmp_path / "advice.svg").read_text()
+    assert done.returncode == 0 and "Warning" not in done.stderr
     assert "Today the mean wait is" in done.stdout and "For a mean wait of 30 s" in done.stdout
 
 
@@ -111,11 +116,21 @@ def test_a_bad_file_is_a_message(capsys, log):
     code, out, err = tune(capsys, log.with_name("absent.csv"))
     assert (code, out) == (1, "") and "Cannot read" in err and "absent.csv" in err
     assert "need times of day" in tune(capsys, log, "--from", "9:00", "--to", "10:00")[2]
+    assert "at most 48" in tune(capsys, log, "--period", "1h")[2]
+    assert "must end in .png" in tune(capsys, log, "--plot", log)[2]
 
 
 @pytest.mark.parametrize(
     "flags",
-    ["--servers 0", "--target-wait nan", "--from 9:00", "--to 25:00", "--seed -1", "--service a"],
+    [
+        "--servers 0",
+        "--target-wait nan",
+        "--from 9:00",
+        "--to 25:00",
+        "--seed -1",
+        "--service a",
+        "--period 1",
+    ],
 )
 def test_bad_usage(capsys, flags):
     with pytest.raises(SystemExit) as stop:

@@ -20,7 +20,7 @@ from support import (
 import jaxregen as rg
 from jaxregen.laws import Deterministic, Erlang, Uniform, Weibull
 from jaxregen.laws import Exponential as Exp
-from jaxregen.models import Network, ShortestQueue
+from jaxregen.models import Network, ShortestQueue, _events
 
 
 def run(network, measures, steps=2e7, **options):
@@ -51,6 +51,22 @@ def test_tandem():
     line = Network([Exp(1), Exp(0.8), Exp(1.25)], [Exp(0.5), None, None], np.eye(3, k=1))
     number = run(line, "total_number", 1.5e8)["total_number"]
     assert_matches(number, lambda *p: sum(p[3] / (s - p[3]) for s in p[:3]), 1, 0.8, 1.25, 0.5)
+
+
+def test_clocks_and_their_race_both_match_the_formula(monkeypatch):
+    def number(first, factor, second, arrival):
+        return arrival / (first / factor - arrival) + arrival / (second - arrival)
+
+    laws = [rg.laws.Scaled(Exp(4), factor=2), Erlang(1, 1.5)]
+    line, point = Network(laws, [Exp(0.5), None], np.eye(2, k=1)), (4, 2, 1.5, 0.5)
+    races, race = [], _events.race
+    monkeypatch.setattr(_events, "race", lambda *arguments: races.append(1) or race(*arguments))
+    with pytest.warns(rg.JaxregenWarning, match="IPA"):  # In a line it happens to be unbiased.
+        by_clocks = run(line, "total_number", 4e6, method="ipa")
+    assert not races
+    assert_matches(by_clocks["total_number"], number, *point)
+    assert_matches(run(line, "total_number", 4e6)["total_number"], number, *point)
+    assert races
 
 
 def test_feedback_and_its_routing_probability():

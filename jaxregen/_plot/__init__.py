@@ -1,0 +1,61 @@
+"""Pictures of results. matplotlib is imported only when one is drawn."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxregen._data.fitting import Fit
+from jaxregen._errors import ArgumentError
+from jaxregen._estimators.results import Result
+from jaxregen._estimators.sweep_results import Sweep
+from jaxregen._model import Model
+from jaxregen._optimize.optimum import Optimum
+from jaxregen._plot import inputs, results
+from jaxregen._plot.canvas import drawing
+
+
+def plot(
+    subject: Result | Sweep | Optimum | Fit | Model,
+    measures: str | Sequence[str] | None = None,
+    *,
+    file: str | os.PathLike[str] | None = None,
+    key: jax.Array | None = None,
+    steps: int = 200,
+) -> Any:
+    """Draws `subject`, and returns the matplotlib figure. It needs the extra `plot`.
+
+    | subject | picture |
+    |---|---|
+    | `Result` | the change in each measure for 1% more of each parameter, with intervals |
+    | `Sweep` | each measure along the first axis of the grid, with intervals and tangents |
+    | `Optimum` | the path of the search |
+    | `Fit` | the fitted law against its data |
+    | `Model` | a sample path, with its cycles |
+
+    Args:
+        subject: What to draw.
+        measures: The measures to draw. The default is the first six, and for a model the first.
+        file: Save the picture there, in the format that its ending names. Without it, the figure
+            is pyplot's, so that a notebook or `pyplot.show()` shows it.
+        key: For a model, a JAX key.
+        steps: For a model, the length of the path.
+    """
+    if not isinstance(subject, Result | Sweep | Optimum | Fit | Model):
+        raise ArgumentError(
+            f"plot draws a Result, Sweep, Optimum, Fit or Model, not {type(subject).__name__}. "
+            'For one measure, write plot(result, "wait").'
+        )
+    with drawing(file) as figure:
+        if isinstance(subject, Result):
+            results.sensitivities(figure, subject, measures)
+        elif isinstance(subject, Sweep):
+            results.curves(figure, subject, measures)
+        elif isinstance(subject, Optimum):
+            results.search(figure, subject)
+        elif isinstance(subject, Fit):
+            inputs.fitted(figure, subject)
+        else:
+            inputs.path(figure, subject, measures, key, steps)
+    return figure

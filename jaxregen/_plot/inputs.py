@@ -1,0 +1,70 @@
+"""Pictures of what goes into an estimate: a fitted law, and a sample path."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxregen._component import whole_number
+from jaxregen._data.fitting import Fit
+from jaxregen._engine.paths import sample_path
+from jaxregen._engine.program import STEPS, program_of
+from jaxregen._engine.stream import as_key
+from jaxregen._errors import ArgumentError, ModelError
+from jaxregen._estimators.request import checked
+from jaxregen._model import Model
+from jaxregen._plot.canvas import chosen, panels
+
+_MOST_STEPS = 10**5
+
+
+def fitted(figure: Any, fit: Fit) -> None:
+    if fit._sample is None:
+        raise ArgumentError("This fit has no data. Draw one that jaxregen.fit returned.")
+    data, censored = fit._sample
+    order = np.lexsort((censored, data))
+    data, censored, name = data[order], censored[order], type(fit.law).__name__
+    grid = np.linspace(data[0], data[-1], 400)
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        density, tail = np.exp(fit.law.log_density(grid)), np.exp(fit.law.log_survival(grid))
+    # A histogram of censored data would mislead, so they get only Kaplan and Meier's curve.
+    *left, right = panels(figure, 1 if censored.any() else 2)
+    for axes in left:
+        bins = min(int(len(data) ** 0.5) + 1, 60)
+        heights = axes.hist(data, bins, density=True, alpha=0.5, label="data")[0]
+        axes.plot(grid, density, label=name)
+        axes.set(xlabel="value", ylabel="density", ylim=(0, 1.4 * heights.max()))
+    survival = np.cumprod(1 - ~censored / np.arange(len(data), 0, -1))
+    right.step(data, np.where(survival > 0, survival, np.nan), where="post", label="data")
+    right.plot(grid, tail, label=name)
+    right.set(xlabel="value", ylabel="share above it", yscale="log", ylim=(0.3 / len(data), 1.2))
+    right.yaxis.set_major_formatter(lambda share, _: f"{share:g}")
+    right.yaxis.set_minor_formatter("")
+    right.legend(frameon=False)
+
+
+def path(figure: Any, model: Model, measures: Any, key: Any, steps: int) -> None:
+    if (steps := whole_number("steps", steps)) > _MOST_STEPS:
+        raise ArgumentError(f"A picture holds up to {_MOST_STEPS:,} steps. Give fewer.")
+    with jax.enable_x64(True):
+        layout, values = checked(model)
+        program = program_of(layout)
+        names = chosen(list(program.measures), measures or list(program.measures)[:1])
+        paths = [sample_path(program, values, name, as_key(key), steps) for name in names]
+    if not paths[0].valid.all():
+        raise ModelError("The path breaks a requirement of the model. steady_state names it.")
+    for axes, name, found in zip(panels(figure, len(names)), names, paths, strict=True):
+        top, bottom = (side.reshape(steps, -1) for side in found[:2])
+        if bottom.shape[1] > 1 or not np.all(bottom > 0):
+            raise ArgumentError(f"{name} has no value at each step. Draw another measure.")
+        edges, ends = np.r_[0, np.cumsum(bottom)], np.flatnonzero(found.regenerates) + 1
+        for index, line in enumerate((top / bottom).T):
+            axes.stairs(line, edges, baseline=None, linewidth=1.2, label=f"{name}[{index}]")
+        for begin, end in zip(ends[:2000:2], ends[1::2], strict=False):
+            axes.axvspan(edges[begin], edges[end], color="grey", alpha=0.2, linewidth=0)
+        unit = "step" if program.measures[name][1] == STEPS else "time"
+        axes.set(
+            xlabel=unit, ylabel=name, title=f"{len(ends)} cycles end; every other one is shaded"
+        )
+        if 1 < top.shape[1] <= 10:
+            axes.legend(frameon=False)

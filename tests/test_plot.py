@@ -1,0 +1,84 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+from support import KEY, Lindley, model_of
+
+import jaxregen as rg
+from jaxregen.laws import Exponential
+
+QUEUE = Lindley(0.5, 1.0)
+
+
+@pytest.fixture
+def draw(tmp_path):
+    return lambda *subject, **options: rg.plot(*subject, file=tmp_path / "a.svg", **options).axes
+
+
+def test_sensitivities_are_for_one_percent(draw):
+    (axes,) = draw(rg.steady_state(QUEUE, key=KEY, steps=1e6))
+    assert [bar.get_width() for bar in axes.patches] == pytest.approx([0.02, -0.03], rel=0.03)
+
+
+def test_a_sweep_has_its_tangents(draw):
+    with pytest.warns(rg.JaxregenWarning, match="no estimate"):
+        sweep = rg.sweep(QUEUE, {"arrival_rate": [0.5, 0.2, -1]}, key=KEY)
+    curve, failed, *tangents = draw(sweep)[0].lines
+    np.testing.assert_allclose(curve.get_ydata(), [np.nan, 0.25, 1], rtol=0.01)
+    run, rise = np.diff(tangents[2].get_xydata(), axis=0)[0]
+    assert rise / run == pytest.approx(4, rel=0.03) and list(failed.get_xdata()) == [-1]
+
+
+def test_a_search(draw):
+    best = rg.minimize(
+        lambda m, means: means["wait"] + m.service_rate,
+        QUEUE,
+        key=KEY,
+        wrt="service_rate",
+        steps=4e6,
+    )
+    for axes, path in zip(draw(best), (best.trace.cost, best.trace.parameters[:, 0]), strict=True):
+        np.testing.assert_array_equal(axes.lines[0].get_ydata(), path)
+    assert list(best.to_pandas().name) == ["service_rate", "cost"]
+
+
+def test_a_sample_path_is_shaded_from_empty_to_empty(draw):
+    line, *cycles = draw(QUEUE, key=KEY, steps=60)[0].patches
+    waits, empty = line.get_data().values, np.flatnonzero(line.get_data().values == 0)[1:]
+    assert len(waits) == 60 and waits.max() > 0
+    assert [cycle.get_x() for cycle in cycles[:5]] == list(empty[:10:2])
+
+
+def test_a_fit_against_censored_data(draw):
+    fit = rg.fit([1.0, 2.0, 3.0, 4.0], Exponential, censored=[0, 1, 0, 1])
+    ((data, law),) = (axes.lines for axes in draw(fit))
+    np.testing.assert_allclose(data.get_ydata(), [0.75, 0.75, 0.375, 0.375])
+    np.testing.assert_allclose(law.get_ydata(), np.exp(-0.2 * law.get_xdata()), rtol=1e-5)
+
+
+def test_a_name_stays_text_in_every_output(draw):
+    name = r"<b>$\nonsense$</b>"
+    model = model_of(lambda m, _, draw: rg.Step(0.0, True, {name: draw(Exponential(m.a))}), a=1.0)
+    result = rg.steady_state(model, key=KEY, steps=1e5)
+    assert draw(result)[0].get_title().startswith(name) and "<b>" not in result._repr_html_()
+    stored = json.loads(result.to_json(level=0.9))
+    assert stored["format"] == 1 and stored["rows"] == result.to_pandas(0.9).to_dict("records")
+    assert stored["rows"][0]["measure"] == name
+    assert stored["rows"][0]["low"] == result[name].interval(0.9)[0]
+
+
+def test_clear_errors(draw, tmp_path, monkeypatch):
+    for call, message in (
+        (lambda: draw(3), "not int"),
+        (lambda: draw(QUEUE), "key must be"),
+        (lambda: draw(QUEUE, "time", key=KEY), "the measures are"),
+        (lambda: rg.plot(QUEUE, file=tmp_path / "a.csv"), "must end in"),
+        (lambda: rg.plot(QUEUE, file=tmp_path / "b" / "a.png"), "folder does not exist"),
+    ):
+        with pytest.raises(rg.ArgumentError, match=message):
+            call()
+    assert not list(tmp_path.iterdir())
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"extra \[plot\]"):
+        rg.plot(QUEUE, key=KEY)
