@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import peers
 import python_peers
+from policy import Scheduler
 from scipy import special
 
 import jaxregen as rg
@@ -124,6 +125,7 @@ def cases() -> list[Case]:
     lindley, queue = Lindley(arrival_rate=0.8, service_rate=1.0), rg.models.Queue
     three, twenty = np.array([1.0, 0.8, 1.25, 0.5]), np.r_[np.linspace(5, 10, 20), 1]
     parts = np.r_[np.linspace(0.02, 0.06, 10), np.linspace(0.8, 1.2, 10)]
+    policy = Scheduler.untrained()
     by_lanes = numba(peers.lindley_ipa_lanes, 1e8, 0.8, 1.0)._replace(name="numba, vectorised")
     simpy = in_python("SimPy", python_peers.queue_by_simpy, 1e5, 0.8, 1.0)
     ciw = in_python("Ciw", python_peers.tandem_by_ciw, 5e4, three)
@@ -177,6 +179,12 @@ def cases() -> list[Case]:
             2e5,
             ours(repairable(parts), "unavailability", time=50.0),
             [numba(peers.reliability_score, 2e5, parts, 8, 50.0)],
+        ),
+        Case(
+            "Policy of 1,185 weights",
+            2e6,
+            ours(policy, "cost"),
+            [itself("our value alone", 2e6, ours(policy, "cost", wrt=()))],
         ),
         Case("Sweep of 1,000", 2e9, swept, [itself("one model", 2e8, ours(lindley, "wait"))]),
     ]

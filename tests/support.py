@@ -2,9 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +12,7 @@ import jaxregen as rg
 from jaxregen._engine.layout import take_apart
 from jaxregen._engine.program import program_of
 from jaxregen._estimators import methods
-from jaxregen.laws import Bernoulli, Categorical, Exponential
+from jaxregen.laws import Exponential
 
 KEY = jax.random.key(0)
 ROOT = Path(__file__).parent.parent
@@ -32,32 +30,6 @@ class Lindley(rg.Model):
         gap = draw(Exponential(rate=self.arrival_rate))
         slack = wait + service - gap
         return rg.Step(rg.maximum(slack, 0.0), regenerates=slack < 0, measures={"wait": wait})
-
-
-class Scheduler(rg.Model):
-    """Two classes share a server, and a neural network picks which to serve. It is uniformised.
-
-    Arrivals have the rates 0.3 and 0.4, services 1.5 and 1, and waiting costs 4 and 1.
-    """
-
-    policy: eqx.nn.MLP
-    #: The cost of the c-mu rule, which gives the first class pre-emptive priority.
-    LEAST: ClassVar[float] = 4 * 0.25 + 0.4 * (1 / 0.8 + (0.3 / 1.5**2 + 0.4) / (0.8 * 0.4))
-
-    @classmethod
-    def untrained(cls):
-        return cls(eqx.nn.MLP(2, "scalar", 32, 2, key=KEY))
-
-    def start(self, draw):
-        return jnp.zeros(2, int)
-
-    def step(self, number, draw):
-        chance = jax.nn.sigmoid(self.policy(number / (number + 2)))
-        first = (draw(Bernoulli(chance), where=jnp.all(number > 0)) > 0) | (number[1] == 0)
-        event = draw(Categorical(jnp.array([0.3, 0.4, 1.0, 0.5]) / 2.2))
-        served = jnp.stack([first & (event >= 2), ~first & (event == 2)])
-        after = jnp.maximum(number + (event == jnp.arange(2)) - served, 0)
-        return rg.Step(after, jnp.all(after == 0), {"cost": 4 * number[0] + number[1]})
 
 
 def numbers(result):

@@ -6,9 +6,10 @@ import sys
 import jax
 import numpy as np
 import pytest
-from support import KEY, ROOT, Lindley, Scheduler, mm1, numbers
+from support import KEY, ROOT, Lindley, mm1, numbers
 
 import jaxregen as rg
+from benchmarks.policy import Scheduler
 from jaxregen._engine import compiled
 from jaxregen._engine.kernel import Kernel
 from jaxregen._engine.layout import take_apart, wrapped

@@ -3,9 +3,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, Scheduler, assert_close, assert_matches, numbers, plan_of
+from support import KEY, assert_close, assert_matches, numbers, plan_of
 
 import jaxregen as rg
+from benchmarks.policy import Scheduler
 from jaxregen._engine import plan
 from jaxregen.laws import Categorical, Deterministic, Discrete, Exponential
 
