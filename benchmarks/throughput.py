@@ -33,7 +33,7 @@ def spread(ratios: np.ndarray) -> str:
 def check(case: Case, estimate: Any, peer: Peer, cores: int) -> None:
     theirs = peer.run(cores, _PARTS, peer.steps)
     mine, errors = (
-        np.hstack(jax.tree.leaves(pair))[: theirs.shape[1]]
+        np.hstack(list(map(np.ravel, jax.tree.leaves(pair))))[: theirs.shape[1]]
         for pair in ((estimate.value, estimate.grad), (estimate.stderr, estimate.grad_stderr))
     )
     noise = np.hypot(errors, theirs.std(axis=0, ddof=1) / _PARTS**0.5)

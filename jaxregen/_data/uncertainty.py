@@ -8,16 +8,17 @@ import jax
 import numpy as np
 
 from jaxregen._data.fitting import Fit
+from jaxregen._engine.layout import indexed
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators.results import Estimate, interval
 from jaxregen._estimators.selection import named
-from jaxregen._estimators.tables import table
+from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
 
 _ROUGH = 0.6
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Uncertainty:
+class Uncertainty(Tabular):
     """The error of an estimate as a statement about the real system.
 
     Attributes:
@@ -45,15 +46,29 @@ class Uncertainty:
         return np.exp(low), np.exp(high)
 
     def __repr__(self) -> str:
-        def shown(number: Any) -> str:
-            return np.array2string(np.asarray(number), formatter={"float_kind": "{:.3g}".format})
+        return self._text()
 
-        parts = {"simulation": self.simulation} | {
-            f"data for {n}": e for n, e in self.inputs.items()
+    def _sources(self) -> dict[str, Any]:
+        return {"simulation": self.simulation} | {
+            f"data for {name}": error for name, error in self.inputs.items()
         }
-        rows = [[name, shown(error)] for name, error in parts.items()]
-        low, high = map(shown, self.interval())
-        return f"{shown(self.value)} (95%: {low} to {high})\n{table(('source', 'stderr'), rows)}"
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        arrays = (self.value, self.stderr, *self.interval(level))
+        return [
+            {"element": indexed("", part)}
+            | figures(*(np.asarray(array)[part] for array in arrays))
+            | {name: float(np.asarray(error)[part]) for name, error in self._sources().items()}
+            for part in np.ndindex(np.shape(self.value))
+        ]
+
+    def _sheet(self) -> Sheet:
+        names = list(self._sources())
+        rows = [
+            [record["element"], *shown(record), *(f"{record[name]:.3g}" for name in names)]
+            for record in self._records(0.95)
+        ]
+        return Sheet(("", "estimate", "95% interval", *(f"stderr: {n}" for n in names)), rows)
 
 
 def input_uncertainty(estimate: Estimate, fits: Mapping[str, Fit]) -> Uncertainty:

@@ -15,6 +15,7 @@ from jaxregen._engine.program import STEPS
 from jaxregen._engine.reverse import first_tangents
 from jaxregen._engine.tangents import Rule, pull, push
 from jaxregen._engine.ties import Ties, slack, ties_of
+from jaxregen.laws._discrete import rise
 
 
 class Motion(NamedTuple):
@@ -124,7 +125,10 @@ def advance(
         recent.append(None if lately is None else reset(lately))
         sums = tally.slopes[index]
         slopes.append({c: count(sums[c], direct[c]) if c in direct else sums[c] for c in sums})
-        unseen.append(None if zeros is None else tally.unseen[index] + jnp.abs(zeros))
+        if zeros is not None:
+            place = jnp.hstack([jnp.ravel(values.parameters[p]) for p in direction.parameters])
+            zeros = tally.unseen[index] + rise(zeros, place, outputs.impossible)
+        unseen.append(zeros)
 
     cycles = jnp.where(motion.counting & regenerates, tally.cycles + 1, tally.cycles)
     checks = zip(motion.holds, program.running_checks, strict=True)

@@ -19,6 +19,7 @@ from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Direction, Plan
 from jaxregen._engine.storing import with_storing
 from jaxregen._engine.tangents import as_function, path_of
+from jaxregen.laws._discrete import rise
 
 
 class Path(NamedTuple):
@@ -155,11 +156,12 @@ class Backward:
     def _unseen(self, path: Path, zeros: Any) -> Any:
         """A probability of 0 is rare, so its derivative is taken only in a block that has one."""
         every = functools.partial(self._every_step, self._graph.outputs.impossible, path)
-        return jax.lax.cond(
-            jnp.any(zeros != 0),
-            lambda: jnp.abs(_flat(jax.grad(lambda p: every(p).sum())(self._parameters), 1)[0]),
-            lambda: jnp.zeros(self._direction.size),
-        )
+
+        def rises() -> Any:
+            slopes = jax.grad(lambda p: every(p).sum())(self._parameters)
+            return rise(_flat(slopes, 1)[0], _flat(self._parameters, 1)[0], jnp.sum(zeros))
+
+        return jax.lax.cond(jnp.any(zeros != 0), rises, lambda: jnp.zeros(self._direction.size))
 
     def _moving(self, path: Path) -> list[Any]:
         return [path.state[leaf] for leaf in self._direction.carried]

@@ -1,7 +1,7 @@
 """Permuted regenerative estimators for Markov chains (Calvin and Nakayama 1998)."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,8 +13,8 @@ from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import diagnostics, driver
 from jaxregen._estimators.ratios import Replicates, leave_one_out, stderr
 from jaxregen._estimators.request import checked, effort_of, only_one, steady_effort
-from jaxregen._estimators.results import Estimate, interval
-from jaxregen._estimators.tables import rounded, table
+from jaxregen._estimators.results import HEADINGS, Estimate, interval
+from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
 from jaxregen._estimators.walks import simulate, statistics, walk_of
 from jaxregen.models import BirthDeath, MarkovChain
 
@@ -31,7 +31,7 @@ class Figure(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Permuted:
+class Permuted(Tabular):
     """Estimates for one measure, whose sum over a cycle is Y, in a cycle of length T.
 
     Attributes:
@@ -52,12 +52,19 @@ class Permuted:
     cycles: int
 
     def __repr__(self) -> str:
-        rows = []
+        return self._text()
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        records = [row._asdict() for row in self.mean._rows("mean", level)]
         for name in ("tin", "second_moment", "variance_constant"):
             figure = getattr(self, name)
-            value, low, high = rounded(figure.stderr, figure.value, *figure.interval())
-            rows.append([name, value, f"{low} to {high}"])
-        return f"{self.mean}\n\n{table(('', 'estimate', '95% interval'), rows)}"
+            numbers = figures(figure.value, figure.stderr, *figure.interval(level))
+            records.append({"measure": name, "parameter": ""} | numbers | {"method": ""})
+        return records
+
+    def _sheet(self) -> Sheet:
+        rows = [[r["measure"], r["parameter"], *shown(r), r["method"]] for r in self._records(0.95)]
+        return Sheet(HEADINGS, rows)
 
 
 def _best_second(chain: MarkovChain, measure: str, home: int, key: jax.Array) -> int:

@@ -28,6 +28,7 @@ from jaxregen._estimators.selection import select_measures
 from jaxregen._estimators.wrappers import Wrapper
 from jaxregen._markers import OUTCOME, frozen
 from jaxregen._model import Model, Ratio, Step
+from jaxregen.laws._discrete import rise
 
 #: The names of the measures that are added: the weight and its square, per step.
 WEIGHT, SQUARED_WEIGHT = " weight", " squared weight"
@@ -102,7 +103,8 @@ class _Reweighted(Wrapper):
         here = jnp.concatenate([jnp.ravel(values.parameters[index]) for index in varied])
         points = here[None] + jnp.hstack([o.reshape(len(o), -1) for o in self.offsets])
         if graph.outputs.impossible in changed:
-            unseen = jax.jacfwd(at)(frozen(here), graph.outputs.impossible)
+            slopes = jax.jacfwd(at)(frozen(here), graph.outputs.impossible)
+            unseen = rise(slopes, frozen(here), known[graph.outputs.impossible])
             draw.require(unseen == 0, "a parameter moves a probability of 0, which has no score")
         targets = graph.outputs.log_density, sides
         densities, terms = jax.vmap(lambda point: at(point, targets))(points)

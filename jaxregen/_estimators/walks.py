@@ -18,6 +18,7 @@ from jaxregen._estimators.permutations import Pieces
 from jaxregen._estimators.request import checked
 from jaxregen._model import Model, Step
 from jaxregen.laws import Categorical
+from jaxregen.laws._discrete import rise
 from jaxregen.models import BirthDeath, MarkovChain
 
 
@@ -76,7 +77,7 @@ def walk_of(chain: MarkovChain, measure: str, home: int, second: int | str | Non
     (chances, terms), (changes, slopes) = jax.tree.map(
         np.asarray, (tables(flat), jax.jacfwd(tables)(flat))
     )
-    if np.any(np.abs(changes[chances == 0]) > 1e-12):
+    if np.any(rise(changes[chances == 0], flat[None], 1.0)):
         raise MethodError("A parameter moves a transition probability of 0, which has no score.")
     scores = changes / np.where(chances > 0, chances, 1)[..., None]
     rewards = np.concatenate([np.repeat(terms[:, None], chances.shape[1], axis=1), scores], axis=-1)

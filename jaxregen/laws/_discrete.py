@@ -50,6 +50,13 @@ def zero_mass(probs: Real) -> jax.Array:
     return jnp.sum(jnp.where(probs == 0, 1 + normalized(probs), 0.0) * unequal, axis=-1)
 
 
+def rise(slope: Any, parameter: Any, mass: Any) -> jax.Array:
+    """The size of the slope of a `zero_mass`, or 0 where it is mere rounding, as in 1 - x / x."""
+    eps = jnp.finfo(slope.dtype).eps
+    effect = jnp.abs(slope) * jnp.maximum(jnp.abs(parameter), eps ** (1 / 3))
+    return jnp.where(effect <= 16 * eps * mass, 0.0, jnp.abs(slope))
+
+
 def _matches(x: Any, points: Real) -> jax.Array:
     """Whether `x` is each of `points`, allowing for the rounding of a change of scale."""
     x = jnp.asarray(x, dtype=float)[..., None]

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, assert_matches, exact
+from support import KEY, assert_close, assert_matches, exact
 
 import jaxregen as rg
 from jaxregen.models import BirthDeath, MarkovChain
@@ -58,3 +58,19 @@ def test_simulation_and_the_exact_solver_agree_with_the_closed_form(kind, transi
 def test_a_bad_chain_is_refused(build, message):
     with pytest.raises(rg.ArgumentError, match=message):
         build()
+
+
+@pytest.mark.parametrize("rate", [5.0, 3e-5])
+def test_rounding_does_not_pass_for_a_rising_probability_of_zero(rate):
+    def moves(rate):  # From state 0, 1 - rate / rate is 0, and its slope is 0 but for rounding.
+        up = jnp.where(np.arange(4) < 3, rate / (np.arange(4) * scale + rate), 0.0)
+        return up, 1 - up
+
+    scale = rate / 2
+    chain = rg.models.BirthDeath(moves, rate)
+    truth = chain.exact("state").grad.parameters
+    plain = rg.steady_state(chain, key=KEY, steps=1e6)["state"]
+    for found in (plain, rg.permuted(chain, key=KEY, steps=1e6).mean):
+        assert_close(found.grad.parameters, found.grad_stderr.parameters, truth)
+    curve = rg.what_if(chain, {"parameters": [rate]}, key=KEY, steps=1e6)["state"]
+    assert_close(curve.grad.parameters, curve.grad_stderr.parameters, truth)
