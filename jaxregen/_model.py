@@ -81,7 +81,7 @@ class Model(Component):
     A model is an equinox module. Its floats, at any depth, are its parameters; its ints are
     structure. `draw` is the only source of randomness.
 
-    Example:
+    Examples:
         >>> import jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> class Lindley(rg.Model):

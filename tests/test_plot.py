@@ -1,8 +1,10 @@
 import json
 import sys
 
+import matplotlib
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support import KEY, Lindley, model_of
 
 import jaxregen as rg
@@ -66,6 +68,17 @@ def test_a_name_stays_text_in_every_output(draw):
     assert stored["format"] == 1 and stored["rows"] == result.to_pandas(0.9).to_dict("records")
     assert stored["rows"][0]["measure"] == name
     assert stored["rows"][0]["low"] == result[name].interval(0.9)[0]
+
+
+def test_a_backend_keeps_what_it_sets_with_its_first_figure(monkeypatch):
+    def first_figure(**options):
+        matplotlib.rcParams["interactive"] = True  # Without it a notebook shows no later figure.
+        return Figure(**options)
+
+    monkeypatch.setattr("matplotlib.pyplot.figure", first_figure)
+    with matplotlib.rc_context():
+        rg.plot(QUEUE, key=KEY)
+        assert matplotlib.is_interactive() and matplotlib.rcParams["axes.spines.top"]
 
 
 def test_clear_errors(draw, tmp_path, monkeypatch):

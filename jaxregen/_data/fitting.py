@@ -89,7 +89,7 @@ def fit(data: Any, family: Any = None, *, censored: Any = None) -> Fit:
             choose among by AIC. The default is the first four.
         censored: True for each observation that is known only to be above its value.
 
-    Example:
+    Examples:
         >>> import jaxregen as rg
         >>> found = rg.fit([1.0, 2.0, 3.0, 2.0], rg.laws.Exponential, censored=[0, 0, 0, 1])
         >>> print(f"{found.law.rate:.3f} {found.stderr.rate:.3f}")

@@ -76,7 +76,7 @@ def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
     return Table(path, header, [row for _, row in numbered], [line for line, _ in numbered])
 
 
-def _has_content(row: Row) -> bool:
+def _has_content(row: Sequence[str]) -> bool:
     return bool("".join(row).strip()) and not row[0].startswith("# ")
 
 

@@ -65,7 +65,7 @@ def check(
     finding is one of: "disagreement", "false-regeneration", "derivative-regeneration", "kink",
     "moving-support", "heavy-tails", "few-cycles", "unobserved", "unstable" and "not-finite".
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> queue = rg.models.Queue(gap=Exponential(rate=0.5), service=Exponential(rate=1.0))

@@ -136,7 +136,7 @@ def directional(
         estimator: "regenerative" (equation 4.8), "batch-means" (4.7) or "auto".
         progress: As in `steady_state`.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Deterministic, Discrete
         >>> queue = rg.models.Queue(Discrete([1, 5], [0.5, 0.5]), Deterministic(2))

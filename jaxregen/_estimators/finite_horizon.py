@@ -78,7 +78,7 @@ def finite_horizon(
         lanes: As in `steady_state`.
         checkpoint: As in `steady_state`.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> shop = rg.models.Network(arrivals=[Exponential(0.5)], services=[Exponential(1.0)])

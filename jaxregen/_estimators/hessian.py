@@ -63,7 +63,7 @@ def hessian(
     Each parameter must act through densities, or smoothly on the measure itself. The arguments are
     as in `steady_state`.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> queue = rg.models.Queue(gap=Exponential(rate=1.0), service=Exponential(rate=2.0))

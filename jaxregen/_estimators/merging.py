@@ -17,7 +17,7 @@ def merge(*results: Result) -> Result:
     Each run counts in proportion to its steps. Use it to add to an estimate that proved too rough,
     or to pool the jobs of a cluster.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> queue = rg.models.Queue(gap=Exponential(rate=0.5), service=Exponential(rate=1.0))

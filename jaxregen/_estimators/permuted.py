@@ -106,7 +106,7 @@ def permuted(
         second: A second return state; "all", for a `BirthDeath`; or None, for the standard
             estimator. "auto" is "all" where that applies, and otherwise chooses by pilot runs.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxregen as rg
         >>> up, down = jnp.array([1.0, 1, 1, 0]), jnp.array([0.0, 1, 1, 1])
         >>> chain = rg.models.BirthDeath(lambda p: (p * up, down), 0.5, continuous=True)

@@ -183,7 +183,7 @@ def quantile(
     For a `Level` it is a share of the time. The other arguments are as in `steady_state`. In the
     cost of `minimize`, write `means.quantile(measure, level)`.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> queue = rg.models.Queue(gap=Exponential(rate=0.5), service=Exponential(rate=1.0))

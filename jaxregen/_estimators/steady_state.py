@@ -77,7 +77,7 @@ def steady_state(
         checkpoint: A file in which the run is kept as it goes. The same call resumes from it, and
             one with more steps or a tighter `rtol` extends it.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> queue = rg.models.Queue(gap=Exponential(rate=0.5), service=Exponential(rate=1.0))

@@ -65,7 +65,7 @@ def sweep(
         controls: As in `steady_state`.
         progress: As in `steady_state`.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> queue = rg.models.Queue(gap=Exponential(rate=0.5), service=Exponential(rate=1.0))
@@ -107,7 +107,7 @@ def compare(
     arguments are as in `sweep`, with ten million steps by default. The measures are by default
     those that both have, in one shape.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> slow, fast = (rg.models.Queue(Exponential(0.5), Exponential(r)) for r in (1.0, 1.5))

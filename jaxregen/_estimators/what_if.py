@@ -101,7 +101,7 @@ def what_if(
         measures: As in `steady_state`.
         progress: As in `steady_state`.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> queue = rg.models.Queue(gap=Exponential(rate=1.0), service=Exponential(rate=2.0))

@@ -80,7 +80,7 @@ def minimize(
         rtol: Go on until each parameter's 95% interval is within this share of its size.
         max_steps: The most that `rtol` may take.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential
         >>> queue = rg.models.Queue(gap=Exponential(rate=1.5), service=Exponential(rate=5.0))

@@ -32,8 +32,9 @@ def drawing(file: str | os.PathLike[str] | None) -> Iterator[Any]:
     """A figure to draw on. A file is written only once the whole picture is made."""
     path = None if file is None else checked_file(file)
     maker = optional("matplotlib.pyplot" if path is None else "matplotlib.figure", "plot")
+    # A notebook's backend sets itself up with the first figure, which the style's end would undo.
+    figure = (maker.figure if path is None else maker.Figure)(layout="constrained")
     with optional("matplotlib", "plot").rc_context(_STYLE):
-        figure = (maker.figure if path is None else maker.Figure)(layout="constrained")
         try:
             yield figure
         except BaseException:

@@ -21,7 +21,7 @@ class Law(Component):
     A new law needs `generate` and `log_survival`. Give `support` too, or it gets no score; and
     `mean`, so that a queue can check its stability.
 
-    Example:
+    Examples:
         >>> class Lomax(Law):
         ...     index: float
         ...     def generate(self, uniform):

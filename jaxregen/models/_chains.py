@@ -39,7 +39,7 @@ class MarkovChain(Model):
         initial: The first state.
         home: The state at which cycles end. The default is the most likely one.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxregen as rg
         >>> chain = rg.models.MarkovChain(lambda p: jnp.array([[1 - p, p], [0.5, 0.5]]), 0.25)
         >>> exact = chain.exact("state")

@@ -40,7 +40,7 @@ class EventModel(Model):
     state. A step is one event. Of simultaneous events, the one that `clocks` lists first occurs
     first, and within a vector the one with the lowest index.
 
-    Example:
+    Examples:
         >>> import jax, jaxregen as rg
         >>> from jaxregen.laws import Exponential, Law, Weibull
         >>> class MachineRepair(rg.models.EventModel):

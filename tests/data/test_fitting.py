@@ -69,6 +69,7 @@ def test_the_test_of_fit_holds_its_level_and_warns():
         rg.fit(random.weibull(2, 200), Exponential)
 
 
+@pytest.mark.study
 def test_intervals_with_input_uncertainty_cover_the_real_system():
     random, covered = np.random.default_rng(0), []
     with warnings.catch_warnings(action="ignore"):

@@ -91,6 +91,7 @@ def test_a_probability_of_zero_is_still_noticed():
     assert list(np.isnan(result["x"].grad.weights)) == [True] + [False] * 127
 
 
+@pytest.mark.study
 def test_a_trained_policy_comes_near_the_c_mu_rule():
     start = Scheduler.untrained()
     assert sum(x.size for x in jax.tree.leaves(eqx.filter(start, eqx.is_array))) >= 1000

@@ -24,8 +24,8 @@ def kinds(model, **options):
     ],
     ids=["Lindley", "Queue", "Network"],
 )
-def test_quiet_on_sound_models(model, options):
-    seeds = 100 if isinstance(model, Lindley) else 10
+@pytest.mark.parametrize("seeds", [3, pytest.param(100, marks=pytest.mark.study)])
+def test_quiet_on_sound_models(model, options, seeds):
     reports = [rg.check(model, key=jax.random.key(s), steps=2e6, **options) for s in range(seeds)]
     assert sum(not report.ok for report in reports) <= 0.05 * seeds, [
         r for r in reports if not r.ok

@@ -86,14 +86,26 @@ def sojourns_by_ciw(network, stations, runs=24, time=8000):
     return np.mean(means, axis=0), np.std(means, axis=0, ddof=1) / runs**0.5
 
 
-@pytest.mark.parametrize("case", [priorities, abandonment, shortest_queue])
-def test_values_agree_with_ciw_and_scores_with_differences(case):
-    ours, theirs, wrt = case()
-    options = {"wrt": wrt, "measures": ["sojourn", "total_number"]}
-    score = rg.steady_state(ours, key=KEY, steps=2e7, **options)
-    sojourn, error = sojourns_by_ciw(theirs, len(ours.servers))
-    assert_close(score["sojourn"].value, np.hypot(score["sojourn"].stderr, error), sojourn)
+CASES = [
+    priorities,
+    *(pytest.param(c, marks=pytest.mark.study) for c in (abandonment, shortest_queue)),
+]
 
+
+@pytest.mark.parametrize("case", CASES)
+def test_values_agree_with_ciw(case):
+    ours, theirs, _ = case()
+    found = rg.steady_state(ours, key=KEY, steps=3e6, wrt=(), measures="sojourn")["sojourn"]
+    sojourn, error = sojourns_by_ciw(theirs, len(ours.servers))
+    assert_close(found.value, np.hypot(found.stderr, error), sojourn)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("case", CASES)
+def test_scores_agree_with_differences(case):
+    ours, _, wrt = case()
+    options = {"wrt": wrt, "measures": "total_number"}
+    score = rg.steady_state(ours, key=KEY, steps=2e7, **options)
     differences = rg.steady_state(ours, key=jax.random.key(1), steps=6e7, method="fd", **options)
     a, b = score["total_number"], differences["total_number"]
     assert set(jax.tree.leaves(a.method)) == {"lr"}

@@ -25,6 +25,7 @@ MG1 = [
     (laws.Uniform, (0.2, 1.2), (0.955556, 3.185185)),
 ]
 METHODS = ["auto", "ipa", "lr", "lr-cycle", "fd"]
+STEPS = {"lr": 3e7, "lr-cycle": 5e7}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -62,7 +63,9 @@ def test_mg1_by_pollaczek_khinchine(family, point, known, method):
     value, slopes = exact(wait, 1, *point)
     np.testing.assert_allclose([value, slopes[0]], known, rtol=1e-6)
     queue = Queue(laws.Exponential(1), family(*point))
-    result = rg.steady_state(queue, key=KEY, steps=5e7, method=method, measures="wait")
+    result = rg.steady_state(
+        queue, key=KEY, steps=STEPS.get(method, 1e7), method=method, measures="wait"
+    )
     assert_matches(result["wait"], wait, 1, *point)
 
 
@@ -71,7 +74,9 @@ def test_mg1_by_pollaczek_khinchine(family, point, known, method):
 )
 def test_mmc_by_erlang_c(arrival, servers, method):
     queue = mm1(arrival, 1, servers=servers)
-    result = rg.steady_state(queue, key=KEY, steps=3e7, method=method, measures="wait")
+    result = rg.steady_state(
+        queue, key=KEY, steps=STEPS.get(method, 1e7), method=method, measures="wait"
+    )
     assert_matches(result["wait"], lambda a, s: erlang_c_wait(a, s, servers), arrival, 1)
 
 

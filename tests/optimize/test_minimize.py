@@ -95,6 +95,7 @@ def test_a_parameter_may_cross_zero(start):
     assert_close(best.model.mu, best.stderr.mu, -2)
 
 
+@pytest.mark.study
 def test_the_search_direction_is_unbiased_in_short_runs():
     """With 16,000 steps, the variance of the mean would add 0.6 to a gradient of 8."""
     model = independent(lambda m, draw: m.mu * draw(Normal(1.0, 36.0)), mu=4.0)
