@@ -109,7 +109,12 @@ class Kernel:
 
     def _block(self, prepared: list[Any], values: Values, group: Group, quota: Quota) -> Group:
         steps = block_steps(self.plan)
-        uniforms = stream.uniforms(group.seeds, group.block, steps, self._shapes)
+        fill = functools.partial(stream.uniforms, steps=steps, shapes=self._shapes)
+        if (
+            self._stages.fits_one_kernel
+        ):  # A core overlaps more turns of two short loops than of one.
+            fill = functools.partial(lowering.apart, fill)
+        uniforms = fill(group.seeds, group.block)
         carry = (group.motion, jax.tree.map(jnp.zeros_like, group.tally))
         run = functools.partial(self._stages.run, prepared, _left(group, quota))
         if self._reversed:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-_ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 KERNEL_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Spares a copy of the state in each step.
@@ -30,15 +29,31 @@ def _pade() -> tuple[list[float], list[float]]:
     return np.poly1d(top).coeffs.tolist(), np.poly1d(math.prod(factors)).coeffs.tolist()
 
 
+def _polynomial(terms: list[Any], x: jax.Array) -> Any:
+    """Estrin's scheme, from the constant term up. Its chain is half as long as Horner's."""
+    pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+    pairs += terms[2 * len(pairs) :]
+    return pairs[0] if len(pairs) == 1 else _polynomial(pairs, x * x)
+
+
+def _bits(x: float) -> np.uint64:
+    return np.float64(x).view(np.uint64)
+
+
+def _as_float(bits: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.float64)
+
+
 def positive_log(x: jax.Array) -> jax.Array:
     """The logarithm of a positive, finite float64, to a relative error of 1e-14."""
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # Before AVX-512 there is no vector form of a signed 64-bit shift, or of a cast to a float.
+    bits = jax.lax.bitcast_convert_type(x, jnp.uint64) + (_bits(1.0) - _bits(0.5**0.5))
+    exponent = _as_float((bits >> 52) | _bits(2.0**52)) - (2.0**52 + 1023)
+    mantissa = _as_float((bits & np.uint64(2**52 - 1)) + _bits(0.5**0.5))
     # The division comes last: XLA would split the loop at one whose result is used twice.
     rest = mantissa - 1
-    top, bottom = (functools.reduce(lambda a, b: a * rest + b, terms) for terms in _pade())
-    return exponent.astype(jnp.float64) * math.log(2) + rest * top / bottom
+    top, bottom = (_polynomial(terms[::-1], rest) for terms in _pade())
+    return exponent * math.log(2) + rest * top / bottom
 
 
 def log(x: jax.Array) -> jax.Array:
