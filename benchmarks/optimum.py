@@ -13,10 +13,10 @@ from jaxregen.laws import Exponential
 
 def coverage() -> None:
     """M/M/1 with arrivals at 1.5, and the cost sojourn + 0.1 mu^2."""
-    queue, truth, errors = rg.models.Queue(Exponential(1.5), Exponential(5.0)), 2.8293558, []
-    lengths = (1e6, 4e6, 1.6e7)
-    print("| steps | 95% intervals that cover, of 200 | root mean square error |\n|---|---|---|")
-    for steps in lengths:
+    queue, truth, table = rg.models.Queue(Exponential(1.5), Exponential(5.0)), 2.8293558, []
+    print("| steps taken | 95% intervals that cover, of 200 | root mean square error |")
+    print("|---|---|---|")
+    for steps in (4e6, 1.6e7, 6.4e7):
         rows = []
         for seed in range(200):
             best = rg.minimize(
@@ -27,13 +27,12 @@ def coverage() -> None:
                 steps=steps,
             )
             low, high = (end.service.rate for end in best.interval())
-            rows.append(
-                (best.converged and low <= truth <= high, (best.model.service.rate - truth) ** 2)
-            )
-        covered, square = np.mean(rows, axis=0)
-        errors.append(square**0.5)
-        print(f"| {steps:.2g} | {covered:.1%} | {errors[-1]:.2g} |", flush=True)
-    power = np.polyfit(np.log(lengths), np.log(errors), 1)[0]
+            covers = best.converged and low <= truth <= high
+            rows.append((best.steps, covers, (best.model.service.rate - truth) ** 2))
+        taken, covered, square = np.mean(rows, axis=0)
+        table.append((taken, square**0.5))
+        print(f"| {taken:.2g} | {covered:.1%} | {square**0.5:.2g} |", flush=True)
+    power = np.polyfit(*np.log(table).T, 1)[0]
     print(f"The error goes as steps to the power {power:.2f}.")
 
 

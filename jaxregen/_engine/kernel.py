@@ -70,7 +70,7 @@ class Kernel:
             [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
             for shapes in (self._first, self._shapes)
         )
-        self._forward = forward = plan.forward_part()
+        forward = plan.forward_part()
         carry = jax.eval_shape(
             functools.partial(_first_carry, forward), program.values, first, True
         )

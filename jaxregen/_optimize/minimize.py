@@ -67,7 +67,8 @@ def minimize(
         optimizer: Any optax optimiser, to propose the steps. They are shortened where they
             overshoot. The default needs no tuning, whatever the units.
         steps: About how many steps to simulate in all: 40 million by default. The error falls as
-            their square root. With `rtol` it is the first round, of 4 million by default.
+            their square root. Every run finishes its cycles, so a small budget is overrun. With
+            `rtol` it is the first round, of 4 million by default.
         method: The gradient method, as in `steady_state`.
         estimator: As in `steady_state`.
         progress: Whether to show a progress bar. The default shows it on a terminal in long runs.
