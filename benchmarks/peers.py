@@ -60,10 +60,11 @@ def _vector_exponential(state: Any) -> float:
     """jaxregen's own recipe, SplitMix64 and a polynomial logarithm, which has no branch."""
     state = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> uint64(27))) * uint64(0x94D049BB133111EB)
-    u = (np.int64((state ^ (state >> uint64(31))) >> uint64(12)) + 0.5) * 2.0**-52
-    pattern = np.float64(u).view(np.int64)
-    exponent = (pattern - 0x3FE6A09E667F3BCD) >> 52
-    mantissa = np.int64(pattern - (exponent << 52)).view(np.float64)
+    one, root = uint64(0x3FF0000000000000), uint64(0x3FE6A09E667F3BCD)
+    u = np.uint64((state ^ (state >> uint64(31))) >> uint64(12) | one).view(np.float64)
+    pattern = np.float64(2 - u).view(np.uint64) + (one - root)
+    exponent = np.float64(np.int32(pattern >> uint64(52))) - 1023
+    mantissa = np.uint64((pattern & uint64(2**52 - 1)) + root).view(np.float64)
     s = (mantissa - 1) / (mantissa + 1)
     z = s * s
     series = 2 / 11 + z * (2 / 13 + z * (2 / 15 + z * (2 / 17 + z * (2 / 19))))
