@@ -1,6 +1,7 @@
 """What an estimator returns."""
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -24,7 +25,9 @@ def interval(
     """Student's interval, for a standard error from `lanes` independent lanes.
 
     A run that has missed its share of long cycles is both low and too sure of itself. Given the
-    skewness, Hall's (1992) transformation stretches the interval towards the long tail.
+    skewness, Hall's (1992) transformation stretches the interval towards the long tail. The other
+    end stays: where both tails are long, one extreme lane moves the estimate and the skewness the
+    same way, and the truth lies on the side that the transformation would cut.
     """
     if not 0 < level < 1:
         raise ArgumentError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
@@ -35,6 +38,7 @@ def interval(
             return middle - quantile * error
         most = 0.9 / (factor + 0.2)  # Past this the transformation folds over.
         skew = (abs(skew + most) - abs(skew - most)) / 2
+        skew = (skew - math.copysign(1, quantile) * abs(skew)) / 2  # 0 for the other end.
         root = (1 + skew * (quantile - skew / 6)) ** (1 / 3)
         return middle - 3 * (quantile - skew / 6) / (1 + root + root**2) * error
 
