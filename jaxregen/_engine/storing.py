@@ -88,6 +88,9 @@ def _share(graph: Graph, op: Op, source: int, node: int) -> float:
     """How many elements of `source` are read for one element of `node`."""
     if op.name.startswith(("reduce_", "arg")):
         return math.prod(graph.avals[source].shape[axis] for axis in op.params["axes"])
+    if op.name == "dot_general":
+        (axes, _), _ = op.params["dimension_numbers"]
+        return math.prod(graph.avals[op.inputs[0]].shape[axis] for axis in axes)
     if op.name in ("concatenate", "stack"):
         return graph.avals[source].size / max(1, graph.avals[node].size)
     return 1
