@@ -87,13 +87,16 @@ def batch_length(plan: Plan, values: Values, key: jax.Array) -> int:
 
     Pilot runs double it until, twice in a row, no mean has drifted since a quarter of the length,
     and the variance of a batch's mean has fallen as it does once a batch outlasts correlations.
+    That quarter will do for means. A score gets the whole, as no length of run dilutes the bias of
+    its window.
     """
     pilots, passes = [], 0
+    scored = any(direction.scored for direction in plan.directions)
     for length, means in _pilots(plan, values, key):
         pilots.append(means)
         passes = passes + 1 if len(pilots) > 2 and _has_settled(pilots[-3], pilots[-1]) else 0
         if passes == 2:
-            return max(length // 4, min(length, _RESTARTED))
+            return length if scored else max(length // 4, min(length, _RESTARTED))
     raise UnstableError(
         f"The means are still drifting after {2 * _LONGEST:,} steps, so the model is unstable, or "
         "settles too slowly for batch means. Lower the load; or, if it is stable, give a longer "

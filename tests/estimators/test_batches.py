@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -30,6 +32,15 @@ def test_the_lag_window_score():
     result = rg.steady_state(mm1(0.5, 1), key=KEY, steps=1e8, estimator="batch-means", method="lr")
     assert_matches(result["wait"], mm1_wait, 0.5, 1)
     assert_matches(result["delayed"], lambda a, s: a / s, 0.5, 1)
+
+
+def test_the_window_outlasts_a_slow_queue():
+    options = {"estimator": "batch-means", "method": "lr", "wrt": "service", "measures": "wait"}
+    with warnings.catch_warnings(action="ignore"):
+        runs = [rg.steady_state(mm1(0.95, 1), key=jax.random.key(k), **options) for k in range(5)]
+    assert_matches(rg.merge(*runs)["wait"], lambda service: mm1_wait(0.95, service), 1)
+    # The queue forgets at the rate 4 rho / (1 + rho)^2 a customer.
+    assert (4 * 0.95 / 1.95**2) ** min(run.steps / run.cycles for run in runs) < 0.005
 
 
 def test_a_long_warm_up_is_found():
