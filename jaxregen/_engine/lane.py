@@ -101,7 +101,8 @@ def advance(
     terms = {channel: known[program.channels[channel]] for channel in tally.channels}
 
     def count(total: Any, term: Any) -> Any:
-        return jnp.where(motion.counting, total + term, total)
+        # A choice between the new total and the old is a masked store, which is slow on AMD.
+        return total + jnp.where(motion.counting, term, 0.0)
 
     def reset(total: Any, kept: Any = None) -> Any:
         return jnp.where(regenerates, 0.0 if kept is None else kept, total)
@@ -130,7 +131,7 @@ def advance(
             zeros = tally.unseen[index] + rise(zeros, place, outputs.impossible)
         unseen.append(zeros)
 
-    cycles = jnp.where(motion.counting & regenerates, tally.cycles + 1, tally.cycles)
+    cycles = count(tally.cycles, jnp.where(regenerates, 1.0, 0.0))
     checks = zip(motion.holds, program.running_checks, strict=True)
     after = Motion(
         outputs.state,
