@@ -18,8 +18,8 @@ from jaxregen._errors import (
     UnstableError,
 )
 from jaxregen._estimators.check import Report, check
-from jaxregen._estimators.diagnostics import Finding
 from jaxregen._estimators.directional import directional
+from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.finite_horizon import finite_horizon
 from jaxregen._estimators.hessian import hessian
 from jaxregen._estimators.merging import merge

@@ -19,7 +19,7 @@ from jaxregen._engine.stream import as_key
 from jaxregen._errors import MethodError, NumericalError, UnstableError
 from jaxregen._estimators import diagnostics, driver, methods
 from jaxregen._estimators.batches import set_up
-from jaxregen._estimators.diagnostics import Finding
+from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.ratios import Sample, stderr
 from jaxregen._estimators.request import checked, growing, steady_effort
 from jaxregen._estimators.selection import Selector, select_measures, select_parameters

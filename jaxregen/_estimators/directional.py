@@ -17,7 +17,7 @@ from jaxregen._engine.run import Run
 from jaxregen._engine.stream import as_key
 from jaxregen._engine.ties import ties_of
 from jaxregen._errors import ArgumentError, MethodError, warn
-from jaxregen._estimators import diagnostics, driver, methods
+from jaxregen._estimators import driver, methods
 from jaxregen._estimators.batches import set_up
 from jaxregen._estimators.ratios import Sample, stderr
 from jaxregen._estimators.request import checked, growing, steady_effort
@@ -149,7 +149,7 @@ def directional(
     lefts, result = sample.side("left"), Directional()
     for name, right in sample.estimates.items():
         sides = (right.value, lefts[name].gradient[..., 0], right.gradient[..., 0])
-        smooth = ~diagnostics.kinked(right, lefts[name])[..., 0]
+        smooth = ~kinked(right, lefts[name])[..., 0]
         value, left, slope = ((rows[0], stderr(rows)) for rows in sides)
         result[name] = Slopes(*value, *left, *slope, smooth, len(sample.tally.cycles))
     return result

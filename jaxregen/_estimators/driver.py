@@ -23,8 +23,8 @@ from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, Interrupted, warn
 from jaxregen._estimators import diagnostics
 from jaxregen._estimators.checkpoints import Checkpoint
-from jaxregen._estimators.diagnostics import Finding
 from jaxregen._estimators.differences import nudged_runs
+from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.ratios import Nudge, Sample, replicates
 from jaxregen._estimators.results import Estimate, Result, build_result

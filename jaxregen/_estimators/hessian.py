@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxregen._errors import ArgumentError, MethodError, warn
-from jaxregen._estimators import diagnostics, driver
+from jaxregen._estimators import driver
 from jaxregen._estimators.ratios import Replicates, stderr
 from jaxregen._estimators.request import checked
 from jaxregen._estimators.results import indexed, interval
@@ -90,6 +90,6 @@ def hessian(
     rows = u.gradient - a.gradient[..., None, :] * v.value[..., None]
     rows = rows - a.value[..., None, None] * v.gradient
     rows = (rows + rows.swapaxes(-1, -2)) / 2
-    for finding in diagnostics.too_short(sample.tally.cycles.sum(), {measure: [rows]}):
+    for finding in too_short(sample.tally.cycles.sum(), {measure: [rows]}):
         warn(str(finding))
     return Hessian(tuple(layout.elements(parameters)), rows[0], stderr(rows), len(rows) - 1)

@@ -10,7 +10,7 @@ from jaxregen._component import whole_number
 from jaxregen._engine.run import PATIENCE
 from jaxregen._engine.stream import as_key
 from jaxregen._errors import ArgumentError, warn
-from jaxregen._estimators import diagnostics, driver
+from jaxregen._estimators import driver
 from jaxregen._estimators.ratios import Replicates, leave_one_out, stderr
 from jaxregen._estimators.request import checked, effort_of, only_one, steady_effort
 from jaxregen._estimators.results import HEADINGS, Estimate, interval
@@ -142,7 +142,7 @@ def permuted(
         second = second if second in (None, "all") else int(second)
         walk = walk_of(chain, measure, home, second)
         found = statistics(walk, leave_one_out(np, simulate(walk, key, effort)))
-    for finding in diagnostics.too_short(found["cycles"][0], {measure: found.values()}):
+    for finding in too_short(found["cycles"][0], {measure: found.values()}):
         warn(str(finding))
     methods = tuple((index, "lr-permuted") for index in range(len(layout.parameters)))
     mean = Estimate._from_rows(layout, methods, Replicates(found["mean"], found["gradient"]))

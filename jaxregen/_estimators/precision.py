@@ -8,8 +8,8 @@ import numpy as np
 from jaxregen._engine.program import STEPS
 from jaxregen._engine.run import Effort, Run
 from jaxregen._errors import ArgumentError
-from jaxregen._estimators import diagnostics
-from jaxregen._estimators.diagnostics import Finding
+from jaxregen._estimators.findings import Finding
+from jaxregen._estimators.interval_checks import is_skewed
 from jaxregen._estimators.ratios import Replicates, Sample, stderr
 
 _SKEW = 0.18
@@ -44,9 +44,7 @@ class Precision:
         needed = (errors[worst] / self.rtol) ** 2
         room = self.max_steps / tally.channels[STEPS].sum()
         # Stopping favours runs that have missed the long cycles, so ask more than a warning does.
-        skewed = (
-            diagnostics.is_skewed(rows, _SKEW) for part in estimates.values() for rows in part
-        )
+        skewed = (is_skewed(rows, _SKEW) for part in estimates.values() for rows in part)
         unsound = tally.cycles.sum() < 1000 or (any(map(np.any, skewed)) and needed > 1e-3)
         unsound |= _is_short_for_a_score(run, tally.channels[STEPS].sum())
         if needed <= 1 and not (unsound and room > 2):

@@ -20,7 +20,7 @@ from jaxregen._engine.program import Program, program_of
 from jaxregen._engine.run import Run
 from jaxregen._engine.stream import as_key
 from jaxregen._errors import ArgumentError, NumericalError, warn
-from jaxregen._estimators import diagnostics, driver, methods
+from jaxregen._estimators import driver, methods
 from jaxregen._estimators.batches import set_up
 from jaxregen._estimators.ratios import Replicates, Sample
 from jaxregen._estimators.request import checked, growing, steady_effort
@@ -218,7 +218,7 @@ def quantile(
         for message in (
             *warnings,
             *findings,
-            *diagnostics.too_short(sample.tally.cycles.sum(), sample.estimates),
+            *too_short(sample.tally.cycles.sum(), sample.estimates),
         ):
             warn(str(message))
         return build_estimate(sample, target.name, sample.estimates[target.name])

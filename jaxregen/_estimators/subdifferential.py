@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from jaxregen._estimators import diagnostics
 from jaxregen._estimators.directional import Slopes, directional, two_sided
 from jaxregen._estimators.results import build_estimate
 from jaxregen._estimators.selection import Selector
+from jaxregen._estimators.smoothness_checks import kinked
 from jaxregen._model import Model
 
 
@@ -61,6 +61,6 @@ def subdifferential(
         left.grad_stderr,
         right.grad,
         right.grad_stderr,
-        not diagnostics.kinked(rows[2], rows[1]).any(),
+        not kinked(rows[2], rows[1]).any(),
         lambda direction: directional(model, direction, measures=measure, **options)[measure],
     )

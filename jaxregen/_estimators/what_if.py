@@ -12,7 +12,7 @@ from jaxregen._engine.layout import Layout
 from jaxregen._engine.program import program_of
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, warn
-from jaxregen._estimators import diagnostics, driver
+from jaxregen._estimators import driver
 from jaxregen._estimators.request import checked
 from jaxregen._estimators.results import Estimate, indexed
 from jaxregen._estimators.reweighting import (
@@ -130,7 +130,7 @@ def what_if(
     collapsed = unstable | (share < _LEAST_SHARE) | (effective < _LEAST_CYCLES)
     names = [name for name in sample.plan.measures if name not in (WEIGHT, SQUARED_WEIGHT)]
     for rows in (rows for name in names for rows in sample.estimates[name]):
-        collapsed |= diagnostics.is_skewed(rows).reshape(count, -1).any(axis=1)
+        collapsed |= is_skewed(rows).reshape(count, -1).any(axis=1)
     if collapsed.any():
         warn(
             f"The weights have collapsed, or the model is unstable, at points "

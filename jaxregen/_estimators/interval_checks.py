@@ -1,0 +1,55 @@
+"""Checks that a run's intervals can hold: enough cycles, light tails, something seen."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from jaxregen._engine.run import Run
+from jaxregen._estimators.findings import Finding
+from jaxregen._estimators.ratios import Sample, skewness
+
+_FEW_CYCLES = 100
+# An estimate this skewed has an interval that covers too seldom.
+_SKEW = 0.3
+
+
+def interval_doubts(run: Run, sample: Sample) -> Iterator[Finding]:
+    yield from too_short(sample.tally.cycles.sum(), sample.estimates)
+    yield from _unobserved(sample)
+
+
+def is_skewed(rows: np.ndarray, limit: float = _SKEW) -> np.ndarray:
+    return np.abs(skewness(rows)) > limit
+
+
+def too_short(cycles: float, estimates: Mapping[str, Iterable[np.ndarray]]) -> Iterator[Finding]:
+    if cycles < _FEW_CYCLES:
+        message = f"The run has only {cycles:.0f} cycles, too few for its intervals to hold."
+        yield Finding("few-cycles", message, "Run longer.")
+        return
+    skewed = [name for name, parts in estimates.items() if any(is_skewed(p).any() for p in parts)]
+    if skewed:
+        yield Finding(
+            "heavy-tails",
+            f"A few cycles dominate the estimates for {', '.join(skewed)}, so their intervals may "
+            "be too narrow.",
+            "Run longer; if this stays, the tails are too heavy for an interval.",
+        )
+
+
+def _unobserved(sample: Sample) -> Iterator[Finding]:
+    for name, estimate in sample.estimates.items():
+        if not np.all(np.isfinite(estimate.value)):
+            yield Finding(
+                "unobserved",
+                f"The denominator of {name} was 0 in all or nearly all of the run, so its estimate "
+                "or its interval is not a number.",
+                "Run longer, or leave it out with measures=.",
+            )
+        elif not any(map(np.any, estimate)) and sample.plan.program.step.uniforms:
+            yield Finding(
+                "unobserved",
+                f"{name} was 0 throughout the run. Either it cannot occur, or it is too rare for "
+                "this run to see, and then its interval and its gradient of 0 mean nothing.",
+                "Run longer, or leave it out with measures=.",
+            )
