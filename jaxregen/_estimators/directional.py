@@ -23,6 +23,7 @@ from jaxregen._estimators.ratios import Sample, stderr
 from jaxregen._estimators.request import checked, growing, steady_effort
 from jaxregen._estimators.results import interval
 from jaxregen._estimators.selection import Selector, named, select_measures, select_parameters
+from jaxregen._estimators.smoothness_checks import kinked
 from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
 from jaxregen._estimators.wrappers import Wrapper
 from jaxregen._model import Model

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxregen._errors import ArgumentError, MethodError, warn
 from jaxregen._estimators import driver
+from jaxregen._estimators.interval_checks import too_short
 from jaxregen._estimators.ratios import Replicates, stderr
 from jaxregen._estimators.request import checked
 from jaxregen._estimators.results import indexed, interval

@@ -11,6 +11,7 @@ from jaxregen._engine.run import PATIENCE
 from jaxregen._engine.stream import as_key
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import driver
+from jaxregen._estimators.interval_checks import too_short
 from jaxregen._estimators.ratios import Replicates, leave_one_out, stderr
 from jaxregen._estimators.request import checked, effort_of, only_one, steady_effort
 from jaxregen._estimators.results import HEADINGS, Estimate, interval

@@ -22,6 +22,7 @@ from jaxregen._engine.stream import as_key
 from jaxregen._errors import ArgumentError, NumericalError, warn
 from jaxregen._estimators import driver, methods
 from jaxregen._estimators.batches import set_up
+from jaxregen._estimators.interval_checks import too_short
 from jaxregen._estimators.ratios import Replicates, Sample
 from jaxregen._estimators.request import checked, growing, steady_effort
 from jaxregen._estimators.results import Estimate, build_estimate

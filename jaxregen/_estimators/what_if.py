@@ -13,6 +13,7 @@ from jaxregen._engine.program import program_of
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import driver
+from jaxregen._estimators.interval_checks import is_skewed
 from jaxregen._estimators.request import checked
 from jaxregen._estimators.results import Estimate, indexed
 from jaxregen._estimators.reweighting import (
