@@ -1,16 +1,15 @@
 """Keeps a run in a file, from which it goes on to the numbers that it would have given anyway.
 
 The file is a NumPy archive without pickle: a JSON header, and each array of the groups of lanes
-under its path. It is replaced atomically, so a kill leaves the last one whole.
+under its name. It is replaced atomically, so a kill leaves the last one whole.
 """
 
 import functools
-import hashlib
 import json
 import os
 import time
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,21 +17,29 @@ import jax
 import numpy as np
 
 from jaxregen._engine.kernel import WIDTH, Group
+from jaxregen._engine.layout import leaf_names
 from jaxregen._engine.run import Effort, Run
-from jaxregen._errors import ArgumentError
+from jaxregen._errors import ArgumentError, warn
+from jaxregen._estimators import stored_arrays
+from jaxregen._estimators.fingerprints import Fingerprint, digest, fingerprint, flat_digest
+from jaxregen._estimators.replaying import reproduces
 from jaxregen._model import Model
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "jaxregen checkpoint"
 _SECONDS_APART = 1.0
-# A model is recognised by the sums over this many blocks, which outlast a change of release.
+# A model must give the same sums over this many blocks, whatever the release.
 _PROBE_BLOCKS = 4
 
 
 class _Stored(NamedTuple):
+    format: int
     identity: dict[str, Any]
     probe: np.ndarray
-    code: dict[str, str]
+    #: Format 1 has a `flat_digest`, and no labels for its directions.
+    code: Fingerprint | str
+    directions: list[str] | None
+    batching: tuple[int, bool] | None
     growths: int
     efforts: list[Effort]
     arrays: dict[str, np.ndarray]
@@ -56,6 +63,10 @@ class Checkpoint:
             model = model._grown() or model
         return model
 
+    def batching(self) -> tuple[int, bool] | None:
+        """The stored run's batch length, and whether its warm-ups were staggered; if it has any."""
+        return self._stored.batching if self._stored else None
+
     def attach(self, run: Run) -> None:
         """Restore `run` if there is a file, and save it from now on."""
         if self._header:  # The run has outgrown its arrays, and starts again.
@@ -63,20 +74,20 @@ class Checkpoint:
         template = run.first_blocks(_PROBE_BLOCKS, Effort(WIDTH))
         sums = jax.tree.leaves((template.tally.channels, template.motion.state))
         probe = np.array([np.sum(np.abs(leaf[np.isfinite(leaf)]), dtype=float) for leaf in sums])
-        identity, code = _identity(run), _code(run)
+        code = fingerprint(run.plan.program)
         if (stored := self._stored) is not None:
-            differing = [name for name in identity if identity[name] != stored.identity.get(name)]
-            alike = probe.shape == stored.probe.shape and np.allclose(probe, stored.probe, 1e-9, 0)
-            if not differing and not (alike and _may_be_same(code, stored.code)):
-                differing = ["step"]
-            if differing:
-                raise ArgumentError(
-                    f"The checkpoint {self._path} is of another run: it differs in its "
-                    f"{differing[0]}. It was left as it is. Give another path, or delete it."
-                )
-            run.groups, run.efforts = self._restored(stored, template), list(stored.efforts)
-        self._header = {"kind": _KIND, "format": FORMAT, "identity": identity, "code": code}
-        self._header |= {"probe": probe.tolist(), "growths": self._growths}
+            groups = self._restored(run, stored, template, probe, code)
+            run.groups, run.efforts = groups, list(stored.efforts)
+        self._header = {
+            "kind": _KIND,
+            "format": FORMAT,
+            "identity": _identity(run, FORMAT),
+            "probe": probe.tolist(),
+            "code": code._asdict(),
+            "directions": list(map(stored_arrays.label, run.plan.directions)),
+            "batching": _batching(run),
+            "growths": self._growths,
+        }
         run.keeper = functools.partial(self._keep, run)
 
     def save(self, run: Run, groups: Group | None = None) -> None:
@@ -84,7 +95,7 @@ class Checkpoint:
         if groups is None or groups.status.any() or jax.process_index():
             return
         header = json.dumps(self._header | {"efforts": [list(map(float, e)) for e in run.efforts]})
-        arrays = _by_path(groups) | {"header": np.frombuffer(header.encode(), np.uint8)}
+        arrays = stored_arrays.named(groups) | {"header": np.frombuffer(header.encode(), np.uint8)}
         spare = self._path.with_name(f".{self._path.name}.{os.getpid()}.part")
         try:
             with spare.open("wb") as file:
@@ -105,17 +116,48 @@ class Checkpoint:
             self.save(run, groups())
             self._due = began + max(_SECONDS_APART, 50 * (time.monotonic() - began))
 
-    def _restored(self, stored: _Stored, template: Group) -> Group:
-        wanted, count = _by_path(template), stored.efforts[-1].groups
-        found = {name: (array.shape, array.dtype) for name, array in stored.arrays.items()}
-        if found != {name: ((count, *x.shape), x.dtype) for name, x in wanted.items()}:
-            raise _damaged(self._path)
-        return jax.tree.structure(template).unflatten(map(stored.arrays.__getitem__, wanted))
+    def _restored(
+        self, run: Run, stored: _Stored, template: Group, probe: np.ndarray, code: Fingerprint
+    ) -> Group:
+        """The stored groups, once they are known to be those of `run`."""
+        for name, value in _identity(run, stored.format).items():
+            if not _agree(value, stored.identity.get(name)):
+                raise self._of_another_run(name)
+        alike = probe.shape == stored.probe.shape and np.allclose(probe, stored.probe, 1e-9, 0)
+        if not alike or (isinstance(stored.code, Fingerprint) and code.shows_edit(stored.code)):
+            raise self._of_another_run("step")
+        directions, count = run.plan.directions, stored.efforts[-1].groups
+        guesses = stored_arrays.labels_of_format_1(directions)
+        for held in guesses if stored.directions is None else [stored.directions]:
+            groups = stored_arrays.restored(stored.arrays, held, directions, template, count)
+            if groups is not None:
+                self._confirm(run, stored, groups, code)
+                return groups
+        raise _damaged(self._path)
 
+    def _confirm(self, run: Run, stored: _Stored, groups: Group, code: Fingerprint) -> None:
+        """Where the digests cannot tell whether the model was edited, the stored sums can."""
+        if isinstance(stored.code, Fingerprint):
+            if code.whole == stored.code.whole and not code.opaque:
+                return
+            likely = code.own == stored.code.own
+        else:
+            likely = flat_digest(run.plan.program) == stored.code or not code.own
+        same = reproduces(run, groups, stored.efforts)
+        if same is False:
+            raise self._of_another_run("step")
+        if same is None and not likely:
+            warn(
+                f"The checkpoint {self._path} is from another release of jaxregen or JAX, and is "
+                "too long to run again, so only its first steps were compared with this model. If "
+                "the model has been edited since, delete the file and start afresh."
+            )
 
-def _by_path(groups: Group) -> dict[str, Any]:
-    leaves = jax.tree_util.tree_leaves_with_path(groups)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+    def _of_another_run(self, part: str) -> ArgumentError:
+        return ArgumentError(
+            f"The checkpoint {self._path} is of another run: it differs in its {part}. It was left "
+            "as it is. Give another path, or delete it."
+        )
 
 
 def _damaged(path: Path) -> ArgumentError:
@@ -132,20 +174,16 @@ def _read(path: Path) -> _Stored:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = {name: archive[name] for name in archive}
         header = json.loads(arrays.pop("header").tobytes())
-        known = header["kind"] == _KIND and header["format"] == FORMAT
-        if known:
-            efforts = [Effort(int(lanes), *rest) for lanes, *rest in header["efforts"]]
-            if not efforts:
-                raise _damaged(path)
-            parts = (dict(header["identity"]), np.array(header["probe"], float), header["code"])
-            return _Stored(*parts, int(header["growths"]), efforts, arrays)
+        if header["kind"] == _KIND and header["format"] in range(1, FORMAT + 1):
+            return _parsed(header, arrays)
         newer = header["kind"] == _KIND and header["format"] > FORMAT
     except PermissionError as error:
         raise ArgumentError(f"Cannot read the checkpoint {path}: {error.strerror}.") from error
     except (
         OSError,
         ValueError,
-        KeyError,
+        LookupError,
+        ArithmeticError,
         TypeError,
         EOFError,
         RuntimeError,
@@ -160,19 +198,42 @@ def _read(path: Path) -> _Stored:
     )
 
 
-def _digest(parts: Iterable[bytes]) -> str:
-    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()
+def _parsed(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> _Stored:
+    identity, probe = dict(header["identity"]), np.array(header["probe"], float)
+    efforts = [Effort(int(lanes), *rest) for lanes, *rest in header["efforts"]]
+    if not efforts:
+        raise ValueError("The header lists no effort.")
+    if header["format"] == 1:
+        code, directions, batching = str(header["code"]["step"]), None, None
+        if identity["estimator"] == "batch-means":
+            batching = stored_arrays.batch_length_of_format_1(arrays), False
+    else:
+        code, directions = Fingerprint(**header["code"]), list(header["directions"])
+        if (batching := header["batching"]) is not None:
+            batching = int(batching[0]), bool(batching[1])
+    parts = (identity, probe, code, directions, batching, int(header["growths"]), efforts, arrays)
+    return _Stored(header["format"], *parts)
 
 
-def _identity(run: Run) -> dict[str, Any]:
+def _batching(run: Run) -> tuple[int, bool] | None:
+    layout = run.plan.program.layout
+    if layout.estimator != "batch-means":
+        return None
+    model: Any = layout.runnable(run.values)
+    return int(model.length), bool(getattr(model, "staggered", False))
+
+
+def _identity(run: Run, version: int) -> dict[str, Any]:
     plan, layout = run.plan, run.plan.program.layout
+    model = layout.build(run.values)
     numbers = (np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(run.values))
-    plain = bool | int | str
+    leaves = zip(leaf_names(model), layout.static, strict=True)
+    plain = {name: leaf for name, (_, leaf) in leaves if isinstance(leaf, bool | int | str)}
     return {
-        "model": [type(layout.build(run.values)).__name__, layout.names(-1)],
-        "structure": [leaf for _, leaf in layout.static if isinstance(leaf, plain)],
+        "model": [type(model).__name__, layout.names(-1)] if version == 1 else layout.names(-1),
+        "structure": list(plain.values()) if version == 1 else plain,
         "estimator": layout.estimator,
-        "parameters, data or horizon": _digest(numbers),
+        "parameters, data or horizon": digest(numbers),
         "key": np.asarray(jax.random.key_data(run.key)).tolist(),
         "measures": list(plan.measures),
         "wrt": list(plan.parameters),
@@ -181,19 +242,8 @@ def _identity(run: Run) -> dict[str, Any]:
     }
 
 
-def _code(run: Run) -> dict[str, str]:
-    """The traced step. It shows any edit of a model, but only within one release."""
-    graph = run.plan.program.step
-    ops = (f"{op.name}{op.inputs}".encode() for op in graph.ops)
-    constants = (np.asarray(value).tobytes() for value in graph.constants.values())
-    return {"release": _release(), "step": _digest([*ops, *constants])}
-
-
-def _may_be_same(code: dict[str, str], stored: Any) -> bool:
-    return code == stored or code["release"] not in str(stored)
-
-
-@functools.cache
-def _release() -> str:
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    return _digest([jax.__version__.encode(), *map(Path.read_bytes, sources)])
+def _agree(now: Any, then: Any) -> bool:
+    """A release may give a model a new field, so fields are compared where both runs have them."""
+    if isinstance(now, dict) and isinstance(then, dict):
+        return all(now[name] == then[name] for name in now.keys() & then.keys())
+    return now == then
