@@ -1,6 +1,7 @@
 """Whether a model may run: its requirements hold and it is stable."""
 
 import enum
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ from jaxregen._component import requirements_of
 from jaxregen._draw import OUTGROWN
 from jaxregen._engine.continuity import flow_of
 from jaxregen._engine.graph import assign
-from jaxregen._engine.layout import Values, components
-from jaxregen._engine.program import Program
-from jaxregen._errors import ArgumentError, BoundError, ModelError, UnstableError
+from jaxregen._engine.layout import Values, components, take_apart
+from jaxregen._engine.program import Program, program_of
+from jaxregen._errors import ArgumentError, BoundError, ModelError, StalledError, UnstableError
 from jaxregen._model import Model
+from jaxregen.laws import Law
 
 # A load that is 1 but for rounding is 1.
 _FULL = 1 - 1e-9
@@ -49,7 +51,31 @@ def check_stable(model: Model) -> None:
 
 
 def overload(model: Model) -> UnstableError:
+    if np.max(model.traffic_intensity()) <= 1 / _FULL and _may_keep_up(model):
+        return StalledError(
+            "The load is exactly 1. With fixed times the model just keeps up, but it has no slack: "
+            "it never forgets its start, so no cycle ends, and it has no gradient, since the least "
+            "rise in the load, or any randomness in those times, would make a line grow without "
+            "bound. Use finite_horizon for its means, or lower the load."
+        )
     return UnstableError(model._explain_overload())
+
+
+def _may_keep_up(model: Model) -> bool:
+    """Whether a gap and a service may both be fixed, or nothing random reaches the state."""
+    supports = [part.support() for _, part in components(model) if isinstance(part, Law)]
+    if sum(bool(np.all(low == high)) for low, high in supports) >= 2:
+        return True
+    # A step cannot be traced under `ensure_compile_time_eval`, which holds for one thread.
+    with ThreadPoolExecutor(1) as pool:
+        graph = pool.submit(program_of, take_apart(model)[0]).result().step
+    return graph.downstream(graph.uniforms).isdisjoint(graph.outputs.state)
+
+
+def remedy_for_rarity(model: Model) -> str:
+    """What the model offers for an event that is too rare to see: a sentence to append, or ""."""
+    offers = (getattr(part, "_remedy_for_rarity", "") for _, part in components(model))
+    return next((f" {offer}" for offer in offers if offer), "")
 
 
 def standing_checks(program: Program, values: Values) -> list[Any]:

@@ -55,6 +55,9 @@ def finite_horizon(
     `Total` is summed, an `Ever` is a probability, and `Model.terminal` reads the last state. With
     `until` there are also "end_steps", "end_time" and "stopped", the chance that it came first.
 
+    All is cut at the horizon. So the "wait" and "sojourn" of a `Network` count a customer who is
+    still there with the time so far, and are below the means of whole visits.
+
     Args:
         model: The system. It need not be stable, and need not regenerate.
         key: A JAX key.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxregen._component import Real
 from jaxregen._draw import Draw, Horizon, Record
 from jaxregen._engine.program import amount, as_ratio, check_step, matching_state
+from jaxregen._engine.validity import remedy_for_rarity
 from jaxregen._errors import ArgumentError, ModelError
 from jaxregen._model import Ever, Level, Model, Ratio, Step, Total
 
@@ -143,4 +144,4 @@ class Replications(Model):
         return (
             f"{cause} had not come after {steps:,} steps of a run. Check that it can come, add "
             "steps= to end such runs, or raise max_run_steps."
-        )
+        ) + ("" if self.ending.timed else remedy_for_rarity(self.model))

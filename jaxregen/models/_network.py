@@ -32,9 +32,11 @@ class Network(EventModel):
     Measures, each with an entry for each station; "wait/urgent" is "wait" for the class "urgent":
         number, utilization: Time averages. With unlimited servers, utilization is 0.
         wait, sojourn: The time out of service, and in all, per visit, by Little's law. They count
-            customers who abandon, and are 0 where a class never comes.
+            customers who abandon, and are 0 where a class never comes. In `finite_horizon` they
+            are cut at the horizon: a visit that is still open counts with its time so far.
         throughput: Services ended per unit time.
-        loss: With a finite `room`, the share of arriving customers who find it full.
+        loss: With a finite `room`, the share of arrivals that find it full. Those from other
+            stations count, and so does each re-entry of one customer.
         abandonment: With `patience`, the share of admitted customers who give up.
         overflow: With `overflow`, the share of the time with at least that many present.
         arrived, final_number, overflowed: In `finite_horizon`, the number who come, the number
@@ -56,7 +58,8 @@ class Network(EventModel):
             lowest priority in service, the one to interrupt or resume is chosen at random.
         discipline: "fcfs" or "random", within a priority.
         patience: The law of how long a customer waits for its service to begin before it leaves.
-        class_changes: `{old: {new: probability}}` or None, applied after a service there.
+        class_changes: `{old: {new: probability}}` or None, applied after a service there. The
+            customer then takes the route of its new class.
         population: The number at each station at the start. Without arrivals the network is closed.
         overflow: The number of customers that counts as an overflow.
         line_bound: The first length of the arrays that keep a line in order. It does not limit the

@@ -231,6 +231,12 @@ class Reliability(EventModel):
     def _may_batch(self) -> bool:
         return True
 
+    @property
+    def _remedy_for_rarity(self) -> str:
+        if self.importance_sampling:
+            return ""
+        return "If the system seldom fails, give Reliability importance_sampling=True."
+
     def _why_no_cycles(self) -> str | None:
         ageing = [f"lives[{i}]" for i, law in enumerate(self.lives) if not law._memoryless()]
         if len(ageing) < 2:
