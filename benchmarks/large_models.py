@@ -1,0 +1,119 @@
+"""The cells of the coverage study whose models hardly ever empty. Each has one parameter."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import formulas
+import numpy as np
+
+import jaxregen as rg
+from jaxregen.laws import Deterministic, Exponential, Weibull
+from jaxregen.models import Network, Queue, Reliability
+
+
+class Cell(NamedTuple):
+    title: str
+    #: From `key=` and `steps=` to an estimate. Of an array, the first element is judged.
+    estimate: Callable[..., rg.Estimate]
+    steps: float
+    #: The exact answer as a function of the parameter, and the parameter's value.
+    formula: Callable[[Any], Any]
+    point: float
+
+
+def _mean(model: rg.Model, measure: str, wrt: str) -> Callable[..., rg.Estimate]:
+    run = functools.partial(rg.steady_state, model, measures=measure, wrt=wrt, progress=False)
+    return lambda **options: run(**options)[measure]
+
+
+# Ten stations in a row. A fifth of those who leave the last start again.
+_ROUTING = (np.eye(10, k=1) + 0.2 * np.eye(10, k=-9)).tolist()
+_LINE = [1.4, 1.5, 1.6, 1.7, 1.8] * 2
+_RING = [1.0, 1.1, 1.2, 1.3, 1.4]
+
+CELLS = {
+    "servers": Cell(
+        "M/M/100 at load 0.9: the share who wait, in the arrival rate",
+        _mean(Queue(Exponential(90.0), Exponential(1.0), servers=100), "delayed", "gap.rate"),
+        1e6,
+        lambda rate: formulas.erlang_c(rate, 100),
+        90.0,
+    ),
+    "erlang-a": Cell(
+        "Erlang A, 10 servers at load 1.1: the share who abandon, in the arrival rate",
+        _mean(
+            Network(
+                [Exponential(1.0)],
+                [Exponential(11.0)],
+                servers=10,
+                patience=[Exponential(2.0)],
+                line_bound=20,
+            ),
+            "abandonment",
+            "arrivals[0].rate",
+        ),
+        1e6,
+        lambda rate: formulas.erlang_a(rate, 10, 2.0),
+        11.0,
+    ),
+    "jackson": Cell(
+        "Jackson network of 10 stations: the number in it, in the arrival rate",
+        _mean(
+            Network(list(map(Exponential, _LINE)), [Exponential(0.8)] + [None] * 9, _ROUTING),
+            "total_number",
+            "arrivals[0].rate",
+        ),
+        2e6,
+        lambda rate: formulas.jackson_number([rate] + [0.0] * 9, _LINE, _ROUTING),
+        0.8,
+    ),
+    "closed": Cell(
+        "closed ring of 5 stations and 20 customers: the number at the slowest, in its rate",
+        _mean(
+            Network(
+                list(map(Exponential, _RING)),
+                routing=np.roll(np.eye(5), 1, axis=1).tolist(),
+                population=[4] * 5,
+            ),
+            "number",
+            "services[0].rate",
+        ),
+        2e6,
+        lambda rate: formulas.ring_numbers([rate, *_RING[1:]], 20)[0],
+        _RING[0],
+    ),
+    "reliability": Cell(
+        "two parts whose lives differ 900 times: unavailability, in the longer life's scale",
+        _mean(
+            Reliability(
+                [Weibull(1.5, 200.0), Weibull(3.0, 175200.0)],
+                [Deterministic(1.0), Deterministic(2000.0)],
+                works=2,
+                repairers=2,
+            ),
+            "unavailability",
+            "lives[1].scale",
+        ),
+        4e6,
+        lambda scale: formulas.series_unavailability(
+            [200 * math.gamma(1 + 1 / 1.5), scale * math.gamma(1 + 1 / 3)], [1.0, 2000.0]
+        ),
+        175200.0,
+    ),
+    "quantile": Cell(
+        "M/M/20 at load 0.85: the 90% quantile of the wait, in the arrival rate",
+        functools.partial(
+            rg.quantile,
+            Queue(Exponential(17.0), Exponential(1.0), servers=20),
+            "wait",
+            0.9,
+            wrt="gap.rate",
+            progress=False,
+        ),
+        1e6,
+        lambda rate: formulas.wait_quantile(rate, 20, 0.9),
+        17.0,
+    ),
+}
