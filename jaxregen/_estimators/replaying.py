@@ -20,7 +20,7 @@ def reproduces(run: Run, stored: Group, efforts: Sequence[Effort]) -> bool | Non
     affordable = np.flatnonzero(steps <= _MOST_STEPS)
     if not stored.block[affordable].any():
         return None
-    return all(_reproduces(run, stored, efforts, index) for index in affordable)
+    return all(_reproduces(run, stored, efforts, int(index)) for index in affordable)
 
 
 def _reproduces(run: Run, stored: Group, efforts: Sequence[Effort], index: int) -> bool:

@@ -19,6 +19,7 @@ _DIRECTED = {
     "motion.recent.": "motion.recent.",
     "tally.slopes.": "tally.slopes.",
     "tally.unseen.": None,
+    "tally.scores.": None,
     "epochs.least.1.": "epochs.most.1.",
     "epochs.most.1.": "epochs.least.1.",
 }
@@ -86,7 +87,7 @@ def restored(
     for name, like in named(template).items():
         blank = np.zeros((count, *like.shape), like.dtype)
         if name.startswith("motion.holds."):  # A run that breaks a requirement is never saved.
-            leaf = ~blank
+            leaf = np.ones_like(blank)
         elif name.startswith("audit") and not audited:
             leaf = blank
         elif part := next(filter(name.startswith, _DIRECTED), None):
@@ -104,7 +105,9 @@ def _directed(
     arrays: Arrays, held: list[str], direction: Direction, part: str, rest: str, blank: np.ndarray
 ) -> np.ndarray | None:
     if label(direction) in held:
-        return arrays.get(f"{part}{held.index(label(direction))}{rest}")
+        # The sum of a score has mean 0 from whatever step it is taken, so a file may lack it.
+        absent = blank if part == "tally.scores." else None
+        return arrays.get(f"{part}{held.index(label(direction))}{rest}", absent)
     if direction.mode == "probe" or _DIRECTED[part] is None:
         unsampled = {"epochs.least.1.": np.inf, "epochs.most.1.": -np.inf}
         return blank + unsampled.get(part, 0.0)
