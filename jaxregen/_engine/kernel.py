@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._engine import lane, lowering, stream
+from jaxregen._engine.audit import Audit, early_lanes, empty_audit, with_block
 from jaxregen._engine.epochs import Epochs, no_epochs, with_epoch
 from jaxregen._engine.lane import Motion, Tally
 from jaxregen._engine.layout import Values
@@ -51,6 +52,7 @@ class Group(NamedTuple):
     longest: Any
     status: Any
     epochs: Epochs
+    audit: Audit | None
 
 
 class Kernel:
@@ -90,7 +92,8 @@ class Kernel:
         status = status_before_running(self.plan.program, values)
         idle = jnp.zeros_like(tally.cycles)
         block, epochs = jnp.zeros((), int), no_epochs(motion)
-        return Group(seeds, block, motion, tally, lost, idle, idle, status, epochs)
+        audit = empty_audit(self.plan, motion, tally)
+        return Group(seeds, block, motion, tally, lost, idle, idle, status, epochs, audit)
 
     def advance(self, values: Values, group: Group, quota: Quota, blocks: Any) -> tuple[Group, Any]:
         """Run at most `blocks` more blocks. Also returns whether the group has more to do."""
@@ -132,8 +135,11 @@ class Kernel:
         status = jnp.where(_any([~held for held in motion.holds]), Status.INVALID, status)
         longest = jnp.maximum(group.longest, idle)
         status, epochs = status.astype(jnp.int32), with_epoch(group.epochs, motion)
+        if (audit := group.audit) is not None:
+            early = early_lanes(group.tally, values.data[-1], quota.steps, quota.cycles)
+            audit = with_block(self.plan, audit, group.motion, added, early, regenerated)
         return Group(
-            group.seeds, group.block + 1, motion, tally, lost, idle, longest, status, epochs
+            group.seeds, group.block + 1, motion, tally, lost, idle, longest, status, epochs, audit
         )
 
     def _with_reversed(
@@ -148,7 +154,7 @@ class Kernel:
             return part._replace(**{f: getattr(part, f)[: self._reversed.start] for f in fields})
 
         old, empty = carry
-        forward = first_only(old, _CARRIED), first_only(empty, ("slopes", "unseen"))
+        forward = first_only(old, _CARRIED), first_only(empty, ("slopes", "unseen", "scores"))
         (motion, added), steps = run(forward, uniforms, block_steps(self.plan), record)
         for index in self._reversed:
             before = Carried(*(getattr(old, field)[index] for field in _CARRIED))
@@ -158,6 +164,7 @@ class Kernel:
                 getattr(motion, field).append(part)
             added.slopes.append(slopes)
             added.unseen.append(None if empty.unseen[index] is None else unseen)
+            added.scores.append(None)
         return motion, added
 
 
@@ -167,10 +174,12 @@ def _first_carry(plan: Plan, values: Values, uniforms: Any, wanted: Any) -> tupl
 
 def block_steps(plan: Plan) -> int:
     """A block's random numbers should stay in the processor's cache. An odd length keeps the ends
-    of blocks from falling in step with cycles of an even one."""
-    graph = plan.program.step
+    of blocks from falling in step with cycles of an even one. Batch means sees the state once a
+    block, so its shortest batch is a few blocks long."""
+    graph, wrappers = plan.program.step, plan.program.layout.wrappers
+    most = 31 if wrappers and getattr(wrappers[-1][0], "staggered", False) else 127
     uniforms = sum(graph.avals[node].size for node in graph.uniforms)
-    return max(8, min(127, 512 // max(1, uniforms))) | 1
+    return max(8, min(most, 512 // max(1, uniforms))) | 1
 
 
 def _left(group: Group, quota: Quota) -> jax.Array:

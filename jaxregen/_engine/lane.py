@@ -49,6 +49,8 @@ class Tally(NamedTuple):
     unseen: list[Any]
     #: Vectors of sums whose mean is 0.
     controls: list[Any]
+    #: For each direction, the sum of its score, where that should have a mean of 0.
+    scores: list[Any]
 
 
 def empty_tally(plan: Plan) -> Tally:
@@ -60,6 +62,7 @@ def empty_tally(plan: Plan) -> Tally:
         [{c: jnp.zeros((d.size, *program.shape(c))) for c in d.channels} for d in plan.directions],
         [jnp.zeros(d.size) if _watches_zeros(plan, d) else None for d in plan.directions],
         [jnp.zeros(size) for size in control_sizes(plan.controls, plan.directions)],
+        [jnp.zeros(d.size) if _sums_score(plan, d) else None for d in plan.directions],
     )
 
 
@@ -145,7 +148,9 @@ def advance(
     )
     controls = control_terms(plan.controls, known, motion, own_scores)
     channels, controls = jax.tree.map(count, (tally.channels, tally.controls), (terms, controls))
-    return after, Tally(cycles, channels, slopes, unseen, controls)
+    pairs = zip(tally.scores, own_scores, strict=True)
+    sums = [None if total is None else count(total, own) for total, own in pairs]
+    return after, Tally(cycles, channels, slopes, unseen, controls, sums)
 
 
 def _strictly(plan: Plan, values: Values, known: dict[int, Any], regenerates: Any) -> Any:
@@ -219,6 +224,12 @@ def _or_zeros(found: dict[int, Any], graph: Graph, direction: Direction, node: i
 
 def _outer(score: Any, term: Any) -> Any:
     return jnp.reshape(score, (-1,) + (1,) * jnp.ndim(term)) * jnp.expand_dims(term, 0)
+
+
+def _sums_score(plan: Plan, direction: Direction) -> bool:
+    """Reverse mode would need one more pass for it."""
+    plain = direction.side == "right" and direction.mode == "forward"
+    return direction.scored and plain and plan.program.centred_score
 
 
 def _watches_zeros(plan: Plan, direction: Direction) -> bool:

@@ -1,13 +1,14 @@
 """A simulation of many lanes: on the host, where it can be taken further, or inside a trace."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._engine.audit import Audit
 from jaxregen._engine.compiled import compiled
 from jaxregen._engine.epochs import Epochs
 from jaxregen._engine.failures import explain_failure
@@ -21,6 +22,7 @@ from jaxregen._engine.stream import lane_seeds
 
 #: The default limit on a cycle, in steps. An M/M/1 queue at load 0.99 stays far below it.
 PATIENCE = 2**21
+_Sums = TypeVar("_Sums")
 
 
 class Effort(NamedTuple):
@@ -112,17 +114,24 @@ class Run:
 
     def first_blocks(self, blocks: int, effort: Effort) -> Group:
         """One group after at most so many blocks, whether or not its cycles have ended."""
+        return next(self.snapshots([blocks], effort))
+
+    def snapshots(self, strides: Iterable[int], effort: Effort) -> Iterator[Group]:
+        """One group, after each further number of blocks."""
         devices = tuple(jax.devices())
         start, advance = compiled(self.plan, len(devices), devices)
         every = np.zeros(len(devices), int)
-        values, quotas = (
-            _repeated([self.values], len(devices)),
-            part(effort.quotas(self.plan), every),
-        )
+        values = _repeated([self.values], len(devices))
+        quotas = part(effort.quotas(self.plan), every)
         groups = start(values, np.stack(_seeds(self.key, effort))[every], quotas)
-        groups = jax.tree.map(np.asarray, advance(values, groups, quotas, every + blocks)[0])
-        self._raise_failure(groups, effort)
-        return part(groups, 0)
+        for blocks in strides:
+            groups = jax.tree.map(np.asarray, advance(values, groups, quotas, every + blocks)[0])
+            self._raise_failure(groups, effort)
+            yield part(groups, 0)
+
+    def audit(self) -> Audit | None:
+        """Of a run of batch means, with the lanes first."""
+        return _by_lane(np, self.groups.audit, self.efforts[-1].lanes)
 
     def cycles_within(self, steps: int, most: int) -> float:
         """The mean number of cycles, up to `most`, that a lane ends in its first `steps`."""
@@ -189,11 +198,11 @@ def _traceable(plan: Plan) -> Callable[..., tuple[Tally, Any]]:
     return jax.jit(whole)
 
 
-def _by_lane(xp: Any, tally: Tally, lanes: int) -> Tally:
+def _by_lane(xp: Any, sums: _Sums, lanes: int) -> _Sums:
     def join(leaf: Any) -> Any:
         return xp.moveaxis(leaf, -1, 1).reshape(len(leaf) * WIDTH, *leaf.shape[1:-1])[:lanes]
 
-    return jax.tree.map(join, tally)
+    return jax.tree.map(join, sums)
 
 
 def _done(groups: Group, effort: Effort) -> float:

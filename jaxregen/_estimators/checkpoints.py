@@ -67,6 +67,12 @@ class Checkpoint:
         """The stored run's batch length, and whether its warm-ups were staggered; if it has any."""
         return self._stored.batching if self._stored else None
 
+    def start_over(self) -> bool:
+        """Let another run take the file, unless it holds the work of an earlier call."""
+        if self._stored is None:
+            self._header = {}
+        return self._stored is None
+
     def attach(self, run: Run) -> None:
         """Restore `run` if there is a file, and save it from now on."""
         if self._header:  # The run has outgrown its arrays, and starts again.
@@ -220,7 +226,7 @@ def _batching(run: Run) -> tuple[int, bool] | None:
     if layout.estimator != "batch-means":
         return None
     model: Any = layout.runnable(run.values)
-    return int(model.length), bool(getattr(model, "staggered", False))
+    return int(model.length), model.staggered
 
 
 def _identity(run: Run, version: int) -> dict[str, Any]:

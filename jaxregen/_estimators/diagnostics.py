@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from jaxregen._engine.run import Run
+from jaxregen._estimators.batch_checks import batch_doubts
 from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.interval_checks import interval_doubts
 from jaxregen._estimators.ratios import Sample
+from jaxregen._estimators.score_checks import score_doubts
 from jaxregen._estimators.smoothness_checks import smoothness_doubts
 
 
@@ -18,25 +20,8 @@ def doubts(run: Run, sample: Sample) -> list[Finding]:
     scored |= sample.plan.program.layout.runnable(run.values)._weighs_cycles
     # A false cycle misleads the score. A pathwise average over lanes does not lean on it.
     cycles = (f for f in false_epochs(run) if scored or f.kind != "false-regeneration")
-    checks = (interval_doubts(run, sample), _no_gradient(sample), smoothness_doubts(run, sample))
-    return [*(finding for check in checks for finding in check), *cycles]
-
-
-def _no_gradient(sample: Sample) -> Iterator[Finding]:
-    layout = sample.plan.program.layout
-    names = [
-        layout.parameters[parameter].name
-        for direction, unseen in zip(sample.plan.directions, sample.tally.unseen, strict=True)
-        for parameter, span in layout.spans(direction.parameters).items()
-        if unseen is not None and np.any(unseen[:, span])
-    ]
-    if names:
-        yield Finding(
-            "moving-support",
-            f"Some derivatives with respect to {', '.join(names)} are NaN: a probability is 0, and "
-            "no score can see an outcome that never occurs.",
-            'Use method="fd" for them.',
-        )
+    checks = (interval_doubts, score_doubts, batch_doubts, smoothness_doubts)
+    return [*(finding for check in checks for finding in check(run, sample)), *cycles]
 
 
 def spread(least: Any, most: Any) -> float:

@@ -22,6 +22,7 @@ from jaxregen._engine.run import Effort, Run, run_traced
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, Interrupted, warn
 from jaxregen._estimators import diagnostics
+from jaxregen._estimators.batch_checks import SHORT_BATCHES
 from jaxregen._estimators.checkpoints import Checkpoint
 from jaxregen._estimators.differences import nudged_runs
 from jaxregen._estimators.findings import Finding
@@ -88,15 +89,21 @@ def measure_to(
 
 
 def estimate(
-    run: Run,
-    effort: Effort,
+    attempts: Iterator[tuple[Run, Effort]],
     precision: Precision | None,
     warnings: Sequence[str],
     progress: bool | None,
     checkpoint: Checkpoint | None,
 ) -> Result:
+    """The result of the first of `attempts` whose batches prove long enough, or of the last."""
+    run, effort = next(attempts)
     if not is_transformed():
-        sample, findings = _kept(run, effort, precision, warnings, progress, checkpoint)
+        while True:
+            sample, findings = _kept(run, effort, precision, warnings, progress, checkpoint)
+            short = any(finding.kind in SHORT_BATCHES for finding in findings)
+            if not short or (longer := next(attempts, None)) is None:
+                break
+            run, effort = longer
         notes = [*warnings, *map(str, findings)]
         result = build_result(sample, Status.OK, notes, _origin(run.plan, run.values, run.key))
     elif precision is None and checkpoint is None:

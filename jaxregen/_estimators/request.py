@@ -46,10 +46,8 @@ class Request(NamedTuple):
         return plan.controlled() if self.controls else plan, warnings
 
     def answer(self, plan: Plan, values: Values, warnings: list[str], effort: Effort) -> Result:
-        run = Run(plan, values, self.key)
-        return driver.estimate(
-            run, effort, self.precision, warnings, self.progress, self.checkpoint
-        )
+        only = iter([(Run(plan, values, self.key), effort)])
+        return driver.estimate(only, self.precision, warnings, self.progress, self.checkpoint)
 
     def growing(self, estimate: Callable[[Model], Result], model: Model) -> Result:
         if self.checkpoint is not None and isinstance(model, Model):

@@ -1,16 +1,20 @@
 """Long-run means and their gradients, from regenerative cycles."""
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxregen._component import whole_number
-from jaxregen._engine.run import PATIENCE
+from jaxregen._engine.layout import Values
+from jaxregen._engine.run import PATIENCE, Effort, Run
 from jaxregen._engine.stream import as_key
-from jaxregen._estimators.batches import set_up, with_warm_up
+from jaxregen._errors import StalledError
+from jaxregen._estimators import driver
+from jaxregen._estimators.batches import set_up, with_fewer_lanes, with_warm_up
 from jaxregen._estimators.checkpoints import Checkpoint
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.request import (
@@ -24,7 +28,11 @@ from jaxregen._estimators.request import (
 )
 from jaxregen._estimators.results import Result
 from jaxregen._estimators.selection import Selector
+from jaxregen._estimators.wrappers import length_of, with_length
 from jaxregen._model import Model
+
+# A run that finds its batches too short starts again with them so many times as long.
+_LENGTHENINGS = (4, 16)
 
 
 def steady_state(
@@ -66,14 +74,16 @@ def steady_state(
         measures: The names of the measures to estimate. The default is all.
         estimator: "regenerative" or "batch-means". "auto" takes batch means where cycles are too
             rare, if the model is built in or states its `traffic_intensity`.
-        batch_steps: The length of a batch, and half the warm-up. By default, pilot runs find it.
+        batch_steps: The length of a batch, and half the mean warm-up. By default a pilot finds it,
+            and a run that shows it to be too short is repeated with a longer one.
         max_steps: The most that `rtol` may take.
         max_cycle_steps: A cycle longer than this, or a sixteenth of it in half of the lanes,
             stops the run with an `UnstableError`.
         progress: Whether to show a progress bar. The default shows it on a terminal in long runs.
         controls: Whether to cut the variance with control variates, where they are safe.
         lanes: The number of independent lanes; 64 of them keep one core busy. The default is 256,
-            and up to 4,096 in a long run. Raise it to fill many cores or an accelerator.
+            128 for long batches, and up to 4,096 in a long run. Raise it to fill many cores or an
+            accelerator.
         checkpoint: A file in which the run is kept as it goes. The same call resumes from it, and
             one with more steps or a tighter `rtol` extends it.
 
@@ -102,10 +112,41 @@ def steady_state(
     kept = None if checkpoint is None else Checkpoint(checkpoint)
     request = Request(key, method, wrt, measures, precision, progress, controls, kept)
 
-    def estimate(model: Model) -> Result:
-        setup = set_up(*suited(*checked(model), method), request.plan, key, estimator, batch_steps)
-        if steps or cycles or rtol:
-            return request.answer(*setup, effort)
-        return request.answer(*setup, with_warm_up(setup.plan, setup.values, effort))
+    stored = kept and kept.batching()
+    may_restart = functools.partial(_may_restart, kept)
+
+    def estimate(model: Model, estimator: str = estimator) -> Result:
+        if stored and estimator == "auto":
+            estimator = "batch-means"
+        layout, values = suited(*checked(model), method)
+        plan, values, warnings = set_up(
+            layout, values, request.plan, key, estimator, batch_steps, stored
+        )
+
+        def attempt(values: Values) -> tuple[Run, Effort]:
+            fitted = effort if lanes else with_fewer_lanes(plan, values, effort)
+            if not (steps or cycles or rtol):
+                fitted = with_warm_up(plan, values, fitted)
+            return Run(plan, values, key), fitted
+
+        def lengthened() -> Iterator[tuple[Run, Effort]]:
+            yield attempt(values)
+            for factor in () if batch_steps else _LENGTHENINGS:
+                if may_restart():
+                    yield attempt(with_length(values, factor * length_of(values)))
+
+        try:
+            return driver.estimate(lengthened(), precision, warnings, progress, kept)
+        except StalledError:
+            # A system may empty often while it is new, and never once its slow parts have filled.
+            if estimator != "auto" or not model._may_batch() or patience != PATIENCE:
+                raise
+            if not may_restart():
+                raise
+        return estimate(model, "batch-means")
 
     return request.growing(estimate, model)
+
+
+def _may_restart(checkpoint: Checkpoint | None) -> bool:
+    return checkpoint is None or checkpoint.start_over()

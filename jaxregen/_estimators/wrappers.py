@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from jaxregen._component import Real
 from jaxregen._draw import Draw
+from jaxregen._engine.layout import Values
 from jaxregen._engine.program import check_step
 from jaxregen._errors import ArgumentError
 from jaxregen._model import Model, Step
@@ -57,7 +59,10 @@ class Wrapper(Model):
 
 
 class Batched(Wrapper):
-    """Batches of `length` steps stand in for cycles, after a warm-up of two.
+    """Batches of `length` steps stand in for cycles, after a warm-up of one to three.
+
+    The warm-up differs from lane to lane. If all stopped after the same number of steps, they would
+    all cut a model's rhythm, such as a day, at the same point, and agree on a wrong mean.
 
     A term is weighted by the score of its own batch so far and of the one before. That is the
     lag-window estimator of Glynn (1987, section 5), with a window of one to two batches.
@@ -67,11 +72,14 @@ class Batched(Wrapper):
     length: Real
 
     estimator: ClassVar[str] = "batch-means"
+    staggered: ClassVar[bool] = True
     _lag_window: ClassVar[bool] = True
     _vouched: ClassVar[bool] = True  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def start(self, draw: Draw) -> Any:
-        return self.model.start(draw), 2 * self.length
+        state = self.model.start(draw)
+        batches = 1 + jnp.sum(draw._uniform((2,))) if self.staggered else 2
+        return state, batches * self.length
 
     def step(self, state: Any, draw: Draw) -> Step:
         step, left = super().step(state[0], draw), state[1] - 1
@@ -83,3 +91,18 @@ class Batched(Wrapper):
         kept = {n: m for n, m in step.measures.items() if n not in self.model._steady_only}
         state = (step.state, jnp.where(left <= 0, self.length, left))
         return dataclasses.replace(step, state=state, regenerates=left <= 0, measures=kept)
+
+
+class Unstaggered(Batched):
+    """Batches as a checkpoint of format 1 holds them, with a warm-up of two in every lane."""
+
+    staggered: ClassVar[bool] = False
+
+
+def length_of(values: Values) -> float:
+    """The length of a batch, among the numbers of a `Batched` model."""
+    return float(values.data[-1])
+
+
+def with_length(values: Values, length: float) -> Values:
+    return values._replace(data=(*values.data[:-1], np.float64(length)))

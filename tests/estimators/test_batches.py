@@ -3,7 +3,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from support import (
     KEY,
     Lindley,
@@ -39,8 +39,11 @@ def test_the_window_outlasts_a_slow_queue():
     with warnings.catch_warnings(action="ignore"):
         runs = [rg.steady_state(mm1(0.95, 1), key=jax.random.key(k), **options) for k in range(5)]
     assert_matches(rg.merge(*runs)["wait"], lambda service: mm1_wait(0.95, service), 1)
-    # The queue forgets at the rate 4 rho / (1 + rho)^2 a customer.
-    assert (4 * 0.95 / 1.95**2) ** min(run.steps / run.cycles for run in runs) < 0.005
+    # The window's relative bias is at most the wait's autocorrelation after one batch. That is of
+    # reflected Brownian motion (Abate and Whitt 1988), whose unit of time is 2 / (1 - rho)^2 steps.
+    t = min(run.steps / run.cycles for run in runs) * 0.05**2 / 2
+    tail, density = stats.norm.sf(t**0.5), stats.norm.pdf(t**0.5)
+    assert 2 * (1 - 2 * t - t**2) * tail + 2 * t**0.5 * (1 + t) * density < 0.01
 
 
 def test_a_long_warm_up_is_found():
