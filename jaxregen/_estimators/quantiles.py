@@ -1,170 +1,51 @@
-"""Steady-state quantiles, from the long-run share above three nearby thresholds.
-
-Each share is that of a short ramp, not of a step. It is continuous, so IPA applies wherever it does
-to the measure. The quantile q solves S(q) = 1 - level, and so dq = -dS / S'(q).
-"""
+"""Steady-state quantiles, from the long-run shares beyond nearby thresholds."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._draw import Draw
-from jaxregen._engine.layout import Layout, Values, wrapped
+from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import Program, program_of
 from jaxregen._engine.run import Run
 from jaxregen._engine.stream import as_key
-from jaxregen._errors import ArgumentError, NumericalError, warn
-from jaxregen._estimators import driver, methods
-from jaxregen._estimators.batches import set_up
+from jaxregen._errors import ArgumentError, warn
+from jaxregen._estimators import diagnostics, driver, methods
+from jaxregen._estimators.batches import batch_length, set_up, with_length, with_warm_up
+from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.interval_checks import too_short
-from jaxregen._estimators.ratios import Replicates, Sample
+from jaxregen._estimators.ramps import Target, masses
+from jaxregen._estimators.ratios import Sample, replicates
 from jaxregen._estimators.request import checked, growing, steady_effort
 from jaxregen._estimators.results import Estimate, build_estimate
 from jaxregen._estimators.selection import Selector, select_measures, select_parameters
-from jaxregen._estimators.wrappers import Wrapper
-from jaxregen._model import Level, Model, Ratio, Step
-
-# From one threshold to the next, the log of the tail should change by about this much.
-_SPACING = 0.1
-_TRIES = 120
+from jaxregen._estimators.tables import Sheet
+from jaxregen._estimators.thresholds import Located, Thresholds, solved
+from jaxregen._model import Model
 
 
-class Target(NamedTuple):
-    measure: str
-    level: float
+class Quantile(Estimate):
+    """An `Estimate`, with the reasons to doubt it. Each is also given as a `JaxregenWarning`."""
 
-    @property
-    def name(self) -> str:
-        return f"{self.measure} at {self.level:g}"
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
-    @property
-    def tail(self) -> float:
-        return min(self.level, 1 - self.level)
+    __repr__ = Estimate.__repr__
+
+    def _sheet(self) -> Sheet:
+        return super()._sheet()._replace(notes=[f"Warning: {w}" for w in self.warnings])
+
+    def _summary(self) -> dict[str, Any]:
+        return {"kind": "estimate", "warnings": self.warnings}
 
 
 def target_of(program: Program, measure: str, level: Any) -> Target:
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise ArgumentError(f"level must lie between 0 and 1, such as 0.95, but it is {level!r}.")
     return Target(select_measures(program, measure)[0], float(level))
-
-
-class _Ramped(Wrapper):
-    """Adds the smaller tail of each target at its centre, and at one width to each side."""
-
-    model: Model
-    targets: tuple[Target, ...] = eqx.field(static=True)
-    grid: tuple[Any, ...]
-
-    def step(self, state: Any, draw: Draw) -> Step:
-        step = super().step(state, draw)
-        measures = dict(step.measures)
-        for target, centre, width in zip(
-            self.targets, self.grid[::2], self.grid[1::2], strict=True
-        ):
-            measure = measures[target.measure]
-            value = measure.value if isinstance(measure, Level) else measure
-            if isinstance(value, Ratio) or jnp.size(value) != 1:
-                raise ArgumentError(
-                    f"A quantile needs one number for each step, or a Level of one, and "
-                    f"{target.measure!r} is a Ratio or an array."
-                )
-            above = (jnp.reshape(value, 1) - centre) * (1 / width) + np.array([1.5, 0.5, -0.5])
-            above = jnp.clip(above, 0.0, 1.0)
-            tail = above if target.level >= 0.5 else 1 - above
-            measures[target.name] = Level(tail) if isinstance(measure, Level) else tail
-        return dataclasses.replace(step, measures=measures)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Ramps:
-    targets: tuple[Target, ...]
-
-    def __call__(self, model: Model, *grid: Any) -> Model:
-        return _Ramped(model, self.targets, grid)
-
-
-class Thresholds:
-    """Moves the thresholds of each target until they surround its quantile."""
-
-    def __init__(self, layout: Layout, values: Values, targets: Sequence[Target]) -> None:
-        self.targets, self._first = tuple(targets), len(values.data)
-        self._grid = [(0.0, 1.0)] * len(targets)
-        self.layout, self.values = layout, values
-        if targets:
-            grid = np.ravel(self._grid)
-            self.layout, self.values = wrapped(layout, values, _Ramps(self.targets), *grid)
-
-    def measure(self, values: Values, run: Callable[[Values], Sample], reach: float) -> Sample:
-        """`run`, repeated until each quantile is within `reach` widths of its centre."""
-        for _ in range(_TRIES):
-            data, grid = list(values.data), np.ravel(self._grid)
-            data[self._first : self._first + len(grid)] = grid
-            sample, before = run(values._replace(data=tuple(data))), list(self._grid)
-            found = {}
-            for index, target in enumerate(self.targets):
-                rows = sample.estimates[target.name]
-                self._grid[index], close = _moved(target, rows.value[0], *before[index], reach)
-                if close:
-                    found[target.name] = _solved(target, rows, *before[index])
-            if len(found) == len(self.targets):
-                return sample._replace(estimates=sample.estimates | found)
-        raise NumericalError(
-            f"The quantile of {self.targets[0].measure} could not be located: the run sees too "
-            "little of its tail, or no value lies near it. Raise steps=, or change the level."
-        )
-
-
-def _is_point(centre: float, width: float) -> bool:
-    return width < 1e-9 * max(abs(centre), 1e-6)
-
-
-def _moved(
-    target: Target, tails: np.ndarray, centre: float, width: float, reach: float
-) -> tuple[tuple[float, float], bool]:
-    """The next centre and width, and whether the present ones will do."""
-    sign = -1 if target.level >= 0.5 else 1
-    with np.errstate(divide="ignore", invalid="ignore"):
-        misses = sign * np.log(tails / target.tail)
-        slope = (misses[2] - misses[0]) / 2
-        offset = -misses[1] / slope
-    if _SPACING / 3 < slope < 3 * _SPACING and abs(offset) < 10:
-        return (centre + offset * width, width * _SPACING / slope), abs(offset) <= reach
-    if misses[0] > 0 or misses[2] < 0:
-        return (centre + (3 if misses[2] < 0 else -3) * width, 2 * width), False
-    if _is_point(centre, width):
-        return (centre, width), True
-    if slope <= _SPACING / 3:
-        return (centre, 2 * width), False
-    place = np.interp(sign * target.tail, sign * tails, [-1, 0, 1])
-    return (centre + place * width, width / 3), False
-
-
-def _solved(target: Target, rows: Replicates, centre: float, width: float) -> Replicates:
-    if _is_point(centre, width):
-        # The quantile is an atom, and moves as the measure does there.
-        slope = (rows.value[:, 2] - rows.value[:, 0])[:, None] / width
-        value = np.full(len(slope), centre if abs(centre) > 3 * width else 0.0)
-        return Replicates(value, -rows.gradient.sum(axis=1) / slope)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = _parabola(np.log(rows.value / target.tail)[..., None])
-        changes = _parabola(rows.gradient / rows.value[..., None])
-        x = -logs[0] / logs[1]
-        for _ in range(3):
-            x = x - (logs[0] + x * (logs[1] + x * logs[2])) / (logs[1] + 2 * x * logs[2])
-        change = changes[0] + x * (changes[1] + x * changes[2])
-        return Replicates(centre + width * x[:, 0], -width * change / (logs[1] + 2 * x * logs[2]))
-
-
-def _parabola(points: np.ndarray) -> list[np.ndarray]:
-    """The coefficients of the parabola through values at -1, 0 and 1, on axis 1."""
-    low, middle, high = np.moveaxis(points, 1, 0)
-    return [middle, (high - low) / 2, (high + low) / 2 - middle]
 
 
 def quantile(
@@ -178,11 +59,12 @@ def quantile(
     wrt: Selector = None,
     estimator: str = "auto",
     progress: bool | None = None,
-) -> Estimate:
+) -> Quantile:
     """The value that a measure stays below for a share `level` of the steps, with its gradient.
 
     For a `Level` it is a share of the time. The other arguments are as in `steady_state`. In the
-    cost of `minimize`, write `means.quantile(measure, level)`.
+    cost of `minimize`, write `means.quantile(measure, level)`. The result is an `Estimate` that
+    also has `warnings`.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -192,9 +74,9 @@ def quantile(
         4.6
     """
     driver.refuse_transformations("quantile")
-    key, effort = as_key(key), steady_effort(steps)
+    key, usual = as_key(key), steady_effort(steps)
 
-    def estimate(model: Model) -> Estimate:
+    def estimate(model: Model) -> Quantile:
         layout, values = checked(model)
         target = target_of(program_of(layout), measure, level)
         thresholds = Thresholds(layout, values, [target])
@@ -205,24 +87,79 @@ def quantile(
         plan, values, warnings = set_up(
             thresholds.layout, thresholds.values, planner, key, estimator
         )
-        pilot = effort._replace(steps=min(effort.steps, max(effort.steps / 50, 2000 / target.tail)))
-        findings = []
+        pilot = usual._replace(steps=min(usual.steps, max(usual.steps / 50, 2000 / target.tail)))
+        thresholds.measure(values, lambda v: driver.measure(Run(plan, v, key), pilot))
+        if plan.program.layout.estimator == "batch-means":
+            # The first pilot could not watch the tail, as the thresholds were not yet in place.
+            needed = batch_length(plan, thresholds.placed(values), key)
+            values = with_length(values, max(needed, values.data[-1]))
+        effort, runs = with_warm_up(plan, values, usual) if steps is None else usual, []
 
         def full(values: Values) -> Sample:
-            sample, findings[:] = driver.measure_to(Run(plan, values, key), effort, None, progress)
-            return sample
+            runs[:] = [Run(plan, values, key)]
+            with driver.progress_bar(progress, effort.unit) as bar:
+                nudged = sum(layout.parameters[p].size for p, _ in plan.differenced())
+                bar.total = (1 + 2 * nudged) * effort.size
+                return driver.measure(runs[0], effort, bar.update)
 
-        thresholds.measure(values, lambda v: driver.measure(Run(plan, v, key), pilot), reach=1)
-        sample = thresholds.measure(values, full, reach=1)
-        # The shares at the thresholds are only a means to the quantile, so judge that.
-        findings = [f for f in findings if f.kind not in ("heavy-tails", "few-cycles", "kink")]
-        for message in (
-            *warnings,
-            *findings,
-            *too_short(sample.tally.cycles.sum(), sample.estimates),
-        ):
-            warn(str(message))
-        return build_estimate(sample, target.name, sample.estimates[target.name])
+        sample, located = thresholds.measure(values, full, careful=True)
+        notes = (*warnings, *map(str, doubts(runs[0], sample, located)))
+        for message in notes:
+            warn(message)
+        return _reported(sample, target, located[target], notes)
 
     with jax.enable_x64(True):
         return growing(estimate, model)
+
+
+def doubts(run: Run, sample: Sample, located: Mapping[Target, Located]) -> list[Finding]:
+    """`diagnostics.doubts`, for what `Thresholds.measure` gave."""
+    findings = diagnostics.doubts(run, sample)
+    if not located:
+        return findings
+    # The shares at the thresholds are only a means to the quantile, so judge the shape of that.
+    cycles = sample.tally.cycles.sum()
+    of_shares = list(too_short(cycles, sample.estimates))
+    findings = [finding for finding in findings if finding not in of_shares]
+    findings += too_short(cycles, solved(sample, located).estimates)
+    return findings + [f for pair in located.items() for f in _atoms(sample, *pair)]
+
+
+def _atoms(sample: Sample, target: Target, located: Located) -> Iterator[Finding]:
+    if located.between is not None:
+        low, high = located.between
+        yield Finding(
+            "atom",
+            f"The quantile of {target.name} is so near an atom, a gap or a jump in the density "
+            f"that the run cannot tell on which side it lies. It is between {low:.4g} and "
+            f"{high:.4g}, and its gradient is not known.",
+            "Run longer; if this stays, the quantile has a kink or a jump at this level.",
+        )
+    elif _escapes(sample, target, located):
+        yield Finding(
+            "atom",
+            f"The quantile of {target.name} is an atom that a parameter moves, which finite "
+            "differences cannot follow, so its gradient is not known.",
+            'Use method="ipa", or take the difference of two quantiles on one key.',
+        )
+
+
+def _escapes(sample: Sample, target: Target, located: Located) -> bool:
+    """Whether a run for a finite difference has lost the atom from its window."""
+    if not located.is_atom:
+        return False
+    plain, mass = sample.plan.values_only(), masses(sample.estimates[target.name]).sum()
+    nudges = (n for runs in sample.nudges.values() for pair in runs for n in pair)
+    shares = (replicates(np, plain, nudge.tally, {})[target.name] for nudge in nudges)
+    return any(masses(rows).sum() < mass / 100 for rows in shares)
+
+
+def _reported(sample: Sample, target: Target, located: Located, notes: tuple[str, ...]) -> Quantile:
+    found = build_estimate(sample, target.name, located.rows)
+    fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
+    if located.between is not None:
+        fields["stderr"] = np.max(np.abs(np.array(located.between) - found.value)) / 1.96
+    if located.between is not None or _escapes(sample, target, located):
+        fields["grad_stderr"] = jax.tree.map(lambda error: np.full_like(error, np.inf), found.grad)
+        fields["_skews"] = jax.tree.map(np.zeros_like, found._skews)
+    return Quantile(**fields, warnings=notes)

@@ -24,12 +24,24 @@ class Curvature(NamedTuple):
     convex: bool
     #: The share by which the estimate may overstate the curvature.
     doubt: float
+    #: The moves that were made to each side of the point, one to a row.
+    nudges: np.ndarray
+    #: The directions that are free, one to a column.
+    free: np.ndarray
 
 
 def curvature(
-    walk: Walk, point: np.ndarray, limits: Limits, balance: Balance, steps: float
+    walk: Walk,
+    point: np.ndarray,
+    limits: Limits,
+    balance: Balance,
+    steps: float,
+    widest: float = _WIDEST,
 ) -> Curvature:
-    """`steps` is the length of all the runs together, unless their noise calls for more."""
+    """`steps` is the length of all the runs together, unless their noise calls for more.
+
+    No parameter is nudged by more than the share `widest` of its size.
+    """
     sizes, free = walk.sizes(point), np.eye(len(point))[:, ~balance.pinned]
     normals = (limits.normals * sizes * balance.active[:, None]) @ free
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
@@ -38,10 +50,12 @@ def curvature(
     shares, vectors = np.linalg.eigh(free.T @ onto @ normals)
     basis = free @ vectors[:, shares < 0.5]
     if not basis.size:
-        return Curvature(np.zeros((len(point), len(point))), sizes[:, None] * onto, True, 0.0)
+        return Curvature(
+            np.zeros((len(point), len(point))), sizes[:, None] * onto, True, 0.0, basis.T, basis
+        )
     # Long cycles mean that instability is near, and that the curvature changes fast.
     share = 0.05 if walk.objective.finite else np.clip(0.2 / walk.here.cycle_length, 0.01, 0.05)
-    tries = [(share, steps), (_WIDEST, steps), (_WIDEST, 4 * steps), (_WIDEST, 16 * steps)]
+    tries = [(share, steps)] * int(share < widest) + [(widest, n * steps) for n in (1, 4, 16)]
     signs = _hadamard(free.shape[1]) @ free.T @ basis @ basis.T
     signs = signs[np.abs(signs).max(axis=1) > 0.1]
     signs /= np.maximum(np.abs(signs).max(axis=1, keepdims=True), 1)
@@ -66,7 +80,10 @@ def curvature(
     # A wide nudge overstates the curvature near a pole, taken here to be half a size away.
     doubt = 8 * share**2 + 2 * np.max(noise / safe) ** 2
     scaled = sizes[:, None] * basis
-    return Curvature(scaled @ reduced @ scaled.T, restore, bool(np.all(eigenvalues > least)), doubt)
+    convex = bool(np.all(eigenvalues > least))
+    return Curvature(
+        scaled @ reduced @ scaled.T, restore, convex, doubt, share * signs * sizes, scaled
+    )
 
 
 def _hadamard(size: int) -> np.ndarray:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import optax
 
 from jaxregen._component import whole_number
 from jaxregen._engine.plan import Plan
@@ -17,12 +16,14 @@ from jaxregen._estimators import driver, methods
 from jaxregen._estimators.batches import Setup, batch_length, set_up
 from jaxregen._estimators.horizon import Horizon, read_horizon
 from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.quantiles import Thresholds
 from jaxregen._estimators.request import checked, growing, suited
 from jaxregen._estimators.selection import Selector, select_parameters
+from jaxregen._estimators.thresholds import Thresholds
 from jaxregen._model import Model
 from jaxregen._optimize import newton
-from jaxregen._optimize.objective import Cost, Objective, measures_read, stacked
+from jaxregen._optimize.correction import Found
+from jaxregen._optimize.objective import Cost, Objective, Observation, measures_read, stacked
+from jaxregen._optimize.optimizers import Optimizer, check_optimizer
 from jaxregen._optimize.optimum import Optimum
 from jaxregen._optimize.region import read_region
 from jaxregen._optimize.training import train
@@ -39,7 +40,7 @@ def minimize(
     key: jax.Array,
     wrt: Selector = None,
     bounds: Any = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     steps: float | None = None,
     method: Any = "auto",
     estimator: str = "auto",
@@ -64,8 +65,9 @@ def minimize(
         wrt: The parameters to tune, as in `steady_state`. The default is all.
         bounds: `(low, high)`, where each end is None, a number, or numbers in the order of `wrt`;
             or a dict of such pairs by parameter name.
-        optimizer: Any optax optimiser, to propose the steps. They are shortened where they
-            overshoot. The default needs no tuning, whatever the units.
+        optimizer: Any optax optimiser, or other object with `init` and `update`, to propose the
+            steps. They are shortened where they overshoot. The default needs no tuning, whatever
+            the units.
         steps: About how many steps to simulate in all: 40 million by default. The error falls as
             their square root. Every run finishes its cycles, so a small budget is overrun. With
             `rtol` it is the first round, of 4 million by default.
@@ -95,8 +97,7 @@ def minimize(
     driver.refuse_transformations("minimize")
     if not callable(cost) or isinstance(cost, Model):
         raise ArgumentError("The first argument must be a function `cost(model, means)`.")
-    if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
-        raise ArgumentError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
+    check_optimizer(optimizer)
     constraints = [constraints] if callable(constraints) else constraints
     if not (isinstance(constraints, Sequence) and all(map(callable, constraints))):
         raise ArgumentError("constraints must be a function `(model, means)`, or a list of them.")
@@ -131,7 +132,7 @@ class _Task:
     wrt: Selector
     bounds: Any
     budget: Any
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
     steps: int
     method: Any
     horizon: Horizon | None
@@ -171,24 +172,28 @@ class _Task:
         try:
             may_batch = (estimator, used) == ("auto", "regenerative") and model._may_batch()
             walk = Walk(objective, region, self.key, self.steps, may_batch)
-            optimum = self._follow(walk, setup.warnings)
+            optimum, final = self._follow(walk, setup.warnings)
         except RareCycles:
             return self.solve(model, "batch-means")
         # The batches were measured at the start, and the optimum may settle more slowly.
-        if used == "batch-means" and optimum.converged:
-            needed = batch_length(setup.plan, objective.values(walk.here.point), self.key)
-            if needed > 2 * setup.values.data[-1]:
+        if used == "batch-means" and optimum.outcome not in ("no-minimum", "unfinished"):
+            needed = batch_length(setup.plan, final.run.values, self.key)
+            # Pilots differ by a doubling. That is harmless in a warm-up, but not in a window.
+            slack = 1 if any(direction.scored for direction in setup.plan.directions) else 2
+            if needed > slack * setup.values.data[-1]:
                 return self.solve(optimum.model, "batch-means", needed)
         return optimum
 
-    def _follow(self, walk: Walk, warnings: list[str]) -> Optimum:
+    def _follow(self, walk: Walk, warnings: list[str]) -> tuple[Optimum, Observation]:
         try:
             if len(walk.here.point) > MOST_FOR_NEWTON:
                 found = train(walk, self.optimizer)
             else:
                 found = newton.solve(walk, self.optimizer, self.precision)
-            final = walk.objective.observe(found.point, walk.key(), newton.FINAL * self.steps)
+            final = walk.objective.observe(
+                found.point, walk.key(), newton.FINAL * self.steps, last=True
+            )
         except KeyboardInterrupt:
-            found = newton.Found(walk.here.point, False, notes=("The search was interrupted.",))
+            found = Found(walk.here.point, False, notes=("The search was interrupted.",))
             raise Interrupted(optimum_of(walk, found, walk.here, warnings)) from None
-        return optimum_of(walk, found, final, warnings)
+        return optimum_of(walk, found, final, warnings), final

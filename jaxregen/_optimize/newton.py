@@ -1,16 +1,16 @@
 """Search, Robbins-Monro steps and averaging, for up to a hundred parameters."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import optax
 
-from jaxregen._engine.validity import Status
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.ratios import stderr
-from jaxregen._optimize import transforms
-from jaxregen._optimize.constraints import Limits, balance
+from jaxregen._optimize import kinks, transforms
+from jaxregen._optimize.correction import Average, Found, corrected
 from jaxregen._optimize.curvature import curvature
+from jaxregen._optimize.optimizers import Optimizer, adapted
 from jaxregen._optimize.walk import Walk
 
 #: The shares of the budget that the search may take, each Hessian takes, and the last run takes.
@@ -18,31 +18,13 @@ _SEARCH, _CURVATURE, FINAL = 0.4, 0.075, 0.075
 _REVERSALS, _LATER_RUNS = 6, 48
 
 
-class Found(NamedTuple):
-    point: np.ndarray
-    converged: bool
-    #: Of the point as an estimate of the optimum; None if it is not known.
-    covariance: np.ndarray | None = None
-    notes: tuple[str, ...] = ()
-
-
-class _Average(NamedTuple):
-    """Means over the iterates: of the cost and constraints, their gradients, and who was active."""
-
-    point: np.ndarray
-    value: np.ndarray
-    slope: np.ndarray
-    active: np.ndarray
-    #: Rows whose outer products add up to the covariance of `value` and `slope`.
-    deviations: tuple[np.ndarray, np.ndarray]
-    runs: int
-
-
-def solve(
-    walk: Walk, optimizer: optax.GradientTransformation | None, precision: Precision | None
-) -> Found:
+def solve(walk: Walk, optimizer: Optimizer | None, precision: Precision | None) -> Found:
     """With a `precision`, longer rounds follow until it is met or is out of reach."""
-    proposer = walk.adapted(optimizer) if optimizer else transforms.relative_sign_steps(walk.floor)
+    proposer = (
+        transforms.relative_sign_steps(walk.floor)
+        if optimizer is None
+        else adapted(optimizer, walk)
+    )
     state, gain = _search(walk, proposer)
     probing = _CURVATURE * walk.runs * walk.steps
     runs = int(walk.runs * (1 - 2 * _CURVATURE - FINAL)) - len(walk.history)
@@ -54,9 +36,9 @@ def solve(
             proposer, gain = _newton_steps(walk, inverse), 0.8
             state = proposer.init(walk.here.point)
         average = _average(walk, proposer, state, gain, runs)
-        found, inverse = _corrected(walk, average, probing)
+        found, inverse = corrected(walk, average, probing)
         failures += not found.converged
-        if precision is None or failures > 2:
+        if precision is None or failures > 2 or found.kinked:
             return found
         growth, rtol, most = 4.0, precision.rtol, precision.max_steps
         if found.covariance is not None:
@@ -109,59 +91,21 @@ def _newton_steps(walk: Walk, inverse: np.ndarray) -> optax.GradientTransformati
 
 def _average(
     walk: Walk, proposer: optax.GradientTransformation, state: Any, gain: Any, runs: int
-) -> _Average:
+) -> Average:
     """Robbins-Monro steps, averaged after the first eighth of `runs`."""
     gains = transforms.scaled(lambda count: gain * transforms.robbins_monro(count))
     decay = optax.chain(transforms.limit_steps(walk.floor), gains)
     optimizer, state = optax.chain(proposer, decay), (state, decay.init(walk.here.point))
-    kept, deviations = [], []
+    kept, deviations, iterates = [], [], []
     for index in range(runs):
         state = walk.step(optimizer, state, transforms.robbins_monro(index))
         if index >= runs // 8:
             here = walk.here
             kept.append((here.point, here.value, here.slope, walk.balance.active))
             deviations.append(here.deviations)
+            iterates.append(kinks.Iterate(here.point, here.slopes[0], stderr(here.slopes)))
     points, values, slopes, active = map(np.array, zip(*kept, strict=True))
     point = np.clip(points.mean(axis=0), points.min(axis=0), points.max(axis=0))
     of_values, of_slopes = (np.concatenate(d) / len(kept) for d in zip(*deviations, strict=True))
     means = (values.mean(axis=0), slopes.mean(axis=0), active.mean(axis=0) > 0.3)
-    return _Average(point, *means, (of_values, of_slopes), len(kept))
-
-
-def _corrected(walk: Walk, average: _Average, steps: float) -> tuple[Found, np.ndarray]:
-    """The optimum, if the average is near one; and the inverse Hessian there.
-
-    The mean gradient is the gradient at the mean iterate, so one Newton step removes what the
-    start has left in the average. The error that remains is the inverse Hessian times noise.
-    """
-    point, ends, sizes = average.point, walk.region.ends, walk.sizes(average.point)
-    limits, count = (
-        walk.limits_at(point, average.value[1:], average.slope[1:]),
-        len(average.value) - 1,
-    )
-    # The mean of iterates that bounce on a bound is a little off it.
-    near = np.where(point - ends[0] < 1e-3 * sizes, ends[0], point)
-    near = np.where(ends[1] - point < 1e-3 * sizes, ends[1], near)
-    touched = average.active | limits.binding(0 * sizes, sizes)
-    held = balance(near, average.slope[0], ends, limits, touched, sizes)
-    point = np.where(held.pinned, near, point)
-    limits = limits._replace(values=limits.values + limits.normals @ (point - average.point))
-    inverse, restore, convex, doubt = curvature(walk, point, limits, held, steps)
-    step = -inverse @ held.gradient - restore @ limits.values
-    of_values, of_slopes = average.deviations
-    of_gradient = np.einsum("rkp,k->rp", of_slopes, np.r_[1, held.multipliers[:count]])
-    noise = (1 + doubt) * (of_gradient @ inverse + of_values[:, 1:] @ restore[:, :count].T)
-    covariance, best = noise.T @ noise, np.clip(point + step, *ends)
-    close = np.all(np.abs(step) <= np.maximum(4 * np.sqrt(np.diag(covariance)), 0.01 * sizes))
-    errors = np.r_[np.linalg.norm(of_values[:, 1:], axis=0), np.zeros(len(limits.values) - count)]
-    eased = Limits(limits.values - 4 * errors, limits.normals, limits.equal)
-    if (
-        convex
-        and close
-        and eased.met(best - point, sizes)
-        and walk.objective.status(best) == Status.OK
-    ):
-        # The Hessian is itself an estimate, good to a fifth or so.
-        along = inverse @ held.gradient
-        return Found(best, True, covariance + np.outer(along, along) / 25), inverse
-    return Found(point, False), inverse
+    return Average(point, *means, (of_values, of_slopes), len(kept), iterates[len(kept) // 2 :])

@@ -17,11 +17,15 @@ from jaxregen._engine.validity import Status, status_of
 from jaxregen._errors import ArgumentError, NumericalError
 from jaxregen._estimators import driver
 from jaxregen._estimators.batches import Setup
-from jaxregen._estimators.quantiles import Target, Thresholds, target_of
+from jaxregen._estimators.findings import Finding
+from jaxregen._estimators.quantiles import doubts, target_of
+from jaxregen._estimators.ramps import Target
 from jaxregen._estimators.ratios import Replicates, Sample, debiased
+from jaxregen._estimators.thresholds import Located, Thresholds, solved
 from jaxregen._optimize.constraints import Balance
 
 _FEWEST_RUNS, _MOST_RUNS, _FEWEST_LANES = 50, 200, 8
+_LAST_BATCHES = 16
 
 Cost: TypeAlias = Callable[[Any, Any], Any]
 
@@ -34,9 +38,16 @@ class Observation:
     """
 
     def __init__(
-        self, point: np.ndarray, values: np.ndarray, slopes: np.ndarray, sample: Sample, run: Run
+        self,
+        point: np.ndarray,
+        values: np.ndarray,
+        slopes: np.ndarray,
+        run: Run,
+        shares: Sample,
+        located: dict[Target, Located],
     ) -> None:
-        self.point, self.sample, self.run = point, sample, run
+        self.point, self.run, self.shares, self.located = point, run, shares, located
+        self.sample = solved(shares, located)
         self.values, self.slopes = values, slopes
         self.value, self.slope = debiased(values), debiased(slopes)
         self.gradient = self.slope[0]
@@ -143,6 +154,14 @@ class Objective:
             means[name] = value + gradient @ (point - centre)
         return self._goals(self.layout.build(self.values(point, others)), means)
 
+    def extrapolated(self, here: Observation, point: np.ndarray) -> np.ndarray:
+        """The gradients of the goals at `point`, with the means linear about `here`."""
+        moved = {
+            name: Replicates(value[:1] + gradient[:1] @ (point - here.point), gradient[:1])
+            for name, (value, gradient) in here.sample.estimates.items()
+        }
+        return self._replicates(point, moved, 1)[1][0]
+
     def pace(self, point: np.ndarray, key: jax.Array, steps: float) -> int:
         """Into how many runs `steps` is cut: fewer where a run cannot be short."""
         least = 0.0
@@ -157,8 +176,16 @@ class Objective:
         return int(np.clip(steps / max(least, 1), _FEWEST_RUNS, _MOST_RUNS))
 
     def observe(
-        self, point: np.ndarray, key: jax.Array, steps: float, patience: float | None = None
+        self,
+        point: np.ndarray,
+        key: jax.Array,
+        steps: float,
+        patience: float | None = None,
+        last: bool = False,
     ) -> Observation:
+        """The `last` run is long enough, and careful enough, for `doubts` to judge it."""
+        if last and self.layout.estimator == "batch-means":
+            steps = max(steps, _LAST_BATCHES * self._lanes * float(self._values.data[-1]))
         effort, runs = Effort(self._lanes, steps, patience=patience or self.patience), []
         if self.finite:
             count = max(round(steps / self._replication), _FEWEST_LANES)
@@ -171,16 +198,24 @@ class Objective:
             self.steps += int(sample.tally.channels[STEPS].sum())
             return sample
 
-        sample = self._thresholds.measure(self.values(point), simulate, reach=3)
+        shares, located = self._thresholds.measure(self.values(point), simulate, careful=last)
+        estimates = solved(shares, located).estimates
         self._bar.update(steps)
-        values, slopes = self._replicates(point, sample.estimates, effort.lanes + 1)
+        values, slopes = self._replicates(point, estimates, effort.lanes + 1)
         if not (np.all(np.isfinite(values)) and np.all(np.isfinite(slopes))):
             raise NumericalError(
                 f"The cost or its gradient is not finite at {self.describe(point)}, or a "
                 "constraint's is not. Check for a log, root or division that fails there, keep "
                 "away with bounds=, or, if a rare measure is read, raise steps=."
             )
-        return Observation(point, values, slopes, sample, runs[0])
+        return Observation(point, values, slopes, runs[0], shares, located)
+
+    def doubts(self, here: Observation, with_gradients: bool) -> list[Finding]:
+        shares, located = here.shares, here.located
+        if not with_gradients:  # Some of very many derivatives are always rough.
+            shares = shares._replace(estimates={n: _bare(x) for n, x in shares.estimates.items()})
+            located = {t: each._replace(rows=_bare(each.rows)) for t, each in located.items()}
+        return doubts(here.run, shares, located)
 
     def expect(self, steps: float) -> None:
         self._bar.total = getattr(self._bar, "n", 0) + steps
@@ -205,6 +240,10 @@ class Objective:
             every = jax.jit(jax.vmap(one, (None, None, 0)), keep_unused=True)
             self._compiled = _reused(every.trace(*arguments))
         return [np.asarray(part)[:rows] for part in self._compiled(*arguments)]
+
+
+def _bare(rows: Replicates) -> Replicates:
+    return Replicates(rows.value, rows.gradient[..., :0])
 
 
 def _reused(traced: Any) -> Any:

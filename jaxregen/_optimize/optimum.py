@@ -39,7 +39,8 @@ class Optimum(Tabular):
         trace: The path of the search.
         converged: Whether the search ended at a minimum. If not, there is a warning.
         outcome: "converged"; "infeasible" if a constraint could not be met; "no-minimum" if the
-            cost went on falling as a parameter ran off; or "unfinished".
+            cost went on falling as a parameter ran off; "kink" if it ended at a kink of the cost
+            with several parameters free; or "unfinished".
         constraints: The value of each constraint, from the same run as `cost`.
         constraints_stderr: Their standard errors.
         covariance: That of the tuned parameters, in the order of `trace.names`; None where

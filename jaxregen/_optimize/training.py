@@ -6,7 +6,9 @@ import optax
 from jaxregen._engine.validity import Status
 from jaxregen._estimators.ratios import stderr
 from jaxregen._optimize import transforms
-from jaxregen._optimize.newton import FINAL, Found
+from jaxregen._optimize.correction import Found
+from jaxregen._optimize.newton import FINAL
+from jaxregen._optimize.optimizers import Optimizer, adapted
 from jaxregen._optimize.walk import Walk
 
 # Adam's first steps are this share of a parameter's size.
@@ -15,18 +17,18 @@ _RATE = 0.05
 _LEVEL = 0.01
 
 
-def train(walk: Walk, optimizer: optax.GradientTransformation | None) -> Found:
+def train(walk: Walk, optimizer: Optimizer | None) -> Found:
     """The mean of the last quarter of the iterates, and whether the cost had levelled off."""
     runs, sizes = int(walk.runs * (1 - FINAL)), walk.sizes(walk.here.point)
     if optimizer is None:
         # Adam's epsilon must be small beside a gradient in any unit.
         adam = optax.adam(optax.cosine_decay_schedule(_RATE, runs), b2=0.99, eps=1e-100)
-        optimizer = optax.chain(walk.adapted(adam), transforms.scaled(lambda count: sizes))
+        proposer = optax.chain(adapted(adam, walk), transforms.scaled(lambda count: sizes))
     else:
-        optimizer = walk.adapted(optimizer)
-    state, variances = optimizer.init(walk.here.point), []
+        proposer = adapted(optimizer, walk)
+    state, variances = proposer.init(walk.here.point), []
     for index in range(runs):
-        state = walk.step(optimizer, state, transforms.robbins_monro(index // 8))
+        state = walk.step(proposer, state, transforms.robbins_monro(index // 8))
         variances.append(stderr(walk.here.values[:, 0]) ** 2)
     quarter = runs // 4
     points, costs, _ = map(np.array, zip(*walk.history[-2 * quarter :], strict=True))

@@ -3,10 +3,9 @@
 import numpy as np
 
 from jaxregen._engine.validity import Status
-from jaxregen._estimators import diagnostics
-from jaxregen._estimators.ratios import Replicates, stderr
+from jaxregen._estimators.ratios import stderr
 from jaxregen._estimators.results import build_result
-from jaxregen._optimize.newton import Found
+from jaxregen._optimize.correction import Found
 from jaxregen._optimize.objective import Observation
 from jaxregen._optimize.optimum import Optimum, Trace
 from jaxregen._optimize.walk import MOST_FOR_NEWTON, Walk
@@ -18,11 +17,7 @@ _RUNAWAY = 1e4
 def optimum_of(walk: Walk, found: Found, final: Observation, warnings: list[str]) -> Optimum:
     """`final` is a run at the point that was found."""
     objective, layout, parameters = walk.objective, walk.objective.layout, final.run.plan.parameters
-    sample = final.sample
-    if len(found.point) > MOST_FOR_NEWTON:  # Some of so many derivatives are always rough.
-        values = {n: Replicates(x.value, x.gradient[..., :0]) for n, x in sample.estimates.items()}
-        sample = sample._replace(estimates=values)
-    doubts = list(map(str, diagnostics.doubts(final.run, sample)))
+    doubts = list(map(str, objective.doubts(final, len(found.point) <= MOST_FOR_NEWTON)))
     outcome, reasons = _outcome(walk, found, final)
     covariance = found.covariance if outcome == "converged" else None
     errors = np.full(len(found.point), np.inf) if covariance is None else np.diag(covariance) ** 0.5
@@ -57,6 +52,13 @@ def _outcome(walk: Walk, found: Found, final: Observation) -> tuple[str, list[st
         ]
     if found.converged:
         return "converged", []
+    if found.kinked:
+        return "kink", [
+            f"The optimum is at or near a kink, where the slope in {', '.join(found.kinked[:6])} "
+            "jumps, so it has no interval. The search stopped close to it, at "
+            f"{walk.objective.describe(found.point)}. For an interval, keep to one side of the "
+            "kink with bounds= or constraints=, and give the cost as it is on that side."
+        ]
     change = sizes / walk.sizes(walk.history[0][0])
     costs = [cost for _, cost, _ in walk.history]
     if costs[-1] < costs[0] and np.max(far := np.abs(np.log(change))) > np.log(_RUNAWAY):

@@ -71,26 +71,6 @@ class Walk:
         self.history.append((here.point, here.value[0], here.gradient))
         self.objective.show(here)
 
-    def adapted(self, optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
-        """A user's optimiser, compiled, with the arguments that one which searches a line needs."""
-        optimizer = optax.with_extra_args_support(optimizer)
-
-        @jax.jit
-        def compiled(gradient: Any, state: Any, point: Any, cost: Any, estimates: Any) -> Any:
-            def nearby(other: Any) -> Any:
-                return self.objective.nearby(other, point, estimates)[0]
-
-            return optimizer.update(
-                gradient, state, point, value=cost, grad=gradient, value_fn=nearby
-            )
-
-        def update(updates: Any, state: Any, params: Any = None) -> Any:
-            estimates = jax.tree.map(lambda rows: rows[0], self.here.sample.estimates)
-            step, state = compiled(updates, state, params, self.here.value[0], estimates)
-            return np.asarray(step), state
-
-        return optax.GradientTransformation(optimizer.init, update)
-
     def step(self, optimizer: optax.GradientTransformation, state: Any, gain: float = 1.0) -> Any:
         """One step of `optimizer`, and a share `gain` of the way back onto the constraints."""
         point, limits, held = self.here.point, self.limits, self.balance
@@ -113,10 +93,7 @@ class Walk:
         lengthening = self._may_batch and self.here.cycle_length > _SHORT_CYCLES
         for halvings in range(_HALVINGS):
             point = origin + (target - origin) / 2**halvings if halvings else target
-            if objective.status(point) != Status.OK:
-                continue
-            # Never go more than half-way to instability, where estimates are at their worst.
-            if not objective.finite and objective.status(2 * point - origin) == Status.UNSTABLE:
+            if not self._is_safe(origin, point):
                 continue
             if lengthening and not has_cycles(Run(objective.plan, objective.values(point), key)):
                 raise RareCycles
@@ -131,6 +108,21 @@ class Walk:
                         "cost count congestion, or keep the search away with bounds=."
                     ) from error
         return objective.observe(origin, key, steps)
+
+    def may_run(self, origin: np.ndarray, point: np.ndarray) -> bool:
+        """Whether a move ends within the bounds and the budgets, at a valid and stable model."""
+        ends, budgets = self.region.ends, self._budgets(point)
+        inside = np.all((ends[0] <= point) & (point <= ends[1]))
+        return bool(
+            inside and budgets.met(0 * point, self.sizes(point)) and self._is_safe(origin, point)
+        )
+
+    def _is_safe(self, origin: np.ndarray, point: np.ndarray) -> bool:
+        """Never go more than half-way to instability, where estimates are at their worst."""
+        objective = self.objective
+        return objective.status(point) == Status.OK and (
+            objective.finite or objective.status(2 * point - origin) != Status.UNSTABLE
+        )
 
     def _onto(self, point: np.ndarray, move: np.ndarray, limits: Limits) -> np.ndarray:
         """A pinned parameter leaves its bound only if the constraints cannot be met otherwise."""

@@ -36,6 +36,62 @@ def test_a_quantile_that_is_an_atom():
     assert estimate.value == pytest.approx(3) and abs(estimate.grad.arrivals[0].rate) < 1e-6
 
 
+def median_wait(arrival, service):
+    return jnp.log(2 * arrival / service) / (service - arrival)
+
+
+def test_a_median_just_above_the_atom_at_zero():
+    assert exact(median_wait, 0.52, 1)[0] == pytest.approx(0.08171, rel=1e-4)
+    assert_matches(rg.quantile(mm1(0.52, 1), "wait", 0.5, key=KEY, steps=2e7), median_wait, 0.52, 1)
+
+
+def stuck(x, start, length):
+    """It stays at `start` while x passes through `length`, which makes an atom there."""
+    return jnp.minimum(x, start) + jnp.maximum(x - start - length, 0)
+
+
+STUCK = independent(
+    lambda m, draw: stuck(draw(Exponential(m.rate)), m.start_at, m.length),
+    rate=1.0,
+    start_at=0.5,
+    length=0.3,
+)
+
+
+@pytest.mark.parametrize("level", [0.385, 0.45, 0.56], ids=["below", "inside", "above"])
+def test_an_atom_in_the_middle_of_the_range(level):
+    """The atom takes the levels from 0.393 to 0.551."""
+    estimate = rg.quantile(STUCK, "x", level, key=KEY, steps=2e6)
+
+    def truth(rate, start, length):
+        return stuck(-np.log(1 - level) / rate, start, length)
+
+    assert_matches(estimate, truth, 1, 0.5, 0.3, scale=1)
+
+
+@pytest.mark.parametrize("arrival", [0.4995, 0.5005])
+def test_a_quantile_too_near_an_atom_to_tell(arrival):
+    with pytest.warns(rg.JaxregenWarning) as caught:
+        estimate = rg.quantile(mm1(arrival, 1), "wait", 0.5, key=KEY, steps=4e5)
+    assert any("cannot tell on which side" in str(each.message) for each in caught)
+    low, high = estimate.interval()
+    assert low <= max(exact(median_wait, arrival, 1)[0], 0) <= high < 0.1
+    assert estimate.grad_stderr.service.rate == np.inf and "cannot tell" in str(estimate)
+
+
+def test_atoms_that_lie_close_together():
+    model = independent(lambda m, draw: jnp.floor(draw(Exponential(m.rate))), rate=0.013)
+    estimate = rg.quantile(model, "x", 0.5, key=KEY, steps=1e6)
+    assert (estimate.value, estimate.grad.rate) == (np.floor(np.log(2) / 0.013), 0)
+
+
+@pytest.mark.study
+def test_differences_cannot_follow_an_atom_that_moves():
+    with pytest.warns(rg.JaxregenWarning, match="finite differences cannot follow"):
+        estimate = rg.quantile(STUCK, "x", 0.45, key=KEY, steps=1e5, method="fd")
+    assert estimate.value == 0.5 and estimate.grad_stderr.start_at == np.inf
+
+
 def test_a_quantile_in_a_cost():
     best = rg.minimize(
         lambda m, means: means.quantile("wait", 0.95) + 4 * m.service.rate,

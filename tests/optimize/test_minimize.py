@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 import jaxregen as rg
 from jaxregen._estimators.batches import Setup
-from jaxregen._estimators.quantiles import Thresholds
+from jaxregen._estimators.thresholds import Thresholds
 from jaxregen._optimize.objective import Objective, stacked
 from jaxregen.laws import Exponential, Normal
 
@@ -41,8 +41,26 @@ def test_defaults_find_the_optimum(start, unit):
     assert best.trace.parameters[0, 0] == start * unit and len(best.trace.cost) > 100
 
 
+class SignSteps:
+    """An optimiser in NumPy, which cannot be compiled."""
+
+    def init(self, params):
+        return "no state"
+
+    def update(self, grad, state, params):
+        return -0.5 * np.sign(grad) * np.minimum(np.abs(grad), 1), state
+
+
 @pytest.mark.parametrize(
-    "optimizer", [optax.sgd(100.0), optax.adam(0.1), optax.lbfgs()], ids=["sgd", "adam", "lbfgs"]
+    "optimizer",
+    [
+        optax.sgd(100.0),
+        optax.adam(0.1),
+        optax.lbfgs(),
+        optax.MultiSteps(optax.adam(0.1), 8),
+        SignSteps(),
+    ],
+    ids=["sgd", "adam", "lbfgs", "multi-steps", "own"],
 )
 def test_any_optimiser_stays_stable_and_converges(optimizer):
     best = tune(optimizer=optimizer)
@@ -137,6 +155,7 @@ def test_a_search_that_does_not_converge_says_so():
         (lambda: tune(bounds=3), ValueError, "bounds must be"),
         (lambda: tune(bounds={"gap.rate": (1, 2)}), ValueError, "does not tune"),
         (lambda: tune(optimizer="adam"), ValueError, "optax"),
+        (lambda: tune(optimizer=optax.MultiSteps), ValueError, "optax"),
         (lambda: tune(wrt=()), ValueError, "no parameter to tune"),
         (lambda: rg.minimize(lambda m, x: x["cost"], mm1(), key=KEY), ValueError, "reads 'cost'"),
         (lambda: rg.minimize(lambda m, x: jnp.ones(2), mm1(), key=KEY), ValueError, "one number"),
