@@ -44,7 +44,9 @@ def by_period(
     target_wait: float | None,
     speed_cost: float | None,
     seed: int,
+    notes: list[str],
 ) -> dict[str, Any]:
+    """The doubts about each figure's run are added to `notes`."""
     counts, lengths = np.histogram(window.places, edges)[0], np.diff(edges)
     rates, seen = counts / np.maximum(window.exposure(edges), 1e-9), counts > 0
     expected, today = np.r_[0, np.cumsum(rates * lengths)], np.ones(len(lengths))
@@ -69,6 +71,9 @@ def by_period(
     def waits(speeds: Any, count: int) -> list[Any]:
         """A figure for each period, and then one for the day."""
         result = run(speeds, count, ["by_period", "wait"])
+        if result["wait"].value:  # The table shows a wait too rare to see as 0.
+            case = f"with {count} serving" if speeds is today else "at the advised speeds"
+            notes.extend(f"By period, {case}: {note}" for note in result.warnings)
         parts, whole = result["by_period"], result["wait"]
         rows = zip(seen, parts.value, *parts.interval(), strict=True)
         return [figure(x, ends) if ok else None for ok, x, *ends in rows] + [

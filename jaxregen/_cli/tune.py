@@ -58,7 +58,7 @@ def advise(
             for name, count in neighbours(servers).items()
         }
         if edges is not None:
-            days = by_period(window, edges, servers, target_wait, speed_cost, seed)
+            days = by_period(window, edges, servers, target_wait, speed_cost, seed, search_notes)
         if target_wait is not None or speed_cost is not None:
             start = queue(max(1.0, load / 0.85))
             best = _best(start, load, target_wait, speed_cost, search_key, search_notes)
@@ -94,8 +94,9 @@ def _wait_with(queue: Queue, servers: int, load: float, key: jax.Array, notes: l
         result = steady_state(other, key=key, steps=3e6, wrt=(), measures="wait")
     except UnstableError:
         return None
-    if result["wait"].value:  # A wait too rare to see is reported as that.
-        notes += [f"With {servers} serving: {note}" for note in result.warnings]
+    # A wait too rare to see is reported as that, unless the batches may have been too short for it.
+    kept = (note for note in result.warnings if result["wait"].value or "batch" in note)
+    notes += [f"With {servers} serving: {note}" for note in kept]
     return figure(result["wait"].value, result["wait"].interval())
 
 
@@ -160,13 +161,17 @@ def _best(
             "No speed was found for this goal: it lies where the queue is all but overloaded, or "
             "where almost nobody waits. Choose a more moderate one."
         )
+        notes += [f"In the search: {note}" for note in found.means.warnings] if found else []
         return None
-    notes += found.warnings
+    notes += [f"At the best speed: {note}" for note in found.warnings]
     factor, wait = found.model.service.factor, found.means["wait"]
 
     def at(change: float) -> Estimate:
         moved = eqx.tree_at(lambda model: model.service.factor, queue, factor * (1 + change))
-        return _wait(moved, key, [], 1e7 if change else 3e6)
+        doubts: list[str] = []
+        estimate = _wait(moved, key, doubts, 1e7 if change else 3e6)
+        notes.extend(f"In the range of the speed needed: {note}" for note in doubts)
+        return estimate
 
     # The best factor moves with the data so as to keep the wait, or the slope of the cost, fixed.
     if speed_cost is None:
