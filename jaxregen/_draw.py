@@ -22,6 +22,8 @@ class Record:
         self.any_path = any_path
         self.context = get_opaque_trace_state()
         self.uniforms = 0
+        #: Whether each array of uniforms that a law has used is known to give light tails.
+        self.light: dict[int, bool] = {}
         self.log_densities: list[jax.Array] = []
         self.supports: list[Any] = []
         self.impossible: list[jax.Array] = []
@@ -61,7 +63,7 @@ class Draw:
         """
         outcome = self._unscored(law, where, shape)
         with jax.numpy_rank_promotion("allow"):
-            self._score(law.log_density(outcome), where)
+            self._score(law._log_likelihood(outcome), where)
         if where is True:
             return outcome
         return jnp.where(jnp.broadcast_to(where, outcome.shape), outcome, jnp.zeros_like(outcome))
@@ -96,14 +98,16 @@ class Draw:
         if jnp.result_type(where) != jnp.bool_:
             raise ModelError("The `where` of a draw must be boolean: write a comparison.")
         shape = np.broadcast_shapes(law.batch_shape, jnp.shape(where), shape)
+        first = self._record.uniforms
         # Parameters may broadcast against the sample, also in code that forbids it elsewhere.
         with jax.numpy_rank_promotion("allow"):
             sample = jnp.broadcast_to(law.generate(lambda: self._uniform(shape)), shape)
             self._require_valid(law, where)
             impossible = law._impossible()
+        self._record.light |= dict.fromkeys(range(first, self._record.uniforms), law._is_light())
         if impossible is not None:
             self._record.impossible.append(jnp.sum(self._masked(impossible, where)))
-        self._record.supports.extend(jax.tree.leaves(law.support()))
+        self._record.supports.extend(jax.tree.leaves((law.support(), law._without_score())))
         outcome = OUTCOME.bind(sample, discrete=law._is_discrete())
         self._record.trusted &= law._is_built_in()
         plain = law._is_built_in() and where is True and self._mask is True and shape == ()

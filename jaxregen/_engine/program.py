@@ -103,6 +103,8 @@ class Program:
         self._names = list(kept)
         #: Whether the score of a step has mean 0 under the law that is simulated.
         self.centred_score = record.trusted and step.weight is None
+        #: By its place in `step.uniforms`, whether an array goes to a law known to be light.
+        self.light = record.light
         self._messages = [message for _, message in record.checks]
         terms = [jnp.asarray(1.0, dtype=float)]
         for name, measure in kept.items():

@@ -1,6 +1,7 @@
 """What a law is."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from jaxregen._component import Component, Real, is_float
 from jaxregen._errors import ArgumentError
+from jaxregen._markers import frozen
+from jaxregen.laws._sampler import read_sampler
 
 #: Each call returns a fresh array of uniforms, strictly between 0 and 1, in the sample's shape.
 Uniforms: TypeAlias = Callable[[], jax.Array]
@@ -19,7 +22,8 @@ class Law(Component):
     """A probability distribution. Its floats are parameters.
 
     A new law needs `generate` and `log_survival`. Give `support` too, or it gets no score; and
-    `mean`, so that a queue can check its stability.
+    `mean`, so that a queue can check its stability. A discrete law gets a score only if it also
+    gives `log_density`; see `is_discrete`.
 
     Examples:
         >>> class Lomax(Law):
@@ -66,6 +70,14 @@ class Law(Component):
         anywhere = jnp.inf + sum(jnp.sum(jnp.abs(leaf)) for leaf in _floats(self))
         return -anywhere, anywhere
 
+    def is_discrete(self) -> bool:
+        """Whether all the probability lies on separate points, so that `log_density` is a mass.
+
+        The default reads the sampler: the law is discrete if the uniforms reach the sample only
+        through comparisons, rounding or integers. Override it where that does not show.
+        """
+        return not self._is_ours() and read_sampler(self).discrete
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of one sample: by default that of the parameters, broadcast together."""
@@ -91,10 +103,37 @@ class Law(Component):
     def _is_built_in(self) -> bool:
         """Whether the mean and the density are known to be those of the sampler."""
         inner = (part for part in vars(self).values() if isinstance(part, Law))
-        ours = type(self).__module__.startswith("jaxregen.")
-        return ours and all(part._is_built_in() for part in inner)
+        return self._is_ours() and all(part._is_built_in() for part in inner)
+
+    def _is_ours(self) -> bool:
+        return type(self).__module__.startswith("jaxregen.")
 
     def _is_discrete(self) -> bool:
+        # A law may have a field of this name, or declare `is_discrete = True`.
+        declared: Any = self.is_discrete
+        return bool(declared() if callable(declared) else declared)
+
+    def _without_score(self) -> list[Any]:
+        """Numbers that move the points of a discrete law, though `support` may not show it; or all
+        its parameters, if it does not give the masses."""
+        if self._is_ours() or not self._is_discrete():
+            return []
+        if type(self).log_density is Law.log_density:
+            return _floats(self)
+        return read_sampler(self).movers
+
+    def _log_below(self, log_bound: Real) -> Any:
+        """The log of the chance of a sample below a tiny bound; None if samples never underflow."""
+        return None
+
+    def _log_likelihood(self, x: jax.Array) -> jax.Array:
+        """`log_density`; but a sample that may have underflowed is known only to be that small."""
+        bound = float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.9
+        density, below = self.log_density(x), self._log_below(math.log(bound))
+        return density if below is None else jnp.where(frozen(x) < bound, below, density)
+
+    def _is_light(self) -> bool:
+        """Whether the tails are known to be no heavier than an exponential's, at any parameters."""
         return False
 
     def _memoryless(self) -> bool:

@@ -36,12 +36,21 @@ class Scaled(Law):
     def generate(self, uniform: Uniforms) -> jax.Array:
         return self.factor * self.law.generate(uniform)
 
+    def _unscaled(self, x: Any) -> Any:
+        inner = x / self.factor
+        if self.law._is_built_in() or not self._is_discrete():
+            return inner
+        # Scaling and back may leave a whole number a hair short, and a `floor` then one short.
+        whole = jnp.round(inner)
+        slack = 4 * jnp.finfo(whole.dtype).eps * jnp.abs(whole)
+        return jnp.where(jnp.abs(inner - whole) <= slack, whole, inner)
+
     def log_density(self, x: Any) -> jax.Array:
-        inner = self.law.log_density(x / self.factor)
+        inner = self.law.log_density(self._unscaled(x))
         return inner if self._is_discrete() else inner - jnp.log(self.factor)
 
     def log_survival(self, x: Any) -> jax.Array:
-        return self.law.log_survival(x / self.factor)
+        return self.law.log_survival(self._unscaled(x))
 
     def mean(self) -> Real:
         return self.factor * self.law.mean()
@@ -58,8 +67,17 @@ class Scaled(Law):
     def _impossible(self) -> Any:
         return self.law._impossible()
 
-    def _is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:
         return self.law._is_discrete()
+
+    def _without_score(self) -> list[Any]:
+        return self.law._without_score()
+
+    def _log_below(self, log_bound: Real) -> Any:
+        return self.law._log_below(log_bound - jnp.log(self.factor))
+
+    def _is_light(self) -> bool:
+        return self._is_ours() and self.law._is_light()
 
     def _memoryless(self) -> bool:
         return self.law._memoryless()

@@ -62,6 +62,9 @@ class Exponential(PositiveLaw):
     def _memoryless(self) -> bool:
         return True
 
+    def _is_light(self) -> bool:
+        return self._is_ours()
+
 
 class Gamma(PositiveLaw):
     """The gamma law: mean `shape * scale`, variance `shape * scale**2`."""
@@ -87,6 +90,13 @@ class Gamma(PositiveLaw):
 
     def mean(self) -> Real:
         return self.shape * self.scale
+
+    def _log_below(self, log_bound: Real) -> Any:
+        mass = self.shape * (log_bound - jnp.log(self.scale)) - special.gammaln(self.shape + 1)
+        return mass if self._is_ours() else None
+
+    def _is_light(self) -> bool:
+        return self._is_ours()
 
 
 class Erlang(PositiveLaw):
@@ -121,6 +131,9 @@ class Erlang(PositiveLaw):
     def _memoryless(self) -> bool:
         return self.phases == 1
 
+    def _is_light(self) -> bool:
+        return self._is_ours()
+
 
 class Weibull(PositiveLaw):
     """The Weibull law: P(X > x) = exp(-(x / scale) ** shape)."""
@@ -149,6 +162,11 @@ class Weibull(PositiveLaw):
     def mean(self) -> Real:
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
 
+    def _log_below(self, log_bound: Real) -> Any:
+        # The series of log(1 - exp(-h)), for a cumulative hazard h that is small.
+        exponent = self.shape * (log_bound - jnp.log(self.scale))
+        return exponent - jnp.exp(exponent) / 2 if self._is_ours() else None
+
 
 class Normal(Law):
     """The normal law with mean `mu` and standard deviation `sigma`."""
@@ -175,6 +193,9 @@ class Normal(Law):
 
     def support(self) -> tuple[Real, Real]:
         return -math.inf, math.inf
+
+    def _is_light(self) -> bool:
+        return self._is_ours()
 
 
 class LogNormal(PositiveLaw):
@@ -230,3 +251,6 @@ class Uniform(Law):
 
     def support(self) -> tuple[Real, Real]:
         return self.low, self.high
+
+    def _is_light(self) -> bool:
+        return self._is_ours()

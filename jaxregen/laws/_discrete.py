@@ -72,8 +72,11 @@ def _log_mass(probs: Real, chosen: jax.Array) -> jax.Array:
 
 
 class DiscreteLaw(Law):
-    def _is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:
         return True
+
+    def _is_light(self) -> bool:
+        return self._is_ours() and not isinstance(self, Discrete | Empirical)
 
 
 class Deterministic(DiscreteLaw):
