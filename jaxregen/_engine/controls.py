@@ -11,10 +11,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxregen._engine.continuity import flow_of
+from jaxregen._engine.graph import Graph, Op
 from jaxregen._engine.program import Program
+from jaxregen._markers import OUTCOME
 
 # Each control costs a pass over the lanes in every step, and a degree of freedom.
 _MOST = 16
+_ARITHMETIC = frozenset(
+    """
+    add broadcast_in_dim concatenate div dot_general integer_pow mul neg reduce_sum reshape slice
+    square squeeze stack sub
+    """.split()  # noqa: SIM905
+)
 
 
 class Controls(NamedTuple):
@@ -48,6 +56,25 @@ def controls_for(program: Program, directions: Any) -> Controls:
     scores = tuple(i for i in usable if directions[i].pure)
     fits = sum(directions[i].size for i in scores) <= 2 * _MOST
     return Controls(scores=scores if fits and program.centred_score else ())
+
+
+@functools.lru_cache(maxsize=128)
+def unbranched(program: Program) -> frozenset[int]:
+    """The channels that are one arithmetic formula in the outcomes of a step's draws."""
+    graph = program.step
+    outcomes = [op.outputs[0] for op in graph.ops if op.primitive is OUTCOME]
+    random = graph.downstream(outcomes)
+    others = [
+        op.outputs for op in graph.ops if op.outputs[0] in random and not _is_plain(graph, op)
+    ]
+    branched = graph.downstream((others, graph.inputs[1]))
+    return frozenset(c for c, node in enumerate(program.channels) if node not in branched)
+
+
+def _is_plain(graph: Graph, op: Op) -> bool:
+    if op.name == "convert_element_type":
+        return graph.is_float(op.outputs[0])
+    return op.primitive is OUTCOME or op.name in _ARITHMETIC
 
 
 def control_terms(

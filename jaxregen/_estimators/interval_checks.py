@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from jaxregen._engine.run import Run
+from jaxregen._estimators.constant_checks import unobserved
 from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.ratios import Sample, skewness
+from jaxregen._estimators.tail_checks import unseen_tails
 
 _FEW_CYCLES = 100
 # An estimate this skewed has an interval that covers too seldom.
@@ -14,8 +16,9 @@ _SKEW = 0.3
 
 
 def interval_doubts(run: Run, sample: Sample) -> Iterator[Finding]:
+    yield from unseen_tails(run, sample)
     yield from too_short(sample.tally.cycles.sum(), sample.estimates)
-    yield from _unobserved(sample)
+    yield from unobserved(run, sample)
 
 
 def is_skewed(rows: np.ndarray, limit: float = _SKEW) -> np.ndarray:
@@ -35,21 +38,3 @@ def too_short(cycles: float, estimates: Mapping[str, Iterable[np.ndarray]]) -> I
             "be too narrow.",
             "Run longer; if this stays, the tails are too heavy for an interval.",
         )
-
-
-def _unobserved(sample: Sample) -> Iterator[Finding]:
-    for name, estimate in sample.estimates.items():
-        if not np.all(np.isfinite(estimate.value)):
-            yield Finding(
-                "unobserved",
-                f"The denominator of {name} was 0 in all or nearly all of the run, so its estimate "
-                "or its interval is not a number.",
-                "Run longer, or leave it out with measures=.",
-            )
-        elif not any(map(np.any, estimate)) and sample.plan.program.step.uniforms:
-            yield Finding(
-                "unobserved",
-                f"{name} was 0 throughout the run. Either it cannot occur, or it is too rare for "
-                "this run to see, and then its interval and its gradient of 0 mean nothing.",
-                "Run longer, or leave it out with measures=.",
-            )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxregen._errors import ArgumentError
 from jaxregen._estimators import driver
+from jaxregen._estimators.regression import norm
 from jaxregen._estimators.results import Estimate, Result
 
 
@@ -63,19 +64,19 @@ def _of_one_call(first: Result, other: Result) -> bool:
 
 
 def _pooled(estimates: list[Estimate], weights: np.ndarray) -> Estimate:
-    def total(power: int, trees: Any) -> Any:
-        return jax.tree.map(lambda *parts: np.tensordot(weights**power, parts, 1)[()], *trees)
+    def weighted(parts: Any) -> Any:
+        return (weights * np.array(parts, float).T).T
 
-    def third_moment(error: Any, skew: Any) -> Any:
-        return skew * error**3
+    def skew(error: Any, *parts: Any) -> Any:
+        shares = weighted(parts[: len(weights)]) / np.maximum(error, np.finfo(float).tiny)
+        return np.sum(shares**3 * np.array(parts[len(weights) :]), axis=0)
 
-    means = total(1, [(each.value, each.grad) for each in estimates])
+    means = jax.tree.map(
+        lambda *parts: weighted(parts).sum(axis=0), *((e.value, e.grad) for e in estimates)
+    )
     errors = [(each.stderr, each.grad_stderr) for each in estimates]
-    thirds = [
-        jax.tree.map(third_moment, e, x._skews) for e, x in zip(errors, estimates, strict=True)
-    ]
-    error = jax.tree.map(np.sqrt, total(2, jax.tree.map(np.square, errors)))
-    skews = jax.tree.map(lambda m, e: m / np.maximum(e**3, 1e-300), total(3, thirds), error)
+    error = jax.tree.map(lambda *parts: norm(weighted(parts)), *errors)
+    skews = jax.tree.map(skew, error, *errors, *(each._skews for each in estimates))
     # Welch's degrees of freedom, for variances that fall as one over the weight.
     freedom = 1 / np.sum(weights**2 / [each._lanes - 1 for each in estimates])
     first = estimates[0]

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from jaxregen._engine.controls import unbranched
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.plan import Direction, Plan
-from jaxregen._estimators.regression import corrected
+from jaxregen._estimators.regression import corrected, norm
 
 
 class Replicates(NamedTuple):
@@ -74,7 +75,7 @@ def stderr(rows: Any) -> Any:
     """The jackknife's standard error. To first order it is that of the delta method."""
     lanes = len(rows) - 1
     spread = rows[1:] - rows[:1]
-    return ((lanes - 1) * ((spread - spread.mean(axis=0, keepdims=True)) ** 2).mean(axis=0)) ** 0.5
+    return norm(spread - spread.mean(axis=0, keepdims=True)) * ((lanes - 1) / lanes) ** 0.5
 
 
 def skewness(rows: Any) -> Any:
@@ -82,7 +83,7 @@ def skewness(rows: Any) -> Any:
     spread = rows[1:].mean(axis=0, keepdims=True) - rows[1:]
     # A spread that is only rounding has no shape.
     rounding = 1e3 * np.finfo(rows.dtype).eps * abs(rows[:1]) + np.finfo(rows.dtype).tiny
-    return ((spread / ((spread**2).sum(axis=0, keepdims=True) ** 0.5 + rounding)) ** 3).sum(axis=0)
+    return ((spread / (norm(spread)[None] + rounding)) ** 3).sum(axis=0)
 
 
 def debiased(rows: Any) -> Any:
@@ -98,7 +99,7 @@ def replicates(
     Under the score method dY and dT are sums weighted by the score, so the score multiplies the
     centred terms y - a t, whose variance does not grow with the level of the measure.
     """
-    totals = leave_one_out(xp, corrected(xp, tally)._replace(controls=[]))
+    totals = leave_one_out(xp, corrected(xp, tally, unbranched(plan.program))._replace(controls=[]))
     results = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, methods in zip(plan.measures, plan.methods, strict=True):
@@ -116,6 +117,20 @@ def replicates(
                     columns.append(_sign(plan.directions[direction]) * slopes[direction][..., span])
             results[name] = Replicates(value, xp.concatenate(columns, axis=-1))
     return results
+
+
+def excess(top: Any, bottom: Any, value: Any) -> Any:
+    """y - a t, for the sides of a measure in each lane, and the rows of its estimate a."""
+    return _aligned(top, 1, value.ndim) - value[:1] * _aligned(bottom, 1, value.ndim)
+
+
+def lane_excess(sample: Sample, name: str) -> Any:
+    """The `excess` of each lane's sums, without control variates."""
+    top, bottom = (sample.tally.channels[c] for c in sample.plan.program.measures[name])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rank = max(top.ndim, bottom.ndim)
+        sums = (_aligned(side.sum(axis=0, keepdims=True), 1, rank) for side in (top, bottom))
+        return excess(top, bottom, np.divide(*sums))
 
 
 def _aligned(array: Any, leading: int, rank: int) -> Any:

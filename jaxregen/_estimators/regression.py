@@ -5,12 +5,13 @@ controls, so the correction has mean 0 exactly (Nelson 1990, splitting), and the
 through the same ratio estimator and jackknife as plain ones.
 """
 
+from collections.abc import Collection
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxregen._engine.lane import Tally
+from jaxregen._engine.program import STEPS
 
 _LANES_FOR_EACH = 6
 # A lane that pins its own fit this much shows tails too heavy for a regression.
@@ -19,14 +20,25 @@ _LEVERAGE = 0.8
 _OFF_CENTRE = 6
 
 
-def corrected(xp: Any, tally: Tally) -> Tally:
-    """The tally with less noise; or as it is, where the controls are not safe to use."""
+def norm(rows: Any) -> Any:
+    """The root of the sum of squares along the first axis, without underflow or overflow."""
+    largest = abs(rows).max(axis=0, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        return largest[0] * ((rows / (largest + (largest == 0))) ** 2).sum(axis=0) ** 0.5
+
+
+def corrected(xp: Any, tally: Tally, exact: Collection[int] = ()) -> Tally:
+    """The tally with less noise; or as it is, where the controls are not safe to use.
+
+    Only the channels in `exact` may be left with no noise at all. Any other has a branch that the
+    run may not have taken, and a perfect fit says nothing about that.
+    """
     lanes = len(tally.cycles)
     if not tally.controls:
         return tally
     controls = xp.concatenate(tally.controls, axis=1)[:, : lanes // _LANES_FOR_EACH]
     with np.errstate(all="ignore"):
-        spread = controls.std(axis=0, keepdims=True)
+        spread = norm(controls - controls.mean(axis=0, keepdims=True))[None] / lanes**0.5
         controls = xp.where((spread > 0) & xp.isfinite(spread), controls / spread, 0.0)
     mean = controls.mean(axis=0, keepdims=True)
     centred = controls - mean
@@ -36,12 +48,32 @@ def corrected(xp: Any, tally: Tally) -> Tally:
     safe = (leverage.max() < _LEVERAGE) & (abs(mean) * lanes**0.5 < _OFF_CENTRE).all()
     own = (controls * fit.T).sum(axis=1, keepdims=True) / xp.maximum(1 - leverage, 1 - _LEVERAGE)
 
-    def correct(sums: Any) -> Any:
-        flat = sums.reshape(lanes, -1)
+    def less_noise(flat: Any) -> Any:
         deviations = flat - flat.mean(axis=0, keepdims=True)
         slopes = fit @ deviations
         explained = controls @ slopes - own * (deviations - centred @ slopes)
-        return xp.where(safe, flat - explained, flat).reshape(sums.shape)
+        return xp.where(safe, flat - explained, flat)
 
-    channels, slopes = jax.tree.map(correct, (tally.channels, tally.slopes))
+    steps = tally.channels[STEPS][:, None]
+    calm_steps = less_noise(steps)
+
+    def correct(channel: int, sums: Any) -> Any:
+        flat = sums.reshape(lanes, -1)
+        calm = less_noise(flat)
+        if channel not in exact:
+            noise = _noise(flat, steps)
+            perfect = norm(_noise(calm, calm_steps)) < tolerance * norm(noise)
+            calm = calm + xp.where(perfect[None], noise, 0.0)
+        return calm.reshape(sums.shape)
+
+    channels, *slopes = (
+        {channel: correct(channel, sums) for channel, sums in each.items()}
+        for each in (tally.channels, *tally.slopes)
+    )
     return tally._replace(channels=channels, slopes=slopes)
+
+
+def _noise(sums: Any, steps: Any) -> Any:
+    """What each lane has beyond its share by steps."""
+    with np.errstate(invalid="ignore"):
+        return sums - sums.sum(axis=0, keepdims=True) * (steps / steps.sum())

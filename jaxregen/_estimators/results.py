@@ -47,6 +47,13 @@ def interval(
     return low, high
 
 
+def _error(rows: Any) -> Any:
+    """In float32, a spread below the rounding of the estimate is lost, but the error is not."""
+    if rows.dtype == np.float64:
+        return stderr(rows)
+    return stderr(rows) + np.finfo(rows.dtype).eps * abs(rows[0])
+
+
 class Estimate(eqx.Module, Tabular):
     """One measure.
 
@@ -75,9 +82,9 @@ class Estimate(eqx.Module, Tabular):
         def shaped(flat: Any) -> Any:
             return layout.shaped(layout.split([index for index, _ in methods], flat))
 
-        slopes, errors = shaped(rows.gradient[0]), shaped(stderr(rows.gradient))
+        slopes, errors = shaped(rows.gradient[0]), shaped(_error(rows.gradient))
         skews, lanes = (skewness(rows.value), shaped(skewness(rows.gradient))), len(rows.value) - 1
-        return cls(rows.value[0], stderr(rows.value), slopes, errors, skews, layout, methods, lanes)
+        return cls(rows.value[0], _error(rows.value), slopes, errors, skews, layout, methods, lanes)
 
     @property
     def method(self) -> Any:

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxregen._engine import validity
 from jaxregen._engine.layout import Layout
-from jaxregen._engine.program import program_of
+from jaxregen._engine.program import STEPS, program_of
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import driver
 from jaxregen._estimators.interval_checks import is_skewed
+from jaxregen._estimators.ratios import stderr
 from jaxregen._estimators.request import checked
 from jaxregen._estimators.results import Estimate, indexed
 from jaxregen._estimators.reweighting import (
@@ -23,10 +24,14 @@ from jaxregen._estimators.reweighting import (
 )
 from jaxregen._estimators.selection import named
 from jaxregen._estimators.tables import Sheet, Tabular, rounded
+from jaxregen._estimators.tail_checks import heavy_laws
 from jaxregen._model import Model
 
 # Weights have collapsed when they leave less than this share of the run, or this many cycles.
 _LEAST_SHARE, _LEAST_CYCLES = 0.02, 100
+# The variance of an estimate is a mean of squared weights. It is out of the run's reach when their
+# own mean is both this skewed and this rough.
+_SQUARES_SKEW, _SQUARES_ERROR = 0.12, 0.004
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -129,6 +134,8 @@ def what_if(
     share = first**2 / np.maximum(second, np.finfo(float).tiny)
     effective = share * sample.tally.cycles.sum()
     collapsed = unstable | (share < _LEAST_SHARE) | (effective < _LEAST_CYCLES)
+    squares = sample.estimates[SQUARED_WEIGHT].value
+    collapsed |= is_skewed(squares, _SQUARES_SKEW) & (stderr(squares) > _SQUARES_ERROR * second)
     names = [name for name in sample.plan.measures if name not in (WEIGHT, SQUARED_WEIGHT)]
     for rows in (rows for name in names for rows in sample.estimates[name]):
         collapsed |= is_skewed(rows).reshape(count, -1).any(axis=1)
@@ -137,15 +144,19 @@ def what_if(
             f"The weights have collapsed, or the model is unstable, at points "
             f"{np.flatnonzero(collapsed).tolist()}. Simulate nearer to them, or run longer."
         )
+    with jax.enable_x64(True):
+        length = sample.tally.channels[STEPS].sum()
+        for finding in heavy_laws(program_of(layout), values, length, names):
+            warn(str(finding))
     used = tuple((index, "lr") for index in grids)
     estimates = {}
     for name in names:
         estimate = Estimate._from_rows(layout, used, sample.estimates[name])
-        stderr, grad_stderr = jax.tree.map(
+        error, grad_error = jax.tree.map(
             lambda errors: np.where(collapsed, np.inf, errors.T).T,
             (estimate.stderr, estimate.grad_stderr),
         )
-        estimates[name] = dataclasses.replace(estimate, stderr=stderr, grad_stderr=grad_stderr)
+        estimates[name] = dataclasses.replace(estimate, stderr=error, grad_stderr=grad_error)
     shown = {layout.parameters[index].name: grid for index, grid in grids.items()}
     return WhatIf(shown, effective, collapsed, estimates)
 

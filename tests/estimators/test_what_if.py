@@ -36,6 +36,13 @@ def test_collapsed_and_unstable_points_are_flagged():
     assert list(np.isinf(curve["wait"].stderr)) == [True, True, False]
 
 
+def test_weights_whose_variance_is_out_of_reach_are_flagged_on_every_seed():
+    points = {"service.rate": [1.25, 1.4, 1.7]}
+    for seed in range(4):
+        with pytest.warns(rg.JaxregenWarning, match=r"collapsed.*\[0\]"):
+            rg.what_if(mm1(0.8, 1.4), points, key=jax.random.key(seed), measures="wait")
+
+
 def test_a_finite_horizon_with_two_parameters():
     arrivals, services = np.array([0.8, 1.0]), np.array([1.1, 0.9])
 
