@@ -2,19 +2,22 @@
 
 A pathwise derivative is unbiased when the measure is continuous in the parameter (Glasserman and
 Glynn 1992, Lemma 3.1). So each node records which parameters reach it along continuous operations,
-and which reach it across a possible jump. The analysis errs on the side of jumps.
+and which reach it across a possible jump. An operation that is not listed here is a jump.
+What depends on the numbers, such as a ramp too steep to be sampled, is left to a run: see
+`steepness`.
 """
 
 import functools
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
-from jaxregen._engine.graph import Graph, Op, callee
+from jaxregen._engine.graph import Body, Graph, Op, callee
 from jaxregen._engine.program import Program
+from jaxregen._engine.zeros import Power, Zeros, zeros_after
+from jaxregen._markers import OUTCOME
 
 _CONTINUOUS = frozenset(
     """
@@ -27,12 +30,21 @@ _CONTINUOUS = frozenset(
     stack sub tan tanh tile top_k transpose triangular_solve unstack
     """.split()  # noqa: SIM905
 )
+# These are continuous only as far as they are finite: they have a domain, a pole, or overflow.
+_PARTIAL = frozenset(
+    """
+    acos acosh asin atanh cholesky cosh cumprod digamma erf_inv exp exp2 expm1 igamma igammac lgamma
+    log log1p log2 polygamma pow reduce_prod rsqrt sinh sqrt tan triangular_solve
+    """.split()  # noqa: SIM905
+)
+# A factor beyond this, or a power beyond `_HIGH`, may be there to overflow.
+_HUGE, _HIGH = 1e30, 8
 # These are continuous if all that they run is.
 _CALLS = frozenset(
     {"jit", "custom_jvp_call", "closed_call", "remat2", "checkpoint", "cond", "scan"}
 )
 # Functions of JAX that branch between formulas for one smooth function.
-_SMOOTH_CALLS = frozenset({"log_ndtr", "xlogy", "xlog1py", "logit", "expit"})
+_SMOOTH_CALLS = frozenset({"log_ndtr", "xlogy", "xlog1py", "logit", "expit", "logaddexp"})
 
 
 class Reach(NamedTuple):
@@ -40,9 +52,11 @@ class Reach(NamedTuple):
 
     smooth: int = 0
     jump: int = 0
+    #: Those that can move it from a number to NaN or infinity, with no jump on the way.
+    edge: int = 0
 
     def __or__(self, other: "Reach") -> "Reach":
-        return Reach(self.smooth | other.smooth, self.jump | other.jump)
+        return Reach(self.smooth | other.smooth, self.jump | other.jump, self.edge | other.edge)
 
     @property
     def any(self) -> int:
@@ -61,10 +75,13 @@ class Flow:
 
     def __init__(self, program: Program, scored: bool) -> None:
         start, step = program.start, program.step
-        first = _follow(start, {}, scored)
+        first, _ = _follow(start, _seeds(start), start.downstream(start.uniforms), scored)
+        #: The nodes of the step that are not the same in every step.
+        self.varying = step.downstream((step.inputs[1], step.uniforms))
         self.state = [first[node] for node in start.outputs.state]
         while True:
-            self.nodes = _follow(step, dict(zip(step.inputs[1], self.state, strict=True)), scored)
+            seeds = _seeds(step) | dict(zip(step.inputs[1], self.state, strict=True))
+            self.nodes, self.zeros = _follow(step, seeds, self.varying, scored)
             after = [self.nodes[node] for node in step.outputs.state]
             after = [old | new for old, new in zip(self.state, after, strict=True)]
             if after == self.state:
@@ -82,46 +99,79 @@ def flow_of(program: Program, scored: bool) -> Flow:
     return Flow(program, scored)
 
 
-def _follow(graph: Graph, state: dict[int, Reach], scored: bool) -> dict[int, Reach]:
-    reach = defaultdict(Reach, state)
-    for index, node in enumerate(graph.inputs[0].parameters):
-        reach[node] = Reach(smooth=1 << index)
+def _seeds(graph: Graph) -> dict[int, Reach]:
+    return {node: Reach(1 << index) for index, node in enumerate(graph.inputs[0].parameters)}
+
+
+def _follow(
+    graph: Graph, seeds: dict[int, Reach], varying: set[int], scored: bool
+) -> tuple[dict[int, Reach], dict[int, Zeros]]:
+    reach = defaultdict(Reach, seeds)
+    zeros: dict[int, Zeros] = defaultdict(dict)
+    for node in varying.intersection(seeds):
+        zeros[node] = {node: Power()} if seeds[node].smooth else {}
     for op in graph.ops:
         incoming = union(reach[node] for node in op.inputs)
-        if not incoming.any or op.stops_tangent(scored) or _is_guard(op.name, op.inputs):
+        if not incoming.any or op.stops_tangent(scored):
             continue
-        continuous = _is_continuous(op)
+        if _is_guard(op):
+            reach[op.outputs[0]] = Reach(0, incoming.jump | incoming.edge)
+            continue
+        jumps, partial = _behaviour(op, bool(incoming.edge))
+        # What the parameters alone decide is finite and continuous nearby, or else the run fails.
+        if incoming.smooth and not varying.isdisjoint(op.inputs):
+            found, cancels = zeros_after(graph, op, [zeros[node] for node in op.inputs])
+            zeros |= dict.fromkeys(op.outputs, found)
+            jumps |= cancels
+            if partial or _may_overflow(graph, op, varying):
+                incoming |= Reach(edge=incoming.smooth)
+        if op.primitive is OUTCOME:
+            incoming = incoming._replace(edge=0)
         for node in op.outputs:
             if not graph.is_float(node):
                 reach[node] = Reach(0, incoming.any)
             else:
-                reach[node] = incoming if continuous else Reach(incoming.smooth, incoming.any)
-    return reach
+                reach[node] = incoming._replace(jump=incoming.any) if jumps else incoming
+    return reach, zeros
 
 
-def _is_guard(name: str, inputs: Any) -> bool:
-    """A test for NaN or infinity, which a small change of a parameter does not flip."""
-    return name == "is_finite" or (name == "ne" and inputs[0] == inputs[1])
+def _is_guard(op: Op) -> bool:
+    """A test for NaN or infinity. A number that stays finite as it moves does not flip it."""
+    return op.name == "is_finite" or (op.name in ("ne", "eq") and op.inputs[0] == op.inputs[1])
 
 
-def _is_continuous(op: Op | Any) -> bool:
-    name = op.primitive.name
-    if name == "sort":  # Sorted values are continuous; what is carried along with them is not.
-        return len(op.inputs if isinstance(op, Op) else op.invars) == 1
-    if name not in _CALLS:
-        return name in _CONTINUOUS
-    return callee(op.params) in _SMOOTH_CALLS or not any(
-        _may_jump(equation) for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns
-    )
-
-
-def _may_jump(equation: Any) -> bool:
-    """Whether an equation inside a call turns a float into a jump."""
-
-    def floats(variables: Any) -> list[bool]:
-        return [jnp.issubdtype(variable.aval.dtype, jnp.floating) for variable in variables]
-
-    if not any(floats(equation.invars)) or _is_guard(equation.primitive.name, equation.invars):
+def _may_overflow(graph: Graph, op: Op, varying: set[int]) -> bool:
+    if op.name == "integer_pow":
+        return not 0 <= op.params["y"] <= _HIGH
+    if op.name not in ("mul", "div"):
         return False
-    nested = equation.primitive.name in _CALLS
-    return not (_is_continuous(equation) and (nested or all(floats(equation.outvars))))
+    factors = (abs(graph.number(node) or 1.0) for node in op.inputs)
+    extreme = any(not 1 / _HUGE < factor < _HUGE for factor in factors)
+    return extreme or (op.name == "div" and op.inputs[1] in varying)
+
+
+def _behaviour(op: Op, edge: bool) -> tuple[bool, bool]:
+    """Whether `op` may jump, and whether it may cease to be finite. With `edge`, an input may."""
+    if op.name == "sort":  # Sorted values are continuous; what is carried along with them is not.
+        return len(op.inputs) > 1, False
+    if op.name == "convert_element_type":  # Half precision rounds in steps that matter.
+        return op.params["new_dtype"].itemsize < 4, False
+    if op.name not in _CALLS:
+        return op.name not in _CONTINUOUS, op.name in _PARTIAL
+    if callee(op.params) in _SMOOTH_CALLS:
+        return False, callee(op.params) != "logaddexp"
+    jumps, partial = _inside(op, edge)
+    # A loop hands its results back to itself.
+    return _inside(op, True) if partial and op.name == "scan" else (jumps, partial)
+
+
+@functools.lru_cache(maxsize=1024)
+def _inside(op: Op, edge: bool) -> tuple[bool, bool]:
+    found = Reach()
+    for graph in map(Body, jaxprs_in_params(op.params)):
+        seeds = {node: Reach(1, 0, edge) for node in graph.inputs if graph.is_float(node)}
+        reach, _ = _follow(graph, seeds, graph.downstream(graph.inputs), scored=False)
+        found |= union(reach[node] for node in graph.outputs)
+        # In here JAX's own rule holds, and it drops the tangent.
+        found |= Reach(jump=union(reach[node] for node in graph.stopped).smooth)
+    return bool(found.jump), bool(found.edge)

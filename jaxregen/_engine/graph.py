@@ -44,15 +44,20 @@ class Graph:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        self._clear()
+        inputs = [self._node(aval) for aval in closed.in_avals]
+        self.inputs: Any = jax.tree.structure(arguments).unflatten(inputs)
+        self.outputs: Any = jax.tree.structure(result).unflatten(self._inline(closed, inputs))
+
+    def _clear(self) -> None:
         self.avals: list[Any] = []
         self.constants: dict[int, Any] = {}
         self.ops: list[Op] = []
         self.uniforms: list[int] = []
         self.producer: dict[int, Op] = {}
+        #: The nodes that the function passed to `stop_gradient`, which is left out of `ops`.
+        self.stopped: set[int] = set()
         self._seen: dict[Any, Any] = {}
-        inputs = [self._node(aval) for aval in closed.in_avals]
-        self.inputs = jax.tree.structure(arguments).unflatten(inputs)
-        self.outputs = jax.tree.structure(result).unflatten(self._inline(closed, inputs))
 
     def needed(self, targets: Any, known: Iterable[int] = ()) -> list[Op]:
         """The operations, in order, that compute `targets` from the `known` nodes."""
@@ -86,6 +91,17 @@ class Graph:
     def is_float(self, node: int) -> bool:
         return jax.numpy.issubdtype(self.avals[node].dtype, np.floating)
 
+    def number(self, node: int) -> float | None:
+        """The value of a node that is one constant throughout."""
+        op = self.producer.get(node)
+        if op is not None and op.name in ("convert_element_type", "broadcast_in_dim"):
+            return self.number(op.inputs[0])
+        if node not in self.constants or is_traced(self.constants[node]):
+            return None
+        value = np.asarray(self.constants[node])
+        alike = value.size and value.dtype.kind in "fiub" and np.all(value == value.flat[0])
+        return float(value.flat[0]) if alike else None
+
     def _node(self, aval: Any) -> int:
         self.avals.append(aval)
         return len(self.avals) - 1
@@ -103,7 +119,9 @@ class Graph:
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
             nodes[var] = self._constant(value, var.aval)
+        return self._equations(jaxpr, nodes)
 
+    def _equations(self, jaxpr: Any, nodes: dict[Any, int]) -> list[int]:
         def read(var: Any) -> int:
             return self._constant(var.val, var.aval) if isinstance(var, Literal) else nodes[var]
 
@@ -118,6 +136,7 @@ class Graph:
                 results = self._inline(equation.params["call_jaxpr"], arguments)
             elif equation.primitive.name == "stop_gradient":
                 results = arguments  # The gradient wanted is that of the system as it runs.
+                self.stopped.update(arguments)
             else:
                 results = self._add(equation, arguments)
             nodes.update(zip(equation.outvars, results, strict=True))
@@ -133,6 +152,16 @@ class Graph:
                 self.ops.append(Op(equation.primitive, equation.params, inputs, outputs))
                 self.producer.update(dict.fromkeys(outputs, self.ops[-1]))
         return self._seen[key]
+
+
+class Body(Graph):
+    """What a call, a branch or a loop runs. Its `inputs` and `outputs` are flat lists."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self._clear()
+        nodes = {var: self._node(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)}
+        self.inputs = list(nodes.values())
+        self.outputs = self._equations(jaxpr, nodes)
 
 
 def callee(params: Mapping[str, Any]) -> str | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxregen._engine.continuity import flow_of, union
 from jaxregen._engine.controls import Controls, controls_for
 from jaxregen._engine.program import Program
+from jaxregen._engine.scored_kinks import tying
 from jaxregen._engine.tangents import can_reverse
 from jaxregen._engine.ties import ties_of
 
@@ -64,6 +65,19 @@ class Plan:
             return self
         return dataclasses.replace(self, controls=controls_for(self.program, self.directions))
 
+    def both_sides(self, sides: Sequence[str] = ("left",)) -> "Plan":
+        """With each score that can meet a tie taken forwards, and also for each of `sides`."""
+        directions, kinked = [], tying(self.program)
+        for direction in self.directions:
+            if direction.scored and any(kinked >> p & 1 for p in direction.parameters):
+                # The pass back that a pure score takes has no rule for ties.
+                direction = direction._replace(pure=False, mode="forward")
+                directions += [direction._replace(side=side) for side in ("right", *sides)]
+            else:
+                directions.append(direction)
+        directions.sort(key=lambda direction: direction.mode == "reverse")
+        return dataclasses.replace(self, directions=tuple(directions), controls=Controls())
+
     def values_only(self) -> "Plan":
         return make_plan(self.program, {name: {} for name in self.measures})
 
@@ -99,7 +113,7 @@ def make_plan(
                 direct = union(flow.state + flow.channels).smooth >> parameter & 1
                 group = groups.setdefault((method, method != "ipa" and not direct), {})
                 group.setdefault(parameter, set()).update(program.measures[name])
-    directions, tying = [], ties_of(program).parameters
+    directions, tied = [], ties_of(program).parameters
     for (method, pure), group in groups.items():
         whole = _direction(program, method, sorted(group), set().union(*group.values()), pure)
         if "mean" not in sides and _suits_reverse(program, whole):
@@ -108,7 +122,7 @@ def make_plan(
             directions += [_direction(program, method, [p], group[p], pure) for p in group]
         else:
             directions.append(whole)
-    kinked = [d for d in directions if not d.scored and any(tying >> p & 1 for p in d.parameters)]
+    kinked = [d for d in directions if not d.scored and any(tied >> p & 1 for p in d.parameters)]
     for direction in kinked if sides else ():
         if direction.mode == "reverse":
             directions.append(direction := direction._replace(mode="probe", size=1))

@@ -20,7 +20,7 @@ TOLERANCE = {"float64": 1e-9, "float32": 1e-5}
 
 KINKS = frozenset({"max", "min", "abs", "reduce_max", "reduce_min"})
 # Kinks at which JAX's own rule, not ours, picks the derivative.
-_OTHER_KINKS = frozenset({"sort", "top_k", "cummax", "cummin", "clamp"})
+OTHER_KINKS = frozenset({"sort", "top_k", "cummax", "cummin", "clamp"})
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 _SUMS = frozenset({"add", "sub", "neg", "add_any"})
 _COPIES = frozenset(
@@ -108,7 +108,7 @@ def has_kink(op: Op) -> bool:
 
 def _hides_a_kink(op: Any, inside: bool = False) -> bool:
     name = op.primitive.name
-    if name in _OTHER_KINKS or (inside and name in KINKS):
+    if name in OTHER_KINKS or (inside and name in KINKS):
         return True
     if callee(op.params) in (
         "logaddexp",

@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxregen._engine.lane import Tally
 from jaxregen._engine.layout import Values
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import STEPS, Program
 from jaxregen._engine.validity import Status, status_before_running
-from jaxregen._estimators.ratios import Nudge, Nudges
+from jaxregen._estimators.ratios import Nudge, Nudges, Sample, replicates
 
 # A nudge goes at most this share of the way to an invalid or unstable model.
 _MARGIN = 1 / 16
@@ -34,6 +35,13 @@ def nudged_runs(
             for element in range(plan.program.layout.parameters[parameter].size)
         ]
     return runs
+
+
+def undifferenced(plan: Plan, tally: Tally) -> Sample:
+    """The estimates of one run alone, with 0 for each derivative that would take differences."""
+    sizes = plan.program.layout.parameters
+    nudges = {pair: [[Nudge(tally, 0.0)]] * sizes[pair[0]].size for pair in plan.differenced()}
+    return Sample(plan, tally, nudges, replicates(np, plan, tally, nudges))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

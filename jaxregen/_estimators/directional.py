@@ -198,9 +198,10 @@ def _plan(
             f"{', '.join(neither)} can jump along this direction and has no score, so it has no "
             'one-sided derivative to estimate. Use steady_state with method="fd".'
         )
-    return methods.choose(
+    plan, warnings = methods.choose(
         program, "auto", [n for n in names if n not in neither], parameters, sides
     )
+    return plan.both_sides(sides), warnings
 
 
 def _read_direction(layout: Layout, direction: Any) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """Chooses and vets the gradient method for each measure and parameter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,8 @@ from jaxregen._engine.continuity import flow_of, union
 from jaxregen._engine.layout import Layout
 from jaxregen._engine.plan import Plan, make_plan
 from jaxregen._engine.program import Program
+from jaxregen._engine.scored_kinks import hidden_ties
+from jaxregen._engine.steepness import ramps
 from jaxregen._engine.ties import ties_of
 from jaxregen._errors import ArgumentError, MethodError
 from jaxregen._estimators.selection import named
@@ -40,8 +42,13 @@ def choose(
     measures: Sequence[str],
     parameters: Sequence[int],
     sides: Sequence[str] = ("left",),
+    steep: Collection[tuple[str, int]] = (),
 ) -> tuple[Plan, list[str]]:
-    """The plan for a `method=` argument, and what to warn about it."""
+    """The plan for a `method=` argument, and what to warn about it.
+
+    `steep` has the measures and parameters between which a run has found a ramp. To "auto", that is
+    a jump.
+    """
     asked = _per_parameter(program.layout, method)
     table: dict[str, dict[int, str]] = {measure: {} for measure in measures}
     doubts: dict[str, dict[str, int]] = {"ipa": {}, "fd": {}}
@@ -53,14 +60,17 @@ def choose(
                 raise _no_score(program, measure, index)
             if chosen == "lr-cycle" and program.layout.estimator == "batch-means":
                 raise MethodError('Batch means has no cycles for "lr-cycle". Use method="lr".')
-            if chosen == "auto":
+            if chosen == "auto" and (measure, index) in steep:
+                chosen = past_a_ramp(program, measure, index)
+            elif chosen == "auto":
                 chosen = "ipa" if not jumps & bit else "lr" if not unscored & bit else "fd"
             if (chosen == "ipa" and jumps & bit) or (chosen, asked[index]) == ("fd", "auto"):
                 doubts[chosen][measure] = doubts[chosen].get(measure, 0) | bit
             row[index] = chosen
     warnings = []
     pathwise = sum({1 << i for row in table.values() for i, used in row.items() if used == "ipa"})
-    if hidden := ties_of(program).hidden & pathwise:
+    scored = sum({1 << i for row in table.values() for i, used in row.items() if used[:2] == "lr"})
+    if hidden := ties_of(program).hidden & pathwise | (scored and scored & hidden_ties(program)):
         warnings.append(f"A derivative may be wrong. {hidden_kinks(program, hidden)}")
     if doubts["ipa"]:
         warnings.append(
@@ -74,6 +84,12 @@ def choose(
             'have a small bias. Narrow `measures=` or `wrt=`, or say method="fd" to accept them.'
         )
     return make_plan(program, table, sides), warnings
+
+
+def past_a_ramp(program: Program, measure: str, parameter: int) -> str:
+    """The score, unless the parameter has none, or its own tangent may meet the ramp too."""
+    barred = validity(program, measure).unscored | ramps(program, measure, True, densities=True)
+    return "fd" if barred >> parameter & 1 else "lr"
 
 
 def hidden_kinks(program: Program, parameters: int) -> str:

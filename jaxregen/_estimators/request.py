@@ -1,8 +1,9 @@
 """What the estimators share between a user's arguments and a run."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from jaxregen._engine.run import PATIENCE, Effort, Run
 from jaxregen._errors import ArgumentError, BoundError, UnstableError
 from jaxregen._estimators import driver, methods
 from jaxregen._estimators.checkpoints import Checkpoint
+from jaxregen._estimators.cross_check import steep_pairs
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.results import Result
 from jaxregen._estimators.selection import Selector, select_measures, select_parameters
@@ -29,7 +31,12 @@ _MOST_LANES = 2**20
 Answer = TypeVar("Answer")
 
 
-class Request(NamedTuple):
+class _PlanAgainError(Exception):
+    """A short run has shown that "auto" must choose otherwise."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
     key: jax.Array
     method: Any
     wrt: Selector
@@ -38,22 +45,34 @@ class Request(NamedTuple):
     progress: bool | None
     controls: bool = True
     checkpoint: Checkpoint | None = None
+    #: The measures and parameters between which a ramp has been found so far.
+    steep: set[tuple[str, int]] = dataclasses.field(default_factory=set)
 
     def plan(self, program: Program) -> tuple[Plan, list[str]]:
         names = select_measures(program, self.measures)
         parameters = select_parameters(program.layout, self.wrt)
-        plan, warnings = methods.choose(program, self.method, names, parameters)
+        plan, warnings = methods.choose(program, self.method, names, parameters, steep=self.steep)
         return plan.controlled() if self.controls else plan, warnings
 
     def answer(self, plan: Plan, values: Values, warnings: list[str], effort: Effort) -> Result:
-        only = iter([(Run(plan, values, self.key), effort)])
+        only = iter([self.vetted(Run(plan, values, self.key), effort)])
         return driver.estimate(only, self.precision, warnings, self.progress, self.checkpoint)
+
+    def vetted(self, run: Run, effort: Effort) -> tuple[Run, Effort]:
+        """The two as they are, unless a ramp makes `growing` start again with other methods."""
+        if not driver.is_transformed() and (found := steep_pairs(run, effort.size) - self.steep):
+            self.steep.update(found)
+            if self.plan(run.plan.program)[0].methods != run.plan.methods:
+                raise _PlanAgainError
+        return run, effort
 
     def growing(self, estimate: Callable[[Model], Result], model: Model) -> Result:
         if self.checkpoint is not None and isinstance(model, Model):
             model = self.checkpoint.grown(model)
         with driver.precision_context():
-            return growing(estimate, model)
+            while True:
+                with contextlib.suppress(_PlanAgainError):
+                    return growing(estimate, model)
 
 
 def only_one(**options: Any) -> None:

@@ -16,15 +16,17 @@ from jaxregen._engine.graph import Graph, assign
 from jaxregen._engine.layout import Values, take_apart, wrapped
 from jaxregen._engine.plan import make_plan
 from jaxregen._engine.program import Program, program_of
-from jaxregen._engine.run import Run
+from jaxregen._engine.run import Effort, Run
+from jaxregen._engine.scored_kinks import may_tie, scored_kinks, standing_ties
 from jaxregen._engine.stream import as_key
-from jaxregen._engine.ties import has_kink
+from jaxregen._engine.ties import KINKS, has_kink
 from jaxregen._errors import MethodError, StalledError, warn
 from jaxregen._estimators import driver, methods
 from jaxregen._estimators.horizon import read_horizon
 from jaxregen._estimators.ratios import Sample
 from jaxregen._estimators.request import checked, growing, steady_effort
 from jaxregen._estimators.selection import select_measures
+from jaxregen._estimators.smoothness_checks import scored_ties
 from jaxregen._estimators.wrappers import Wrapper
 from jaxregen._markers import OUTCOME, frozen
 from jaxregen._model import Model, Ratio, Step
@@ -185,6 +187,9 @@ def reweighted(
         check_reweighable(program, names, parameters)
         if derivatives:
             _check_smooth(program, names[0], parameters)
+            _check_densities(program, values, key, names[0], parameters, effort)
+        else:
+            _warn_of_ties(program, values, offsets)
         how = Reweighting(parameters, tuple(names), derivatives, layout.estimator)
         layout, values = wrapped(layout, values, how, *offsets.values())
         program = program_of(layout)
@@ -203,8 +208,23 @@ def reweighted(
         return growing(run, model)
 
 
+def _warn_of_ties(program: Program, values: Values, offsets: Mapping[int, np.ndarray]) -> None:
+    mask = sum(1 << parameter for parameter in offsets)
+    for point, moves in enumerate(zip(*offsets.values(), strict=True)):
+        moved = dict(zip(offsets, moves, strict=True))
+        there = tuple(x + moved.get(p, 0.0) for p, x in enumerate(values.parameters))
+        if tied := standing_ties(program, Values(there, values.data)) & mask:
+            warn(
+                f"A tie makes a kink at point {point}, where there may be no gradient in "
+                f"{', '.join(program.layout.names(tied))}. Use jaxregen.directional there for both "
+                "sides."
+            )
+            return
+
+
 def _check_smooth(program: Program, measure: str, parameters: Sequence[int]) -> None:
-    ops = program.step.needed([program.channels[channel] for channel in program.measures[measure]])
+    channels = [program.channels[channel] for channel in program.measures[measure]]
+    ops = program.step.needed(channels, _outcomes(program.step))
     for parameter in parameters:
         reached = direct_reach(program, parameter)
         if any(has_kink(op) for op in ops if op.outputs[0] in reached):
@@ -212,3 +232,37 @@ def _check_smooth(program: Program, measure: str, parameters: Sequence[int]) -> 
                 f"{program.layout.parameters[parameter].name} reaches {measure!r} through a max, "
                 "min or abs, where second-order IPA is wrong. Make it a parameter of a law."
             )
+
+
+def _check_densities(
+    program: Program,
+    values: Values,
+    key: jax.Array,
+    measure: str,
+    parameters: Sequence[int],
+    effort: Effort,
+) -> None:
+    """A kink in a density does no harm only if no draw and no small change comes to cross it."""
+    graph, mask = program.step, sum(1 << parameter for parameter in parameters)
+    channels = [program.channels[channel] for channel in program.measures[measure]]
+    used = set(graph.needed([channels, graph.outputs.log_density], _outcomes(graph)))
+    kinks = [kink for kink in scored_kinks(program) if kink.op in used and kink.parameters & mask]
+    for kink in kinks:
+        names = ", ".join(program.layout.names(kink.parameters & mask))
+        if kink.smeared:
+            raise MethodError(
+                f"{names} meets a continuous draw in a max, min or abs, and the second-order score "
+                "misses the curvature that lies in that kink. Take differences of the gradients "
+                "that steady_state gives at two nearby values."
+            )
+        if kink.op.name not in KINKS or (kink.standing and may_tie(program, values, kink)):
+            raise _at_a_tie(f"{names} may be")
+    if kinks and (found := scored_ties(program, values, key, {measure: parameters}, effort)):
+        raise _at_a_tie(f"The mean of {found[0]} is")
+
+
+def _at_a_tie(subject: str) -> MethodError:
+    return MethodError(
+        f"{subject} at a tie in a max, min, abs or sort, where there is no second derivative. Move "
+        "the parameter off the tie, or use jaxregen.directional for the two slopes."
+    )
