@@ -15,17 +15,21 @@ from jaxregen._engine.run import Run
 from jaxregen._engine.stream import as_key
 from jaxregen._errors import ArgumentError, warn
 from jaxregen._estimators import diagnostics, driver, methods
-from jaxregen._estimators.batches import batch_length, set_up, with_length, with_warm_up
+from jaxregen._estimators.batches import set_up, with_fewer_lanes, with_warm_up
 from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.interval_checks import too_short
 from jaxregen._estimators.ramps import Target, masses
 from jaxregen._estimators.ratios import Sample, replicates
 from jaxregen._estimators.request import checked, growing, steady_effort
 from jaxregen._estimators.results import Estimate, build_estimate
+from jaxregen._estimators.retries import lengthening, or_batched
 from jaxregen._estimators.selection import Selector, select_measures, select_parameters
 from jaxregen._estimators.tables import Sheet
 from jaxregen._estimators.thresholds import Located, Thresholds, solved
 from jaxregen._model import Model
+
+# A tail that is due in this many cycles of a run does not stay unseen.
+_SHOWN = 20
 
 
 class Quantile(Estimate):
@@ -76,7 +80,7 @@ def quantile(
     driver.refuse_transformations("quantile")
     key, usual = as_key(key), steady_effort(steps)
 
-    def estimate(model: Model) -> Quantile:
+    def estimate(model: Model, estimator: str) -> Quantile:
         layout, values = checked(model)
         target = target_of(program_of(layout), measure, level)
         thresholds = Thresholds(layout, values, [target])
@@ -87,29 +91,32 @@ def quantile(
         plan, values, warnings = set_up(
             thresholds.layout, thresholds.values, planner, key, estimator
         )
-        pilot = usual._replace(steps=min(usual.steps, max(usual.steps / 50, 2000 / target.tail)))
-        thresholds.measure(values, lambda v: driver.measure(Run(plan, v, key), pilot))
-        if plan.program.layout.estimator == "batch-means":
-            # The first pilot could not watch the tail, as the thresholds were not yet in place.
-            needed = batch_length(plan, thresholds.placed(values), key)
-            values = with_length(values, max(needed, values.data[-1]))
-        effort, runs = with_warm_up(plan, values, usual) if steps is None else usual, []
+        brief = usual._replace(steps=min(usual.steps, max(usual.steps / 50, 2000 / target.tail)))
+        brief = with_fewer_lanes(plan, values, brief)
+        thresholds.measure(values, lambda v: driver.measure(Run(plan, v, key), brief))
 
-        def full(values: Values) -> Sample:
-            runs[:] = [Run(plan, values, key)]
-            with driver.progress_bar(progress, effort.unit) as bar:
-                nudged = sum(layout.parameters[p].size for p, _ in plan.differenced())
-                bar.total = (1 + 2 * nudged) * effort.size
-                return driver.measure(runs[0], effort, bar.update)
+        def attempt(values: Values) -> tuple[tuple[Sample, Located], list[Finding]]:
+            effort, runs = with_fewer_lanes(plan, values, usual), []
+            effort = with_warm_up(plan, values, effort) if steps is None else effort
 
-        sample, located = thresholds.measure(values, full, careful=True)
-        notes = (*warnings, *map(str, doubts(runs[0], sample, located)))
+            def full(values: Values) -> Sample:
+                runs[:] = [Run(plan, values, key)]
+                with driver.progress_bar(progress, effort.unit) as bar:
+                    nudged = sum(layout.parameters[p].size for p, _ in plan.differenced())
+                    bar.total = (1 + 2 * nudged) * effort.size
+                    return driver.measure(runs[0], effort, bar.update)
+
+            sample, located = thresholds.measure(values, full, careful=True)
+            return (sample, located[target]), doubts(runs[0], sample, located)
+
+        (sample, located), findings = lengthening(attempt, values)
+        notes = (*warnings, *map(str, findings))
         for message in notes:
             warn(message)
-        return _reported(sample, target, located[target], notes)
+        return _reported(sample, target, located, notes)
 
     with jax.enable_x64(True):
-        return growing(estimate, model)
+        return growing(lambda model: or_batched(estimate, model, estimator), model)
 
 
 def doubts(run: Run, sample: Sample, located: Mapping[Target, Located]) -> list[Finding]:
@@ -120,6 +127,9 @@ def doubts(run: Run, sample: Sample, located: Mapping[Target, Located]) -> list[
     # The shares at the thresholds are only a means to the quantile, so judge the shape of that.
     cycles = sample.tally.cycles.sum()
     of_shares = list(too_short(cycles, sample.estimates))
+    # Nor does it matter that a share was 0, where the tail at the level would have shown.
+    seen = tuple(f"{target.name}[" for target in located if target.tail * cycles > _SHOWN)
+    of_shares += [f for f in findings if f.kind == "unobserved" and f.message.startswith(seen)]
     findings = [finding for finding in findings if finding not in of_shares]
     findings += too_short(cycles, solved(sample, located).estimates)
     return findings + [f for pair in located.items() for f in _atoms(sample, *pair)]

@@ -17,12 +17,14 @@ from jaxregen._engine.stream import as_key
 from jaxregen._engine.validity import Status
 from jaxregen._errors import ArgumentError, BoundError, NumericalError, UnstableError, warn
 from jaxregen._estimators import diagnostics, driver
-from jaxregen._estimators.batches import has_cycles, set_up, with_warm_up
+from jaxregen._estimators.batches import has_cycles, set_up, with_fewer_lanes, with_warm_up
+from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.grids import read_grid
 from jaxregen._estimators.horizon import Horizon, read_horizon
 from jaxregen._estimators.ratios import Replicates, Sample
 from jaxregen._estimators.request import Request, checked, effort_of, growing, only_one, suited
 from jaxregen._estimators.results import Estimate, Result, build_result
+from jaxregen._estimators.retries import lengthening, or_batched
 from jaxregen._estimators.selection import Selector
 from jaxregen._estimators.sweep_results import Failure, Sweep
 from jaxregen._model import Model
@@ -118,7 +120,7 @@ def compare(
     request = Request(as_key(key), "auto", (), measures, None, None)
     runner = _runner(request, 1e7, steps, horizon, replications)
     with jax.enable_x64(True):
-        (old, before), (new, after) = runner.alone(first), runner.alone(second)
+        (old, before), (new, after) = (runner.alone(m, paired=True) for m in (first, second))
     shared = {
         name: Replicates(rows.value - old.estimates[name].value, rows.gradient)
         for name, rows in new.estimates.items()
@@ -196,23 +198,29 @@ class _Runner(NamedTuple):
         except NumericalError as error:
             return Failure(Status.NOT_FINITE, str(error))
 
-    def alone(self, model: Model) -> tuple[Sample, Result]:
-        """One model, as `steady_state` or `finite_horizon` would run it."""
+    def alone(self, model: Model, paired: bool = False) -> tuple[Sample, Result]:
+        """As `steady_state` or `finite_horizon` would run it. `paired` runs keep all lanes."""
+        request = self.request
 
-        def estimate(model: Model) -> tuple[Sample, Result]:
-            layout, values = suited(*checked(model), self.request.method)
+        def estimate(model: Model, estimator: str) -> tuple[Sample, Result]:
+            layout, values = suited(*checked(model), request.method)
             plan: Plan
             if self.horizon is None:
-                plan, values, notes = set_up(layout, values, self.request.plan, self.request.key)
+                plan, values, notes = set_up(layout, values, request.plan, request.key, estimator)
             else:
                 layout, values = self.horizon.wrap(layout, values)
-                plan, notes = self.request.plan(program_of(layout))
-            effort = with_warm_up(plan, values, self.effort) if self.elastic else self.effort
-            run = Run(plan, values, self.request.key)
-            sample, findings = driver.measure_to(run, effort, None, False)
+                plan, notes = request.plan(program_of(layout))
+
+            def attempt(values: Values) -> tuple[Sample, list[Finding]]:
+                effort = self.effort if paired else with_fewer_lanes(plan, values, self.effort)
+                effort = with_warm_up(plan, values, effort) if self.elastic else effort
+                return driver.measure_to(Run(plan, values, request.key), effort, None, False)
+
+            sample, findings = lengthening(attempt, values)
             return sample, build_result(sample, Status.OK, [*notes, *map(str, findings)])
 
-        return growing(estimate, model)
+        estimator = "auto" if self.horizon is None else "replications"
+        return growing(lambda model: or_batched(estimate, model, estimator), model)
 
 
 def _is_sparse(run: Run, model: Callable[[], Model]) -> bool:

@@ -111,7 +111,7 @@ def _close_in(target: Target, window: Window, rows: Replicates, margin: float) -
                 continue
             # It grows away from the ramp that is known to be on one side, and keeps that ramp.
             side = bool(len(below)) - bool(len(above))
-            kept = PLACES[below[-1]] if side > 0 else PLACES[above[0]] if side else 0.0
+            kept = float(PLACES[below[-1] if side > 0 else above[0]]) if side else 0.0
             shift = kept + side * (growth * RAMPS - 1 - growth) / 2
             window = Window(window.centre + shift * window.width, growth * window.width)
             growth = min(1.5 * growth, 30)

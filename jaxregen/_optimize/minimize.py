@@ -9,20 +9,24 @@ import jax
 from jaxregen._component import whole_number
 from jaxregen._engine.plan import Plan
 from jaxregen._engine.program import Program, program_of
-from jaxregen._engine.run import PATIENCE
+from jaxregen._engine.run import PATIENCE, Run
 from jaxregen._engine.stream import as_key
 from jaxregen._errors import ArgumentError, Interrupted, warn
 from jaxregen._estimators import driver, methods
-from jaxregen._estimators.batches import Setup, batch_length, set_up
+from jaxregen._estimators.batches import Setup, set_up
+from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.horizon import Horizon, read_horizon
+from jaxregen._estimators.pilot import pilot
 from jaxregen._estimators.precision import Precision
 from jaxregen._estimators.request import checked, growing, suited
+from jaxregen._estimators.retries import LENGTHENINGS, LONGER, are_short, or_batched
 from jaxregen._estimators.selection import Selector, select_parameters
 from jaxregen._estimators.thresholds import Thresholds
+from jaxregen._estimators.wrappers import length_of
 from jaxregen._model import Model
 from jaxregen._optimize import newton
 from jaxregen._optimize.correction import Found
-from jaxregen._optimize.objective import Cost, Objective, Observation, measures_read, stacked
+from jaxregen._optimize.objective import Cost, Objective, measures_read, stacked
 from jaxregen._optimize.optimizers import Optimizer, check_optimizer
 from jaxregen._optimize.optimum import Optimum
 from jaxregen._optimize.region import read_region
@@ -119,7 +123,8 @@ def minimize(
             precision,
             bar,
         )
-        optimum = growing(lambda model: task.solve(model, estimator), model)
+        how = estimator if ending is None else "replications"
+        optimum = growing(lambda model: or_batched(task.solve, model, how), model)
     for message in optimum.warnings:
         warn(message)
     return optimum
@@ -138,6 +143,8 @@ class _Task:
     horizon: Horizon | None
     precision: Precision | None
     bar: Any
+    #: How often a last run has found its batches too short.
+    lengthenings: int = 0
 
     def solve(self, model: Model, estimator: str, batch_steps: int | None = None) -> Optimum:
         layout, values = suited(*checked(model), self.method)
@@ -172,28 +179,36 @@ class _Task:
         try:
             may_batch = (estimator, used) == ("auto", "regenerative") and model._may_batch()
             walk = Walk(objective, region, self.key, self.steps, may_batch)
-            optimum, final = self._follow(walk, setup.warnings)
+            optimum, final, findings = self._follow(walk, setup.warnings)
         except RareCycles:
             return self.solve(model, "batch-means")
+        if used != "batch-means" or optimum.outcome in ("no-minimum", "unfinished"):
+            return optimum
         # The batches were measured at the start, and the optimum may settle more slowly.
-        if used == "batch-means" and optimum.outcome not in ("no-minimum", "unfinished"):
-            needed = batch_length(setup.plan, final.run.values, self.key)
-            # Pilots differ by a doubling. That is harmless in a warm-up, but not in a window.
-            slack = 1 if any(direction.scored for direction in setup.plan.directions) else 2
-            if needed > slack * setup.values.data[-1]:
-                return self.solve(optimum.model, "batch-means", needed)
-        return optimum
+        length, (needed, doubts) = (
+            length_of(setup.values),
+            pilot(setup.plan, final.values, self.key),
+        )
+        if are_short(findings) and self.lengthenings < LENGTHENINGS:
+            needed, self.lengthenings = max(needed, int(LONGER * length)), self.lengthenings + 1
+        # Pilots of one model differ a little, which matters more in a window than in a warm-up.
+        slack = 1.5 if any(direction.scored for direction in setup.plan.directions) else 2
+        if needed > slack * length:
+            return self.solve(optimum.model, "batch-means", needed)
+        notes = dict.fromkeys((*optimum.warnings, *map(str, doubts)))
+        return dataclasses.replace(optimum, warnings=tuple(notes))
 
-    def _follow(self, walk: Walk, warnings: list[str]) -> tuple[Optimum, Observation]:
+    def _follow(self, walk: Walk, warnings: list[str]) -> tuple[Optimum, Run, list[Finding]]:
+        """The optimum, the last run there, and what is doubtful in that."""
+        objective = walk.objective
         try:
             if len(walk.here.point) > MOST_FOR_NEWTON:
                 found = train(walk, self.optimizer)
             else:
                 found = newton.solve(walk, self.optimizer, self.precision)
-            final = walk.objective.observe(
-                found.point, walk.key(), newton.FINAL * self.steps, last=True
-            )
+            final = objective.observe(found.point, walk.key(), newton.FINAL * self.steps, last=True)
         except KeyboardInterrupt:
             found = Found(walk.here.point, False, notes=("The search was interrupted.",))
-            raise Interrupted(optimum_of(walk, found, walk.here, warnings)) from None
-        return optimum_of(walk, found, final, warnings), final
+            raise Interrupted(optimum_of(walk, found, walk.here, warnings, [])) from None
+        findings = final.doubts(with_gradients=len(found.point) <= MOST_FOR_NEWTON)
+        return optimum_of(walk, found, final, warnings, findings), final.run, findings

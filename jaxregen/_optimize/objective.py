@@ -17,55 +17,16 @@ from jaxregen._engine.validity import Status, status_of
 from jaxregen._errors import ArgumentError, NumericalError
 from jaxregen._estimators import driver
 from jaxregen._estimators.batches import Setup
-from jaxregen._estimators.findings import Finding
-from jaxregen._estimators.quantiles import doubts, target_of
+from jaxregen._estimators.quantiles import target_of
 from jaxregen._estimators.ramps import Target
-from jaxregen._estimators.ratios import Replicates, Sample, debiased
-from jaxregen._estimators.thresholds import Located, Thresholds, solved
-from jaxregen._optimize.constraints import Balance
+from jaxregen._estimators.ratios import Replicates, Sample
+from jaxregen._estimators.thresholds import Thresholds, solved
+from jaxregen._optimize.observation import Observation
 
 _FEWEST_RUNS, _MOST_RUNS, _FEWEST_LANES = 50, 200, 8
 _LAST_BATCHES = 16
 
 Cost: TypeAlias = Callable[[Any, Any], Any]
-
-
-class Observation:
-    """One run at one point: the cost and then each constraint, with their gradients.
-
-    `values` and `slopes` have a row for each jackknife replicate. A ratio of few cycles is biased,
-    and so is a curved cost of noisy means; `value` and `slope` are free of the first order of both.
-    """
-
-    def __init__(
-        self,
-        point: np.ndarray,
-        values: np.ndarray,
-        slopes: np.ndarray,
-        run: Run,
-        shares: Sample,
-        located: dict[Target, Located],
-    ) -> None:
-        self.point, self.run, self.shares, self.located = point, run, shares, located
-        self.sample = solved(shares, located)
-        self.values, self.slopes = values, slopes
-        self.value, self.slope = debiased(values), debiased(slopes)
-        self.gradient = self.slope[0]
-
-    @property
-    def cycle_length(self) -> float:
-        return self.sample.tally.channels[STEPS].sum() / self.sample.tally.cycles.sum()
-
-    @property
-    def deviations(self) -> list[np.ndarray]:
-        """For `value` and `slope`, rows whose outer products add up to the covariance."""
-        shrink = np.sqrt(1 - 1 / (len(self.values) - 1))
-        return [(rows[1:] - rows[1:].mean(axis=0)) * shrink for rows in (self.values, self.slopes)]
-
-    def lagrangian(self, balance: Balance) -> np.ndarray:
-        """The replicates of its gradient. The part of the budgets is constant, and left out."""
-        weights = np.r_[1, balance.multipliers][: len(self.value)]
-        return np.einsum("rkp,k->rp", self.slopes, weights)
 
 
 class Means(dict[str, Any]):
@@ -210,13 +171,6 @@ class Objective:
             )
         return Observation(point, values, slopes, runs[0], shares, located)
 
-    def doubts(self, here: Observation, with_gradients: bool) -> list[Finding]:
-        shares, located = here.shares, here.located
-        if not with_gradients:  # Some of very many derivatives are always rough.
-            shares = shares._replace(estimates={n: _bare(x) for n, x in shares.estimates.items()})
-            located = {t: each._replace(rows=_bare(each.rows)) for t, each in located.items()}
-        return doubts(here.run, shares, located)
-
     def expect(self, steps: float) -> None:
         self._bar.total = getattr(self._bar, "n", 0) + steps
 
@@ -240,10 +194,6 @@ class Objective:
             every = jax.jit(jax.vmap(one, (None, None, 0)), keep_unused=True)
             self._compiled = _reused(every.trace(*arguments))
         return [np.asarray(part)[:rows] for part in self._compiled(*arguments)]
-
-
-def _bare(rows: Replicates) -> Replicates:
-    return Replicates(rows.value, rows.gradient[..., :0])
 
 
 def _reused(traced: Any) -> Any:

@@ -3,21 +3,24 @@
 import numpy as np
 
 from jaxregen._engine.validity import Status
+from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.ratios import stderr
 from jaxregen._estimators.results import build_result
 from jaxregen._optimize.correction import Found
-from jaxregen._optimize.objective import Observation
+from jaxregen._optimize.observation import Observation
 from jaxregen._optimize.optimum import Optimum, Trace
-from jaxregen._optimize.walk import MOST_FOR_NEWTON, Walk
+from jaxregen._optimize.walk import Walk
 
 # A parameter whose size has changed by this factor, in a search that never settled, has run off.
 _RUNAWAY = 1e4
 
 
-def optimum_of(walk: Walk, found: Found, final: Observation, warnings: list[str]) -> Optimum:
-    """`final` is a run at the point that was found."""
+def optimum_of(
+    walk: Walk, found: Found, final: Observation, warnings: list[str], findings: list[Finding]
+) -> Optimum:
+    """`final` is a run at the point that was found, and `findings` are the doubts about it."""
     objective, layout, parameters = walk.objective, walk.objective.layout, final.run.plan.parameters
-    doubts = list(map(str, objective.doubts(final, len(found.point) <= MOST_FOR_NEWTON)))
+    doubts = list(map(str, findings))
     outcome, reasons = _outcome(walk, found, final)
     covariance = found.covariance if outcome == "converged" else None
     errors = np.full(len(found.point), np.inf) if covariance is None else np.diag(covariance) ** 0.5

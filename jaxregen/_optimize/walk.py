@@ -13,7 +13,8 @@ from jaxregen._errors import ArgumentError, UnstableError
 from jaxregen._estimators.batches import has_cycles
 from jaxregen._optimize import transforms
 from jaxregen._optimize.constraints import Limits, balance, projected
-from jaxregen._optimize.objective import Objective, Observation
+from jaxregen._optimize.objective import Objective
+from jaxregen._optimize.observation import Observation
 from jaxregen._optimize.region import Region
 
 #: With more parameters than this, no Hessian is estimated.

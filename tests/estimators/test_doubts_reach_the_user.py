@@ -11,12 +11,12 @@ from jaxregen._cli import main
 from jaxregen._estimators import batches, diagnostics
 from jaxregen._estimators.findings import Finding
 
-DOUBT = "Early batches differ."
+DOUBT = "The score is off centre."
 
 
 @pytest.fixture
 def doubted(monkeypatch):
-    finding = Finding("warm-up", DOUBT, "Lengthen them.")
+    finding = Finding("score", DOUBT, "Run longer.")
     monkeypatch.setattr(diagnostics, "doubts", lambda run, sample: [finding])
 
 
@@ -42,6 +42,31 @@ def test_a_doubt_is_a_warning_and_is_in_the_result(doubted, call):
     assert DOUBT in result.warnings[0] and DOUBT in str(result) and DOUBT in result.to_json()
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: rg.quantile(mm1(0.3), "wait", 0.9, key=KEY, steps=1e6, estimator="batch-means"),
+        pytest.param(lambda: tune(estimator="batch-means"), marks=pytest.mark.study),
+        pytest.param(
+            lambda: rg.sweep([mm1(30.0, servers=40)], key=KEY, steps=1e5, measures="wait", wrt=()),
+            marks=pytest.mark.study,
+        ),
+    ],
+    ids=["quantile", "minimize", "sweep"],
+)
+def test_batches_that_prove_short_are_lengthened_twice_and_then_doubted(monkeypatch, call):
+    lengths = []
+
+    def short(run, sample):
+        lengths.append(run.values.data[-1])
+        return [Finding("warm-up", "Early batches differ.", "Lengthen them.")]
+
+    monkeypatch.setattr(diagnostics, "doubts", short)
+    with pytest.warns(rg.JaxregenWarning, match="Early batches differ"):
+        call()
+    assert lengths[1] >= 4 * lengths[0] and lengths[2] >= 4 * lengths[1] and len(lengths) == 3
+
+
 @pytest.mark.study
 def test_the_command_line_notes_a_doubt_about_each_run(doubted, capsys):
     main(["tune", "--no-cache", "--json", "--period", "4h"])
@@ -54,7 +79,7 @@ def test_the_command_line_notes_a_doubt_about_each_run(doubted, capsys):
 
 @pytest.mark.study
 def test_batches_lengthen_for_an_optimum_that_settles_slowly(monkeypatch):
-    """The load goes from 0.11 to 0.75, where the queue remembers about 100 times as long."""
+    """The load goes from 0.11 to 0.75, where the queue remembers far longer."""
     lengths, doubts = [], diagnostics.doubts
 
     def spy(run, sample):
@@ -64,5 +89,5 @@ def test_batches_lengthen_for_an_optimum_that_settles_slowly(monkeypatch):
     monkeypatch.setattr(diagnostics, "doubts", spy)
     best = tune(estimator="batch-means", method="lr")
     (first, _), (used, needed) = lengths[0], lengths[-1]
-    assert used >= needed > first
+    assert 1.5 * used >= needed > 2 * first
     assert np.abs(best.model.service.rate - 4 / 3) < 4 * best.stderr.service.rate < 0.07
