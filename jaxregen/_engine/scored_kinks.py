@@ -19,6 +19,8 @@ from jaxregen._engine.steepness import history
 from jaxregen._engine.ties import KINKS, has_kink, slack, ties_of
 from jaxregen._markers import FROZEN, OUTCOME
 
+_IN_NUMPY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative}
+
 
 class Kink(NamedTuple):
     op: Op
@@ -87,13 +89,28 @@ def _tied(graph: Graph, values: Values, op: Op) -> np.ndarray:
     """For each element of the result, the number of branches that tie with the winner."""
     known: dict[int, Any] = assign(graph.inputs[0], values)
     with jax.enable_x64(True), np.errstate(invalid="ignore"):
-        sides = [np.asarray(side) for side in graph.evaluate(list(op.inputs), known)]
+        sides = [np.asarray(side) for side in graph.evaluate(list(op.inputs), known, _on_host)]
+        if len(sides) == 2:
+            # No slack is above this. Far from a tie, that saves compiling the exact one.
+            terms = [node for each in graph.needed(op.inputs) for node in each.inputs]
+            largest = sum(np.max(np.abs(known[node]), initial=0) for node in (*terms, *op.inputs))
+            if np.all(apart := np.abs(sides[0] - sides[1]) > 1e-6 * largest):
+                return np.zeros(np.shape(apart), int)
         gap = np.asarray(slack(graph, known, op))
         if not op.name.startswith("reduce"):
             return np.asarray(np.abs(sides[0] - sum(sides[1:])) <= gap, int)
         axes = tuple(op.params["axes"])
         best = (np.max if op.name == "reduce_max" else np.min)(sides[0], axes, keepdims=True)
         return np.maximum(np.sum(np.abs(sides[0] - best) <= gap, axes) - 1, 0)
+
+
+def _on_host(op: Op, *arguments: Any) -> list[Any]:
+    """JAX would compile each operation, which is most of the cost of looking for a tie."""
+    if op.name == "convert_element_type":
+        return [np.asarray(arguments[0]).astype(op.params["new_dtype"])]
+    if op.name in _IN_NUMPY:
+        return [_IN_NUMPY[op.name](*map(np.asarray, arguments))]
+    return op(*arguments)
 
 
 def _spread(graph: Graph, sources: list[int]) -> set[int]:

@@ -174,7 +174,9 @@ def two_sided(
         plan, values, _ = set_up(*checked(model), planner, key, estimator)
         sample, findings = driver.measure_to(Run(plan, values, key), effort, None, progress)
         for finding in findings:
-            if finding.kind != "kink":
+            if finding.kind == "disagreement":  # There is no method to choose here.
+                warn(f"{finding.message} Write the jump as a comparison.")
+            elif finding.kind != "kink":
                 warn(str(finding))
         return sample
 
