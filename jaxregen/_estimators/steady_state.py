@@ -127,7 +127,7 @@ def steady_state(
             fitted = effort if lanes else with_fewer_lanes(plan, values, effort)
             if not (steps or cycles or rtol):
                 fitted = with_warm_up(plan, values, fitted)
-            return Run(plan, values, key), fitted
+            return request.vetted(Run(plan, values, key), fitted)
 
         def lengthened() -> Iterator[tuple[Run, Effort]]:
             yield attempt(values)

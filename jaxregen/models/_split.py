@@ -12,7 +12,7 @@ from jaxregen._draw import Draw, Record
 from jaxregen._engine.graph import Graph
 from jaxregen._engine.program import check_step, matching_state
 from jaxregen._errors import ArgumentError, ModelError
-from jaxregen._markers import OUTCOME
+from jaxregen._markers import OUTCOME, frozen
 from jaxregen._model import Model, Step
 from jaxregen.laws import Bernoulli, Law
 
@@ -90,7 +90,8 @@ class Split(Model):
             "the transition density. Lower `probability`, or shrink the small set",
         )
         # Kept just below 1, where a coin would have no score.
-        chance = jnp.exp(jnp.minimum(jnp.where(ends, excess, -1.0), -1e-6))
+        excess = jnp.where(ends, excess, -1.0)
+        chance = jnp.exp(jnp.where(frozen(excess) < -1e-6, excess, -1e-6))
         heads = draw(Bernoulli(chance), where=ends)
         after = _Trial(step.state, origin, jnp.maximum(left - 1, 0))
         return dataclasses.replace(step, state=after, regenerates=heads)

@@ -124,10 +124,31 @@ def test_auto_leaves_ipa_for_the_measures_with_a_steep_ramp():
         x = draw(Exponential(self.rate))
         return rg.Step(state, True, {name: case[0](x) for name, case in cases.items()})
 
-    result = rg.finite_horizon(model_of(step, rate=1.0), key=KEY, steps=1, replications=1e6)
+    result = rg.steady_state(model_of(step, rate=1.0), key=KEY, steps=1e6)
     for name, (_, method, slope) in cases.items():
         assert result[name].method.rate == method
         assert_close(result[name].grad.rate, result[name].grad_stderr.rate, slope)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("estimator", ["regenerative", "batch-means"])
+def test_a_ramp_beside_the_wait_of_a_queue(estimator):
+    def step(self, wait, draw):
+        slack = wait + draw(Exponential(self.mu)) - draw(Exponential(self.lam))
+        return rg.Step(jnp.maximum(slack, 0), slack < 0, {"x": wait + wait / (wait + 1e-12)})
+
+    model = model_of(step, lam=0.8, mu=1.0)
+    x = rg.steady_state(model, key=KEY, steps=3e7, estimator=estimator)["x"]
+    assert x.method.lam.startswith("lr") and x.method.mu.startswith("lr")
+    assert_matches(x, lambda lam, mu: lam / mu / (mu - lam) + lam / mu, 0.8, 1.0)
+
+
+@pytest.mark.study
+def test_a_parameter_inside_the_ramp_takes_differences():
+    model = independent(lambda m, draw: ramp(draw(Exponential(1.0)) - m.level), level=1.0)
+    with pytest.warns(rg.JaxregenWarning, match="Finite differences"):
+        x = rg.steady_state(model, key=KEY)["x"]
+    assert_matches(x, lambda level: jnp.exp(-level), 1.0)
 
 
 def test_a_tangent_that_is_always_zero_is_checked():
