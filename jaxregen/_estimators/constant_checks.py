@@ -116,7 +116,8 @@ def _search(run: Run, sample: Sample, step: Stepper) -> dict[str, np.ndarray]:
     stuck = []
     for u in fresh_uniforms(graph, random, _LANES):
         kind = random.integers(4, size=u.shape)
-        stuck.append(np.where(plain, np.nan, np.choose(kind, [EDGE, 1 - EDGE, u, np.nan])))
+        held = np.select([kind == 0, kind == 1], [EDGE, 1 - EDGE], u)
+        stuck.append(np.where(plain | (kind == 3), np.nan, held))
     valid, whole = np.ones(_LANES, bool), np.zeros(_LANES, bool)
     sums, steps, cycles = {}, {}, {}
     for index in range(_STEPS):

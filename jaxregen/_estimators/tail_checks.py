@@ -82,7 +82,8 @@ def _spoiled(
         state, terms = step(state, uniforms)
         uniforms = wide.copies(fresh_uniforms(graph, random, _LANES), count)
         for name, pair in terms.items():
-            centred = excess(*(np.moveaxis(x, -1, 0) for x in pair), sample.estimates[name].value)
+            top, bottom = (np.moveaxis(side, -1, 0) for side in pair)
+            centred = excess(top, bottom, sample.estimates[name].value)
             effects[name].append(wide.changes(np.moveaxis(centred, 0, -1), _LANES))
         if index in (_STEPS // 2, _STEPS):
             distances.append(_distance(state, count))
