@@ -83,7 +83,7 @@ def quantile(
     def estimate(model: Model, estimator: str) -> Quantile:
         layout, values = checked(model)
         target = target_of(program_of(layout), measure, level)
-        thresholds = Thresholds(layout, values, [target])
+        thresholds = Thresholds(layout, values, [target], usual.steps)
 
         def planner(program: Program) -> tuple[Plan, list[str]]:
             return methods.choose(program, method, [target.name], select_parameters(layout, wrt))
@@ -130,6 +130,11 @@ def doubts(run: Run, sample: Sample, located: Mapping[Target, Located]) -> list[
     # Nor does it matter that a share was 0, where the tail at the level would have shown.
     seen = tuple(f"{target.name}[" for target in located if target.tail * cycles > _SHOWN)
     of_shares += [f for f in findings if f.kind == "unobserved" and f.message.startswith(seen)]
+    # The ramps at an atom are as steep as a jump by design, and its motion needs only their sum.
+    atoms = {target.name for target, each in located.items() if each.is_atom}
+    others = [f"{name} in " for name in sample.plan.measures if name not in atoms]
+    steep = (finding for finding in findings if finding.kind == "disagreement")
+    of_shares += [f for f in steep if not any(name in f.message for name in others)]
     findings = [finding for finding in findings if finding not in of_shares]
     findings += too_short(cycles, solved(sample, located).estimates)
     return findings + [f for pair in located.items() for f in _atoms(sample, *pair)]

@@ -23,17 +23,16 @@ from jaxregen._model import Level, Model, Ratio, Step
 PLACES = np.arange(-3.0, 4.0)
 RAMPS = len(PLACES)
 # Ramps would smooth over atoms that lie closer than their width. These steep ones do not.
-_PROBES, _STEEPNESS = np.array([-0.382, 0.271]), 1e3
-_SLOPES = np.r_[np.ones(RAMPS), np.full(len(_PROBES), _STEEPNESS)]
-_OFFSETS = 0.5 - np.r_[PLACES, _PROBES] * _SLOPES
+_PROBES = np.array([-0.382, 0.271])
+_MIDDLES = np.r_[PLACES, _PROBES]
 
 # A ramp's share is the mean of S over it, which is S + S'' / 24 at its middle.
 _BENDS = np.diff(np.eye(RAMPS), 2, axis=0)
-_SHARPEN = np.eye(len(_SLOPES))
+_SHARPEN = np.eye(len(_MIDDLES))
 _SHARPEN[:RAMPS, :RAMPS] -= (
     np.vstack([2 * _BENDS[0] - _BENDS[1], _BENDS, 2 * _BENDS[-1] - _BENDS[-2]]) / 24
 )
-_POWERS = polynomial.polyvander(np.r_[PLACES, _PROBES], 3)
+_POWERS = polynomial.polyvander(_MIDDLES, 3)
 _CUBIC = np.linalg.pinv(_POWERS[:RAMPS])
 
 
@@ -68,14 +67,14 @@ class _Ramped(Wrapper):
 
     model: Model
     targets: tuple[Target, ...] = eqx.field(static=True)
+    #: For each target its window, and how many times as steep as a ramp its probes are.
     grid: tuple[Any, ...]
 
     def step(self, state: Any, draw: Draw) -> Step:
         step = super().step(state, draw)
         measures = dict(step.measures)
-        for target, centre, width in zip(
-            self.targets, self.grid[::2], self.grid[1::2], strict=True
-        ):
+        for index, target in enumerate(self.targets):
+            centre, width, steepness = self.grid[3 * index : 3 * index + 3]
             measure = measures[target.measure]
             value = measure.value if isinstance(measure, Level) else measure
             if isinstance(value, Ratio) or jnp.size(value) != 1:
@@ -84,7 +83,8 @@ class _Ramped(Wrapper):
                     f"{target.measure!r} is a Ratio or an array."
                 )
             place = (jnp.reshape(value, 1) - centre) * (1 / width)
-            above = jnp.clip(place * _SLOPES + _OFFSETS, 0.0, 1.0)
+            slopes = jnp.where(np.arange(len(_MIDDLES)) < RAMPS, 1.0, steepness)
+            above = jnp.clip((place - _MIDDLES) * slopes + 0.5, 0.0, 1.0)
             tail = above if target.level >= 0.5 else 1 - above
             measures[target.name] = Level(tail) if isinstance(measure, Level) else tail
         return dataclasses.replace(step, measures=measures)

@@ -32,16 +32,25 @@ _Search = Generator[Window, Replicates, Located]
 class Thresholds:
     """A model with a window for each target. A search starts where the last one ended."""
 
-    def __init__(self, layout: Layout, values: Values, targets: Sequence[Target]) -> None:
-        self.targets, self._first = tuple(targets), len(values.data)
+    def __init__(
+        self, layout: Layout, values: Values, targets: Sequence[Target], steps: float = 1e6
+    ) -> None:
+        """`steps` is the length of the longest run, and sets how finely atoms are looked for."""
+        self.targets, self._first, self._steps = tuple(targets), len(values.data), steps
         self._windows = dict.fromkeys(targets, Window(0.0, 1.0))
         self.layout, self.values = layout, values
         if targets:
-            grid = np.ravel(list(self._windows.values()))
-            self.layout, self.values = wrapped(layout, values, Ramps(self.targets), *grid)
+            self.layout, self.values = wrapped(layout, values, Ramps(self.targets), *self._grid())
 
-    def placed(self, values: Values) -> Values:
-        data, grid = list(values.data), np.ravel(list(self._windows.values()))
+    def _grid(self) -> np.ndarray:
+        """A probe is as wide as the least noise of the quantile, so samples still land on it."""
+        rows = [
+            (*w, max(_SPACING * (self._steps * t.tail) ** 0.5, 4)) for t, w in self._windows.items()
+        ]
+        return np.ravel(rows)
+
+    def _placed(self, values: Values) -> Values:
+        data, grid = list(values.data), self._grid()
         data[self._first : self._first + len(grid)] = grid
         return values._replace(data=tuple(data))
 
@@ -56,7 +65,7 @@ class Thresholds:
         self._windows = {target: next(search) for target, search in searches.items()}
         located = {}
         for _ in range(_TRIES):
-            sample = run(self.placed(values))
+            sample = run(self._placed(values))
             for target, search in list(searches.items()):
                 try:
                     self._windows[target] = search.send(sample.estimates[target.name])

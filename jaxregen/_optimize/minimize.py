@@ -157,7 +157,7 @@ class _Task:
         if self.horizon is not None:
             layout, values = self.horizon.wrap(layout, values)
         names, targets = measures_read(self.goals, program_of(layout))
-        thresholds = Thresholds(layout, values, targets)
+        thresholds = Thresholds(layout, values, targets, newton.FINAL * self.steps)
 
         def planner(program: Program) -> tuple[Plan, list[str]]:
             plan, warnings = methods.choose(program, self.method, names, parameters, sides=())
