@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxregen as rg
-from jaxregen._engine.run import Effort
-from jaxregen._estimators.walks import simulate, statistics, walk_of
+from jaxregen._estimators.pipeline.walks import simulate, statistics, walk_of
+from jaxregen._run.run import Effort
 
 REPLICATIONS, SECONDS = 1000, (0, 5, 10, 15, 20, "all")
 PUBLISHED = {

@@ -14,11 +14,11 @@ import numpy as np
 from throughput import peak_memory, timed
 
 import jaxregen as rg
-from jaxregen._engine.kernel import WIDTH, block_steps
-from jaxregen._engine.program import STEPS, program_of
-from jaxregen._engine.run import Run
-from jaxregen._estimators import methods
-from jaxregen._estimators.request import checked, steady_effort
+from jaxregen._backends.group import WIDTH, block_steps
+from jaxregen._derive import methods
+from jaxregen._estimators.pipeline.request import checked, steady_effort
+from jaxregen._run.run import Run
+from jaxregen._trace.program import STEPS, program_of
 from jaxregen.laws import Exponential
 
 

@@ -1,13 +1,8 @@
 """Long-run performance of stochastic systems, with gradients, intervals and tuning."""
 
 from jaxregen import laws, models
-from jaxregen._cache import enable_cache
-from jaxregen._component import fixed
-from jaxregen._data.fitting import Fit, fit
-from jaxregen._data.uncertainty import input_uncertainty
-from jaxregen._draw import Draw
-from jaxregen._engine.validity import Status
-from jaxregen._errors import (
+from jaxregen._base.component import fixed
+from jaxregen._base.errors import (
     ArgumentError,
     Interrupted,
     JaxregenError,
@@ -17,25 +12,30 @@ from jaxregen._errors import (
     NumericalError,
     UnstableError,
 )
+from jaxregen._data.fitting import Fit, fit
+from jaxregen._data.uncertainty import input_uncertainty
 from jaxregen._estimators.check import Report, check
 from jaxregen._estimators.directional import directional
-from jaxregen._estimators.findings import Finding
 from jaxregen._estimators.finite_horizon import finite_horizon
 from jaxregen._estimators.hessian import hessian
 from jaxregen._estimators.merging import merge
 from jaxregen._estimators.permuted import permuted
 from jaxregen._estimators.quantiles import quantile
-from jaxregen._estimators.results import Estimate, Result
 from jaxregen._estimators.steady_state import steady_state
 from jaxregen._estimators.subdifferential import subdifferential
 from jaxregen._estimators.sweep import compare, sweep
-from jaxregen._estimators.sweep_results import Sweep
 from jaxregen._estimators.what_if import what_if
-from jaxregen._kinks import abs, maximum, minimum
-from jaxregen._model import Ever, Level, Model, Ratio, Step, Total
+from jaxregen._model.draw import Draw
+from jaxregen._model.kinks import abs, maximum, minimum
+from jaxregen._model.model import Ever, Level, Model, Ratio, Step, Total
 from jaxregen._optimize.minimize import minimize
 from jaxregen._optimize.optimum import Optimum
 from jaxregen._plot import plot
+from jaxregen._results.results import Estimate, Result
+from jaxregen._results.sweep_results import Sweep
+from jaxregen._run.cache import enable_cache
+from jaxregen._statistics.findings import Finding
+from jaxregen._trace.validity import Status
 
 __all__ = [
     "ArgumentError",

@@ -9,9 +9,9 @@ import numpy as np
 from jax.scipy.linalg import expm
 
 import jaxregen as rg
-from jaxregen._engine.layout import take_apart
-from jaxregen._engine.program import program_of
-from jaxregen._estimators import methods
+from jaxregen._derive import methods
+from jaxregen._trace.layout import take_apart
+from jaxregen._trace.program import program_of
 from jaxregen.laws import Exponential
 
 KEY = jax.random.key(0)

@@ -10,17 +10,17 @@ from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-from jaxregen._cache import enable_cache
-from jaxregen._cli import example
-from jaxregen._cli.picture import draw
+from jaxregen._advice import example
+from jaxregen._advice.tune import advise
+from jaxregen._base.errors import ArgumentError, JaxregenError
 from jaxregen._cli.report import describe
-from jaxregen._cli.tune import advise
 from jaxregen._data.dates import ORDERS
 from jaxregen._data.log import KINDS, read_log
 from jaxregen._data.times import DAY, clock
 from jaxregen._data.window import window_of
-from jaxregen._errors import ArgumentError, JaxregenError
+from jaxregen._plot.advice import draw
 from jaxregen._plot.canvas import checked_file
+from jaxregen._run.cache import enable_cache
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -4,9 +4,9 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from jaxregen._cli.figures import neighbours
-from jaxregen._cli.periods import FASTEST, SLOWEST
-from jaxregen._estimators.tables import rounded, table
+from jaxregen._advice.figures import neighbours
+from jaxregen._advice.periods import FASTEST, SLOWEST
+from jaxregen._results.tables import rounded, table
 
 _CAUSES = {
     "pattern": "the arrivals or the services have a pattern that one steady rate does not show.",

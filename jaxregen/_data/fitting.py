@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy  # Its parts load on first use, which keeps `import jaxregen` quick.
 
-from jaxregen._component import is_float, requirements_of
-from jaxregen._errors import ArgumentError, NumericalError, warn
-from jaxregen._estimators.results import interval
-from jaxregen._estimators.tables import Sheet, Tabular, figures, rounded
+from jaxregen._base.component import is_float, requirements_of
+from jaxregen._base.errors import ArgumentError, NumericalError, warn
+from jaxregen._results.results import interval
+from jaxregen._results.tables import Sheet, Tabular, figures, rounded
 from jaxregen.laws import Exponential, Gamma, Law, LogNormal, Normal, Weibull
 
 # Where the search starts, from the mean and the squared coefficient of variation.

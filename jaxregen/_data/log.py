@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxregen._base.errors import ArgumentError
 from jaxregen._data import times
 from jaxregen._data.table import Column, read_table, words
-from jaxregen._errors import ArgumentError
 
 # Words that may stand in any heading without changing what the column is.
 _FILLER = times.UNIT_WORDS | {"time", "times", "at", "of", "in", "date", "datetime", "timestamp"}

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+from jaxregen._base.errors import ArgumentError
 from jaxregen._data.workbook import sheets
-from jaxregen._errors import ArgumentError
 
 MOST_BYTES = 256 * 2**20
 # The header is sought, and the delimiter judged, within this many lines.

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._data.fitting import Fit
-from jaxregen._engine.layout import indexed
-from jaxregen._errors import ArgumentError, warn
-from jaxregen._estimators.results import Estimate, interval
-from jaxregen._estimators.selection import named
-from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
+from jaxregen._results.results import Estimate, interval
+from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._trace.layout import indexed
+from jaxregen._trace.selection import named
 
 _ROUGH = 0.6
 

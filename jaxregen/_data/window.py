@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxregen._base.errors import ArgumentError
 from jaxregen._data.log import Log
 from jaxregen._data.times import DAY
-from jaxregen._errors import ArgumentError
 
 FEWEST = 10
 # Arrivals are unsteady if some part of the window differs this much from the mean, beyond chance.

@@ -11,7 +11,7 @@ from typing import Any
 
 import python_calamine
 
-from jaxregen._errors import ArgumentError
+from jaxregen._base.errors import ArgumentError
 
 _MOST_UNPACKED, _MOST_CELLS = 2**30, 5 * 10**7
 

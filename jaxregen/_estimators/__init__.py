@@ -1,1 +1,1 @@
-"""Turns the sums of the engine into estimates with intervals."""
+"""The public estimators, one in each file."""

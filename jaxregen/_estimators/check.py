@@ -9,21 +9,25 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxregen._engine.continuity import flow_of
-from jaxregen._engine.kernel import WIDTH
-from jaxregen._engine.layout import Values
-from jaxregen._engine.plan import Plan, make_plan
-from jaxregen._engine.program import STEPS, Program
-from jaxregen._engine.run import Effort, Run
-from jaxregen._engine.stream import as_key
-from jaxregen._errors import MethodError, NumericalError, UnstableError
-from jaxregen._estimators import diagnostics, driver, methods
-from jaxregen._estimators.batches import set_up
-from jaxregen._estimators.findings import Finding
-from jaxregen._estimators.ratios import Sample, stderr
-from jaxregen._estimators.request import checked, growing, steady_effort
-from jaxregen._estimators.selection import Selector, select_measures, select_parameters
-from jaxregen._model import Model
+from jaxregen._backends.group import WIDTH
+from jaxregen._backends.stream import as_key
+from jaxregen._base.errors import MethodError, NumericalError, UnstableError
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._derive import methods
+from jaxregen._derive.plan import Plan, make_plan
+from jaxregen._estimators.pipeline import driver
+from jaxregen._estimators.pipeline.batches import set_up
+from jaxregen._estimators.pipeline.request import checked, steady_effort
+from jaxregen._estimators.pipeline.retries import growing
+from jaxregen._model.model import Model
+from jaxregen._run.run import Effort, Run
+from jaxregen._statistics.checks import diagnostics
+from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.ratios import Sample, stderr
+from jaxregen._trace.continuity import flow_of
+from jaxregen._trace.layout import Values
+from jaxregen._trace.program import STEPS, Program
+from jaxregen._trace.selection import Selector, select_measures, select_parameters
 
 # The chance of a false alarm from all the comparisons together.
 _FALSE_ALARM = 0.005
@@ -72,7 +76,7 @@ def check(
         >>> rg.check(queue, key=jax.random.key(0)).ok
         True
     """
-    driver.refuse_transformations("check")
+    refuse_transformations("check")
     key, effort = as_key(key), steady_effort(steps)
 
     def planner(program: Program) -> tuple[Plan, list[str]]:
@@ -142,7 +146,7 @@ def _tails(plan: Plan, values: Values, effort: Effort, key: jax.Array) -> Iterat
 def _growing_tangents(plan: Plan, values: Values, key: jax.Array) -> Iterator[Finding]:
     """Where the state carries exponential clocks over, its tangent may differ but must not grow."""
     program = plan.program
-    if program.layout.runnable(values)._vouched or not plan.parameters:
+    if program.layout.runnable(values).regenerates_by_construction or not plan.parameters:
         return
     pathwise = make_plan(
         program, {name: dict.fromkeys(plan.parameters, "ipa") for name in plan.measures}

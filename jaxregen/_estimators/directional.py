@@ -9,24 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._component import Real, fixed, is_float
-from jaxregen._engine.layout import Layout, indexed, take_apart
-from jaxregen._engine.plan import Plan
-from jaxregen._engine.program import Program
-from jaxregen._engine.run import Run
-from jaxregen._engine.stream import as_key
-from jaxregen._engine.ties import ties_of
-from jaxregen._errors import ArgumentError, MethodError, warn
-from jaxregen._estimators import driver, methods
-from jaxregen._estimators.batches import set_up
-from jaxregen._estimators.ratios import Sample, stderr
-from jaxregen._estimators.request import checked, growing, steady_effort
-from jaxregen._estimators.results import interval
-from jaxregen._estimators.selection import Selector, named, select_measures, select_parameters
-from jaxregen._estimators.smoothness_checks import kinked
-from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
-from jaxregen._estimators.wrappers import Wrapper
-from jaxregen._model import Model
+from jaxregen._backends.stream import as_key
+from jaxregen._base.component import Real, fixed, is_float
+from jaxregen._base.errors import ArgumentError, MethodError, warn
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._derive import methods
+from jaxregen._derive.plan import Plan
+from jaxregen._estimators.pipeline import driver
+from jaxregen._estimators.pipeline.batches import set_up
+from jaxregen._estimators.pipeline.request import checked, steady_effort
+from jaxregen._estimators.pipeline.retries import growing
+from jaxregen._estimators.wrappers.base import Wrapper
+from jaxregen._model.model import Model
+from jaxregen._results.results import interval
+from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._run.run import Run
+from jaxregen._statistics.checks.smoothness import kinked
+from jaxregen._statistics.ratios import Sample, stderr
+from jaxregen._trace.layout import Layout, indexed, take_apart
+from jaxregen._trace.program import Program
+from jaxregen._trace.selection import Selector, named, select_measures, select_parameters
+from jaxregen._trace.ties import ties_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +169,7 @@ def two_sided(
     progress: bool | None,
     sides: Sequence[str],
 ) -> Sample:
-    driver.refuse_transformations("directional and subdifferential")
+    refuse_transformations("directional and subdifferential")
     key, effort = as_key(key), steady_effort(steps)
 
     def run(model: Model) -> Sample:

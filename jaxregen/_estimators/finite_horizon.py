@@ -7,25 +7,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._component import whole_number
-from jaxregen._engine.program import program_of
-from jaxregen._engine.run import PATIENCE
-from jaxregen._engine.stream import as_key
-from jaxregen._estimators.checkpoints import Checkpoint
-from jaxregen._estimators.horizon import Horizon
-from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.request import (
+from jaxregen._backends.stream import as_key
+from jaxregen._base.component import whole_number
+from jaxregen._estimators.pipeline.request import (
     DEFAULT_STEPS,
     FIRST_ROUND,
     Request,
-    checked,
     effort_of,
     only_one,
-    suited,
 )
-from jaxregen._estimators.results import Result
-from jaxregen._estimators.selection import Selector
-from jaxregen._model import Model
+from jaxregen._estimators.pipeline.stages import answer
+from jaxregen._estimators.wrappers.horizon import Horizon
+from jaxregen._model.model import Model
+from jaxregen._results.results import Result
+from jaxregen._run.checkpoints import Checkpoint
+from jaxregen._run.run import PATIENCE
+from jaxregen._statistics.precision import Precision
+from jaxregen._trace.selection import Selector
 
 
 def finite_horizon(
@@ -102,11 +100,5 @@ def finite_horizon(
         )
     precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
     kept = None if checkpoint is None else Checkpoint(checkpoint)
-    request = Request(key, method, wrt, measures, precision, progress, controls, kept)
-
-    def estimate(model: Model) -> Result:
-        layout, values = horizon.wrap(*suited(*checked(model), method))
-        plan, warnings = request.plan(program_of(layout))
-        return request.answer(plan, values, warnings, effort)
-
-    return request.growing(estimate, model)
+    shared = (key, effort, method, wrt, measures, progress, controls, precision, kept)
+    return answer(Request(*shared, horizon), model, "replications")

@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._errors import ArgumentError, MethodError, warn
-from jaxregen._estimators import driver
-from jaxregen._estimators.interval_checks import too_short
-from jaxregen._estimators.ratios import Replicates, stderr
-from jaxregen._estimators.request import checked
-from jaxregen._estimators.results import indexed, interval
-from jaxregen._estimators.reweighting import (
+from jaxregen._base.errors import ArgumentError, MethodError, warn
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._estimators.pipeline.request import checked
+from jaxregen._estimators.pipeline.reweighting import (
     reweighted,
 )
-from jaxregen._estimators.selection import Selector, select_parameters
-from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
-from jaxregen._model import Model
+from jaxregen._model.model import Model
+from jaxregen._results.results import indexed, interval
+from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._statistics.checks.intervals import too_short
+from jaxregen._statistics.ratios import Replicates, stderr
+from jaxregen._trace.selection import Selector, select_parameters
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -72,7 +72,7 @@ def hessian(
         [[ 2. -2.]
          [-2.  2.]]
     """
-    driver.refuse_transformations("hessian")
+    refuse_transformations("hessian")
     if method not in ("auto", "lr"):
         raise MethodError(
             f'hessian needs method="lr", not {method!r}. Second-order IPA is wrong through a max: '

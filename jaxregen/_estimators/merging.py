@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._errors import ArgumentError
-from jaxregen._estimators import driver
-from jaxregen._estimators.regression import norm
-from jaxregen._estimators.results import Estimate, Result
+from jaxregen._base.errors import ArgumentError
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._results.results import Estimate, Result
+from jaxregen._statistics.regression import norm
 
 
 def merge(*results: Result) -> Result:
@@ -26,7 +26,7 @@ def merge(*results: Result) -> Result:
         >>> bool(rg.merge(*parts)["wait"].stderr < parts[0]["wait"].stderr)
         True
     """
-    driver.refuse_transformations("merge")
+    refuse_transformations("merge")
     if not results or not all(
         isinstance(result, Result) and result._origin is not None and np.ndim(result.steps) == 0
         for result in results

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxregen._component import whole_number
-from jaxregen._engine.run import PATIENCE
-from jaxregen._engine.stream import as_key
-from jaxregen._errors import ArgumentError, warn
-from jaxregen._estimators import driver
-from jaxregen._estimators.interval_checks import too_short
-from jaxregen._estimators.ratios import Replicates, leave_one_out, stderr
-from jaxregen._estimators.request import checked, effort_of, only_one, steady_effort
-from jaxregen._estimators.results import HEADINGS, Estimate, interval
-from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
-from jaxregen._estimators.walks import simulate, statistics, walk_of
+from jaxregen._backends.stream import as_key
+from jaxregen._base.component import whole_number
+from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._estimators.pipeline.request import checked, effort_of, only_one, steady_effort
+from jaxregen._estimators.pipeline.walks import simulate, statistics, walk_of
+from jaxregen._results.results import HEADINGS, Estimate, interval
+from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._run.run import PATIENCE
+from jaxregen._statistics.checks.intervals import too_short
+from jaxregen._statistics.ratios import Replicates, leave_one_out, stderr
 from jaxregen.models import BirthDeath, MarkovChain
 
 _CANDIDATES, _PILOT = 10, 3e5
@@ -115,7 +115,7 @@ def permuted(
         >>> print(f"{found.mean.grad.parameters:.1f} {chain.exact('state').grad.parameters:.1f}")
         1.7 1.7
     """
-    driver.refuse_transformations("permuted")
+    refuse_transformations("permuted")
     if not isinstance(chain, MarkovChain):
         raise ArgumentError(
             f"permuted needs a MarkovChain or a BirthDeath, not {type(chain).__name__}."

@@ -8,25 +8,31 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxregen._engine.layout import Values
-from jaxregen._engine.plan import Plan
-from jaxregen._engine.program import Program, program_of
-from jaxregen._engine.run import Run
-from jaxregen._engine.stream import as_key
-from jaxregen._errors import ArgumentError, warn
-from jaxregen._estimators import diagnostics, driver, methods
-from jaxregen._estimators.batches import set_up, with_fewer_lanes, with_warm_up
-from jaxregen._estimators.findings import Finding
-from jaxregen._estimators.interval_checks import too_short
-from jaxregen._estimators.ramps import Target, masses
-from jaxregen._estimators.ratios import Sample, replicates
-from jaxregen._estimators.request import checked, growing, steady_effort
-from jaxregen._estimators.results import Estimate, build_estimate
-from jaxregen._estimators.retries import lengthening, or_batched
-from jaxregen._estimators.selection import Selector, select_measures, select_parameters
-from jaxregen._estimators.tables import Sheet
-from jaxregen._estimators.thresholds import Located, Thresholds, solved
-from jaxregen._model import Model
+from jaxregen._backends.stream import as_key
+from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._derive import methods
+from jaxregen._derive.plan import Plan
+from jaxregen._estimators.pipeline import driver
+from jaxregen._estimators.pipeline.batches import fitted_effort, piloted, steady_plan
+from jaxregen._estimators.pipeline.request import checked, steady_effort
+from jaxregen._estimators.pipeline.retries import (
+    Attempt,
+    repeating,
+)
+from jaxregen._estimators.pipeline.thresholds import Located, Thresholds, solved
+from jaxregen._estimators.wrappers.ramps import Target, masses
+from jaxregen._model.model import Model
+from jaxregen._results.results import Estimate, build_estimate
+from jaxregen._results.tables import Sheet
+from jaxregen._run.run import Run
+from jaxregen._statistics.checks import diagnostics
+from jaxregen._statistics.checks.intervals import too_short
+from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.ratios import Sample, replicates
+from jaxregen._trace.layout import Values
+from jaxregen._trace.program import Program, program_of
+from jaxregen._trace.selection import Selector, select_measures, select_parameters
 
 # A tail that is due in this many cycles of a run does not stay unseen.
 _SHOWN = 20
@@ -77,46 +83,42 @@ def quantile(
         >>> print(f"{rg.quantile(queue, 'wait', 0.95, key=jax.random.key(0)).value:.1f}")
         4.6
     """
-    driver.refuse_transformations("quantile")
+    refuse_transformations("quantile")
     key, usual = as_key(key), steady_effort(steps)
 
-    def estimate(model: Model, estimator: str) -> Quantile:
-        layout, values = checked(model)
+    def stages(attempt: Attempt) -> Quantile | Attempt:
+        layout, values = checked(attempt.model)
         target = target_of(program_of(layout), measure, level)
         thresholds = Thresholds(layout, values, [target], usual.steps)
 
         def planner(program: Program) -> tuple[Plan, list[str]]:
             return methods.choose(program, method, [target.name], select_parameters(layout, wrt))
 
-        plan, values, warnings = set_up(
-            thresholds.layout, thresholds.values, planner, key, estimator
-        )
+        setup = steady_plan(thresholds.layout, thresholds.values, planner, key, attempt.estimator)
+        plan, values, warnings = piloted(setup, key, None, attempt.stretch)
         brief = usual._replace(steps=min(usual.steps, max(usual.steps / 50, 2000 / target.tail)))
-        brief = with_fewer_lanes(plan, values, brief)
+        brief = fitted_effort(plan, values, brief, free_length=False)
         thresholds.measure(values, lambda v: driver.measure(Run(plan, v, key), brief))
+        effort, runs = fitted_effort(plan, values, usual, free_length=steps is None), []
 
-        def attempt(values: Values) -> tuple[tuple[Sample, Located], list[Finding]]:
-            effort, runs = with_fewer_lanes(plan, values, usual), []
-            effort = with_warm_up(plan, values, effort) if steps is None else effort
+        def full(values: Values) -> Sample:
+            runs[:] = [Run(plan, values, key)]
+            with driver.progress_bar(progress, effort.unit) as bar:
+                nudged = sum(layout.parameters[p].size for p, _ in plan.differenced())
+                bar.total = (1 + 2 * nudged) * effort.size
+                return driver.measure(runs[0], effort, bar.update)
 
-            def full(values: Values) -> Sample:
-                runs[:] = [Run(plan, values, key)]
-                with driver.progress_bar(progress, effort.unit) as bar:
-                    nudged = sum(layout.parameters[p].size for p, _ in plan.differenced())
-                    bar.total = (1 + 2 * nudged) * effort.size
-                    return driver.measure(runs[0], effort, bar.update)
-
-            sample, located = thresholds.measure(values, full, careful=True)
-            return (sample, located[target]), doubts(runs[0], sample, located)
-
-        (sample, located), findings = lengthening(attempt, values)
+        sample, located = thresholds.measure(values, full, careful=True)
+        findings = doubts(runs[0], sample, located)
+        if longer := attempt.lengthened(findings):
+            return longer
         notes = (*warnings, *map(str, findings))
         for message in notes:
             warn(message)
-        return _reported(sample, target, located, notes)
+        return _reported(sample, target, located[target], notes)
 
     with jax.enable_x64(True):
-        return growing(lambda model: or_batched(estimate, model, estimator), model)
+        return repeating(stages, Attempt(model, estimator))
 
 
 def doubts(run: Run, sample: Sample, located: Mapping[Target, Located]) -> list[Finding]:

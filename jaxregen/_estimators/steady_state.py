@@ -1,38 +1,28 @@
 """Long-run means and their gradients, from regenerative cycles."""
 
-import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxregen._component import whole_number
-from jaxregen._engine.layout import Values
-from jaxregen._engine.run import PATIENCE, Effort, Run
-from jaxregen._engine.stream import as_key
-from jaxregen._errors import StalledError
-from jaxregen._estimators import driver
-from jaxregen._estimators.batches import set_up, with_fewer_lanes, with_warm_up
-from jaxregen._estimators.checkpoints import Checkpoint
-from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.request import (
+from jaxregen._backends.stream import as_key
+from jaxregen._base.component import whole_number
+from jaxregen._estimators.pipeline.request import (
     FIRST_ROUND,
     Request,
-    checked,
     effort_of,
     only_one,
     steady_effort,
-    suited,
 )
-from jaxregen._estimators.results import Result
-from jaxregen._estimators.selection import Selector
-from jaxregen._estimators.wrappers import length_of, with_length
-from jaxregen._model import Model
-
-# A run that finds its batches too short starts again with them so many times as long.
-_LENGTHENINGS = (4, 16)
+from jaxregen._estimators.pipeline.stages import answer
+from jaxregen._model.model import Model
+from jaxregen._results.results import Result
+from jaxregen._run.checkpoints import Checkpoint
+from jaxregen._run.run import PATIENCE
+from jaxregen._statistics.precision import Precision
+from jaxregen._trace.selection import Selector
 
 
 def steady_state(
@@ -109,44 +99,11 @@ def steady_state(
         batch_steps = whole_number("batch_steps", batch_steps)
     if estimator == "auto" and (cycles or batch_steps):
         estimator = "batch-means" if batch_steps else "regenerative"
-    kept = None if checkpoint is None else Checkpoint(checkpoint)
-    request = Request(key, method, wrt, measures, precision, progress, controls, kept)
-
-    stored = kept and kept.batching()
-    may_restart = functools.partial(_may_restart, kept)
-
-    def estimate(model: Model, estimator: str = estimator) -> Result:
-        if stored and estimator == "auto":
-            estimator = "batch-means"
-        layout, values = suited(*checked(model), method)
-        plan, values, warnings = set_up(
-            layout, values, request.plan, key, estimator, batch_steps, stored
-        )
-
-        def attempt(values: Values) -> tuple[Run, Effort]:
-            fitted = effort if lanes else with_fewer_lanes(plan, values, effort)
-            if not (steps or cycles or rtol):
-                fitted = with_warm_up(plan, values, fitted)
-            return request.vetted(Run(plan, values, key), fitted)
-
-        def lengthened() -> Iterator[tuple[Run, Effort]]:
-            yield attempt(values)
-            for factor in () if batch_steps else _LENGTHENINGS:
-                if may_restart():
-                    yield attempt(with_length(values, factor * length_of(values)))
-
-        try:
-            return driver.estimate(lengthened(), precision, warnings, progress, kept)
-        except StalledError:
-            # A system may empty often while it is new, and never once its slow parts have filled.
-            if estimator != "auto" or not model._may_batch() or patience != PATIENCE:
-                raise
-            if not may_restart():
-                raise
-        return estimate(model, "batch-means")
-
-    return request.growing(estimate, model)
-
-
-def _may_restart(checkpoint: Checkpoint | None) -> bool:
-    return checkpoint is None or checkpoint.start_over()
+    request = Request(
+        *(key, effort, method, wrt, measures, progress, controls, precision),
+        checkpoint=None if checkpoint is None else Checkpoint(checkpoint),
+        batch_steps=batch_steps,
+        free_length=not (steps or cycles or rtol),
+        free_lanes=lanes is None,
+    )
+    return answer(request, model, estimator)

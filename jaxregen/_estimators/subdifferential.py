@@ -7,10 +7,10 @@ from typing import Any
 import jax
 
 from jaxregen._estimators.directional import Slopes, directional, two_sided
-from jaxregen._estimators.results import build_estimate
-from jaxregen._estimators.selection import Selector
-from jaxregen._estimators.smoothness_checks import kinked
-from jaxregen._model import Model
+from jaxregen._model.model import Model
+from jaxregen._results.results import build_estimate
+from jaxregen._statistics.checks.smoothness import kinked
+from jaxregen._trace.selection import Selector
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,26 +8,26 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxregen._component import whole_number
-from jaxregen._engine.layout import Layout, Values
-from jaxregen._engine.plan import Plan
-from jaxregen._engine.program import program_of
-from jaxregen._engine.run import PATIENCE, Effort, Run, advance_together
-from jaxregen._engine.stream import as_key
-from jaxregen._engine.validity import Status
-from jaxregen._errors import ArgumentError, BoundError, NumericalError, UnstableError, warn
-from jaxregen._estimators import diagnostics, driver
-from jaxregen._estimators.batches import has_cycles, set_up, with_fewer_lanes, with_warm_up
-from jaxregen._estimators.findings import Finding
-from jaxregen._estimators.grids import read_grid
-from jaxregen._estimators.horizon import Horizon, read_horizon
-from jaxregen._estimators.ratios import Replicates, Sample
-from jaxregen._estimators.request import Request, checked, effort_of, growing, only_one, suited
-from jaxregen._estimators.results import Estimate, Result, build_result
-from jaxregen._estimators.retries import lengthening, or_batched
-from jaxregen._estimators.selection import Selector
-from jaxregen._estimators.sweep_results import Failure, Sweep
-from jaxregen._model import Model
+from jaxregen._backends.stream import as_key
+from jaxregen._base.component import whole_number
+from jaxregen._base.errors import ArgumentError, BoundError, NumericalError, UnstableError, warn
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._estimators.pipeline import driver
+from jaxregen._estimators.pipeline.batches import has_cycles
+from jaxregen._estimators.pipeline.grids import read_grid
+from jaxregen._estimators.pipeline.request import Request, effort_of, for_method, only_one
+from jaxregen._estimators.pipeline.stages import estimate
+from jaxregen._estimators.wrappers.horizon import read_horizon
+from jaxregen._model.model import Model
+from jaxregen._results.results import Estimate, Result, build_result
+from jaxregen._results.sweep_results import Failure, Sweep
+from jaxregen._run.run import PATIENCE, Run, advance_together
+from jaxregen._statistics.checks import diagnostics
+from jaxregen._statistics.ratios import Replicates, Sample
+from jaxregen._trace.layout import Layout, Values
+from jaxregen._trace.program import program_of
+from jaxregen._trace.selection import Selector
+from jaxregen._trace.validity import Status
 
 # A core takes this many groups in a call, and this many points are in memory at once.
 _BATCH, _AT_ONCE = 16, 512
@@ -75,12 +75,13 @@ def sweep(
         >>> print(curve["wait"].value.round(1).tolist()[1:])
         [1.0, 3.0]
     """
-    driver.refuse_transformations("sweep")
-    request = Request(as_key(key), method, wrt, measures, None, progress, controls)
-    runner = _runner(request, 2e6, steps, horizon, replications)
-    with jax.enable_x64(True), driver.progress_bar(progress, runner.effort.unit) as bar:
+    refuse_transformations("sweep")
+    options = {"method": method, "wrt": wrt, "measures": measures, "controls": controls}
+    length = _length(2e6, steps, horizon, replications)
+    runner = _Runner(Request(as_key(key), progress=progress, **options, **length))
+    with jax.enable_x64(True), driver.progress_bar(progress, runner.request.effort.unit) as bar:
         axes, points = read_grid(models, grid)
-        bar.total = len(points) * runner.effort.size
+        bar.total = len(points) * runner.request.effort.size
         families, outcomes = defaultdict(list), {}
         for index, (layout, _) in enumerate(points):
             families[layout].append(index)
@@ -116,9 +117,9 @@ def compare(
         >>> print(f"{rg.compare(slow, fast, key=jax.random.key(0))['wait'].value:.2f}")
         -0.67
     """
-    driver.refuse_transformations("compare")
-    request = Request(as_key(key), "auto", (), measures, None, None)
-    runner = _runner(request, 1e7, steps, horizon, replications)
+    refuse_transformations("compare")
+    options = {"method": "auto", "wrt": (), "measures": measures, "progress": None}
+    runner = _Runner(Request(as_key(key), **options, **_length(1e7, steps, horizon, replications)))
     with jax.enable_x64(True):
         (old, before), (new, after) = (runner.alone(m, paired=True) for m in (first, second))
     shared = {
@@ -137,42 +138,41 @@ def compare(
     return Result(estimates, *counts, Status.OK, tuple(shared), notes, after.estimator)
 
 
-def _runner(request: Request, usual: float, steps: Any, horizon: Any, runs: Any) -> "_Runner":
+def _length(usual: float, steps: Any, horizon: Any, runs: Any) -> dict[str, Any]:
+    """The fields of a `Request` that say how long each run is."""
     only_one(steps=steps, replications=runs)
     ending = read_horizon(horizon)
     patience = PATIENCE if ending is None else ending.patience()
     if runs is None:
-        length = whole_number("steps", usual if steps is None else steps)
-        return _Runner(request, effort_of(length, np.inf, patience), ending, steps is None)
-    if ending is None:
+        effort = effort_of(
+            whole_number("steps", usual if steps is None else steps), np.inf, patience
+        )
+    elif ending is None:
         raise ArgumentError('replications needs a horizon, such as horizon={"time": 10}.')
-    effort = effort_of(np.inf, whole_number("replications", runs, least=2), patience)
-    return _Runner(request, effort, ending, False)
+    else:
+        effort = effort_of(np.inf, whole_number("replications", runs, least=2), patience)
+    return {"effort": effort, "horizon": ending, "free_length": steps is None and runs is None}
 
 
 class _Runner(NamedTuple):
     request: Request
-    effort: Effort
-    horizon: Horizon | None
-    #: Whether the effort is the default, which batch means may raise.
-    elastic: bool
 
     def family(
         self, layout: Layout, points: list[Values], report: Callable[[float], Any]
     ) -> Iterator[Result | Failure]:
         """The outcome at each of `points`, which differ in their numbers alone."""
-        layout = suited(layout, points[0], self.request.method)[0]
+        layout = for_method(layout, points[0], self.request.method)[0]
         models = [functools.partial(layout.build, values) for values in points]
-        if self.horizon is None and models[0]()._why_no_cycles():
+        if self.request.horizon is None and models[0]().why_no_cycles():
             yield from (self._tried(model()) for model in models)
             return
-        if self.horizon is not None:
-            wrapped = [self.horizon.wrap(layout, values) for values in points]
+        if self.request.horizon is not None:
+            wrapped = [self.request.horizon.wrap(layout, values) for values in points]
             layout, points = wrapped[0][0], [values for _, values in wrapped]
         plan, notes = self.request.plan(program_of(layout))
         for first in range(0, len(points), _AT_ONCE):
             runs = [Run(plan, v, self.request.key) for v in points[first : first + _AT_ONCE]]
-            advance_together(runs, self.effort, _BATCH, report)
+            advance_together(runs, self.request.effort, _BATCH, report)
             for run, model in zip(runs, models[first:], strict=False):
                 yield self._outcome(run, model, notes)
 
@@ -181,12 +181,16 @@ class _Runner(NamedTuple):
             sample = driver.sample_of(run, run.tally())
         except (ArgumentError, UnstableError, NumericalError) as error:
             status = Status(run.groups.status.max())
-            rare = status is Status.STALLED and self.horizon is None and model()._may_batch()
+            rare = (
+                status is Status.STALLED
+                and self.request.horizon is None
+                and model().allows_batch_means()
+            )
             if rare or isinstance(error, BoundError):
                 return self._tried(model())
             return Failure(status, str(error))
         notes = [*notes, *map(str, diagnostics.doubts(run, sample))]
-        if self.horizon is None and _is_sparse(run, model):
+        if self.request.horizon is None and _is_sparse(run, model):
             return self._tried(model())
         return build_result(sample, Status.OK, notes)
 
@@ -200,29 +204,12 @@ class _Runner(NamedTuple):
 
     def alone(self, model: Model, paired: bool = False) -> tuple[Sample, Result]:
         """As `steady_state` or `finite_horizon` would run it. `paired` runs keep all lanes."""
-        request = self.request
-
-        def estimate(model: Model, estimator: str) -> tuple[Sample, Result]:
-            layout, values = suited(*checked(model), request.method)
-            plan: Plan
-            if self.horizon is None:
-                plan, values, notes = set_up(layout, values, request.plan, request.key, estimator)
-            else:
-                layout, values = self.horizon.wrap(layout, values)
-                plan, notes = request.plan(program_of(layout))
-
-            def attempt(values: Values) -> tuple[Sample, list[Finding]]:
-                effort = self.effort if paired else with_fewer_lanes(plan, values, self.effort)
-                effort = with_warm_up(plan, values, effort) if self.elastic else effort
-                return driver.measure_to(Run(plan, values, request.key), effort, None, False)
-
-            sample, findings = lengthening(attempt, values)
-            return sample, build_result(sample, Status.OK, [*notes, *map(str, findings)])
-
-        estimator = "auto" if self.horizon is None else "replications"
-        return growing(lambda model: or_batched(estimate, model, estimator), model)
+        request = self.request._replace(progress=False, free_lanes=not paired)
+        result, sample = estimate(request, model, "replications" if request.horizon else "auto")
+        assert sample is not None
+        return sample, result
 
 
 def _is_sparse(run: Run, model: Callable[[], Model]) -> bool:
     """Whether `steady_state` would have turned to batch means."""
-    return run.longest_cycle() > 2**13 and model()._may_batch() and not has_cycles(run)
+    return run.longest_cycle() > 2**13 and model().allows_batch_means() and not has_cycles(run)

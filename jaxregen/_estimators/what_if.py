@@ -7,25 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._engine import validity
-from jaxregen._engine.layout import Layout
-from jaxregen._engine.program import STEPS, program_of
-from jaxregen._engine.validity import Status
-from jaxregen._errors import ArgumentError, warn
-from jaxregen._estimators import driver
-from jaxregen._estimators.interval_checks import is_skewed
-from jaxregen._estimators.ratios import stderr
-from jaxregen._estimators.request import checked
-from jaxregen._estimators.results import Estimate, indexed
-from jaxregen._estimators.reweighting import (
+from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._estimators.pipeline.request import checked
+from jaxregen._estimators.pipeline.reweighting import (
     SQUARED_WEIGHT,
     WEIGHT,
     reweighted,
 )
-from jaxregen._estimators.selection import named
-from jaxregen._estimators.tables import Sheet, Tabular, rounded
-from jaxregen._estimators.tail_checks import heavy_laws
-from jaxregen._model import Model
+from jaxregen._model.model import Model
+from jaxregen._results.results import Estimate, indexed
+from jaxregen._results.tables import Sheet, Tabular, rounded
+from jaxregen._statistics.checks.intervals import is_skewed
+from jaxregen._statistics.checks.tails import heavy_laws
+from jaxregen._statistics.ratios import stderr
+from jaxregen._trace import validity
+from jaxregen._trace.layout import Layout
+from jaxregen._trace.program import STEPS, program_of
+from jaxregen._trace.selection import named
+from jaxregen._trace.validity import Status
 
 # Weights have collapsed when they leave less than this share of the run, or this many cycles.
 _LEAST_SHARE, _LEAST_CYCLES = 0.02, 100
@@ -115,7 +115,7 @@ def what_if(
         >>> print(curve["wait"].value.round(2), curve.collapsed)
         [0.5  0.38] [False False]
     """
-    driver.refuse_transformations("what_if")
+    refuse_transformations("what_if")
     layout, values = checked(model)
     grids = _read_points(layout, points)
     count = len(next(iter(grids.values())))

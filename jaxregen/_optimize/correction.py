@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxregen._engine.validity import Status
 from jaxregen._optimize import kinks
 from jaxregen._optimize.constraints import Balance, Limits, balance
 from jaxregen._optimize.curvature import Curvature, curvature
 from jaxregen._optimize.walk import Walk
+from jaxregen._trace.validity import Status
 
 # The nudges of a Hessian that reach a bend are cut to a quarter, up to this many times.
 _NARROWINGS = 3

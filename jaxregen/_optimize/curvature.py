@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxregen._estimators.ratios import stderr
 from jaxregen._optimize.constraints import Balance, Limits
 from jaxregen._optimize.walk import Walk
+from jaxregen._statistics.ratios import stderr
 
 _WIDEST, _SHARP = 0.15, 0.2
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxregen._estimators.ratios import stderr
 from jaxregen._optimize.constraints import Balance
 from jaxregen._optimize.walk import Walk
+from jaxregen._statistics.ratios import stderr
 
 # A second difference counts if it is this share of the first differences, and this far from noise.
 _UNEVEN, _SURE = 0.15, 4.0

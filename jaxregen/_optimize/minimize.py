@@ -6,24 +6,26 @@ from typing import Any
 
 import jax
 
-from jaxregen._component import whole_number
-from jaxregen._engine.plan import Plan
-from jaxregen._engine.program import Program, program_of
-from jaxregen._engine.run import PATIENCE, Run
-from jaxregen._engine.stream import as_key
-from jaxregen._errors import ArgumentError, Interrupted, warn
-from jaxregen._estimators import driver, methods
-from jaxregen._estimators.batches import Setup, set_up
-from jaxregen._estimators.findings import Finding
-from jaxregen._estimators.horizon import Horizon, read_horizon
-from jaxregen._estimators.pilot import pilot
-from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.request import checked, growing, suited
-from jaxregen._estimators.retries import LENGTHENINGS, LONGER, are_short, or_batched
-from jaxregen._estimators.selection import Selector, select_parameters
-from jaxregen._estimators.thresholds import Thresholds
-from jaxregen._estimators.wrappers import length_of
-from jaxregen._model import Model
+from jaxregen._backends.stream import as_key
+from jaxregen._base.component import whole_number
+from jaxregen._base.errors import ArgumentError, Interrupted, warn
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._derive import methods
+from jaxregen._derive.plan import Plan
+from jaxregen._estimators.pipeline import driver
+from jaxregen._estimators.pipeline.batches import Setup, set_up
+from jaxregen._estimators.pipeline.pilot import pilot
+from jaxregen._estimators.pipeline.request import checked, for_method
+from jaxregen._estimators.pipeline.retries import (
+    LENGTHENINGS,
+    LONGER,
+    Attempt,
+    are_short,
+    repeating,
+)
+from jaxregen._estimators.pipeline.thresholds import Thresholds
+from jaxregen._estimators.wrappers.horizon import Horizon, read_horizon
+from jaxregen._model.model import Model
 from jaxregen._optimize import newton
 from jaxregen._optimize.correction import Found
 from jaxregen._optimize.objective import Cost, Objective, measures_read, stacked
@@ -33,6 +35,12 @@ from jaxregen._optimize.region import read_region
 from jaxregen._optimize.training import train
 from jaxregen._optimize.verdict import optimum_of
 from jaxregen._optimize.walk import MOST_FOR_NEWTON, RareCycles, Walk
+from jaxregen._run.run import PATIENCE, Run
+from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.precision import Precision
+from jaxregen._trace.layout import length_of
+from jaxregen._trace.program import Program, program_of
+from jaxregen._trace.selection import Selector, select_parameters
 
 _DEFAULT_STEPS, _FIRST_ROUND = 4e7, 4e6
 
@@ -98,7 +106,7 @@ def minimize(
         >>> print(f"{best.model.service.rate:.1f} {best.cost:.2f}")
         2.8 1.55
     """
-    driver.refuse_transformations("minimize")
+    refuse_transformations("minimize")
     if not callable(cost) or isinstance(cost, Model):
         raise ArgumentError("The first argument must be a function `cost(model, means)`.")
     check_optimizer(optimizer)
@@ -124,7 +132,7 @@ def minimize(
             bar,
         )
         how = estimator if ending is None else "replications"
-        optimum = growing(lambda model: or_batched(task.solve, model, how), model)
+        optimum = repeating(lambda it: task.solve(it.model, it.estimator), Attempt(model, how))
     for message in optimum.warnings:
         warn(message)
     return optimum
@@ -147,7 +155,7 @@ class _Task:
     lengthenings: int = 0
 
     def solve(self, model: Model, estimator: str, batch_steps: int | None = None) -> Optimum:
-        layout, values = suited(*checked(model), self.method)
+        layout, values = for_method(*checked(model), self.method)
         parameters = select_parameters(layout, self.wrt)
         if not parameters:
             raise ArgumentError("There is no parameter to tune. A parameter is a float field.")
@@ -177,7 +185,7 @@ class _Task:
         objective = Objective(self.goals, setup, thresholds, self.bar, patience)
         objective.expect(self.steps)
         try:
-            may_batch = (estimator, used) == ("auto", "regenerative") and model._may_batch()
+            may_batch = (estimator, used) == ("auto", "regenerative") and model.allows_batch_means()
             walk = Walk(objective, region, self.key, self.steps, may_batch)
             optimum, final, findings = self._follow(walk, setup.warnings)
         except RareCycles:

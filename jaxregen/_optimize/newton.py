@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import optax
 
-from jaxregen._estimators.precision import Precision
-from jaxregen._estimators.ratios import stderr
 from jaxregen._optimize import kinks, transforms
 from jaxregen._optimize.correction import Average, Found, corrected
 from jaxregen._optimize.curvature import curvature
 from jaxregen._optimize.optimizers import Optimizer, adapted
 from jaxregen._optimize.walk import Walk
+from jaxregen._statistics.precision import Precision
+from jaxregen._statistics.ratios import stderr
 
 #: The shares of the budget that the search may take, each Hessian takes, and the last run takes.
 _SEARCH, _CURVATURE, FINAL = 0.4, 0.075, 0.075

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._engine.graph import Graph
-from jaxregen._engine.kernel import WIDTH
-from jaxregen._engine.layout import Values
-from jaxregen._engine.program import STEPS, Program
-from jaxregen._engine.run import PATIENCE, Effort, Run
-from jaxregen._engine.validity import Status, status_of
-from jaxregen._errors import ArgumentError, NumericalError
-from jaxregen._estimators import driver
-from jaxregen._estimators.batches import Setup
+from jaxregen._backends.group import WIDTH
+from jaxregen._base.errors import ArgumentError, NumericalError
+from jaxregen._estimators.pipeline import driver
+from jaxregen._estimators.pipeline.batches import Setup
+from jaxregen._estimators.pipeline.thresholds import Thresholds, solved
 from jaxregen._estimators.quantiles import target_of
-from jaxregen._estimators.ramps import Target
-from jaxregen._estimators.ratios import Replicates, Sample
-from jaxregen._estimators.thresholds import Thresholds, solved
+from jaxregen._estimators.wrappers.ramps import Target
 from jaxregen._optimize.observation import Observation
+from jaxregen._run.run import PATIENCE, Effort, Run
+from jaxregen._statistics.ratios import Replicates, Sample
+from jaxregen._trace.graph import Graph
+from jaxregen._trace.layout import Values
+from jaxregen._trace.program import STEPS, Program
+from jaxregen._trace.validity import Status, status_of
 
 _FEWEST_RUNS, _MOST_RUNS, _FEWEST_LANES = 50, 200, 8
 _LAST_BATCHES = 16

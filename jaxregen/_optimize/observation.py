@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxregen._engine.program import STEPS
-from jaxregen._engine.run import Run
-from jaxregen._estimators.findings import Finding
+from jaxregen._estimators.pipeline.thresholds import Located, solved
 from jaxregen._estimators.quantiles import doubts
-from jaxregen._estimators.ramps import Target
-from jaxregen._estimators.ratios import Replicates, Sample, debiased
-from jaxregen._estimators.thresholds import Located, solved
+from jaxregen._estimators.wrappers.ramps import Target
 from jaxregen._optimize.constraints import Balance
+from jaxregen._run.run import Run
+from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.ratios import Replicates, Sample, debiased
+from jaxregen._trace.program import STEPS
 
 
 class Observation:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxregen._errors import ArgumentError
+from jaxregen._base.errors import ArgumentError
 from jaxregen._optimize.walk import Walk
 
 _MOST_GATHERED = 1024

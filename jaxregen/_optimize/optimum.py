@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxregen._engine.layout import take_apart
-from jaxregen._errors import ArgumentError
-from jaxregen._estimators.results import Result, interval
-from jaxregen._estimators.tables import Sheet, Tabular, figures, shown
-from jaxregen._model import Model
+from jaxregen._base.errors import ArgumentError
+from jaxregen._model.model import Model
+from jaxregen._results.results import Result, interval
+from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._trace.layout import take_apart
 
 # The standard error of an optimum pools thousands of lanes.
 _LANES = 1000

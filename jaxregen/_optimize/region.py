@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxregen._engine.layout import Layout
-from jaxregen._errors import ArgumentError
-from jaxregen._estimators.selection import named
+from jaxregen._base.errors import ArgumentError
+from jaxregen._trace.layout import Layout
+from jaxregen._trace.selection import named
 
 # A share of a budget stays above this part of an equal share, as a probability of 0 has no score.
 _LEAST_SHARE = 1e-3

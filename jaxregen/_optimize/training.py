@@ -3,13 +3,13 @@
 import numpy as np
 import optax
 
-from jaxregen._engine.validity import Status
-from jaxregen._estimators.ratios import stderr
 from jaxregen._optimize import transforms
 from jaxregen._optimize.correction import Found
 from jaxregen._optimize.newton import FINAL
 from jaxregen._optimize.optimizers import Optimizer, adapted
 from jaxregen._optimize.walk import Walk
+from jaxregen._statistics.ratios import stderr
+from jaxregen._trace.validity import Status
 
 # Adam's first steps are this share of a parameter's size.
 _RATE = 0.05

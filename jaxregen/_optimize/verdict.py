@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxregen._engine.validity import Status
-from jaxregen._estimators.findings import Finding
-from jaxregen._estimators.ratios import stderr
-from jaxregen._estimators.results import build_result
 from jaxregen._optimize.correction import Found
 from jaxregen._optimize.observation import Observation
 from jaxregen._optimize.optimum import Optimum, Trace
 from jaxregen._optimize.walk import Walk
+from jaxregen._results.results import build_result
+from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.ratios import stderr
+from jaxregen._trace.validity import Status
 
 # A parameter whose size has changed by this factor, in a search that never settled, has run off.
 _RUNAWAY = 1e4

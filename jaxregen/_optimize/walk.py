@@ -7,15 +7,15 @@ import jax
 import numpy as np
 import optax
 
-from jaxregen._engine.run import Run
-from jaxregen._engine.validity import Status
-from jaxregen._errors import ArgumentError, UnstableError
-from jaxregen._estimators.batches import has_cycles
+from jaxregen._base.errors import ArgumentError, UnstableError
+from jaxregen._estimators.pipeline.batches import has_cycles
 from jaxregen._optimize import transforms
 from jaxregen._optimize.constraints import Limits, balance, projected
 from jaxregen._optimize.objective import Objective
 from jaxregen._optimize.observation import Observation
 from jaxregen._optimize.region import Region
+from jaxregen._run.run import Run
+from jaxregen._trace.validity import Status
 
 #: With more parameters than this, no Hessian is estimated.
 MOST_FOR_NEWTON = 100

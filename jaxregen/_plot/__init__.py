@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 
+from jaxregen._base.errors import ArgumentError
 from jaxregen._data.fitting import Fit
-from jaxregen._errors import ArgumentError
-from jaxregen._estimators.results import Result
-from jaxregen._estimators.sweep_results import Sweep
-from jaxregen._model import Model
+from jaxregen._model.model import Model
 from jaxregen._optimize.optimum import Optimum
 from jaxregen._plot import inputs, results
 from jaxregen._plot.canvas import drawing
+from jaxregen._results.results import Result
+from jaxregen._results.sweep_results import Sweep
 
 
 def plot(

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxregen._errors import ArgumentError
-from jaxregen._estimators.tables import optional
+from jaxregen._base.errors import ArgumentError
+from jaxregen._results.tables import optional
 
 # A name with a dollar sign in it is text, and no formula.
 _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._component import whole_number
+from jaxregen._backends.stream import as_key
+from jaxregen._base.component import whole_number
+from jaxregen._base.errors import ArgumentError, ModelError
 from jaxregen._data.fitting import Fit
-from jaxregen._engine.paths import sample_path
-from jaxregen._engine.program import STEPS, program_of
-from jaxregen._engine.stream import as_key
-from jaxregen._errors import ArgumentError, ModelError
-from jaxregen._estimators.request import checked
-from jaxregen._model import Model
+from jaxregen._estimators.pipeline.request import checked
+from jaxregen._model.model import Model
 from jaxregen._plot.canvas import chosen, panels
+from jaxregen._run.paths import sample_path
+from jaxregen._trace.program import STEPS, program_of
 
 _MOST_STEPS = 10**5
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxregen._errors import ArgumentError
-from jaxregen._estimators.results import Result, Row
-from jaxregen._estimators.sweep_results import Sweep
-from jaxregen._estimators.tables import rounded
+from jaxregen._base.errors import ArgumentError
 from jaxregen._optimize.optimum import Optimum
 from jaxregen._plot.canvas import chosen, panels
+from jaxregen._results.results import Result, Row
+from jaxregen._results.sweep_results import Sweep
+from jaxregen._results.tables import rounded
 
 _MOST_BARS, _MOST_PANELS, _MOST_LINES, _MOST_TANGENTS = 20, 12, 10, 12
 

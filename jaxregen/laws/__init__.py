@@ -1,6 +1,6 @@
 """Probability laws. Each has a sampler, a log-density, a log-survival function and a mean."""
 
-from jaxregen.laws._base import Law
+from jaxregen.laws._base import Law, is_discrete
 from jaxregen.laws._compound import Hyperexponential, Scaled
 from jaxregen.laws._continuous import (
     Erlang,
@@ -37,4 +37,5 @@ __all__ = [
     "Scaled",
     "Uniform",
     "Weibull",
+    "is_discrete",
 ]

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._component import Component, Real, is_float
-from jaxregen._errors import ArgumentError
-from jaxregen._markers import frozen
+from jaxregen._base.component import Component, Real, is_float
+from jaxregen._base.errors import ArgumentError
+from jaxregen._base.markers import frozen
 from jaxregen.laws._sampler import read_sampler
 
 #: Each call returns a fresh array of uniforms, strictly between 0 and 1, in the sample's shape.
@@ -136,8 +136,14 @@ class Law(Component):
         """Whether the tails are known to be no heavier than an exponential's, at any parameters."""
         return False
 
-    def _memoryless(self) -> bool:
+    def is_memoryless(self) -> bool:
+        """Whether the law is exponential, so that a clock of it can run on past a regeneration."""
         return False
+
+
+def is_discrete(law: Law) -> bool:
+    """What `law` says of itself, whether by a method or by a class attribute."""
+    return law._is_discrete()
 
 
 def _floats(law: Law) -> list[Any]:

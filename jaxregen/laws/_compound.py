@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._component import Real, Requirement, positive
-from jaxregen._errors import ArgumentError
-from jaxregen._markers import frozen
+from jaxregen._base.component import Real, Requirement, positive
+from jaxregen._base.errors import ArgumentError
+from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._continuous import PositiveLaw
 from jaxregen.laws._discrete import check_probabilities, choose, normalized
@@ -79,8 +79,8 @@ class Scaled(Law):
     def _is_light(self) -> bool:
         return self._is_ours() and self.law._is_light()
 
-    def _memoryless(self) -> bool:
-        return self.law._memoryless()
+    def is_memoryless(self) -> bool:
+        return self.law.is_memoryless()
 
 
 def _mixture(weights: Real, rates: Real, x: Any) -> jax.Array:

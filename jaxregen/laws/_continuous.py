@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import special
 
-from jaxregen._component import Real, Requirement, finite, positive, whole_number
-from jaxregen._markers import frozen
+from jaxregen._base.component import Real, Requirement, finite, positive, whole_number
+from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._gamma import standard_gamma
 
@@ -59,7 +59,7 @@ class Exponential(PositiveLaw):
     def mean(self) -> Real:
         return 1 / self.rate
 
-    def _memoryless(self) -> bool:
+    def is_memoryless(self) -> bool:
         return True
 
     def _is_light(self) -> bool:
@@ -128,7 +128,7 @@ class Erlang(PositiveLaw):
     def mean(self) -> Real:
         return self.phases / self.rate
 
-    def _memoryless(self) -> bool:
+    def is_memoryless(self) -> bool:
         return self.phases == 1
 
     def _is_light(self) -> bool:

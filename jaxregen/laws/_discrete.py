@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._component import Real, Requirement, finite, fixed, is_traced, probability
-from jaxregen._errors import ArgumentError
+from jaxregen._base.component import Real, Requirement, finite, fixed, is_traced, probability
+from jaxregen._base.errors import ArgumentError
 from jaxregen.laws._base import Law, Uniforms
 
 

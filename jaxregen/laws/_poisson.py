@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import special
 
-from jaxregen._component import Real, Requirement, positive
+from jaxregen._base.component import Real, Requirement, positive
 from jaxregen.laws._base import Uniforms
 from jaxregen.laws._discrete import DiscreteLaw
 

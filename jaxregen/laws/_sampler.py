@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxregen._component import is_float, is_traced
+from jaxregen._base.component import is_float, is_traced
 
 _STEPS = frozenset({"floor", "ceil", "round", "sign"})
 _UNIFORMS = 1

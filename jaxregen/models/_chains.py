@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxregen._component import Requirement, is_traced, whole_number
-from jaxregen._draw import Draw
-from jaxregen._engine.layout import Values, take_apart
-from jaxregen._errors import ArgumentError
-from jaxregen._markers import frozen
-from jaxregen._model import Level, Model, Step
+from jaxregen._base.component import Requirement, is_traced, whole_number
+from jaxregen._base.errors import ArgumentError
+from jaxregen._base.markers import frozen
+from jaxregen._model.draw import Draw
+from jaxregen._model.model import Level, Model, Step
+from jaxregen._trace.layout import Values, take_apart
 from jaxregen.laws import Categorical, Exponential
 
 _ROUNDING = 1e-5
@@ -149,7 +149,7 @@ class MarkovChain(Model):
         measures = {name: Level(reward) for name, reward in measures.items()}
         return Step(after, after == home, measures, duration=draw(Exponential(total)))
 
-    def _may_batch(self) -> bool:
+    def allows_batch_means(self) -> bool:
         return True
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxregen._errors import ArgumentError
+from jaxregen._base.errors import ArgumentError
 
 DISCIPLINES = ("fcfs", "random")
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 
-from jaxregen._component import Real, Requirement, finite
-from jaxregen._draw import Draw
-from jaxregen._model import Model, Ratio, Step
+from jaxregen._base.component import Real, Requirement, finite
+from jaxregen._model.draw import Draw
+from jaxregen._model.model import Model, Ratio, Step
 from jaxregen.laws import Law
 from jaxregen.models._times import check_law
 

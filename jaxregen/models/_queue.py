@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._component import Real, Requirement, fixed, whole_number
-from jaxregen._draw import Draw
-from jaxregen._errors import ArgumentError
-from jaxregen._model import Model, Ratio, Step
+from jaxregen._base.component import Real, Requirement, fixed, whole_number
+from jaxregen._base.errors import ArgumentError
+from jaxregen._model.draw import Draw
+from jaxregen._model.model import Model, Ratio, Step
 from jaxregen.laws import Exponential, Law
 from jaxregen.models._times import check_law, draw_time, mean_or_none, never_negative
 
@@ -96,7 +96,7 @@ class Queue(Model):
         with np.errstate(divide="ignore", invalid="ignore"):
             return service / (np.float64(self.servers) * gap)
 
-    def _explain_overload(self) -> str:
+    def explain_overload(self) -> str:
         load = float(self.traffic_intensity())
         if isinstance(self.service, Exponential):
             remedy = f"Raise service.rate above {float(self.service.rate) * load:.4g}"

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._component import Requirement, is_traced, probability, whole_number
-from jaxregen._draw import Draw
-from jaxregen._errors import ArgumentError
-from jaxregen._model import Ever, Level, Ratio
+from jaxregen._base.component import Requirement, is_traced, probability, whole_number
+from jaxregen._base.errors import ArgumentError
+from jaxregen._model.draw import Draw
+from jaxregen._model.model import Ever, Level, Ratio
 from jaxregen.laws import Bernoulli, Law
-from jaxregen.models._clocks import Clock
-from jaxregen.models._events import EventModel, Fired
+from jaxregen.models._events.clocks import Clock
+from jaxregen.models._events.model import EventModel, Fired
 from jaxregen.models._fields import DISCIPLINES, among, each
 from jaxregen.models._times import check_law, never_negative
 
@@ -76,8 +76,8 @@ class Reliability(EventModel):
     spreads: Mapping[int, Mapping[int, Any]] | None = None
     importance_sampling: bool = False
 
-    _vouched: ClassVar[bool] = True
-    _steady_only: ClassVar[tuple[str, ...]] = ("mttf",)
+    regenerates_by_construction: ClassVar[bool] = True
+    cycle_only_measures: ClassVar[tuple[str, ...]] = ("mttf",)
 
     def _check_structure(self) -> None:
         if not isinstance(self.lives, list | tuple) or not self.lives:
@@ -158,9 +158,9 @@ class Reliability(EventModel):
         return state
 
     def clocks(self, state: _Condition) -> dict[str, Clock]:
-        return self._clocks_within(state, None)
+        return self.clocks_before_horizon(state, None)
 
-    def _clocks_within(self, state: _Condition, remaining: Any) -> dict[str, Clock]:
+    def clocks_before_horizon(self, state: _Condition, remaining: Any) -> dict[str, Clock]:
         ageing, boost = self._working(state.up) if self.needs else 1.0, None
         if self.importance_sampling:
             # Balanced: each component is as likely as any other, and all as likely as a repair.
@@ -200,7 +200,7 @@ class Reliability(EventModel):
         order = state.order.astype(float)
         if "random" in self.discipline:
             random = np.array(self.discipline)[crews] == "random"
-            order = jnp.where(random, draw._uniform((count,)), order)
+            order = jnp.where(random, draw.uniform((count,)), order)
         # The order fills the gap between tiers. Of those that failed together, the lower leads.
         order = order + np.arange(count) * (order >= 1) / count
         place = jnp.where(ready, tier + order / (order + 1), math.inf)
@@ -217,7 +217,7 @@ class Reliability(EventModel):
             "failed": Level(jnp.sum(~state.up, dtype=jnp.int32)),
             "unreliability": Ever(falls),
         }
-        if all(law._memoryless() for law in self.lives):
+        if all(law.is_memoryless() for law in self.lives):
             # The time to failure sums a geometric number of cycles, the last cut at the failure.
             measures["mttf"] = Ratio(Level(~state.has_failed), falls & ~state.has_failed)
         return measures
@@ -228,17 +228,16 @@ class Reliability(EventModel):
     def returns(self, state: _Condition, fired: Fired, after: _Condition) -> jax.Array:
         return after.up.all()
 
-    def _may_batch(self) -> bool:
+    def allows_batch_means(self) -> bool:
         return True
 
-    @property
-    def _remedy_for_rarity(self) -> str:
+    def remedy_for_rare_events(self) -> str:
         if self.importance_sampling:
             return ""
         return "If the system seldom fails, give Reliability importance_sampling=True."
 
-    def _why_no_cycles(self) -> str | None:
-        ageing = [f"lives[{i}]" for i, law in enumerate(self.lives) if not law._memoryless()]
+    def why_no_cycles(self) -> str | None:
+        ageing = [f"lives[{i}]" for i, law in enumerate(self.lives) if not law.is_memoryless()]
         if len(ageing) < 2:
             return None
         return (

@@ -1,5 +1,6 @@
 """Regeneration for a chain that never returns to any one state (Glasserman and Glynn 1992, 2.1)."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
@@ -7,18 +8,19 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxregen._component import Real, Requirement, fixed, whole_number
-from jaxregen._draw import Draw, Record
-from jaxregen._engine.graph import Graph
-from jaxregen._engine.program import check_step, matching_state
-from jaxregen._errors import ArgumentError, ModelError
-from jaxregen._markers import OUTCOME, frozen
-from jaxregen._model import Model, Step
+from jaxregen._base.component import Real, Requirement, fixed, whole_number
+from jaxregen._base.errors import ArgumentError, ModelError
+from jaxregen._base.markers import frozen
+from jaxregen._base.types import State
+from jaxregen._model.draw import Draw, Record
+from jaxregen._model.model import Model, Step
+from jaxregen._trace.graph import Graph
+from jaxregen._trace.program import check_step, matching_state
 from jaxregen.laws import Bernoulli, Law
 
 
 class _Trial(NamedTuple):
-    state: Any
+    state: State
     #: Where the present trial began, and how many of its steps are left; 0 if there is none.
     origin: Any
     left: Any
@@ -55,7 +57,7 @@ class Split(Model):
     steps: int = 1
     score: str = "input"
 
-    _vouched: ClassVar[bool] = True
+    regenerates_by_construction: ClassVar[bool] = True
 
     def _check_structure(self) -> None:
         object.__setattr__(self, "steps", whole_number("Split: steps", self.steps))
@@ -96,21 +98,19 @@ class Split(Model):
         after = _Trial(step.state, origin, jnp.maximum(left - 1, 0))
         return dataclasses.replace(step, state=after, regenerates=heads)
 
-    def _move(self, state: Any, draw: Draw) -> Step:
-        scored = len(draw._record.log_densities)
-        step = self.model.step(state, draw)
+    def _move(self, state: State, draw: Draw) -> Step:
+        with draw.without_scores() if self.score == "transition" else contextlib.nullcontext():
+            step = self.model.step(state, draw)
         check_step(step)
         after = matching_state(state, step.state)
         if self.score == "transition":
             self._check_measures(state)
-            del draw._record.log_densities[scored:]
-            after = jax.tree.map(lambda leaf: OUTCOME.bind(leaf, discrete=False), after)
-            draw._record.trusted = False
-            draw._score(self.log_transition(self.model, state, after, 1))
+            after = jax.tree.map(lambda leaf: draw.outcome(leaf, discrete=False), after)
+            draw.add_score(self.log_transition(self.model, state, after, 1))
         return dataclasses.replace(step, state=after)
 
-    def _check_measures(self, state: Any) -> None:
-        def terms(state: Any) -> list[Any]:
+    def _check_measures(self, state: State) -> None:
+        def terms(state: State) -> list[Any]:
             step = self.model.step(state, Draw(Record()))
             return jax.tree.leaves((list(step.measures.values()), step.duration))
 
@@ -124,5 +124,5 @@ class Split(Model):
     def traffic_intensity(self) -> Any:
         return self.model.traffic_intensity()
 
-    def _explain_overload(self) -> str:
-        return self.model._explain_overload()
+    def explain_overload(self) -> str:
+        return self.model.explain_overload()

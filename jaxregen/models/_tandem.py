@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxregen._component import Requirement
-from jaxregen._draw import Draw
-from jaxregen._errors import ArgumentError
-from jaxregen._model import Model, Ratio, Step
+from jaxregen._base.component import Requirement
+from jaxregen._base.errors import ArgumentError
+from jaxregen._model.draw import Draw
+from jaxregen._model.model import Model, Ratio, Step
 from jaxregen.laws import Law
 from jaxregen.models._times import check_law, draw_time, mean_or_none, never_negative
 
@@ -77,7 +77,7 @@ class Tandem(Model):
             return None
         return jnp.array(services) / gap
 
-    def _explain_overload(self) -> str:
+    def explain_overload(self) -> str:
         loads = self.traffic_intensity()
         station = int(jnp.argmax(loads))
         return (

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxregen._component import Requirement
-from jaxregen._draw import Draw
-from jaxregen._errors import ArgumentError
+from jaxregen._base.component import Requirement
+from jaxregen._base.errors import ArgumentError
+from jaxregen._model.draw import Draw
 from jaxregen.laws import Law
 
 

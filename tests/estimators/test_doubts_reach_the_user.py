@@ -8,8 +8,9 @@ from support import KEY, mm1
 
 import jaxregen as rg
 from jaxregen._cli import main
-from jaxregen._estimators import batches, diagnostics
-from jaxregen._estimators.findings import Finding
+from jaxregen._estimators.pipeline import batches
+from jaxregen._statistics.checks import diagnostics
+from jaxregen._statistics.findings import Finding
 
 DOUBT = "The score is off centre."
 

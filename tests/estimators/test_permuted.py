@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from support import KEY, assert_close, mm1
 
 import jaxregen as rg
-from jaxregen._engine.run import Effort
-from jaxregen._estimators import permutations
-from jaxregen._estimators.permutations import Pieces
-from jaxregen._estimators.walks import simulate, statistics, walk_of
+from jaxregen._estimators.pipeline.walks import simulate, statistics, walk_of
+from jaxregen._run.run import Effort
+from jaxregen._statistics import permutations
+from jaxregen._statistics.permutations import Pieces
 from jaxregen.models import BirthDeath, MarkovChain
 
 REWARDS = np.random.default_rng(0).normal(size=(4, 4, 2))

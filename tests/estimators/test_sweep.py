@@ -5,7 +5,7 @@ import pytest
 from support import KEY, Lindley, assert_close, erlang_c_wait, exact, mm1, mm1_wait
 
 import jaxregen as rg
-from jaxregen._engine.compiled import compiled
+from jaxregen._backends.xla.compiled import compiled
 from jaxregen.laws import Exponential
 
 

@@ -66,7 +66,7 @@ NAMES = [type(law).__name__ for law, _ in CASES]
 
 
 def test_every_law_has_a_case():
-    assert set(laws.__all__) - {"Law"} <= set(NAMES)
+    assert set(laws.__all__) - {"Law", "is_discrete"} <= set(NAMES)
 
 
 @pytest.mark.parametrize(("law", "reference"), CASES, ids=NAMES)

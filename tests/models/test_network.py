@@ -20,7 +20,8 @@ from support import (
 import jaxregen as rg
 from jaxregen.laws import Deterministic, Erlang, Uniform, Weibull
 from jaxregen.laws import Exponential as Exp
-from jaxregen.models import Network, ShortestQueue, _events
+from jaxregen.models import Network, ShortestQueue
+from jaxregen.models._events import model as _events
 
 
 def run(network, measures, steps=2e7, **options):

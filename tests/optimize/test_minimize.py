@@ -8,8 +8,8 @@ from support import KEY, Lindley, assert_close, independent, mm1, plan_of
 from tqdm import tqdm
 
 import jaxregen as rg
-from jaxregen._estimators.batches import Setup
-from jaxregen._estimators.thresholds import Thresholds
+from jaxregen._estimators.pipeline.batches import Setup
+from jaxregen._estimators.pipeline.thresholds import Thresholds
 from jaxregen._optimize.objective import Objective, stacked
 from jaxregen.laws import Exponential, Normal
 

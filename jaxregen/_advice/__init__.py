@@ -1,0 +1,1 @@
+"""From a log to the speed that a queue needs."""

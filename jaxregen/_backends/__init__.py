@@ -1,0 +1,1 @@
+"""Turns a plan into code that advances groups of lanes."""

@@ -1,0 +1,159 @@
+"""A group of lanes, run block by block until each has finished its share of whole cycles.
+
+A lane leaves out the steps before its first regeneration, counts cycles until it has its quota,
+and then finishes the open one. It decides to count a cycle before it sees it, so by Wald's identity
+its sums have the ratio of one cycle's means, and the lanes are independent copies of them.
+
+The functions here take one lane, or many along the last axis of each array.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._base.types import Array
+from jaxregen._derive import lane
+from jaxregen._derive.audit import Audit, early_lanes, empty_audit, with_block
+from jaxregen._derive.epochs import Epochs, no_epochs, with_epoch
+from jaxregen._derive.lane import LaneState, Tally
+from jaxregen._derive.plan import Plan
+from jaxregen._trace.layout import Values
+from jaxregen._trace.program import STEPS
+from jaxregen._trace.validity import Status
+
+#: Lanes in a group: the unit of work of one thread.
+WIDTH = 64
+#: A run also stalls when half the lanes of a group pass this share of the limit on a cycle.
+COMMON_STALL = 1 / 16
+
+
+class Quota(NamedTuple):
+    """Each lane counts cycles until it has this many steps or this many cycles."""
+
+    steps: Array
+    cycles: Array
+    #: The longest that a cycle may be, in steps.
+    patience: Array
+
+
+class Group(NamedTuple):
+    """All that a group of lanes needs to go on.
+
+    Arrays have the lanes on their last axis, but for `block` and `status`, which they share.
+    """
+
+    seeds: Array
+    block: Array
+    lane_state: LaneState
+    tally: Tally
+    #: What rounding has lost from the tally; kept in float32 only.
+    lost: Tally | None
+    #: Steps since each lane last regenerated, and the most that this has been.
+    idle: Array
+    longest: Array
+    status: Array
+    epochs: Epochs
+    audit: Audit | None
+
+
+class Compiled(NamedTuple):
+    """What a back end makes of a plan. Every array leads with an axis over the groups."""
+
+    #: From values, seeds and quotas: new groups.
+    start: Callable[..., Group]
+    #: From values, groups, quotas and the most blocks to run: the groups, and which go on.
+    advance: Callable[..., tuple[Group, Any]]
+
+
+def block_steps(plan: Plan) -> int:
+    """A block's random numbers should stay in the processor's cache. An odd length keeps the ends
+    of blocks from falling in step with cycles of an even one. Batch means sees the state once a
+    block, so its shortest batch is a few blocks long."""
+    graph, most = plan.program.step, 31 if plan.cycles.staggered else 127
+    uniforms = sum(graph.avals[node].size for node in graph.uniforms)
+    return max(8, min(most, 512 // max(1, uniforms))) | 1
+
+
+def first_carry(plan: Plan, values: Values, uniforms: Any, wanted: Any) -> tuple[LaneState, Tally]:
+    """Of one lane."""
+    return lane.first_state(plan, values, uniforms, wanted), lane.empty_tally(plan)
+
+
+def is_wanted(quota: Quota) -> jax.Array:
+    return (quota.steps > 0) & (quota.cycles > 0)
+
+
+def first_group(plan: Plan, seeds: Any, lane_state: LaneState, tally: Tally, status: Any) -> Group:
+    lost = None if tally.cycles.dtype == jnp.float64 else tally
+    idle, block = jnp.zeros_like(tally.cycles), jnp.zeros((), int)
+    checks = no_epochs(lane_state), empty_audit(plan, lane_state, tally)
+    return Group(seeds, block, lane_state, tally, lost, idle, idle, status, *checks)
+
+
+def cycles_left(group: Group, quota: Quota) -> jax.Array:
+    short = group.tally.channels[STEPS] < quota.steps
+    return jnp.where(short, quota.cycles - group.tally.cycles, 0.0)
+
+
+def is_unfinished(group: Group, quota: Quota) -> jax.Array:
+    return group.lane_state.counting | (cycles_left(group, quota) > 0)
+
+
+def goes_on(group: Group, quota: Quota) -> jax.Array:
+    return (group.status == Status.OK) & jnp.any(is_unfinished(group, quota))
+
+
+def after_block(
+    plan: Plan, values: Values, quota: Quota, group: Group, lane_state: LaneState, added: Tally
+) -> Group:
+    """The lanes after a block that ended in `lane_state` and summed to `added`."""
+    tally, lost = _add(group.tally, group.lost, added)
+    regenerated = (added.cycles > 0) | (lane_state.counting != group.lane_state.counting)
+    resting = regenerated | ~is_unfinished(group, quota)
+    idle = jnp.where(resting, 0.0, group.idle + block_steps(plan))
+    if (audit := group.audit) is not None:
+        early = early_lanes(group.tally, values.data[-1], quota.steps, quota.cycles)
+        audit = with_block(plan, audit, group.lane_state, added, early, regenerated)
+    return group._replace(
+        lane_state=lane_state,
+        tally=tally,
+        lost=lost,
+        idle=idle,
+        longest=jnp.maximum(group.longest, idle),
+        epochs=with_epoch(group.epochs, lane_state),
+        audit=audit,
+    )
+
+
+def faults(group: Group, quota: Quota) -> jax.Array:
+    """The status of each lane by itself."""
+
+    def any_of(flags: list[jax.Array]) -> jax.Array:
+        lanes = (jnp.any(x, axis=tuple(range(x.ndim - group.idle.ndim))) for x in flags)
+        return functools.reduce(jnp.logical_or, lanes, jnp.zeros(group.idle.shape, bool))
+
+    sums = jax.tree.leaves((group.tally.channels, group.tally.slopes))
+    broken = [*map(jnp.isnan, group.lane_state.state), *(~jnp.isfinite(leaf) for leaf in sums)]
+    status = jnp.where(group.idle > quota.patience, Status.STALLED, Status.OK)
+    status = jnp.where(any_of(broken), Status.NOT_FINITE, status)
+    status = jnp.where(any_of([~held for held in group.lane_state.holds]), Status.INVALID, status)
+    return status.astype(jnp.int32)
+
+
+def closed(group: Group, quota: Quota, faults: jax.Array) -> Group:
+    """A whole group at the end of a block, given the `faults` of its lanes."""
+    stalling = jnp.sum(group.idle > quota.patience * COMMON_STALL, dtype=jnp.int32) > WIDTH // 2
+    status = jnp.maximum(jnp.max(faults), jnp.where(stalling, Status.STALLED, Status.OK))
+    return group._replace(block=group.block + 1, status=status.astype(jnp.int32))
+
+
+def _add(tally: Tally, lost: Tally | None, added: Tally) -> tuple[Tally, Tally | None]:
+    """Add a block's sums to the tally; in float32, by Kahan's compensated summation."""
+    if lost is None:
+        return jax.tree.map(jnp.add, tally, added), None
+    added = jax.tree.map(jnp.add, added, lost)
+    total = jax.tree.map(jnp.add, tally, added)
+    return total, jax.tree.map(lambda new, old, part: part - (new - old), total, tally, added)

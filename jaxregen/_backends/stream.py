@@ -1,0 +1,85 @@
+"""The random stream. A lane's numbers depend on the key and the lane's index alone.
+
+In float64 each lane runs SplitMix64 (Steele, Lea and Flood 2014) from a seed that JAX's generator
+derives from the key. It is a hash of a counter, so a block of steps is filled in one vector loop,
+at a quarter of the cost of Threefry. Without 64-bit integers, JAX's generator fills the block.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.errors import ArgumentError
+
+_GOLDEN = 0x9E3779B97F4A7C15
+
+
+def as_key(key: Any) -> jax.Array:
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise ArgumentError(f"key must be one JAX key, such as jax.random.key(0), but it is {key!r}.")
+
+
+@jax.jit
+def lane_seeds(key: jax.Array, lanes: jax.Array) -> jax.Array:
+    def seed(lane: jax.Array) -> jax.Array:
+        own = jax.random.fold_in(key, lane)
+        return jax.random.bits(own, (), "uint64") if _is_double() else jax.random.bits(own, (2,))
+
+    return jax.vmap(seed, out_axes=-1)(lanes)
+
+
+def splitmix(state: jax.Array) -> jax.Array:
+    """The output of SplitMix64 in a given state."""
+    state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> 31)
+
+
+def to_uniform(bits: jax.Array) -> jax.Array:
+    """The midpoint of one of 2**52 (in float32, 2**23) equal cells, and so never 0 or 1."""
+    info = jnp.finfo(jnp.float64 if bits.dtype == np.uint64 else jnp.float32)
+    one = np.ones((), info.dtype).view(bits.dtype)
+    between_1_and_2 = (bits >> (info.bits - info.nmant)) | one
+    return jax.lax.bitcast_convert_type(between_1_and_2, info.dtype) - (1 - float(info.eps) / 2)
+
+
+def uniforms(
+    seeds: jax.Array, block: Any, steps: int, shapes: Sequence[tuple[int, ...]]
+) -> list[jax.Array]:
+    """For each of `shapes`, a block's uniforms, as an array (steps, *shape, lanes)."""
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+    places = np.arange(steps * ends[-1]).reshape(steps, ends[-1])
+    places = [places[:, ends[i] : ends[i + 1]].reshape(steps, *s) for i, s in enumerate(shapes)]
+    count = steps * int(ends[-1])
+    if _is_double():
+        base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(count * _GOLDEN % 2**64)
+        offsets = [(place[..., None].astype("uint64") + 1) * np.uint64(_GOLDEN) for place in places]
+        return [to_uniform(splitmix(jnp.add(*jnp.broadcast_arrays(base, o)))) for o in offsets]
+
+    def fill(seed: jax.Array) -> jax.Array:
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return jax.random.bits(jax.random.fold_in(key, block), (count,))
+
+    bits = jax.vmap(fill, in_axes=-1, out_axes=-1)(seeds)
+    return [to_uniform(bits[place]) for place in places]
+
+
+def of_step(seed: jax.Array, step: Any, shapes: Sequence[tuple[int, ...]]) -> list[jax.Array]:
+    """The same numbers as `uniforms`, for one lane and the step of that number, in float64."""
+    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    base = seed + jnp.asarray(step).astype("uint64") * np.uint64(ends[-1] * _GOLDEN % 2**64)
+    offsets = np.arange(1, ends[-1] + 1, dtype=np.uint64) * np.uint64(_GOLDEN)
+    parts = (offsets[ends[i] : ends[i + 1]].reshape(shape) for i, shape in enumerate(shapes))
+    return [to_uniform(splitmix(base + part)) for part in parts]
+
+
+def _is_double() -> bool:
+    return jnp.result_type(float) == np.float64

@@ -1,0 +1,1 @@
+"""Runs lanes as a `lax.scan`: the reference, and the form for accelerators and sharding."""

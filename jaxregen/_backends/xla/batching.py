@@ -1,0 +1,150 @@
+"""Applies an operation of one lane to all lanes, with the lanes on the last axis throughout.
+
+`jax.vmap` moves the lanes to the front at most reshapes, and XLA then loops over a model's short
+axes innermost, in scalar code. Here each common operation keeps them last; the rest use `vmap`.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxregen._backends import elementary
+from jaxregen._backends.xla import indexing
+from jaxregen._base.types import Known, Node
+from jaxregen._trace.graph import Graph, Op, assign
+
+ELEMENTWISE = frozenset(
+    """
+    abs add add_any and cbrt ceil clamp convert_element_type copy cos digamma div eq erf erf_inv
+    erfc exp expm1 floor ge gt integer_pow is_finite jaxregen_frozen jaxregen_outcome le lgamma log
+    log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor
+    """.split()  # noqa: SIM905
+)
+# These name their axes from the front, so an extra axis at the back changes nothing.
+_UNMOVED = frozenset({"concatenate", "stack", "unstack", "split", "squeeze", "rev"})
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_and": lax.bitwise_and,
+}
+_RESHAPES = frozenset({"broadcast_in_dim", "reshape", "slice", "transpose"})
+# What XLA can compile inside a single CPU kernel. With anything else, a loop stays a plain loop.
+_KERNEL_OPS = ELEMENTWISE | _UNMOVED | _RESHAPES | set(_REDUCTIONS)
+_KERNEL_OPS |= {"argmax", "argmin", "dynamic_slice", "gather", "iota", "pad"}
+
+
+def fits_one_kernel(graph: Graph, ops: Sequence[Op]) -> bool:
+    return all(op.name in _KERNEL_OPS or indexing.rewrite(graph, op) for op in ops)
+
+
+def over_lanes(
+    graph: Graph,
+    targets: Any,
+    shared: Known,
+    own: Known,
+    lanes: int,
+    positive: Sequence[int] = (),
+) -> Any:
+    """`targets` for every lane, from arrays `shared` by the lanes and their `own`.
+
+    The nodes in `positive` are known to be positive and finite.
+    """
+    varying = graph.downstream(list(own))
+
+    def widened(node: Node, array: Any) -> Any:
+        if node in varying:
+            return array
+        shape = graph.avals[node].shape
+        return lax.broadcast_in_dim(array, (*shape, lanes), range(len(shape)))
+
+    def apply(op: Op, *arrays: Any) -> list[Any]:
+        simpler = indexing.rewrite(graph, op)
+        if op.outputs[0] not in varying:
+            return [simpler(*arrays)] if simpler else op(*arrays)
+        if simpler:
+            avals = (graph.avals[node] for node in op.inputs)
+            inner = Graph(simpler, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
+            given = assign(inner.inputs, arrays)
+            mine = {
+                n: given.pop(n)
+                for n, o in zip(inner.inputs, op.inputs, strict=True)
+                if o in varying
+            }
+            return [over_lanes(inner, inner.outputs, given, mine, lanes)]
+        if op.name in ELEMENTWISE | _UNMOVED | _RESHAPES or op.name in _REDUCTIONS:
+            shape = (*graph.avals[op.outputs[0]].shape, lanes)
+            wide = list(map(widened, op.inputs, arrays))
+            if op.name == "log" and wide[0].dtype == np.float64:
+                return [
+                    (elementary.positive_log if op.inputs[0] in positive else elementary.log)(*wide)
+                ]
+            return _keeping_lanes_last(op, shape, wide)
+        if op.name == "dot_general" and (product := _matrix_times_lanes(op, arrays, varying)):
+            return product
+        axes = [-1 if node in varying else None for node in op.inputs]
+        return jax.vmap(op, in_axes=axes, out_axes=-1)(*arrays)
+
+    return jax.tree.map(widened, targets, graph.evaluate(targets, shared | own, apply))
+
+
+def _matrix_times_lanes(op: Op, arrays: Sequence[Any], varying: set[int]) -> list[Any]:
+    """A shared matrix times each lane's vector. XLA is many times slower if it has to transpose."""
+    contracted, batch = op.params["dimension_numbers"]
+    for side in (0, 1):
+        matrix, vectors = arrays[side], arrays[1 - side]
+        shaped = matrix.ndim == vectors.ndim == 2 and len(contracted[0]) == 1 and not batch[0]
+        if shaped and op.inputs[side] not in varying and matrix.dtype == vectors.dtype:
+            rows = matrix if contracted[side][0] else lax.optimization_barrier(matrix.T)
+            options = {name: op.params[name] for name in ("precision", "preferred_element_type")}
+            return [lax.dot(rows, vectors, **options)]
+    return []
+
+
+def _keeping_lanes_last(op: Op, shape: tuple[int, ...], arrays: list[Any]) -> list[Any]:
+    params, first, lanes = op.params, arrays[0], shape[-1]
+    if op.name in ELEMENTWISE:
+        return op(*(_spread(array, shape, range(array.ndim - 1)) for array in arrays))
+    if op.name == "broadcast_in_dim":
+        return [_spread(first, shape, params["broadcast_dimensions"])]
+    if op.name == "transpose":
+        return [lax.transpose(first, (*params["permutation"], first.ndim - 1))]
+    if op.name == "reshape":
+        order = params["dimensions"] and (*params["dimensions"], first.ndim - 1)
+        return [lax.reshape(first, shape, order or None)]
+    if op.name == "slice":
+        strides = params["strides"] and (*params["strides"], 1)
+        starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], lanes)
+        return [lax.slice(first, starts, limits, strides or None)]
+    if op.name in _REDUCTIONS and first.size:
+        for axis in sorted(params["axes"], reverse=True):
+            first = _reduced(_REDUCTIONS[op.name], first, axis)
+        return [first]
+    return op(*arrays)
+
+
+def _reduced(combine: Callable[..., Any], array: Any, axis: int) -> Any:
+    """XLA reduces each lane by itself, or calls a library. Written out, the lanes fill a vector."""
+    length = array.shape[axis]
+    if length <= indexing.SHORT:
+        return functools.reduce(combine, indexing.slices(array, axis))
+    width = max(8, length // indexing.SHORT + 1)
+    whole = length // width * width
+    rows = (lax.slice_in_dim(array, i, i + width, axis=axis) for i in range(0, whole, width))
+    folded = _reduced(combine, functools.reduce(combine, rows), axis)
+    rest = indexing.slices(lax.slice_in_dim(array, whole, length, axis=axis), axis)
+    return functools.reduce(combine, rest, folded)
+
+
+def _spread(array: Any, shape: tuple[int, ...], axes: Sequence[int]) -> Any:
+    if jnp.shape(array) == shape:
+        return array
+    return lax.broadcast_in_dim(array, shape, (*axes, len(shape) - 1))

@@ -1,0 +1,93 @@
+"""Compiles a kernel for a stack of groups: for one core, or sharded over every device."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxregen._backends.group import WIDTH, Compiled, Quota
+from jaxregen._backends.xla import lowering
+from jaxregen._backends.xla.kernel import Kernel
+from jaxregen._derive.lane import Tally
+from jaxregen._derive.plan import Plan
+from jaxregen._trace.layout import Values
+
+_AXIS = "groups"
+
+
+def stacked(kernel: Kernel, platform: str) -> Compiled:
+    """A core takes its groups in turn, each in its cache. An accelerator takes all at once."""
+
+    def over_groups(function: Callable[..., Any], *stacks: Any) -> Any:
+        if platform != "cpu":
+            return jax.vmap(function)(*stacks)
+        if len(jax.tree.leaves(stacks)[0]) > 1:
+            return jax.lax.map(lambda arguments: function(*arguments), stacks)
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
+
+    return Compiled(*(functools.partial(over_groups, f) for f in (kernel.start, kernel.advance)))
+
+
+@functools.lru_cache(maxsize=128)
+def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
+    """For `size` groups, which `devices` share equally."""
+    if devices[0].platform == "cpu":
+        # The fused form is experimental, and another release of XLA may refuse it.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return _compile(Kernel(plan, fused=True), size, devices, lowering.KERNEL_OPTIONS)
+    return _compile(Kernel(plan, fused=False), size, devices, {})
+
+
+def arguments_of(plan: Plan, size: int) -> tuple[Any, Any, Quota, Any]:
+    """The types of the values, seeds, quotas and numbers of blocks of `size` groups."""
+    values, seeds = plan.program.values, np.zeros(WIDTH, np.uint64)
+    one = (values, seeds, Quota(np.float64(0), np.zeros(WIDTH), np.float64(0)), np.int64(0))
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), one)
+
+
+def _compile(
+    kernel: Kernel, size: int, devices: tuple[Any, ...], options: dict[str, Any]
+) -> Compiled:
+    start, advance = (_sharded(f, devices) for f in stacked(kernel, devices[0].platform))
+    values, seeds, quotas, blocks = arguments_of(kernel.plan, size)
+    start = start.lower(values, seeds, quotas)
+    groups = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.out_info)
+    with ThreadPoolExecutor(1) as pool:
+        starting = pool.submit(jax.enable_x64(True)(start.compile))
+        advance = advance.lower(values, groups, quotas, blocks).compile(options)
+    return Compiled(starting.result(), advance)
+
+
+def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
+    if len(devices) == 1:
+        return jax.jit(function)
+    mesh, parts = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS)
+    shared = jax.shard_map(function, mesh=mesh, in_specs=parts, out_specs=parts, check_vma=False)
+    # Over several processes, each holds all the groups between calls, and so decides the same.
+    several = len({device.process_index for device in devices}) > 1
+    sharding = NamedSharding(mesh, PartitionSpec() if several else parts)
+    return jax.jit(shared, in_shardings=sharding, out_shardings=sharding)
+
+
+@functools.lru_cache(maxsize=128)
+def traceable(plan: Plan) -> Callable[..., tuple[Tally, Any]]:
+    """A plain loop over the groups, for use inside a caller's trace."""
+    kernel = Kernel(plan, fused=False)
+
+    def whole(values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Tally, Any]:
+        def one(status: Any, share: tuple[Any, Quota]) -> tuple[Any, Tally]:
+            group = kernel.start(values, *share)
+            group = group._replace(status=jnp.maximum(group.status, status))
+            group, _ = kernel.advance(values, group, share[1], np.iinfo(np.int32).max)
+            return group.status, group.tally
+
+        status, tally = jax.lax.scan(one, jnp.zeros((), jnp.int32), (seeds, quotas))
+        return tally, status
+
+    return jax.jit(whole)

@@ -1,0 +1,120 @@
+"""Starts and advances a group as a `lax.scan` over its steps, with the lanes on the last axis."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._backends import stream
+from jaxregen._backends.group import (
+    Group,
+    Quota,
+    after_block,
+    block_steps,
+    closed,
+    cycles_left,
+    faults,
+    first_carry,
+    first_group,
+    goes_on,
+    is_wanted,
+)
+from jaxregen._backends.xla import lowering
+from jaxregen._backends.xla.reverse import Backward, Carried, Path
+from jaxregen._backends.xla.stages import Stages
+from jaxregen._derive import lane
+from jaxregen._derive.lane import LaneState, Tally
+from jaxregen._derive.plan import Plan
+from jaxregen._trace.layout import Values
+from jaxregen._trace.validity import status_before_running
+
+_CARRIED = ("tangents", "scores", "recent")
+
+
+class Kernel:
+    """The traceable functions that start and advance a group, for one plan.
+
+    With `fused`, `advance` is one CPU kernel where it can be, and needs `lowering.KERNEL_OPTIONS`.
+    """
+
+    def __init__(self, plan: Plan, fused: bool) -> None:
+        self.plan = plan
+        program = plan.program
+        self._first, self._shapes = (
+            [graph.avals[node].shape for node in graph.uniforms]
+            for graph in (program.start, program.step)
+        )
+        first, each = (
+            [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+            for shapes in (self._first, self._shapes)
+        )
+        forward = plan.forward_part()
+        carry = jax.eval_shape(functools.partial(first_carry, forward), program.values, first, True)
+        step = functools.partial(lane.advance, forward)
+        self._reversed = range(len(forward.directions), len(plan.directions))
+        self._fused, fused = fused, fused and not self._reversed
+        self._stages = Stages(step, program.values, carry[1].cycles, carry, each, fused=fused)
+
+    def start(self, values: Values, seeds: jax.Array, quota: Quota) -> Group:
+        uniforms = [block[0] for block in stream.uniforms(~seeds, 0, 1, self._first)]
+        first = jax.vmap(functools.partial(first_carry, self.plan), (None, -1, -1), -1)
+        status = status_before_running(self.plan.program, values)
+        return first_group(self.plan, seeds, *first(values, uniforms, is_wanted(quota)), status)
+
+    def advance(self, values: Values, group: Group, quota: Quota, blocks: Any) -> tuple[Group, Any]:
+        """Run at most `blocks` more blocks. Also returns whether the group has more to do."""
+
+        def loop(prepared: list[Any], group: Group, quota: Quota, last: Any) -> Group:
+            return jax.lax.while_loop(
+                lambda group: (group.block < last) & goes_on(group, quota),
+                lambda group: self._block(prepared, values, group, quota),
+                group,
+            )
+
+        arguments = (self._stages.prepare(values), group, quota, group.block + blocks)
+        fits = self._stages.fits_one_kernel
+        group = lowering.as_one_kernel(loop, *arguments) if fits else loop(*arguments)
+        return group, goes_on(group, quota)
+
+    def _block(self, prepared: list[Any], values: Values, group: Group, quota: Quota) -> Group:
+        steps = block_steps(self.plan)
+        fill = functools.partial(stream.uniforms, steps=steps, shapes=self._shapes)
+        if (
+            self._stages.fits_one_kernel
+        ):  # A core overlaps more turns of two short loops than of one.
+            fill = functools.partial(lowering.apart, fill)
+        uniforms = fill(group.seeds, group.block)
+        carry = (group.lane_state, jax.tree.map(jnp.zeros_like, group.tally))
+        run = functools.partial(self._stages.run, prepared, cycles_left(group, quota))
+        if self._reversed:
+            lane_state, added = self._with_reversed(run, values, carry, uniforms)
+        else:
+            (lane_state, added), _ = run(carry, uniforms, steps)
+        group = after_block(self.plan, values, quota, group, lane_state, added)
+        return closed(group, quota, faults(group, quota))
+
+    def _with_reversed(
+        self, run: Any, values: Values, carry: tuple[LaneState, Tally], uniforms: list[Any]
+    ) -> tuple[LaneState, Tally]:
+        """A block with the forward directions alone, and then the others along its path."""
+
+        def record(before: Any, after: Any) -> tuple[Any, ...]:
+            return before[0].state, before[0].counting, after[0].regenerated, after[1].channels
+
+        def first_only(part: Any, fields: tuple[str, ...]) -> Any:
+            return part._replace(**{f: getattr(part, f)[: self._reversed.start] for f in fields})
+
+        old, empty = carry
+        forward = first_only(old, _CARRIED), first_only(empty, ("slopes", "unseen", "scores"))
+        (lane_state, added), steps = run(forward, uniforms, block_steps(self.plan), record)
+        for index in self._reversed:
+            before = Carried(*(getattr(old, field)[index] for field in _CARRIED))
+            backward = Backward(self.plan, self.plan.directions[index], values, self._fused)
+            after, slopes, unseen = backward.through(Path._make((*steps, uniforms)), before)
+            for field, part in zip(_CARRIED, after, strict=True):
+                getattr(lane_state, field).append(part)
+            added.slopes.append(slopes)
+            added.unseen.append(None if empty.unseen[index] is None else unseen)
+            added.scores.append(None)
+        return lane_state, added

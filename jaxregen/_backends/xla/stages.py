@@ -1,0 +1,74 @@
+"""Splits a lane's step by what each operation depends on, so that none runs too often.
+
+What depends on the parameters alone runs once. What depends on the uniforms alone runs for a block
+of steps at a time: inside the loop, XLA would compute it again for each of its users. The rest is
+the body of a `lax.scan`, with the lanes on the last axis.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxregen._backends.xla import batching
+from jaxregen._backends.xla.storing import with_storing
+from jaxregen._base.types import Known, Node
+from jaxregen._trace.graph import Graph, assign
+
+# Left beside their users, these cost nothing.
+_VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
+
+
+class Stages:
+    """`step(values, left, carry, uniforms) -> carry`, run over blocks of steps and lanes."""
+
+    def __init__(self, step: Callable[..., Any], *arguments: Any, fused: bool) -> None:
+        graph = self._graph = Graph(step, *arguments)
+        values, left, carry, uniforms = graph.inputs
+        fixed, noisy = graph.downstream(values), graph.downstream(uniforms)
+        moving = graph.downstream((left, carry)) | (fixed & noisy)
+        used = {
+            self._source(node)
+            for op in graph.needed(graph.outputs)
+            if not moving.isdisjoint(op.outputs)
+            for node in op.inputs
+        }
+        used = (used | set(jax.tree.leaves(graph.outputs))) - moving
+        self._once = sorted(used & fixed)
+        self._noise = sorted(used & noisy)
+        ops = graph.needed(graph.outputs, self._once)
+        self.fits_one_kernel = fused and batching.fits_one_kernel(graph, ops)
+
+    def prepare(self, values: Any) -> list[Any]:
+        return self._graph.evaluate(self._once, assign(self._graph.inputs[0], values))
+
+    def run(
+        self,
+        prepared: list[Any],
+        left: Any,
+        carry: Any,
+        uniforms: list[Any],
+        steps: int,
+        record: Callable[[Any, Any], Any] | None = None,
+    ) -> tuple[Any, Any]:
+        """The last carry, and `record(before, after)` of each step."""
+        graph = self._graph
+        once, lanes = assign(self._once, prepared), left.shape[-1]
+
+        def noise(uniforms: list[Any]) -> list[Any]:
+            return self._compute(self._noise, {}, assign(graph.inputs[3], uniforms), lanes)
+
+        def step(carry: Any, noise: list[Any]) -> tuple[Any, Any]:
+            own = assign((graph.inputs[1:3], self._noise), (left, carry, noise))
+            after = self._compute(graph.outputs, once, own, lanes)
+            return after, record and record(carry, after)
+
+        return jax.lax.scan(step, carry, jax.vmap(noise)(uniforms) if uniforms else [], steps)
+
+    def _compute(self, targets: Any, shared: Known, own: Known, lanes: int) -> Any:
+        compute = with_storing if self.fits_one_kernel else batching.over_lanes
+        return compute(self._graph, targets, shared, own, lanes, self._graph.inputs[3])
+
+    def _source(self, node: Node) -> int:
+        op = self._graph.producer.get(node)
+        return self._source(op.inputs[0]) if op is not None and op.name in _VIEWS else node

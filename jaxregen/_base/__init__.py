@@ -1,0 +1,1 @@
+"""Errors, components and the marks that draws leave in a trace."""

@@ -1,0 +1,142 @@
+"""What laws and models share: float fields are parameters, and parameters have requirements."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.core
+import numpy as np
+
+from jaxregen._base.errors import ArgumentError
+
+#: A float or an array of floats, concrete or traced. Lists and ints given for it are converted.
+Real: TypeAlias = Annotated[Any, "float"]
+
+
+class Requirement(NamedTuple):
+    """A condition on parameters, what to say when it fails, and the value to show."""
+
+    holds: Any
+    message: str
+    value: Any = None
+
+    def explain(self, prefix: str = "") -> str:
+        if self.value is None:
+            return f"{prefix}{self.message}."
+        shown = np.array2string(np.asarray(self.value), threshold=8, precision=6, separator=", ")
+        return f"{prefix}{self.message}, but it is {shown.removesuffix('.')}."
+
+
+def positive(name: str, value: Real) -> Requirement:
+    return Requirement(
+        (value > 0) & (value < math.inf), f"{name} must be positive and finite", value
+    )
+
+
+def finite(name: str, value: Real) -> Requirement:
+    return Requirement(abs(value) < math.inf, f"{name} must be finite", value)
+
+
+def probability(name: str, value: Real) -> Requirement:
+    return Requirement((value >= 0) & (value <= 1), f"{name} must lie between 0 and 1", value)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int; a float such as 1e6 will do."""
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not (real and math.isfinite(value) and value == int(value) and value >= least):
+        raise ArgumentError(f"{name} must be a whole number, {least} or more, but it is {value!r}.")
+    return int(value)
+
+
+def fixed(**options: Any) -> Any:
+    """Declare a field whose floats are data, not parameters: `levels: tuple = rg.fixed()`.
+
+    No gradient is taken with respect to it. `options` go to `equinox.field`.
+    """
+    return eqx.field(metadata={"jaxregen_fixed": True}, **options)
+
+
+def is_fixed(field: dataclasses.Field | None) -> bool:
+    return field is not None and field.metadata.get("jaxregen_fixed", False)
+
+
+def is_float(leaf: Any) -> bool:
+    arrays = float | np.floating | np.ndarray | jax.Array
+    return isinstance(leaf, arrays) and jax.numpy.issubdtype(
+        jax.numpy.result_type(leaf), np.floating
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_declared(leaf: Any, field: dataclasses.Field | None) -> Any:
+    """An int held by a field that is declared a float becomes a float."""
+    if field is None or not isinstance(leaf, int | np.generic | np.ndarray | jax.Array):
+        return leaf
+    if isinstance(leaf, bool) or not (isinstance(leaf, int) or leaf.dtype.kind in "iu"):
+        return leaf
+    annotation = str(field.type).lower()
+    declared = "float" in annotation
+    if isinstance(leaf, int | np.integer):
+        array = "array" in annotation and not re.search(r"\bint", annotation)
+        return float(leaf) if declared or array else leaf
+    return leaf.astype(float) if declared else leaf
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module)
+
+
+class Component(eqx.Module):
+    """A law or a model. It is checked when it is built, and again before it runs."""
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.type is Real:
+                value = _as_real(f"{type(self).__name__}.{field.name}", value)
+            elif not field.metadata.get("static"):
+                value = jax.tree.map(
+                    lambda leaf, field=field: as_declared(leaf, field), value, is_leaf=_is_module
+                )
+            object.__setattr__(self, field.name, value)
+        self._check_structure()
+        for requirement in requirements_of(self):
+            if not is_traced(requirement) and not np.all(requirement.holds):
+                raise ArgumentError(requirement.explain(f"{type(self).__name__}: "))
+
+    def _check_structure(self) -> None:
+        """Raise for a mistake in shapes, counts or kinds."""
+
+    def requirements(self) -> Iterable[tuple[Any, ...]]:
+        """Yield `(condition, message)` for each condition that the parameters must meet.
+
+        A condition may be traced, so write it with `&` and `|`. Estimators refuse a model that
+        breaks one, and `minimize` never steps to it.
+        """
+        return ()
+
+
+def requirements_of(component: Component) -> Iterator[Requirement]:
+    return (Requirement(*entry) for entry in component.requirements())
+
+
+def _as_real(name: str, value: Any) -> Real:
+    if isinstance(value, jax.Array):
+        return value if value.dtype.kind == "f" else value.astype(float)
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise ArgumentError(f"{name} must be a number or an array of numbers, but it is {value!r}.")
+    return float(array) if array.ndim == 0 else array.astype(float)

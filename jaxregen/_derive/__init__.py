@@ -1,0 +1,1 @@
+"""A lane's step with its tangents, scores and controls."""

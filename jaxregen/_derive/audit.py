@@ -1,0 +1,77 @@
+"""The sums by which a run of batch means checks its own warm-up and window.
+
+They are kept once a block, not once a step, and so cost next to nothing. Each weighs a block's sums
+by something known before the block, which leaves their means as they are.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._base.types import Sums
+from jaxregen._derive.lane import LaneState, Tally
+from jaxregen._derive.plan import Plan
+from jaxregen._trace.program import STEPS
+
+# A score that has left the window fades by this factor in each batch. So it counts for five more
+# batches on average, and the audit sees about four times as far back as the window does.
+_FADE = 0.8
+
+
+class Audit(NamedTuple):
+    """Arrays have the lanes on their last axis."""
+
+    #: `averaged` sums over the first half of a lane's first batch, and over half of its run.
+    early: list[Any]
+    #: For each direction, the faded score of the steps that have left the window, if it is scored.
+    older: list[Any]
+    #: For each direction, what `older` would have added to its slopes.
+    missed: list[Sums]
+
+
+def averaged(plan: Plan, tally: Tally) -> tuple[dict[int, Any], list[dict[int, Any]]]:
+    """The sums that are plain averages over time: the channels, and their pathwise slopes."""
+    pairs = zip(tally.slopes, plan.directions, strict=True)
+    return tally.channels, [sums for sums, direction in pairs if not direction.scored]
+
+
+def empty_audit(plan: Plan, lane_state: LaneState, tally: Tally) -> Audit | None:
+    if plan.program.layout.estimator != "batch-means":
+        return None
+    pairs = zip(tally.slopes, plan.directions, strict=True)
+    missed = [sums if direction.scored else {} for sums, direction in pairs]
+    return jax.tree.map(
+        jnp.zeros_like, Audit([averaged(plan, tally)] * 2, lane_state.scores, missed)
+    )
+
+
+def with_block(
+    plan: Plan, audit: Audit, before: LaneState, added: Tally, early: list[Any], rolled: Any
+) -> Audit:
+    """`early` says in which lanes the block belongs to each early part, and `rolled` in which a
+    batch has ended."""
+
+    def where(lanes: Any, new: Any, old: Any) -> Any:
+        return jnp.where(jnp.broadcast_to(lanes, new.shape), new, old)
+
+    def part(sums: Any, lanes: Any) -> Any:
+        return jax.tree.map(lambda a, b: a + where(lanes, b, 0.0), sums, averaged(plan, added))
+
+    older, missed = [], []
+    for old, sums, score, recent in zip(
+        audit.older, audit.missed, before.scores, before.recent, strict=True
+    ):
+        older.append(None if old is None else where(rolled, _FADE * old + score - recent, old))
+        missed.append({c: sums[c] + _outer(old, added.channels[c]) for c in sums})
+    return Audit(list(map(part, audit.early, early)), older, missed)
+
+
+def early_lanes(tally: Tally, length: Any, steps: Any, cycles: Any) -> list[Any]:
+    """For batches of `length`, and a lane's quota of `steps` or `cycles`."""
+    done = tally.channels[STEPS]
+    return [2 * done < length, 2 * done < jnp.minimum(steps, cycles * length)]
+
+
+def _outer(score: Any, sums: Any) -> Any:
+    return jnp.expand_dims(score, tuple(range(1, sums.ndim))) * sums[None]

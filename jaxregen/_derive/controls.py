@@ -1,0 +1,103 @@
+"""Control variates: sums whose mean is known to be 0, which a lane keeps beside its measures.
+
+A draw less its mean has mean 0 whatever came before, and so has its product with anything that was
+known before the step. The error of a long-run average is close to such a sum (Henderson and Glynn
+2002), with the state and its tangents for factors. The score has mean 0 too.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxregen._base.markers import OUTCOME
+from jaxregen._base.types import Known
+from jaxregen._trace.continuity import flow_of
+from jaxregen._trace.graph import Graph, Op
+from jaxregen._trace.program import Program
+
+# Each control costs a pass over the lanes in every step, and a degree of freedom.
+_MOST = 16
+_ARITHMETIC = frozenset(
+    """
+    add broadcast_in_dim concatenate div dot_general integer_pow mul neg reduce_sum reshape slice
+    square squeeze stack sub
+    """.split()  # noqa: SIM905
+)
+
+
+class Controls(NamedTuple):
+    #: The outcome and the mean of each draw that is used.
+    draws: tuple[tuple[int, int], ...] = ()
+    #: The leaves of the state whose sum is a factor.
+    leaves: tuple[int, ...] = ()
+    #: The directions whose tangents or scores are factors.
+    factors: tuple[int, ...] = ()
+    #: The directions whose score is itself a control.
+    scores: tuple[int, ...] = ()
+
+
+def controls_for(program: Program, directions: Any) -> Controls:
+    """The draws, if the step has only a few plain ones; and otherwise the scores."""
+    graph = program.step
+    random = graph.downstream(graph.uniforms)
+    varying = random | graph.downstream(graph.inputs[1])
+    pairs = [pair for pair in graph.outputs.means if pair is None or pair[0] in random]
+    usable = [i for i, d in enumerate(directions) if d.side == "right" and d.mode == "forward"]
+    plain = tuple(pair for pair in pairs if pair and pair[1] not in varying)
+    if 0 < len(pairs) == len(plain) <= _MOST:
+        reach = flow_of(program, False).state
+        leaves = tuple(leaf for leaf, each in enumerate(reach) if each.smooth)
+        factors = tuple(i for i in usable if directions[i].carried or directions[i].scored)
+        room = _MOST // len(pairs) - 1
+        if not leaves or room < 1:
+            return Controls(plain)
+        fits = sum(directions[i].size for i in factors) < room
+        return Controls(plain, leaves, factors if fits else ())
+    scores = tuple(i for i in usable if directions[i].pure)
+    fits = sum(directions[i].size for i in scores) <= 2 * _MOST
+    return Controls(scores=scores if fits and program.centred_score else ())
+
+
+@functools.lru_cache(maxsize=128)
+def unbranched(program: Program) -> frozenset[int]:
+    """The channels that are one arithmetic formula in the outcomes of a step's draws."""
+    graph = program.step
+    outcomes = [op.outputs[0] for op in graph.ops if op.primitive is OUTCOME]
+    random = graph.downstream(outcomes)
+    others = [
+        op.outputs for op in graph.ops if op.outputs[0] in random and not _is_plain(graph, op)
+    ]
+    branched = graph.downstream((others, graph.inputs[1]))
+    return frozenset(c for c, node in enumerate(program.channels) if node not in branched)
+
+
+def _is_plain(graph: Graph, op: Op) -> bool:
+    if op.name == "convert_element_type":
+        return graph.is_float(op.outputs[0])
+    return op.primitive is OUTCOME or op.name in _ARITHMETIC
+
+
+def control_terms(
+    controls: Controls, known: Known, lane_state: Any, scores: list[Any]
+) -> list[Any]:
+    """What a step from `lane_state` adds to each vector of controls. `scores` are its own."""
+    level = _total([lane_state.state[leaf] for leaf in controls.leaves], 0)
+    factors = [jnp.ones(1), *([level[None]] if controls.leaves else [])]
+    for index in controls.factors:
+        score = lane_state.scores[index]
+        factors.append(_total(lane_state.tangents[index], 1) if score is None else score * level)
+    centred = [known[outcome] - known[mean] for outcome, mean in controls.draws]
+    return [factor * draw for draw in centred for factor in factors] + [
+        scores[index] for index in controls.scores
+    ]
+
+
+def control_sizes(controls: Controls, directions: Any) -> list[int]:
+    factors = [1] * (1 + bool(controls.leaves)) + [directions[i].size for i in controls.factors]
+    return factors * len(controls.draws) + [directions[i].size for i in controls.scores]
+
+
+def _total(arrays: list[Any], kept: int) -> Any:
+    sums = [jnp.sum(array, axis=tuple(range(kept, jnp.ndim(array)))) for array in arrays]
+    return functools.reduce(jnp.add, sums) if sums else 0.0

@@ -1,0 +1,43 @@
+"""The range of the state and its tangents over the regenerations of a run.
+
+If a declared regeneration is true, both are the same every time. They are sampled only where a
+block of steps ends on one, which costs next to nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._derive.lane import LaneState
+
+
+class Epochs(NamedTuple):
+    """Each is a pair: the leaves of the state, and the tangents of each direction."""
+
+    least: Any
+    most: Any
+
+
+def _watched(lane_state: LaneState) -> Any:
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float), (lane_state.state, lane_state.tangents)
+    )
+
+
+def no_epochs(lane_state: LaneState) -> Epochs:
+    def filled(value: float) -> Any:
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, value), _watched(lane_state))
+
+    return Epochs(filled(jnp.inf), filled(-jnp.inf))
+
+
+def with_epoch(epochs: Epochs, lane_state: LaneState) -> Epochs:
+    def widened(ends: Any, beyond: Any) -> Any:
+        def leaf(end: Any, now: Any) -> Any:
+            fresh = jnp.broadcast_to(lane_state.regenerated, now.shape)
+            return jnp.where(fresh & beyond(now, end), now, end)
+
+        return jax.tree.map(leaf, ends, _watched(lane_state))
+
+    return Epochs(widened(epochs.least, jnp.less), widened(epochs.most, jnp.greater))

@@ -1,0 +1,164 @@
+"""Which tangents a run carries."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jaxregen._derive.controls import Controls, controls_for
+from jaxregen._derive.tangents import can_reverse
+from jaxregen._trace.continuity import flow_of, union
+from jaxregen._trace.layout import Cycles
+from jaxregen._trace.program import Program
+from jaxregen._trace.scored_kinks import tying
+from jaxregen._trace.ties import ties_of
+
+# Up to this many parameters each have their own sparse tangents; more share one dense block.
+_FEW = 4
+# Reverse mode pays from this many parameters; from more for a score alone, which is cheap forwards.
+_MANY, _MANY_PURE = 24, 128
+
+
+class Direction(NamedTuple):
+    """Parameters that are differentiated together, by one method."""
+
+    method: str
+    parameters: tuple[int, ...]
+    size: int
+    channels: tuple[int, ...]
+    #: The leaves of the state that have a tangent.
+    carried: tuple[int, ...]
+    #: Whether the parameters act through densities alone, so that reverse mode gives their score.
+    pure: bool
+    #: At a tie, the derivative from the "right" or the "left", or the "mean" of the branches.
+    side: str = "right"
+    #: "forward" or "reverse"; or "probe", one tangent along a mix of the parameters, to find ties.
+    mode: str = "forward"
+
+    @property
+    def scored(self) -> bool:
+        return self.method != "ipa"
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A program, the measures wanted, and the method for each of them and each parameter."""
+
+    program: Program
+    measures: tuple[str, ...]
+    parameters: tuple[int, ...]
+    #: One row for each of `measures`, with one entry for each of `parameters`.
+    methods: tuple[tuple[str, ...], ...]
+    directions: tuple[Direction, ...]
+    controls: Controls = dataclasses.field(default_factory=Controls)
+
+    @property
+    def cycles(self) -> Cycles:
+        return self.program.layout.cycles
+
+    def forward_part(self) -> "Plan":
+        """Without the directions in reverse mode, which stand last."""
+        kept = tuple(direction for direction in self.directions if direction.mode != "reverse")
+        return dataclasses.replace(self, directions=kept)
+
+    def controlled(self) -> "Plan":
+        """With control variates, where they are safe.
+
+        They would put the runs of a difference out of step. Of a whole-cycle score they leave only
+        the longest cycles, too few for an interval.
+        """
+        if self.differenced() or any(d.method == "lr-cycle" for d in self.directions):
+            return self
+        return dataclasses.replace(self, controls=controls_for(self.program, self.directions))
+
+    def both_sides(self, sides: Sequence[str] = ("left",)) -> "Plan":
+        """With each score that can meet a tie taken forwards, and also for each of `sides`."""
+        directions, kinked = [], tying(self.program)
+        for direction in self.directions:
+            if direction.scored and any(kinked >> p & 1 for p in direction.parameters):
+                # The pass back that a pure score takes has no rule for ties.
+                direction = direction._replace(pure=False, mode="forward")
+                directions += [direction._replace(side=side) for side in ("right", *sides)]
+            else:
+                directions.append(direction)
+        directions.sort(key=lambda direction: direction.mode == "reverse")
+        return dataclasses.replace(self, directions=tuple(directions), controls=Controls())
+
+    def values_only(self) -> "Plan":
+        return make_plan(self.program, {name: {} for name in self.measures})
+
+    def differenced(self) -> list[tuple[int, bool]]:
+        """Each parameter that needs finite differences, and whether they are across a jump."""
+        pairs = zip(self.measures, self.methods, strict=True)
+        return sorted(
+            {
+                (parameter, self.jumps(name, parameter))
+                for name, row in pairs
+                for parameter, method in zip(self.parameters, row, strict=True)
+                if method == "fd"
+            }
+        )
+
+    def jumps(self, measure: str, parameter: int) -> bool:
+        reach = flow_of(self.program, False).channels
+        return any(reach[c].jump >> parameter & 1 for c in self.program.measures[measure])
+
+
+def make_plan(
+    program: Program, methods: Mapping[str, Mapping[int, str]], sides: Sequence[str] = ("left",)
+) -> Plan:
+    """`methods` maps each measure to the method for each parameter.
+
+    Where a pathwise tangent can meet a tie, it is also carried for each of `sides`.
+    """
+    groups: dict[tuple[str, bool], dict[int, set[int]]] = {}
+    for name, row in methods.items():
+        for parameter, method in row.items():
+            if method != "fd":
+                flow = flow_of(program, method != "ipa")
+                direct = union(flow.state + flow.channels).smooth >> parameter & 1
+                group = groups.setdefault((method, method != "ipa" and not direct), {})
+                group.setdefault(parameter, set()).update(program.measures[name])
+    directions, tied = [], ties_of(program).parameters
+    for (method, pure), group in groups.items():
+        whole = _direction(program, method, sorted(group), set().union(*group.values()), pure)
+        if "mean" not in sides and _suits_reverse(program, whole):
+            directions.append(whole._replace(mode="reverse"))
+        elif len(group) <= (2 if pure else _FEW):
+            directions += [_direction(program, method, [p], group[p], pure) for p in group]
+        else:
+            directions.append(whole)
+    kinked = [d for d in directions if not d.scored and any(tied >> p & 1 for p in d.parameters)]
+    for direction in kinked if sides else ():
+        if direction.mode == "reverse":
+            directions.append(direction := direction._replace(mode="probe", size=1))
+        directions += [direction._replace(side=side) for side in sides]
+    directions.sort(key=lambda direction: direction.mode == "reverse")
+    rows = tuple(tuple(row.values()) for row in methods.values())
+    parameters = tuple(next(iter(methods.values())))
+    return Plan(program, tuple(methods), parameters, rows, tuple(directions))
+
+
+def _suits_reverse(program: Program, direction: Direction) -> bool:
+    """Reverse mode takes a pass for each number a block hands on; forward, for each parameter."""
+    graph, carried = program.step, direction.carried
+    targets = [graph.outputs.state[leaf] for leaf in carried]
+    targets += [program.channels[channel] for channel in direction.channels]
+    passes = sum(graph.avals[node].size for node in targets) + direction.scored
+    least = max(4 * passes, _MANY_PURE if direction.pure else _MANY)
+    if direction.method == "lr-cycle" or direction.size < least or not passes:
+        return False
+    sources = [*graph.inputs[0].parameters, *(graph.inputs[1][leaf] for leaf in carried)]
+    targets += [graph.outputs.log_density] * direction.scored
+    return can_reverse(graph, sources, targets, direction.scored)
+
+
+def _direction(
+    program: Program, method: str, members: list[int], channels: set[int], pure: bool
+) -> Direction:
+    flow = flow_of(program, method != "ipa")
+    mask = sum(1 << parameter for parameter in members)
+    if method == "ipa":
+        channels = {channel for channel in channels if flow.channels[channel].smooth & mask}
+    carried = tuple(leaf for leaf, reach in enumerate(flow.state) if reach.smooth & mask)
+    size = sum(program.layout.parameters[parameter].size for parameter in members)
+    return Direction(method, tuple(members), size, tuple(sorted(channels)), carried, pure)

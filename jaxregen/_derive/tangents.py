@@ -1,0 +1,191 @@
+"""Derivatives of a graph, one operation at a time. A node that is absent has derivative zero."""
+
+from collections.abc import Callable, Container, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxprs_in_params
+
+from jaxregen._base.types import Known
+from jaxregen._trace.graph import Graph, Op
+from jaxregen._trace.ties import KINKS, Ties, slack
+
+# At some points these have an infinite slope, which must not turn a zero tangent into NaN.
+_SINGULAR = frozenset({"sqrt", "rsqrt", "cbrt", "log", "log1p", "pow"})
+_MULTIPLYING = _SINGULAR | {"mul", "div", "exp", "integer_pow", "square", "lgamma", "igammac"}
+
+
+def path_of(graph: Graph, sources: Any, targets: Any, scored: bool) -> list[Op]:
+    """The operations that carry a tangent from `sources` to `targets`."""
+    reached, forward = set(sources), []
+    for op in graph.ops:
+        if not reached.isdisjoint(op.inputs) and not op.stops_tangent(scored):
+            forward.append(op)
+            reached.update(node for node in op.outputs if graph.is_float(node))
+    wanted, path = set(targets) & reached, []
+    for op in reversed(forward):
+        if not wanted.isdisjoint(op.outputs):
+            path.append(op)
+            wanted.update(reached.intersection(op.inputs))
+    return path[::-1]
+
+
+class Rule(NamedTuple):
+    """How tangents pass."""
+
+    #: Whether the outcomes of draws are held fixed.
+    scored: bool
+    #: Which kinks can tie, if the graph is a step.
+    ties: Ties | None = None
+    #: Whether a tie takes the mean of its branches, which gives a subgradient, or the one-sided
+    #: derivative along the tangent (Homem-de-Mello 2001, equation 6.2).
+    averaged: bool = False
+
+
+def push(
+    graph: Graph, values: Known, seeds: Known, targets: list[int], rule: Rule
+) -> dict[int, Any]:
+    """Forward mode: the tangents of `targets`, given those of the nodes in `seeds`."""
+    tangents = dict(seeds)
+    for op in path_of(graph, seeds, targets, rule.scored):
+        primals = [values[node] for node in op.inputs]
+        changes = [tangents.get(node) for node in op.inputs]
+        if op.name in KINKS:
+            watched = rule.ties is not None and op in rule.ties.watched
+            apart = rule.ties is not None and rule.ties.cannot(op)
+            gap = None if apart else slack(graph, values, op) if watched else 0.0
+            results = [_at_kink(op, primals, changes, gap, rule.averaged)]
+        else:
+            results = _tangent(op, primals, changes)
+        pairs = zip(op.outputs, results, strict=True)
+        tangents.update((node, result) for node, result in pairs if graph.is_float(node))
+    return {node: tangents[node] for node in targets if node in tangents}
+
+
+def pull(graph: Graph, values: Known, sources: list[int], target: int) -> list[Any]:
+    """Reverse mode, with the outcomes of draws held fixed: the gradient of a scalar `target`."""
+    path = path_of(graph, sources, [target], scored=True)
+    live = {node for op in path for node in op.outputs if graph.is_float(node)}.union(sources)
+    cotangents = {target: jnp.ones(())}
+    for op in reversed(path):
+        moving = [place for place, node in enumerate(op.inputs) if node in live]
+        primals = [values[node] for node in op.inputs]
+        kept = [place for place, node in enumerate(op.outputs) if node in cotangents]
+        incoming = [cotangents[op.outputs[place]] for place in kept]
+        for place, part in zip(
+            moving, _cotangent(op, primals, moving, kept, incoming), strict=True
+        ):
+            node = op.inputs[place]
+            cotangents[node] = cotangents[node] + part if node in cotangents else part
+    return [cotangents.get(node, jnp.zeros(graph.avals[node].shape)) for node in sources]
+
+
+def can_reverse(graph: Graph, sources: Any, targets: Any, scored: bool) -> bool:
+    """Whether the tangents avoid loops of unknown length, which have forward mode only."""
+
+    def loops(op: Any) -> bool:
+        inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
+        return op.primitive.name == "while" or any(map(loops, inner))
+
+    return not any(map(loops, path_of(graph, sources, targets, scored)))
+
+
+def as_function(
+    graph: Graph,
+    values: Known,
+    sources: list[int],
+    targets: Any,
+    scored: bool,
+    held: Container[int] = (),
+    bumps: bool = False,
+) -> Callable[[list[Any]], Any]:
+    """`targets` as a function of `sources`, for JAX's reverse mode. `values` holds the inputs.
+
+    An operation reads the nodes in `held` as constants. With `bumps`, an argument is added to its
+    node, which may itself follow from another.
+    """
+    path = path_of(graph, sources, jax.tree.leaves(targets), scored)
+    graph.evaluate([targets, sources, [op.inputs for op in path]], values)
+
+    def function(arguments: list[Any]) -> Any:
+        given = dict(zip(sources, arguments, strict=True))
+        live = {node: values[node] + x for node, x in given.items()} if bumps else dict(given)
+        for op in path:
+            moving = [i for i, node in enumerate(op.inputs) if node in live and node not in held]
+            if not moving:
+                continue
+            primals = [live[n] if i in moving else values[n] for i, n in enumerate(op.inputs)]
+            results = _guarded(op, moving)(primals) if op.name in _MULTIPLYING else op(*primals)
+            for node, result in zip(op.outputs, results, strict=True):
+                if graph.is_float(node):
+                    live[node] = result + given[node] if node in given else result
+        return jax.tree.map(lambda node: jnp.asarray(live.get(node, values[node])), targets)
+
+    return function
+
+
+def _guarded(op: Op, moving: list[int]) -> Callable[[list[Any]], list[Any]]:
+    def backward(primals: list[Any], incoming: list[Any]) -> tuple[list[Any]]:
+        parts = dict(zip(moving, _cotangent(op, primals, moving, [0], incoming), strict=True))
+        return ([parts.get(place) for place in range(len(primals))],)
+
+    call = jax.custom_vjp(lambda primals: op(*primals))
+    call.defvjp(lambda primals: (op(*primals), primals), backward)
+    return call
+
+
+def _partial(op: Op, primals: Sequence[Any], moving: Sequence[int]) -> Any:
+    def call(*arguments: Any) -> list[Any]:
+        replaced = dict(zip(moving, arguments, strict=True))
+        return op(*(replaced.get(place, primal) for place, primal in enumerate(primals)))
+
+    return call
+
+
+def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
+    moving = [place for place, tangent in enumerate(tangents) if tangent is not None]
+    arguments = [jnp.asarray(primals[place]) for place in moving]
+    changes = [tangents[place] for place in moving]
+    _, results = jax.jvp(_partial(op, primals, moving), arguments, changes)
+    if op.name in _SINGULAR and len(changes) == 1:
+        return [jnp.where(changes[0] == 0, 0.0, results[0])]
+    return results
+
+
+def _at_kink(op: Op, primals: list[Any], tangents: list[Any], gap: Any, averaged: bool) -> Any:
+    """The tangent of a max, min or abs. Values within `gap` tie; with None, none do."""
+    larger = "min" not in op.name
+    if op.name.startswith("reduce"):
+        axes = op.params["axes"]
+        best = jnp.expand_dims(op(*primals)[0], axes)
+        gap = gap if isinstance(gap, float) else jnp.max(gap, axes, keepdims=True)
+        tied = (primals[0] == best) | (jnp.abs(primals[0] - best) <= gap)
+        if averaged:
+            return jnp.sum(jnp.where(tied, tangents[0], 0.0), axes) / jnp.sum(tied, axes)
+        return op(jnp.where(tied, tangents[0], -jnp.inf if larger else jnp.inf))[0]
+    if op.name == "abs":
+        primals, tangents = [primals[0], -primals[0]], [tangents[0], -tangents[0]]
+    first, second, one, other = jnp.broadcast_arrays(
+        *primals, *(0.0 if tangent is None else tangent for tangent in tangents)
+    )
+    winner = jnp.where(first > second if larger else first < second, one, other)
+    if gap is None:
+        return winner
+    tied = (one + other) / 2 if averaged else (jnp.maximum if larger else jnp.minimum)(one, other)
+    exact = isinstance(gap, float)
+    return jnp.where(first == second if exact else jnp.abs(first - second) <= gap, tied, winner)
+
+
+def _cotangent(
+    op: Op, primals: list[Any], moving: list[int], kept: list[int], incoming: list[Any]
+) -> Sequence[Any]:
+    arguments = [jnp.asarray(primals[place]) for place in moving]
+    call = _partial(op, primals, moving)
+    if op.name not in _MULTIPLYING:
+        return jax.vjp(lambda *xs: [call(*xs)[place] for place in kept], *arguments)[1](incoming)
+    # A masked-out draw may have any parameters, so a zero cotangent stays zero.
+    shape = incoming[0].shape
+    spread, gather = jax.vjp(lambda *xs: [jnp.broadcast_to(x, shape) for x in xs], *arguments)
+    parts = jax.vjp(call, *spread)[1](incoming)
+    return gather([jnp.where(incoming[0] == 0, 0.0, part) for part in parts])

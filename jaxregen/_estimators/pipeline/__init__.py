@@ -1,0 +1,1 @@
+"""From a call's arguments to a run and its result."""

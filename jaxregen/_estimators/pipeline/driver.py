@@ -1,0 +1,60 @@
+"""Takes a run on the host to its length or its precision, and estimates from its sums."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+from tqdm import tqdm
+
+from jaxregen._derive.lane import Tally
+from jaxregen._derive.plan import Plan
+from jaxregen._run.run import Effort, Run
+from jaxregen._statistics.checks import diagnostics
+from jaxregen._statistics.differences import nudged_runs
+from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.precision import Precision
+from jaxregen._statistics.ratios import Sample, replicates
+from jaxregen._trace.layout import Values
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool | None, unit: str) -> Iterator[tqdm]:
+    """By default the bar appears on a terminal, once a run has taken two seconds."""
+    disable, delay = (None, 2) if shown is None else (not shown, 0)
+    with tqdm(unit=f" {unit}", unit_scale=True, disable=disable, delay=delay, leave=False) as bar:
+        yield bar
+
+
+def measure(run: Run, effort: Effort, report: Callable[[float], Any] | None = None) -> Sample:
+    """Take a run on the host up to `effort`."""
+    return sample_of(run, run.advance(effort, report), report)
+
+
+def sample_of(run: Run, tally: Tally, report: Callable[[float], Any] | None = None) -> Sample:
+    """The estimates from a run's tally, after the runs that its differences need."""
+
+    def nearby(plan: Plan, values: Values) -> Tally:
+        return run.repeat(plan, values, report)
+
+    nudges = jax.tree.map(np.asarray, nudged_runs(run.plan, run.values, tally, nearby))
+    return Sample(run.plan, tally, nudges, replicates(np, run.plan, tally, nudges))
+
+
+def measure_to(
+    run: Run, effort: Effort, precision: Precision | None, progress: bool | None
+) -> tuple[Sample, list[Finding]]:
+    """A run of `effort`, or of as much more as `precision` takes, and what is doubtful in it."""
+    plan, own, findings = run.plan, 0.0, []
+    nearby = 2 * sum(plan.program.layout.parameters[p].size for p, _ in plan.differenced())
+    with progress_bar(progress, effort.unit) as bar:
+        while True:
+            bar.total, own = getattr(bar, "n", 0) + (1 + nearby) * effort.size - own, effort.size
+            sample, further = measure(run, effort, bar.update), None
+            if precision is not None:
+                further, findings = precision.next_effort(run, effort, sample)
+            if further is None:
+                return sample, [*findings, *diagnostics.doubts(run, sample)]
+            effort = further

@@ -1,0 +1,105 @@
+"""Finds how long a batch must be, from one group of lanes that runs until it has settled.
+
+It watches the state as well as the measures: a measure that is still 0, or whose slow part is
+small, looks settled long before it is.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxregen._backends.group import block_steps
+from jaxregen._base.errors import UnstableError
+from jaxregen._derive.audit import averaged
+from jaxregen._derive.lane import Tally
+from jaxregen._derive.plan import Plan
+from jaxregen._run.run import Run
+from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.settling import SNAPSHOTS, Stage, settling_steps, stage_of
+from jaxregen._trace.layout import Values, with_length
+
+# The least and the most steps of each lane.
+_SHORTEST, _LONGEST = 7_000, 4_000_000
+# Of a large array, this many entries are watched, evenly spread.
+_MOST_ENTRIES = 256
+
+
+def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding]]:
+    """The length at which batches have forgotten the start and each other, and any doubt of it."""
+    leaves = _lasting(plan)
+    run = Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31))
+    stages: list[Stage] = []
+    entries = sum(min(plan.program.state[leaf].size, _MOST_ENTRIES) for leaf in leaves)
+    for stage, _ in _stages(run, leaves):
+        stages.append(stage)
+        means = np.arange(len(stage.mean)) >= entries
+        length = settling_steps(stages, np.ones_like(means), means)
+        if stage.end >= _SHORTEST and length < math.inf:
+            return math.ceil(length), []
+        if stage.end >= _LONGEST:
+            break
+    means = np.arange(len(stages[-1].mean)) >= entries
+    length = settling_steps(stages, means, means)
+    if length == math.inf:
+        raise UnstableError(
+            f"The means are still drifting after {stages[-1].end:,} steps, so the model is "
+            "unstable, or settles too slowly for batch means. Lower the load; or, if it is stable, "
+            "give a longer batch_steps=."
+        )
+    finding = Finding(
+        "unsettled",
+        f"Part of the state was still drifting after a pilot of {stages[-1].end:,} steps. If it "
+        "is a slow clock or a growing line, the estimates leave out its effect.",
+        "Give batch_steps=, longer than the slowest change that matters; or, if the state holds "
+        "the time since the start, keep times relative to the present.",
+    )
+    return math.ceil(length), [finding]
+
+
+def _lasting(plan: Plan) -> list[int]:
+    """The leaves of the state on which the measures depend, now or later."""
+    program, leaves = plan.program, list[int]()
+    graph = program.step
+    terms = [program.channels[c] for name in plan.measures for c in program.measures[name]]
+    while True:
+        targets = terms + [graph.outputs.state[leaf] for leaf in leaves]
+        used = {*targets, *(node for op in graph.needed(targets) for node in op.inputs)}
+        found = [leaf for leaf, node in enumerate(graph.inputs[1]) if node in used]
+        if found == leaves:
+            return leaves
+        leaves = found
+
+
+def _stages(run: Run, leaves: list[int]) -> Iterator[tuple[Stage, list[np.ndarray]]]:
+    """Each stage, and the state at its end."""
+
+    def strides() -> Iterator[int]:
+        return itertools.chain([1], (2**power for power in itertools.count()))
+
+    each = (stride for stride in strides() for _ in range(SNAPSHOTS))
+    snapshots, end = run.snapshots(itertools.chain([1], each)), block_steps(run.plan)
+    state, tally = next(snapshots)
+    before = _sums(run.plan, tally)
+    for stride in strides():
+        signals, spacing = [], stride * block_steps(run.plan)
+        for state, tally in itertools.islice(snapshots, SNAPSHOTS):
+            sums, end = _sums(run.plan, tally), end + spacing
+            watched = [_columns(state[leaf]) for leaf in leaves]
+            signals.append(np.hstack([*watched, (sums - before) / spacing]))
+            before = sums
+        yield stage_of(np.array(signals), spacing, end), state
+
+
+def _sums(plan: Plan, tally: Tally) -> np.ndarray:
+    return np.hstack([_columns(leaf) for leaf in jax.tree.leaves(averaged(plan, tally))])
+
+
+def _columns(leaf: np.ndarray) -> np.ndarray:
+    """A row for each lane. An idle clock at infinity counts as 0."""
+    rows = leaf.reshape(len(leaf), -1)
+    if (count := rows.shape[1]) > _MOST_ENTRIES:
+        rows = rows[:, np.linspace(0, count - 1, _MOST_ENTRIES).round().astype(int)]
+    return np.where(np.isfinite(rows), rows, 0.0)

@@ -1,0 +1,267 @@
+"""One run, read as if its draws had come from other parameters (Glynn 1987, section 3)."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._backends.stream import as_key
+from jaxregen._base.errors import MethodError, StalledError, warn
+from jaxregen._base.markers import OUTCOME, frozen
+from jaxregen._base.types import State
+from jaxregen._derive import methods
+from jaxregen._derive.plan import make_plan
+from jaxregen._estimators.pipeline import driver
+from jaxregen._estimators.pipeline.request import checked, steady_effort
+from jaxregen._estimators.pipeline.retries import growing
+from jaxregen._estimators.wrappers.base import Wrapper
+from jaxregen._estimators.wrappers.horizon import read_horizon
+from jaxregen._model.draw import Draw
+from jaxregen._model.model import Model, Ratio, Step
+from jaxregen._run.run import Effort, Run
+from jaxregen._statistics.checks.smoothness import scored_ties
+from jaxregen._statistics.ratios import Sample
+from jaxregen._trace import validity
+from jaxregen._trace.continuity import flow_of
+from jaxregen._trace.graph import Graph, assign
+from jaxregen._trace.layout import Cycles, Values, take_apart, wrapped
+from jaxregen._trace.program import Program, program_of
+from jaxregen._trace.scored_kinks import may_tie, scored_kinks, standing_ties
+from jaxregen._trace.selection import select_measures
+from jaxregen._trace.ties import KINKS, has_kink
+from jaxregen.laws._discrete import rise
+
+#: The names of the measures that are added: the weight and its square, per step.
+WEIGHT, SQUARED_WEIGHT = " weight", " squared weight"
+
+
+@dataclasses.dataclass(frozen=True)
+class Reweighting:
+    """Calling it wraps a model. The settings are the offsets of `parameters` at each point."""
+
+    parameters: tuple[int, ...]
+    measures: tuple[str, ...]
+    #: Whether to report the derivatives of each measure's two sums, as "name'" and "name/".
+    derivatives: bool
+    estimator: str
+
+    cycles: ClassVar[Cycles] = Cycles(weighted=True)
+
+    def __call__(self, model: Model, *offsets: Any) -> Model:
+        return _Reweighted(model, offsets, self)
+
+
+class _Reweighted(Wrapper):
+    """The path runs at frozen parameters. The weights are smooth in the live ones, so their
+    pathwise derivative is the score estimator at each point."""
+
+    model: Model
+    offsets: tuple[Any, ...]
+    how: Reweighting = eqx.field(static=True)
+
+    def visible_state(self, state: State) -> State:
+        layout, _ = take_apart(self.model)
+        return self.model.visible_state(program_of(layout).tree.unflatten(state[0]))
+
+    def _replay(
+        self, start: bool, state: State, draw: Draw
+    ) -> tuple[Program, Values, dict[int, Any]]:
+        layout, values = take_apart(self.model)
+        program = program_of(layout)
+        graph = program.start if start else program.step
+        uniforms = [draw.uniform(graph.avals[node].shape) for node in graph.uniforms]
+        base = Values(tuple(map(frozen, values.parameters)), values.data)
+        known = assign((graph.inputs, graph.uniforms), (base, state, uniforms))
+        graph.evaluate((graph.outputs, _outcomes(graph)), known)
+        return program, values, known
+
+    def start(self, draw: Draw) -> State:
+        program, _, known = self._replay(True, [], draw)
+        points = len(self.offsets[0])
+        scores = jnp.zeros((points, sum(offset[0].size for offset in self.offsets)))
+        state = [known[node] for node in program.start.outputs.state]
+        return state, jnp.zeros(points), scores if self.how.derivatives else None
+
+    def step(self, state: State, draw: Draw) -> Step:
+        inner, log_weights, scores = state
+        program, values, known = self._replay(False, inner, draw)
+        graph, varied = program.step, self.how.parameters
+        for node, message in program.standing_checks + program.running_checks:
+            draw.require(known[node], message)
+        sources = [graph.inputs[0].parameters[index] for index in varied]
+        changed = graph.downstream(sources, _outcomes(graph))
+        kept = {node: array for node, array in known.items() if node not in changed}
+        sides = {n: [program.channels[c] for c in program.measures[n]] for n in self.how.measures}
+
+        def at(flat: jax.Array, targets: Any) -> Any:
+            moved = program.layout.split(varied, flat).values()
+            return graph.evaluate(targets, kept | dict(zip(sources, moved, strict=True)))
+
+        here = jnp.concatenate([jnp.ravel(values.parameters[index]) for index in varied])
+        points = here[None] + jnp.hstack([o.reshape(len(o), -1) for o in self.offsets])
+        if graph.outputs.impossible in changed:
+            slopes = jax.jacfwd(at)(frozen(here), graph.outputs.impossible)
+            unseen = rise(slopes, frozen(here), known[graph.outputs.impossible])
+            draw.require(unseen == 0, "a parameter moves a probability of 0, which has no score")
+        targets = graph.outputs.log_density, sides
+        densities, terms = jax.vmap(lambda point: at(point, targets))(points)
+        log_weights += densities - known[graph.outputs.log_density]
+        weights = jnp.exp(log_weights)
+        measures: dict[str, Any] = {WEIGHT: weights, SQUARED_WEIGHT: weights**2}
+        for name, pair in terms.items():
+            rank = max(term.ndim for term in pair)
+            measures[name] = Ratio(*(_along(weights, rank) * _padded(term, rank) for term in pair))
+        if scores is not None:
+            steps, slopes = jax.vmap(lambda point: jax.jacfwd(at)(point, targets))(points)
+            scores += steps
+            for name, pair in terms.items():
+                rank = max(term.ndim for term in pair)
+                bottom = measures[name].denominator[..., None]
+                score = scores.reshape(len(scores), *[1] * (rank - 1), -1)
+                for mark, term, slope in zip("'/", pair, slopes[name], strict=True):
+                    change = _padded(slope, rank + 1) + _padded(term, rank)[..., None] * score
+                    measures[name + mark] = Ratio(_along(weights, rank + 1) * change, bottom)
+        regenerates = known[graph.outputs.regenerates]
+        sums = jax.tree.map(lambda total: jnp.where(regenerates, 0.0, total), (log_weights, scores))
+        return Step(([known[node] for node in graph.outputs.state], *sums), regenerates, measures)
+
+
+def _along(weights: jax.Array, rank: int) -> jax.Array:
+    return weights.reshape(-1, *[1] * (rank - 1))
+
+
+def _padded(term: jax.Array, rank: int) -> jax.Array:
+    return term.reshape(len(term), *[1] * (rank - term.ndim), *term.shape[1:])
+
+
+def _outcomes(graph: Graph) -> list[int]:
+    return [op.outputs[0] for op in graph.ops if op.primitive is OUTCOME]
+
+
+def direct_reach(program: Program, parameter: int) -> set[int]:
+    """The nodes of the step that a parameter reaches other than through the outcome of a draw."""
+    graph = program.step
+    return graph.downstream(graph.inputs[0].parameters[parameter], _outcomes(graph))
+
+
+def check_reweighable(program: Program, measures: Sequence[str], parameters: Sequence[int]) -> None:
+    """A weight can stand for a parameter only if the path stays as it is."""
+    methods.choose(program, "lr", measures, parameters)
+    in_state = flow_of(program, True).state
+    for parameter in parameters:
+        moves = not direct_reach(program, parameter).isdisjoint(program.step.outputs.state)
+        if moves or any(reach.any >> parameter & 1 for reach in in_state):
+            raise MethodError(
+                f"{program.layout.parameters[parameter].name} changes the path itself, and not "
+                "only the density of its draws, so no likelihood ratio stands for it. Make it a "
+                "parameter of a law (see Scaled), turn off importance sampling, or run each point."
+            )
+
+
+def reweighted(
+    model: Model,
+    offsets: Mapping[int, np.ndarray],
+    key: jax.Array,
+    steps: float | None,
+    horizon: Mapping[str, Any] | None,
+    measures: str | Sequence[str] | None,
+    progress: bool | None,
+    derivatives: bool,
+) -> Sample:
+    key, effort, parameters = as_key(key), steady_effort(steps), tuple(offsets)
+    ending = read_horizon(horizon)
+
+    def run(model: Model) -> Sample:
+        layout, values = checked(model) if ending is None else ending.wrap(*checked(model))
+        if horizon is None:
+            validity.check_stable(model)
+            if reason := model.why_no_cycles():
+                raise StalledError(f"{reason} Likelihood ratios need cycles, or a finite horizon.")
+        program = program_of(layout)
+        names = select_measures(program, measures)
+        check_reweighable(program, names, parameters)
+        if derivatives:
+            _check_smooth(program, names[0], parameters)
+            _check_densities(program, values, key, names[0], parameters, effort)
+        else:
+            _warn_of_ties(program, values, offsets)
+        how = Reweighting(parameters, tuple(names), derivatives, layout.estimator)
+        layout, values = wrapped(layout, values, how, *offsets.values())
+        program = program_of(layout)
+        plan = make_plan(
+            program, dict.fromkeys(program.measures, dict.fromkeys(parameters, "ipa")), ()
+        )
+        sample, findings = driver.measure_to(Run(plan, values, key), effort, None, progress)
+        for finding in findings:
+            if finding.kind == "false-regeneration" or (
+                finding.kind == "unobserved" and not derivatives
+            ):
+                warn(str(finding))
+        return sample
+
+    with jax.enable_x64(True):
+        return growing(run, model)
+
+
+def _warn_of_ties(program: Program, values: Values, offsets: Mapping[int, np.ndarray]) -> None:
+    mask = sum(1 << parameter for parameter in offsets)
+    for point, moves in enumerate(zip(*offsets.values(), strict=True)):
+        moved = dict(zip(offsets, moves, strict=True))
+        there = tuple(x + moved.get(p, 0.0) for p, x in enumerate(values.parameters))
+        if tied := standing_ties(program, Values(there, values.data)) & mask:
+            warn(
+                f"A tie makes a kink at point {point}, where there may be no gradient in "
+                f"{', '.join(program.layout.names(tied))}. Use jaxregen.directional there for both "
+                "sides."
+            )
+            return
+
+
+def _check_smooth(program: Program, measure: str, parameters: Sequence[int]) -> None:
+    channels = [program.channels[channel] for channel in program.measures[measure]]
+    ops = program.step.needed(channels, _outcomes(program.step))
+    for parameter in parameters:
+        reached = direct_reach(program, parameter)
+        if any(has_kink(op) for op in ops if op.outputs[0] in reached):
+            raise MethodError(
+                f"{program.layout.parameters[parameter].name} reaches {measure!r} through a max, "
+                "min or abs, where second-order IPA is wrong. Make it a parameter of a law."
+            )
+
+
+def _check_densities(
+    program: Program,
+    values: Values,
+    key: jax.Array,
+    measure: str,
+    parameters: Sequence[int],
+    effort: Effort,
+) -> None:
+    """A kink in a density does no harm only if no draw and no small change comes to cross it."""
+    graph, mask = program.step, sum(1 << parameter for parameter in parameters)
+    channels = [program.channels[channel] for channel in program.measures[measure]]
+    used = set(graph.needed([channels, graph.outputs.log_density], _outcomes(graph)))
+    kinks = [kink for kink in scored_kinks(program) if kink.op in used and kink.parameters & mask]
+    for kink in kinks:
+        names = ", ".join(program.layout.names(kink.parameters & mask))
+        if kink.smeared:
+            raise MethodError(
+                f"{names} meets a continuous draw in a max, min or abs, and the second-order score "
+                "misses the curvature that lies in that kink. Take differences of the gradients "
+                "that steady_state gives at two nearby values."
+            )
+        if kink.op.name not in KINKS or (kink.standing and may_tie(program, values, kink)):
+            raise _at_a_tie(f"{names} may be")
+    if kinks and (found := scored_ties(program, values, key, {measure: parameters}, effort)):
+        raise _at_a_tie(f"The mean of {found[0]} is")
+
+
+def _at_a_tie(subject: str) -> MethodError:
+    return MethodError(
+        f"{subject} at a tie in a max, min, abs or sort, where there is no second derivative. Move "
+        "the parameter off the tie, or use jaxregen.directional for the two slopes."
+    )

@@ -1,0 +1,82 @@
+"""A call of `steady_state` or `finite_horizon`, from its arguments to its result."""
+
+import functools
+
+from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.transformations import is_transformed, precision_context
+from jaxregen._estimators.pipeline.batches import Setup, fitted_effort, piloted, steady_plan
+from jaxregen._estimators.pipeline.request import Request, checked, for_method
+from jaxregen._estimators.pipeline.resuming import measure_and_keep
+from jaxregen._estimators.pipeline.retries import Attempt, repeating
+from jaxregen._estimators.pipeline.transformed import traced_result
+from jaxregen._model.model import Model
+from jaxregen._results.results import Result, build_result, origin_of
+from jaxregen._run.run import PATIENCE, Run
+from jaxregen._statistics.checks.jumps import steep_pairs
+from jaxregen._statistics.ratios import Sample
+from jaxregen._trace.program import program_of
+from jaxregen._trace.validity import Status
+
+
+def answer(request: Request, model: Model, estimator: str) -> Result:
+    """The result, with its warnings given."""
+    if is_transformed() and (request.precision or request.checkpoint):
+        name = "checkpoint" if request.precision is None else "rtol"
+        raise ArgumentError(f"{name} cannot be used under jit, vmap or grad. Give a fixed length.")
+    result, _ = estimate(request, model, estimator)
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def estimate(request: Request, model: Model, estimator: str) -> tuple[Result, Sample | None]:
+    """The result, and on the host the sums behind it."""
+    if (checkpoint := request.checkpoint) is not None and isinstance(model, Model):
+        model = checkpoint.grown(model)
+        estimator = "batch-means" if estimator == "auto" and checkpoint.batching() else estimator
+
+    def may_batch() -> bool:
+        return (
+            request.effort.patience == PATIENCE and not is_transformed() and request.may_restart()
+        )
+
+    with precision_context():
+        return repeating(functools.partial(_stages, request), Attempt(model, estimator), may_batch)
+
+
+def _stages(request: Request, attempt: Attempt) -> tuple[Result, Sample | None] | Attempt:
+    """No stage calls an earlier one. One that finds the set-up wrong returns the next attempt."""
+    key, planner = request.key, functools.partial(request.plan, steep=attempt.steep)
+    stored = request.checkpoint and request.checkpoint.batching()
+
+    # Take the model apart, trace its step, and plan a method for each derivative.
+    layout, values = for_method(*checked(attempt.model), request.method)
+    if request.horizon is None:
+        setup = steady_plan(layout, values, planner, key, attempt.estimator, stored)
+    else:
+        layout, values = request.horizon.wrap(layout, values)
+        plan, warnings = planner(program_of(layout))
+        setup = Setup(plan, values, warnings)
+
+    # Pilot: the length of a batch, if there are batches; and any ramp that acts as a jump.
+    plan, values, warnings = piloted(setup, key, request.batch_steps, attempt.stretch, stored)
+    effort = fitted_effort(plan, values, request.effort, request.free_length, request.free_lanes)
+    if is_transformed():
+        return traced_result(plan, values, key, effort, warnings), None
+    run = Run(plan, values, key)
+    steep = attempt.steep | steep_pairs(run, effort.size)
+    if steep != attempt.steep and request.plan(plan.program, steep)[0].methods != plan.methods:
+        return attempt._replace(steep=steep)
+
+    # Run, estimate and check.
+    sample, findings = measure_and_keep(
+        run, effort, request.precision, warnings, request.progress, request.checkpoint
+    )
+    if (
+        not request.batch_steps
+        and (longer := attempt.lengthened(findings))
+        and request.may_restart()
+    ):
+        return longer
+    notes = [*warnings, *map(str, findings)]
+    return build_result(sample, Status.OK, notes, origin_of(plan, values, key)), sample

@@ -1,0 +1,1 @@
+"""Models that run another and change one thing about it."""

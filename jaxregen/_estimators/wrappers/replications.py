@@ -1,0 +1,149 @@
+"""A finite run as a regenerative cycle: the model starts afresh whenever it reaches its horizon."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._base.component import Real
+from jaxregen._base.errors import ArgumentError, ModelError
+from jaxregen._base.types import State
+from jaxregen._model.draw import Draw, Horizon, Record
+from jaxregen._model.model import Ever, Level, Model, Ratio, Step, Total
+from jaxregen._trace.layout import Cycles
+from jaxregen._trace.program import amount, as_ratio, check_step, matching_state
+from jaxregen._trace.validity import remedy_for_rarity
+
+
+@dataclasses.dataclass(frozen=True)
+class Ending:
+    """How a run ends. Calling it wraps a model."""
+
+    timed: bool
+    counted: bool
+    until: Callable[[Any], Any] | str | None
+    censor: bool
+
+    estimator: ClassVar[str] = "replications"
+    cycles: ClassVar[Cycles] = Cycles(begin_at_start=True)
+
+    def __call__(self, model: Model, time: Real, steps: Real) -> "Replications":
+        return Replications(model, time, steps, self)
+
+
+class _Progress(NamedTuple):
+    state: State
+    time: Any
+    steps: Any
+    #: Whether each `Ever` has been true.
+    seen: dict[str, Any]
+
+
+class Replications(Model):
+    """Independent runs, end to end. A mean per run is a ratio to the number of runs ended.
+
+    The causal score of a cycle is then the score of a stopped path (Glynn 1987, equation 4.5).
+    """
+
+    model: Model
+    time: Real
+    steps: Real
+    ending: Ending
+
+    regenerates_by_construction: ClassVar[bool] = True
+
+    def start(self, draw: Draw) -> _Progress:
+        # Only the shapes matter: the first step of each run draws its start, and so scores it.
+        state = self.model.start(draw)
+        measures = self._inner_step(state, Draw(Record()), 0.0).measures
+        seen = {
+            name: jnp.zeros(jnp.shape(measure.value), bool)
+            for name, measure in measures.items()
+            if isinstance(measure, Ever)
+        }
+        return _Progress(state, 0.0, 0, seen)
+
+    def step(self, progress: _Progress, draw: Draw) -> Step:
+        fresh = progress.steps == 0
+        first = matching_state(progress.state, self.model.start(draw.only_where(fresh)))
+        before = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), first, progress.state)
+        step = self._inner_step(before, draw, progress.time)
+        after, elapsed, completes = matching_state(before, step.state), step.duration, True
+        if self.ending.timed:
+            remaining = self._remaining(progress.time)
+            elapsed, completes = jnp.minimum(step.duration, remaining), step.duration <= remaining
+            after = jax.tree.map(lambda a, b: jnp.where(completes, a, b), after, before)
+        stopped = completes & self._until(after, step)
+        done = stopped | jnp.logical_not(completes)
+        if self.ending.counted:
+            done |= progress.steps + 1 >= self.steps
+
+        def counted(name: str, term: Any) -> jax.Array:
+            added = amount(name, term, elapsed)
+            whole = isinstance(term, Level) or completes is True
+            return added if whole else jnp.where(completes, added, 0.0)
+
+        measures, seen = {}, {}
+        for name, measure in step.measures.items():
+            if isinstance(measure, Ever):
+                now = (counted(name, measure.value) != 0) & ~progress.seen[name]
+                measures[name], seen[name] = Ratio(now, done), (progress.seen[name] | now) & ~done
+            elif isinstance(measure, Total):
+                measures[name] = Ratio(counted(name, measure.value), done)
+            elif name not in self.model.cycle_only_measures:
+                sides = vars(as_ratio(measure)).values()
+                measures[name] = Ratio(*(counted(name, side) for side in sides))
+        for name, value in self.model.terminal(self.model.visible_state(after)).items():
+            if name in measures:
+                raise ModelError(f"Both `step` and `terminal` report {name!r}. Rename one.")
+            measures[name] = Ratio(jnp.where(done, amount(name, value, None), 0.0), done)
+        if self.ending.until is not None:
+            measures.setdefault("end_steps", Ratio(counted("", 1.0), done))
+            if elapsed is not None:
+                measures.setdefault("end_time", Ratio(elapsed, done))
+            if self.ending.timed or self.ending.counted:
+                measures.setdefault("stopped", Ratio(stopped, done))
+        time = jnp.where(done, 0.0, progress.time + elapsed) if self.ending.timed else 0.0
+        progress = _Progress(after, time, jnp.where(done, 0, progress.steps + 1), seen)
+        return Step(progress, done, measures, weight=step.weight)
+
+    def _remaining(self, now: Any) -> Any:
+        # An event at the horizon counts, even if rounding has put it a hair later.
+        return self.time * (1 + 1e-12) - now if self.ending.timed else None
+
+    def _inner_step(self, state: State, draw: Draw, now: Any) -> Step:
+        horizon = Horizon(self._remaining(now), self.ending.censor)
+        step = self.model.step(jax.tree.map(jnp.asarray, state), draw._up_to(horizon))
+        check_step(step)
+        if self.ending.timed and step.duration is None:
+            raise ArgumentError(
+                f"time= needs steps with a `duration`, and those of {type(self.model).__name__} "
+                "have none. Use steps= or until=; for a queue in continuous time, use Network."
+            )
+        if step.duration is not None:
+            draw.require(jnp.logical_not(step.duration < 0), "the duration must not be negative")
+        return step
+
+    def _until(self, state: State, step: Step) -> jax.Array:
+        until = self.ending.until
+        if until is None:
+            return jnp.asarray(False)
+        if callable(until):
+            answer = until(self.model.visible_state(state))
+            if jnp.shape(answer) != () or jnp.result_type(answer) != jnp.bool_:
+                raise ArgumentError("until must return a single boolean, such as `state >= 5`.")
+            return answer
+        if until not in step.measures or isinstance(step.measures[until], Ratio | Level):
+            usable = [n for n, m in step.measures.items() if not isinstance(m, Ratio | Level)]
+            raise ArgumentError(f"until must be a function or one of {usable}, not {until!r}.")
+        measure = step.measures[until]
+        return jnp.any((measure.value if isinstance(measure, Ever | Total) else measure) != 0)
+
+    def explain_stall(self, steps: int, limit: int) -> str:
+        cause = "The time given by time=" if self.ending.timed else "The stop given by until="
+        return (
+            f"{cause} had not come after {steps:,} steps of a run. Check that it can come, add "
+            "steps= to end such runs, or raise max_run_steps."
+        ) + ("" if self.ending.timed else remedy_for_rarity(self.model))

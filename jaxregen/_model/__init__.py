@@ -1,0 +1,1 @@
+"""What a model is, and its source of randomness."""

@@ -1,0 +1,1 @@
+"""Takes groups of lanes to their quotas: slices, threads, devices and checkpoints."""

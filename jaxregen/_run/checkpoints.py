@@ -1,0 +1,254 @@
+"""Keeps a run in a file, from which it goes on to the numbers that it would have given anyway.
+
+The file is a NumPy archive without pickle: a JSON header, and each array of the groups of lanes
+under its name. It is replaced atomically, so a kill leaves the last one whole.
+"""
+
+import functools
+import json
+import os
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxregen._backends.group import WIDTH, Group
+from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._model.model import Model
+from jaxregen._run import stored_arrays
+from jaxregen._run.replaying import reproduces
+from jaxregen._run.run import Effort, Run
+from jaxregen._trace.fingerprints import Fingerprint, digest, fingerprint, flat_digest
+from jaxregen._trace.layout import leaf_names, length_of
+
+FORMAT = 2
+_KIND = "jaxregen checkpoint"
+_SECONDS_APART = 1.0
+# A model must give the same sums over this many blocks, whatever the release.
+_PROBE_BLOCKS = 4
+
+
+class _Stored(NamedTuple):
+    format: int
+    identity: dict[str, Any]
+    probe: np.ndarray
+    #: Format 1 has a `flat_digest`, and no labels for its directions.
+    code: Fingerprint | str
+    directions: list[str] | None
+    batching: tuple[int, bool] | None
+    growths: int
+    efforts: list[Effort]
+    arrays: dict[str, np.ndarray]
+
+
+class Checkpoint:
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise ArgumentError(f"checkpoint must be the path of a file, but it is {path!r}.")
+        self._path = Path(os.path.realpath(path))
+        if not self._path.parent.is_dir():
+            raise ArgumentError(f"The folder of the checkpoint {path} does not exist. Create it.")
+        self._stored = _read(self._path) if self._path.exists() else None
+        self._growths = self._stored.growths if self._stored else 0
+        self._header: dict[str, Any] = {}
+        self._due = 0.0
+
+    def grown(self, model: Model) -> Model:
+        """The model with the arrays that the stored run had come to need."""
+        for _ in range(self._growths):
+            model = model.with_larger_arrays() or model
+        return model
+
+    def batching(self) -> tuple[int, bool] | None:
+        """The stored run's batch length, and whether its warm-ups were staggered; if it has any."""
+        return self._stored.batching if self._stored else None
+
+    def start_over(self) -> bool:
+        """Let another run take the file, unless it holds the work of an earlier call."""
+        if self._stored is None:
+            self._header = {}
+        return self._stored is None
+
+    def attach(self, run: Run) -> None:
+        """Restore `run` if there is a file, and save it from now on."""
+        if self._header:  # The run has outgrown its arrays, and starts again.
+            self._stored, self._growths = None, self._growths + 1
+        template = run.first_blocks(_PROBE_BLOCKS, Effort(WIDTH))
+        sums = jax.tree.leaves((template.tally.channels, template.lane_state.state))
+        probe = np.array([np.sum(np.abs(leaf[np.isfinite(leaf)]), dtype=float) for leaf in sums])
+        code = fingerprint(run.plan.program)
+        if (stored := self._stored) is not None:
+            groups = self._restored(run, stored, template, probe, code)
+            run.groups, run.efforts = groups, list(stored.efforts)
+        self._header = {
+            "kind": _KIND,
+            "format": FORMAT,
+            "identity": _identity(run, FORMAT),
+            "probe": probe.tolist(),
+            "code": code._asdict(),
+            "directions": list(map(stored_arrays.label, run.plan.directions)),
+            "batching": _batching(run),
+            "growths": self._growths,
+        }
+        run.keeper = functools.partial(self._keep, run)
+
+    def save(self, run: Run, groups: Group | None = None) -> None:
+        groups = run.groups if groups is None else groups
+        if groups is None or groups.status.any() or jax.process_index():
+            return
+        header = json.dumps(self._header | {"efforts": [list(map(float, e)) for e in run.efforts]})
+        arrays = stored_arrays.named(groups) | {"header": np.frombuffer(header.encode(), np.uint8)}
+        spare = self._path.with_name(f".{self._path.name}.{os.getpid()}.part")
+        try:
+            with spare.open("wb") as file:
+                np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
+                file.flush()
+                os.fsync(file.fileno())
+            spare.replace(self._path)
+        except OSError as error:
+            raise ArgumentError(
+                f"Cannot write the checkpoint {self._path}: {error.strerror}. Free some space, or "
+                "give another path."
+            ) from error
+        finally:
+            spare.unlink(missing_ok=True)
+
+    def _keep(self, run: Run, groups: Callable[[], Group]) -> None:
+        if (began := time.monotonic()) >= self._due:
+            self.save(run, groups())
+            self._due = began + max(_SECONDS_APART, 50 * (time.monotonic() - began))
+
+    def _restored(
+        self, run: Run, stored: _Stored, template: Group, probe: np.ndarray, code: Fingerprint
+    ) -> Group:
+        """The stored groups, once they are known to be those of `run`."""
+        for name, value in _identity(run, stored.format).items():
+            if not _agree(value, stored.identity.get(name)):
+                raise self._of_another_run(name)
+        alike = probe.shape == stored.probe.shape and np.allclose(probe, stored.probe, 1e-9, 0)
+        if not alike or (isinstance(stored.code, Fingerprint) and code.shows_edit(stored.code)):
+            raise self._of_another_run("step")
+        directions, count = run.plan.directions, stored.efforts[-1].groups
+        guesses = stored_arrays.labels_of_format_1(directions)
+        for held in guesses if stored.directions is None else [stored.directions]:
+            groups = stored_arrays.restored(stored.arrays, held, directions, template, count)
+            if groups is not None:
+                self._confirm(run, stored, groups, code)
+                return groups
+        raise _damaged(self._path)
+
+    def _confirm(self, run: Run, stored: _Stored, groups: Group, code: Fingerprint) -> None:
+        """Where the digests cannot tell whether the model was edited, the stored sums can."""
+        if isinstance(stored.code, Fingerprint):
+            if code.whole == stored.code.whole and not code.opaque:
+                return
+            likely = code.own == stored.code.own
+        else:
+            likely = flat_digest(run.plan.program) == stored.code or not code.own
+        same = reproduces(run, groups, stored.efforts)
+        if same is False:
+            raise self._of_another_run("step")
+        if same is None and not likely:
+            warn(
+                f"The checkpoint {self._path} is from another release of jaxregen or JAX, and is "
+                "too long to run again, so only its first steps were compared with this model. If "
+                "the model has been edited since, delete the file and start afresh."
+            )
+
+    def _of_another_run(self, part: str) -> ArgumentError:
+        return ArgumentError(
+            f"The checkpoint {self._path} is of another run: it differs in its {part}. It was left "
+            "as it is. Give another path, or delete it."
+        )
+
+
+def _damaged(path: Path) -> ArgumentError:
+    return ArgumentError(
+        f"{path} is damaged, or is not a checkpoint of jaxregen. It was left as it is. Give "
+        "another path, or delete it to start afresh."
+    )
+
+
+def _read(path: Path) -> _Stored:
+    try:
+        if not path.is_file():
+            raise _damaged(path)
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive}
+        header = json.loads(arrays.pop("header").tobytes())
+        if header["kind"] == _KIND and header["format"] in range(1, FORMAT + 1):
+            return _parsed(header, arrays)
+        newer = header["kind"] == _KIND and header["format"] > FORMAT
+    except PermissionError as error:
+        raise ArgumentError(f"Cannot read the checkpoint {path}: {error.strerror}.") from error
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        ArithmeticError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        zipfile.error,
+    ) as error:
+        raise _damaged(path) from error
+    if not newer:
+        raise _damaged(path)
+    raise ArgumentError(
+        f"The checkpoint {path} has format {header['format']}, and this jaxregen reads up to "
+        f"{FORMAT}. It was left as it is. Upgrade jaxregen."
+    )
+
+
+def _parsed(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> _Stored:
+    identity, probe = dict(header["identity"]), np.array(header["probe"], float)
+    efforts = [Effort(int(lanes), *rest) for lanes, *rest in header["efforts"]]
+    if not efforts:
+        raise ValueError("The header lists no effort.")
+    if header["format"] == 1:
+        code, directions, batching = str(header["code"]["step"]), None, None
+        if identity["estimator"] == "batch-means":
+            batching = stored_arrays.batch_length_of_format_1(arrays), False
+    else:
+        code, directions = Fingerprint(**header["code"]), list(header["directions"])
+        if (batching := header["batching"]) is not None:
+            batching = int(batching[0]), bool(batching[1])
+    parts = (identity, probe, code, directions, batching, int(header["growths"]), efforts, arrays)
+    return _Stored(header["format"], *parts)
+
+
+def _batching(run: Run) -> tuple[int, bool] | None:
+    layout = run.plan.program.layout
+    if layout.estimator != "batch-means":
+        return None
+    return int(length_of(run.values)), layout.cycles.staggered
+
+
+def _identity(run: Run, version: int) -> dict[str, Any]:
+    plan, layout = run.plan, run.plan.program.layout
+    model = layout.build(run.values)
+    numbers = (np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(run.values))
+    leaves = zip(leaf_names(model), layout.static, strict=True)
+    plain = {name: leaf for name, (_, leaf) in leaves if isinstance(leaf, bool | int | str)}
+    return {
+        "model": [type(model).__name__, layout.names(-1)] if version == 1 else layout.names(-1),
+        "structure": list(plain.values()) if version == 1 else plain,
+        "estimator": layout.estimator,
+        "parameters, data or horizon": digest(numbers),
+        "key": np.asarray(jax.random.key_data(run.key)).tolist(),
+        "measures": list(plan.measures),
+        "wrt": list(plan.parameters),
+        "method": list(map(list, plan.methods)),
+        "controls": any(plan.controls),
+    }
+
+
+def _agree(now: Any, then: Any) -> bool:
+    """A release may give a model a new field, so fields are compared where both runs have them."""
+    if isinstance(now, dict) and isinstance(then, dict):
+        return all(now[name] == then[name] for name in now.keys() & then.keys())
+    return now == then

@@ -1,0 +1,109 @@
+"""Advances many groups of lanes, on threads or on devices, in slices of time.
+
+Between slices the caller sees a state from which the groups can go on. A group's numbers depend on
+its seeds and its quota alone, and not on the slices or on where it runs.
+"""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxregen._backends.group import Group, Quota
+from jaxregen._backends.interface import compiled
+from jaxregen._derive.plan import Plan
+from jaxregen._trace.layout import Values
+
+_SLICE_SECONDS = 0.1
+_FIRST_BLOCKS = 64
+# The most groups that an accelerator takes in one call.
+_MOST_AT_ONCE = 4096
+
+
+def part(stack: Any, index: Any) -> Any:
+    """Some groups of a stack."""
+    return jax.tree.map(lambda leaf: leaf[index], stack)
+
+
+def joined(stacks: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *stacks)
+
+
+class Dispatcher:
+    """Groups of one plan. Each has its own values and quota, stacked on a leading axis.
+
+    `origin` is the groups so far, or the seeds of new ones. A core takes `batch` groups in a call.
+    """
+
+    def __init__(
+        self, plan: Plan, values: Values, quotas: Quota, origin: Any, batch: int = 1
+    ) -> None:
+        self._count, devices = len(quotas.steps), tuple(jax.devices())
+        self._threads = _cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
+        if devices[0].platform != "cpu":
+            # Few sizes, so that few lengths of run have to compile.
+            batch = min(1 << (-(-self._count // len(devices)) - 1).bit_length(), _MOST_AT_ONCE)
+        self._size = batch * len(devices)
+        start, self._advance = compiled(plan, self._size, devices)
+        # The last call is filled up with copies of the last group.
+        places = np.arange(-(-self._count // self._size) * self._size).reshape(-1, self._size)
+        places = np.minimum(places, self._count - 1)
+        self._inputs = [part((values, quotas), index) for index in places]
+        self._stacks = [part(origin, index) for index in places]
+        if not isinstance(origin, Group):
+            pairs = zip(self._inputs, self._stacks, strict=True)
+            self._stacks = [_fetched(start(own, seeds, quota)) for (own, quota), seeds in pairs]
+
+    def groups(self) -> Group:
+        return part(joined(self._stacks), slice(self._count))
+
+    def advance(self, watch: Callable[[Group, Group], bool]) -> None:
+        """Run until every quota is met, or `watch(before, after)` of a slice says to stop."""
+        if len(self._stacks) == 1:
+            blocks = _FIRST_BLOCKS
+            while blocks:
+                before, (self._stacks[0], blocks) = self._stacks[0], self._slice(0, blocks)
+                blocks *= not watch(before, self._stacks[0])
+            return
+        # Processes must make the same calls in the same order, which one thread does.
+        with ThreadPoolExecutor(min(self._threads, len(self._stacks))) as pool:
+            pending = {
+                pool.submit(self._slice, i, _FIRST_BLOCKS): i for i in range(len(self._stacks))
+            }
+            try:
+                while pending:
+                    wait(pending, return_when=FIRST_COMPLETED)
+                    done = next(future for future in pending if future.done())
+                    index = pending.pop(done)
+                    before, (self._stacks[index], blocks) = self._stacks[index], done.result()
+                    if blocks:
+                        pending[pool.submit(self._slice, index, blocks)] = index
+                    if watch(before, self._stacks[index]):
+                        return
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _slice(self, index: int, blocks: int) -> tuple[Group, int]:
+        """The groups after `blocks` more blocks, and how many to run next; 0 if they are done."""
+        values, quotas = self._inputs[index]
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            each = np.full(self._size, blocks, np.int64)
+            after, more = _fetched(self._advance(values, self._stacks[index], quotas, each))
+        # Clocks differ between processes, and all of them must stop after the same call.
+        seconds = time.perf_counter() - began if jax.process_count() == 1 else 0.0
+        pace = min(_SLICE_SECONDS / seconds, 64) if seconds else 2 if blocks < 4096 else 1
+        return after, max(1, int(blocks * pace)) if more.any() else 0
+
+
+def _fetched(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1

@@ -1,0 +1,41 @@
+"""Runs a model again on the random numbers of a stored run, to see if it gives the stored sums."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxregen._backends.group import WIDTH, Group, block_steps
+from jaxregen._backends.interface import compiled
+from jaxregen._run.dispatcher import part
+from jaxregen._run.run import Effort, Run
+
+# A few seconds of work.
+_MOST_STEPS = 2**25
+
+
+def reproduces(run: Run, stored: Group, efforts: Sequence[Effort]) -> bool | None:
+    """Whether the groups that there is time for come out as stored; None if there is none."""
+    steps = np.cumsum(stored.block) * block_steps(run.plan) * WIDTH
+    affordable = np.flatnonzero(steps <= _MOST_STEPS)
+    if not stored.block[affordable].any():
+        return None
+    return all(_reproduces(run, stored, efforts, int(index)) for index in affordable)
+
+
+def _reproduces(run: Run, stored: Group, efforts: Sequence[Effort], index: int) -> bool:
+    devices = tuple(jax.devices())
+    start, advance = compiled(run.plan, len(devices), devices)
+    every = np.full(len(devices), index)
+    values = jax.tree.map(lambda leaf: np.stack([leaf] * len(devices)), run.values)
+    quotas, goal = [part(effort.quotas(run.plan), every) for effort in efforts], part(stored, every)
+    groups = start(values, goal.seeds, quotas[0])
+    for quota in quotas:
+        groups = advance(values, groups, quota, goal.block - np.asarray(groups.block))[0]
+    found, wanted = (
+        jax.tree.leaves((g.tally.channels, g.lane_state.state)) for g in (groups, goal)
+    )
+    return all(
+        np.allclose(one, other, 1e-9, 1e-9 * np.abs(other[np.isfinite(other)]).max(initial=0))
+        for one, other in zip(found, (leaf.astype(float) for leaf in wanted), strict=True)
+    )

@@ -1,0 +1,204 @@
+"""A simulation of many lanes: on the host, where it can be taken further, or inside a trace."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._backends.group import WIDTH, Group, Quota, block_steps
+from jaxregen._backends.interface import compiled, run_whole
+from jaxregen._backends.stream import lane_seeds
+from jaxregen._derive.audit import Audit
+from jaxregen._derive.epochs import Epochs
+from jaxregen._derive.lane import Tally
+from jaxregen._derive.plan import Plan
+from jaxregen._run.dispatcher import Dispatcher, joined, part
+from jaxregen._run.failures import explain_failure
+from jaxregen._trace.layout import Values
+from jaxregen._trace.program import STEPS
+
+#: The default limit on a cycle, in steps. An M/M/1 queue at load 0.99 stays far below it.
+PATIENCE = 2**21
+_Sums = TypeVar("_Sums")
+
+
+class Effort(NamedTuple):
+    """How much to simulate, in all: until `steps` steps or `cycles` cycles are counted."""
+
+    lanes: int
+    steps: float = np.inf
+    cycles: float = np.inf
+    patience: float = PATIENCE
+
+    @property
+    def groups(self) -> int:
+        return -(-self.lanes // WIDTH)
+
+    @property
+    def size(self) -> float:
+        return min(self.steps, self.cycles)
+
+    @property
+    def unit(self) -> str:
+        return "cycles" if np.isfinite(self.cycles) else "steps"
+
+    def quotas(self, plan: Plan) -> Quota:
+        """The share of each group, stacked."""
+        index = np.arange(self.groups * WIDTH).reshape(-1, WIDTH)
+        share = np.full(index.shape, np.inf)
+        if np.isfinite(self.cycles):
+            share = self.cycles // self.lanes + (index < self.cycles % self.lanes)
+        cycles = np.where(index < self.lanes, share, 0.0).astype(float)
+        sure_to_end = plan.program.layout.estimator == "batch-means"
+        patience = np.full(self.groups, np.inf if sure_to_end else float(self.patience))
+        return Quota(np.full(self.groups, self.steps / self.lanes), cycles, patience)
+
+
+def _seeds(key: jax.Array, effort: Effort) -> list[Any]:
+    """A group at a time, so that one compiled function serves every number of lanes."""
+    lanes = np.arange(effort.groups * WIDTH, dtype=np.uint32).reshape(-1, WIDTH)
+    return [lane_seeds(key, group) for group in lanes]
+
+
+def _repeated(values: Sequence[Values], count: int) -> Values:
+    return jax.tree.map(lambda *leaves: np.repeat(np.stack(leaves), count, axis=0), *values)
+
+
+class Run:
+    """A simulation on the host, in float64."""
+
+    def __init__(self, plan: Plan, values: Values, key: jax.Array) -> None:
+        self.plan, self.values, self.key = plan, values, key
+        #: The groups, stacked; None before the first `advance`.
+        self.groups: Any = None
+        #: Each effort asked for so far. The last may be unfinished.
+        self.efforts: list[Effort] = []
+        #: Called between slices, with a function that gives the groups as they then stand.
+        self.keeper: Callable[[Callable[[], Group]], None] | None = None
+
+    def advance(self, effort: Effort, report: Callable[[float], Any] | None = None) -> Tally:
+        """The tallies, lanes first, after `effort` in all. `report` hears of progress."""
+        origin = np.stack(_seeds(self.key, effort)) if self.groups is None else self.groups
+        values = _repeated([self.values], effort.groups)
+        dispatcher = Dispatcher(self.plan, values, effort.quotas(self.plan), origin)
+        if effort not in self.efforts[-1:]:
+            self.efforts.append(effort)
+
+        def watch(before: Group, after: Group) -> bool:
+            if report is not None:
+                report(_done(after, effort) - _done(before, effort))
+            if after.status.any():
+                return True
+            if self.keeper is not None:
+                self.keeper(dispatcher.groups)
+            return False
+
+        try:
+            dispatcher.advance(watch)
+        finally:
+            self.groups = dispatcher.groups()
+        return self.tally()
+
+    def tally(self) -> Tally:
+        """The tallies, lanes first; or the error that the run has ended in."""
+        self._raise_failure(self.groups, self.efforts[-1])
+        return _by_lane(np, self.groups.tally, self.efforts[-1].lanes)
+
+    def repeat(self, plan: Plan, values: Values, report: Callable[[float], Any] | None) -> Tally:
+        """Another model on the same random numbers, with the same stops on the way."""
+        other = Run(plan, values, self.key)
+        return [other.advance(effort, report) for effort in self.efforts][-1]
+
+    def first_blocks(self, blocks: int, effort: Effort) -> Group:
+        """One group after at most so many blocks, whether or not its cycles have ended."""
+        return part(next(self._one_group([blocks], effort)), 0)
+
+    def snapshots(self, strides: Iterable[int]) -> Iterator[tuple[list[np.ndarray], Tally]]:
+        """The states and the tallies of one group, lanes first, after each of `strides` blocks."""
+        for groups in self._one_group(strides, Effort(WIDTH)):
+            yield _by_lane(np, (groups.lane_state.state, groups.tally), WIDTH)
+
+    def _one_group(self, strides: Iterable[int], effort: Effort) -> Iterator[Group]:
+        devices = tuple(jax.devices())
+        start, advance = compiled(self.plan, len(devices), devices)
+        every = np.zeros(len(devices), int)
+        values = _repeated([self.values], len(devices))
+        quotas = part(effort.quotas(self.plan), every)
+        groups = start(values, np.stack(_seeds(self.key, effort))[every], quotas)
+        for blocks in strides:
+            groups = jax.tree.map(np.asarray, advance(values, groups, quotas, every + blocks)[0])
+            self._raise_failure(groups, effort)
+            yield groups
+
+    def last_states(self, count: int) -> list[np.ndarray]:
+        """The states in which the first lanes were left, in turn if there are fewer, as columns."""
+        leaves = _by_lane(np, self.groups.lane_state.state, count)
+        return [np.moveaxis(leaf[np.arange(count) % len(leaf)], 0, -1) for leaf in leaves]
+
+    def audit(self) -> Audit | None:
+        """Of a run of batch means, with the lanes first."""
+        return _by_lane(np, self.groups.audit, self.efforts[-1].lanes)
+
+    def cycles_within(self, steps: int, most: int) -> float:
+        """The mean number of cycles, up to `most`, that a lane ends in its first `steps`."""
+        effort = Effort(WIDTH, cycles=most * WIDTH)
+        return self.first_blocks(steps // block_steps(self.plan), effort).tally.cycles.mean()
+
+    def epochs(self) -> Epochs:
+        """Over all lanes. Where no regeneration was sampled, the least is above the most."""
+        least, most = self.groups.epochs
+        return Epochs(
+            jax.tree.map(lambda leaf: leaf.min(axis=(0, -1)), least),
+            jax.tree.map(lambda leaf: leaf.max(axis=(0, -1)), most),
+        )
+
+    def longest_cycle(self) -> float:
+        """In steps, to within a block."""
+        return float(self.groups.longest.max())
+
+    def _raise_failure(self, groups: Group, effort: Effort) -> None:
+        if groups.status.any():
+            worst = part(groups, np.argmax(groups.status))
+            raise explain_failure(self.plan, self.values, worst, effort.patience)
+
+
+def advance_together(
+    runs: Sequence[Run], effort: Effort, batch: int, report: Callable[[float], Any]
+) -> None:
+    """Start and finish runs of one plan and key together. A failure stops only its own run."""
+    plan, count = runs[0].plan, effort.groups
+    share = effort.quotas(plan), np.stack(_seeds(runs[0].key, effort))
+    quotas, seeds = joined([share] * len(runs))
+    dispatcher = Dispatcher(
+        plan, _repeated([run.values for run in runs], count), quotas, seeds, batch
+    )
+
+    def watch(before: Group, after: Group) -> bool:
+        report(_done(after, effort) - _done(before, effort))
+        return False
+
+    dispatcher.advance(watch)
+    groups = dispatcher.groups()
+    for index, run in enumerate(runs):
+        run.groups, run.efforts = part(groups, slice(index * count, (index + 1) * count)), [effort]
+
+
+def run_traced(plan: Plan, values: Values, key: jax.Array, effort: Effort) -> tuple[Tally, Any]:
+    """The tallies, lanes first, and a status, under any transformation of JAX."""
+    seeds = jnp.stack(_seeds(key, effort))
+    tally, status = run_whole(plan, values, seeds, effort.quotas(plan))
+    return _by_lane(jnp, tally, effort.lanes), status
+
+
+def _by_lane(xp: Any, sums: _Sums, lanes: int) -> _Sums:
+    def join(leaf: Any) -> Any:
+        return xp.moveaxis(leaf, -1, 1).reshape(len(leaf) * WIDTH, *leaf.shape[1:-1])[:lanes]
+
+    return jax.tree.map(join, sums)
+
+
+def _done(groups: Group, effort: Effort) -> float:
+    tally = groups.tally
+    return float(np.sum(tally.cycles if effort.unit == "cycles" else tally.channels[STEPS]))

@@ -1,0 +1,1 @@
+"""From the sums of lanes to estimates and standard errors."""

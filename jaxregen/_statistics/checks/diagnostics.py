@@ -1,0 +1,58 @@
+"""The cheap checks that every run on the host gets."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxregen._run.run import Run
+from jaxregen._statistics.checks.batches import batch_doubts
+from jaxregen._statistics.checks.intervals import interval_doubts
+from jaxregen._statistics.checks.scores import score_doubts
+from jaxregen._statistics.checks.smoothness import smoothness_doubts
+from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.ratios import Sample
+
+
+def doubts(run: Run, sample: Sample) -> list[Finding]:
+    scored = any(direction.scored for direction in sample.plan.directions)
+    scored |= run.plan.cycles.weighted
+    # A false cycle misleads the score. A pathwise average over lanes does not lean on it.
+    cycles = (f for f in false_epochs(run) if scored or f.kind != "false-regeneration")
+    checks = (interval_doubts, score_doubts, batch_doubts, smoothness_doubts)
+    return [*(finding for check in checks for finding in check(run, sample)), *cycles]
+
+
+def spread(least: Any, most: Any) -> float:
+    """The widest range in a tree of arrays, where that is more than rounding."""
+    widest = 0.0
+    for low, high in zip(jax.tree.leaves(least), jax.tree.leaves(most), strict=True):
+        differs = (low < high) & ~np.isclose(low, high, rtol=1e-9, atol=0)
+        widest = max(widest, np.max(high[differs] - low[differs], initial=0.0))
+    return widest
+
+
+def false_epochs(run: Run) -> Iterator[Finding]:
+    program = run.plan.program
+    if program.layout.runnable(run.values).regenerates_by_construction:
+        return
+    (low, lows), (high, highs) = run.epochs()
+    if any(spread(low[leaf], high[leaf]) for leaf in program.visible(run.values)):
+        yield Finding(
+            "false-regeneration",
+            "A declared regeneration is false: the state is not the same each time, so a cycle "
+            "depends on what the last one carried over, and a score is biased.",
+            "Set `regenerates` only in one state, and draw what is random about the next cycle in "
+            'later steps; or use estimator="batch-means", or models.Split.',
+        )
+    elif not spread(low, high) and spread(lows, highs):
+        yield DERIVATIVE
+
+
+DERIVATIVE = Finding(
+    "derivative-regeneration",
+    "The derivative does not regenerate: the tangent of the state differs from one regeneration to "
+    "the next (Glasserman and Glynn 1992, Example 3.1), so IPA may not converge.",
+    'Set `regenerates` only where a small change of a parameter would too, or use method="fd".',
+)

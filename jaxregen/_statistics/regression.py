@@ -1,0 +1,79 @@
+"""Takes out of each lane's sums what its control variates explain.
+
+A lane is corrected with coefficients fitted to the other lanes. Those are independent of its own
+controls, so the correction has mean 0 exactly (Nelson 1990, splitting), and the corrected lanes go
+through the same ratio estimator and jackknife as plain ones.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from jaxregen._derive.lane import Tally
+from jaxregen._trace.program import STEPS
+
+_LANES_FOR_EACH = 6
+# A lane that pins its own fit this much shows tails too heavy for a regression.
+_LEVERAGE = 0.8
+# A control this many standard errors from 0 does not have the mean that it should.
+_OFF_CENTRE = 6
+
+
+def norm(rows: Any) -> Any:
+    """The root of the sum of squares along the first axis, without underflow or overflow."""
+    largest = abs(rows).max(axis=0, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        return largest[0] * ((rows / (largest + (largest == 0))) ** 2).sum(axis=0) ** 0.5
+
+
+def corrected(xp: Any, tally: Tally, exact: Collection[int] = ()) -> Tally:
+    """The tally with less noise; or as it is, where the controls are not safe to use.
+
+    Only the channels in `exact` may be left with no noise at all. Any other has a branch that the
+    run may not have taken, and a perfect fit says nothing about that.
+    """
+    lanes = len(tally.cycles)
+    if not tally.controls:
+        return tally
+    controls = xp.concatenate(tally.controls, axis=1)[:, : lanes // _LANES_FOR_EACH]
+    with np.errstate(all="ignore"):
+        spread = norm(controls - controls.mean(axis=0, keepdims=True))[None] / lanes**0.5
+        controls = xp.where((spread > 0) & xp.isfinite(spread), controls / spread, 0.0)
+    mean = controls.mean(axis=0, keepdims=True)
+    centred = controls - mean
+    tolerance = float(np.finfo(controls.dtype).eps) ** 0.5
+    fit = xp.linalg.pinv(centred.T @ centred, rtol=tolerance, hermitian=True) @ centred.T
+    leverage = 1 / lanes + (centred * fit.T).sum(axis=1, keepdims=True)
+    safe = (leverage.max() < _LEVERAGE) & (abs(mean) * lanes**0.5 < _OFF_CENTRE).all()
+    own = (controls * fit.T).sum(axis=1, keepdims=True) / xp.maximum(1 - leverage, 1 - _LEVERAGE)
+
+    def less_noise(flat: Any) -> Any:
+        deviations = flat - flat.mean(axis=0, keepdims=True)
+        slopes = fit @ deviations
+        explained = controls @ slopes - own * (deviations - centred @ slopes)
+        return xp.where(safe, flat - explained, flat)
+
+    steps = tally.channels[STEPS][:, None]
+    calm_steps = less_noise(steps)
+
+    def correct(channel: int, sums: Any) -> Any:
+        flat = sums.reshape(lanes, -1)
+        calm = less_noise(flat)
+        if channel not in exact:
+            noise = _noise(flat, steps)
+            perfect = norm(_noise(calm, calm_steps)) < tolerance * norm(noise)
+            calm = calm + xp.where(perfect[None], noise, 0.0)
+        return calm.reshape(sums.shape)
+
+    channels, *slopes = (
+        {channel: correct(channel, sums) for channel, sums in each.items()}
+        for each in (tally.channels, *tally.slopes)
+    )
+    return tally._replace(channels=channels, slopes=slopes)
+
+
+def _noise(sums: Any, steps: Any) -> Any:
+    """What each lane has beyond its share by steps."""
+    with np.errstate(invalid="ignore"):
+        return sums - sums.sum(axis=0, keepdims=True) * (steps / steps.sum())

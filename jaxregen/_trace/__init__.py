@@ -1,0 +1,1 @@
+"""The graph of a step, and what can be read from it."""

@@ -1,0 +1,176 @@
+"""A traced function as a flat list of operations, which the engine analyses and rearranges."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxregen._base.component import is_traced
+from jaxregen._base.markers import FROZEN, OUTCOME, UNIFORM
+from jaxregen._base.types import Known, Node
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Op:
+    """One primitive applied to nodes, which are numbers that stand for arrays."""
+
+    primitive: Any
+    params: Mapping[str, Any]
+    inputs: tuple[Node, ...]
+    outputs: tuple[Node, ...]
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    def stops_tangent(self, scored: bool) -> bool:
+        return self.primitive is FROZEN or (scored and self.primitive is OUTCOME)
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        if self.primitive in (OUTCOME, FROZEN):
+            return list(arguments)
+        result = self.primitive.bind(*arguments, **self.primitive.get_bind_params(self.params))
+        return list(result) if self.primitive.multiple_results else [result]
+
+
+class Graph:
+    """`function` traced on abstract `arguments`, with jit calls inlined and repeats merged.
+
+    `inputs` and `outputs` are the function's arguments and result with nodes for leaves.
+    `uniforms` are further inputs: one node for each call of `uniform()` by a law.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        self._clear()
+        inputs = [self._node(aval) for aval in closed.in_avals]
+        self.inputs: Any = jax.tree.structure(arguments).unflatten(inputs)
+        self.outputs: Any = jax.tree.structure(result).unflatten(self._inline(closed, inputs))
+
+    def _clear(self) -> None:
+        self.avals: list[Any] = []
+        self.constants: dict[int, Any] = {}
+        self.ops: list[Op] = []
+        self.uniforms: list[int] = []
+        self.producer: dict[Node, Op] = {}
+        #: The nodes that the function passed to `stop_gradient`, which is left out of `ops`.
+        self.stopped: set[Node] = set()
+        self._seen: dict[Any, Any] = {}
+
+    def needed(self, targets: Any, known: Iterable[Node] = ()) -> list[Op]:
+        """The operations, in order, that compute `targets` from the `known` nodes."""
+        known = set(known)
+        wanted = set(jax.tree.leaves(targets)) - known
+        ops = []
+        for op in reversed(self.ops):
+            if not wanted.isdisjoint(op.outputs):
+                ops.append(op)
+                wanted.update(node for node in op.inputs if node not in known)
+        return ops[::-1]
+
+    def evaluate(
+        self, targets: Any, values: Known, apply: Callable[..., list[Any]] = Op.__call__
+    ) -> Any:
+        """The arrays of a tree of nodes. `values` holds the known nodes, and gains the rest."""
+        values.update(self.constants)
+        for op in self.needed(targets, values):
+            results = apply(op, *(values[node] for node in op.inputs))
+            values.update(zip(op.outputs, results, strict=True))
+        return jax.tree.map(values.__getitem__, targets)
+
+    def downstream(self, sources: Any, held: Iterable[Node] = ()) -> set[Node]:
+        """`sources`, and every node that depends on them other than through the nodes `held`."""
+        reached, held = set(jax.tree.leaves(sources)), set(held)
+        for op in self.ops:
+            if not reached.isdisjoint(op.inputs):
+                reached.update(node for node in op.outputs if node not in held)
+        return reached
+
+    def is_float(self, node: Node) -> bool:
+        return jax.numpy.issubdtype(self.avals[node].dtype, np.floating)
+
+    def number(self, node: Node) -> float | None:
+        """The value of a node that is one constant throughout."""
+        op = self.producer.get(node)
+        if op is not None and op.name in ("convert_element_type", "broadcast_in_dim"):
+            return self.number(op.inputs[0])
+        if node not in self.constants or is_traced(self.constants[node]):
+            return None
+        value = np.asarray(self.constants[node])
+        alike = value.size and value.dtype.kind in "fiub" and np.all(value == value.flat[0])
+        return float(value.flat[0]) if alike else None
+
+    def _node(self, aval: Any) -> int:
+        self.avals.append(aval)
+        return len(self.avals) - 1
+
+    def _constant(self, value: Any, aval: Any) -> int:
+        small = aval.size <= 4096 and not is_traced(value)
+        key = (aval, np.asarray(value).tobytes()) if small else id(value)
+        if key not in self._seen:
+            self._seen[key] = self._node(aval)
+            self.constants[self._seen[key]] = value
+        return self._seen[key]
+
+    def _inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        nodes = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            nodes[var] = self._constant(value, var.aval)
+        return self._equations(jaxpr, nodes)
+
+    def _equations(self, jaxpr: Any, nodes: dict[Any, int]) -> list[int]:
+        def read(var: Any) -> int:
+            return self._constant(var.val, var.aval) if isinstance(var, Literal) else nodes[var]
+
+        for equation in jaxpr.eqns:
+            arguments = tuple(read(var) for var in equation.invars)
+            if equation.primitive.name == "jit" and equation.params["name"] == FROZEN.name:
+                results = self._add(equation.replace(primitive=FROZEN, params={}), arguments)
+            elif equation.primitive.name == "jit":
+                results = self._inline(equation.params["jaxpr"], arguments)
+            elif equation.primitive.name == "custom_jvp_call" and callee(equation.params) == "relu":
+                # Its own rule would hide the ties of the max inside.
+                results = self._inline(equation.params["call_jaxpr"], arguments)
+            elif equation.primitive.name == "stop_gradient":
+                results = arguments  # The gradient wanted is that of the system as it runs.
+                self.stopped.update(arguments)
+            else:
+                results = self._add(equation, arguments)
+            nodes.update(zip(equation.outvars, results, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def _add(self, equation: Any, inputs: tuple[Node, ...]) -> Sequence[int]:
+        key = (equation.primitive, inputs, tuple(equation.params.items()))
+        if key not in self._seen:
+            outputs = self._seen[key] = tuple(self._node(var.aval) for var in equation.outvars)
+            if equation.primitive is UNIFORM:
+                self.uniforms.extend(outputs)
+            else:
+                self.ops.append(Op(equation.primitive, equation.params, inputs, outputs))
+                self.producer.update(dict.fromkeys(outputs, self.ops[-1]))
+        return self._seen[key]
+
+
+class Body(Graph):
+    """What a call, a branch or a loop runs. Its `inputs` and `outputs` are flat lists."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self._clear()
+        nodes = {var: self._node(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)}
+        self.inputs = list(nodes.values())
+        self.outputs = self._equations(jaxpr, nodes)
+
+
+def callee(params: Mapping[str, Any]) -> str | None:
+    """The name of the function that an operation calls, if it is a call."""
+    inner = params.get("call_jaxpr")
+    return getattr(inner, "jaxpr", inner).debug_info.func_name if inner else params.get("name")
+
+
+def assign(nodes: Any, arrays: Any) -> dict[int, Any]:
+    """Pair a tree of nodes with a matching tree of arrays."""
+    return dict(zip(jax.tree.leaves(nodes), jax.tree.leaves(arrays), strict=True))

@@ -1,0 +1,210 @@
+"""A few steps of a program in NumPy, on chosen uniforms, for checks that must not compile.
+
+Every array has one more axis than its node, at the back: the lanes, or 1 if they all agree.
+"""
+
+import functools
+import string
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+from scipy import special
+
+from jaxregen._base.types import Known
+from jaxregen._trace.graph import Graph, Op, assign
+from jaxregen._trace.layout import Values
+
+#: The least uniform of the stream, and the distance of the greatest from 1.
+EDGE = 2.0**-53
+
+
+def _divide(top: Any, bottom: Any) -> Any:
+    return top / bottom if top.dtype.kind == "f" else np.trunc(top / bottom)
+
+
+def _select(which: Any, *cases: Any) -> Any:
+    chosen = cases[0]
+    for index, case in enumerate(cases[1:], 1):
+        chosen = np.where(which if which.dtype == bool else which == index, case, chosen)
+    return chosen
+
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    name: getattr(np, name)
+    for name in """abs add cbrt ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt
+    square tan tanh""".split()  # noqa: SIM905
+} | {
+    "add_any": np.add,
+    "and": np.bitwise_and,
+    "clamp": lambda low, x, high: np.clip(x, low, high),
+    "convert_element_type": np.asarray,
+    "copy": np.asarray,
+    "div": _divide,
+    "eq": np.equal,
+    "erf": special.erf,
+    "erf_inv": special.erfinv,
+    "erfc": special.erfc,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "jaxregen_frozen": np.asarray,
+    "jaxregen_outcome": np.asarray,
+    "le": np.less_equal,
+    "lgamma": special.gammaln,
+    "logistic": special.expit,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "pow": np.power,
+    "rem": np.fmod,
+    "round": np.round,
+    "rsqrt": lambda x: x**-0.5,
+    "select_n": _select,
+    "sub": np.subtract,
+    "xor": np.bitwise_xor,
+}
+_REDUCTIONS: dict[str, Callable[..., Any]] = {
+    "reduce_and": np.all,
+    "reduce_max": np.max,
+    "reduce_min": np.min,
+    "reduce_or": np.any,
+    "reduce_prod": np.prod,
+    "reduce_sum": np.sum,
+}
+
+
+class Stepper:
+    """Computes `targets`, a tree of nodes of `graph`, from a state and uniforms."""
+
+    def __init__(self, graph: Graph, values: Values, targets: Any) -> None:
+        self._graph, self._targets = graph, targets
+        fixed = assign(graph.inputs[0], values) | graph.constants
+        self._known = {node: np.asarray(array)[..., None] for node, array in fixed.items()}
+        varying = graph.downstream((graph.inputs[1], graph.uniforms))
+        ops = graph.needed(targets)
+        self._apply([op for op in ops if op.outputs[0] not in varying], self._known)
+        self._ops = [op for op in ops if op.outputs[0] in varying]
+
+    def __call__(self, state: Sequence[np.ndarray], uniforms: Sequence[np.ndarray]) -> Any:
+        graph, lanes = self._graph, uniforms[0].shape[-1]
+        known = self._known | dict(
+            zip([*graph.inputs[1], *graph.uniforms], [*state, *uniforms], strict=True)
+        )
+        self._apply(self._ops, known)
+        return jax.tree.map(lambda node: _widened(known[node], lanes), self._targets)
+
+    def _apply(self, ops: list[Op], known: Known) -> None:
+        avals = self._graph.avals
+        with np.errstate(all="ignore"):
+            for op in ops:
+                results = _results(op, [known[node] for node in op.inputs], avals[op.outputs[0]])
+                for node, result in zip(op.outputs, results, strict=True):
+                    result = np.asarray(result, avals[node].dtype)
+                    if result.shape[:-1] != avals[node].shape:
+                        result = np.broadcast_to(result, (*avals[node].shape, result.shape[-1]))
+                    known[node] = result
+
+
+def can_step(graph: Graph, targets: Any) -> bool:
+    """False if an extreme input might keep a loop going, or would reach code outside JAX."""
+    names = {name for op in graph.needed(targets) for name in primitives_in(op)}
+    return not any(name == "while" or "callback" in name or "random" in name for name in names)
+
+
+def primitives_in(op: Any) -> set[str]:
+    """The name of an operation, and of all that it calls."""
+    inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
+    return {op.primitive.name}.union(*map(primitives_in, inner))
+
+
+def fresh_uniforms(graph: Graph, random: np.random.Generator, lanes: int) -> list[np.ndarray]:
+    shapes = (graph.avals[node].shape for node in graph.uniforms)
+    return [random.uniform(EDGE, 1 - EDGE, (*shape, lanes)) for shape in shapes]
+
+
+def _widened(array: np.ndarray, lanes: int) -> np.ndarray:
+    wide = array.shape[-1] == lanes
+    return array if wide else np.broadcast_to(array, (*array.shape[:-1], lanes))
+
+
+def _results(op: Op, arrays: list[np.ndarray], aval: Any) -> Sequence[Any]:
+    name, params = op.name, op.params
+    if name in _ELEMENTWISE:
+        return [_ELEMENTWISE[name](*arrays)]
+    if name in _REDUCTIONS and arrays[0].size:
+        return [_REDUCTIONS[name](arrays[0], axis=tuple(params["axes"]))]
+    lanes = max((array.shape[-1] for array in arrays), default=1)
+    x = arrays[0] if arrays else np.zeros(1)
+    match name:
+        case "integer_pow":
+            return [x ** params["y"]]
+        case "broadcast_in_dim":
+            sizes = dict(zip(params["broadcast_dimensions"], x.shape, strict=False))
+            return [x.reshape(*(sizes.get(axis, 1) for axis in range(aval.ndim)), lanes)]
+        case "reshape" | "squeeze" if name == "squeeze" or params["dimensions"] is None:
+            return [x.reshape(*aval.shape, lanes)]
+        case "transpose":
+            return [x.transpose(*params["permutation"], aval.ndim)]
+        case "rev":
+            return [np.flip(x, tuple(params["dimensions"]))]
+        case "slice":
+            strides = params["strides"] or [1] * aval.ndim
+            return [x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+        case "concatenate":
+            return [np.concatenate([_widened(a, lanes) for a in arrays], params["dimension"])]
+        case "stack":
+            return [np.stack([_widened(a, lanes) for a in arrays], params["axis"])]
+        case "unstack":
+            return list(np.moveaxis(x, params["axis"], 0))
+        case "split":
+            return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "iota":
+            return [np.indices(aval.shape)[params["dimension"]][..., None]]
+        case "argmax" | "argmin":
+            return [getattr(np, name)(x, axis=params["axes"][0])]
+        case "cumsum" if not params["reverse"]:
+            return [np.cumsum(x, params["axis"])]
+        case "dot_general":
+            return [_product(arrays[0], arrays[1], params["dimension_numbers"])]
+        case "dynamic_slice":
+            return [_window(x, arrays[1:], aval.shape)]
+        case "gather" if x.ndim == 2 and tuple(params["slice_sizes"]) == (1,):
+            places = np.clip(arrays[1][..., 0, :], 0, len(x) - 1)
+            return [x[places, np.arange(x.shape[-1])].reshape(*aval.shape, lanes)]
+    axes = tuple(None if array.shape[-1] == 1 else -1 for array in arrays)
+    plain = [array[..., 0] if array.shape[-1] == 1 else array for array in arrays]
+    return _in_jax(op, axes, lanes)(*plain)
+
+
+@functools.lru_cache(maxsize=1024)
+def _in_jax(op: Op, axes: tuple[int | None, ...], lanes: int) -> Callable[..., Any]:
+    """A rare operation is compiled on its own."""
+    return jax.jit(jax.vmap(op.__call__, in_axes=axes, out_axes=-1, axis_size=lanes))
+
+
+def _window(x: np.ndarray, starts: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    grids = np.indices(shape, sparse=True)
+    places = (
+        grid[..., None] + np.clip(start, 0, length - size)
+        for grid, start, length, size in zip(grids, starts, x.shape, shape, strict=False)
+    )
+    return x[(*places, np.arange(x.shape[-1]))]
+
+
+def _product(left: np.ndarray, right: np.ndarray, numbers: Any) -> np.ndarray:
+    (summed, others), (shared, partners) = numbers
+    first = list(string.ascii_lowercase[: left.ndim - 1])
+    second = list(string.ascii_uppercase[: right.ndim - 1])
+    for mine, theirs in zip([*summed, *shared], [*others, *partners], strict=True):
+        second[theirs] = first[mine]
+    free = [axis for axis in first + second if (axis in first) != (axis in second)]
+    kept = "".join([first[axis] for axis in shared] + free)
+    return np.einsum(f"{''.join(first)}...,{''.join(second)}...->{kept}...", left, right)

@@ -1,0 +1,206 @@
+"""A model taken apart into its structure, which is hashable, and its numbers."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.core
+import numpy as np
+
+from jaxregen._base.component import Component, as_declared, is_fixed
+from jaxregen._base.errors import ArgumentError, ModelError
+from jaxregen._model.model import Model
+
+
+class Values(NamedTuple):
+    """The numbers of a model: those with a gradient, and the other arrays."""
+
+    parameters: tuple[Any, ...]
+    data: tuple[Any, ...]
+
+
+class Slot(NamedTuple):
+    """One array of a model, and its position among the model's leaves."""
+
+    name: str
+    position: int
+    shape: tuple[int, ...]
+    kind: str
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Cycles(NamedTuple):
+    """What an estimator has made of a model's cycles."""
+
+    #: Whether the state from `start` begins one. If not, the first is left out.
+    begin_at_start: bool = False
+    #: Whether the score runs on through one more, as the lag window of batch means needs.
+    lag_window: bool = False
+    #: Whether each lane has a warm-up of its own length.
+    staggered: bool = False
+    #: Whether the measures carry weights that start afresh with each, as a score does.
+    weighted: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All of a model but its numbers. Models with one layout share their compiled code."""
+
+    treedef: Any
+    static: tuple[tuple[type, Any], ...]
+    parameters: tuple[Slot, ...]
+    data: tuple[Slot, ...]
+    #: Each makes a model from the last, and from so many of the settings at the end of `data`.
+    wrappers: tuple[tuple[Callable[..., Model], int], ...] = ()
+    #: Whether the model may take any path that has the right law. See `Record.any_path`.
+    any_path: bool = False
+    cycles: Cycles = dataclasses.field(default_factory=Cycles)
+
+    @property
+    def estimator(self) -> str:
+        outermost = self.wrappers[-1][0] if self.wrappers else None
+        return getattr(outermost, "estimator", "regenerative")
+
+    def build(self, values: Values) -> Any:
+        leaves = [leaf for _, leaf in self.static]
+        slots = self.parameters + self.data
+        for slot, value in zip(slots, values.parameters + values.data, strict=True):
+            if slot.position >= 0:
+                leaves[slot.position] = value
+        return self.treedef.unflatten(leaves)
+
+    def runnable(self, values: Values) -> Model:
+        """The model that the engine runs: the user's, inside its wrappers."""
+        model, first = self.build(values), sum(slot.position >= 0 for slot in self.data)
+        for wrapper, count in self.wrappers:
+            model, first = wrapper(model, *values.data[first : first + count]), first + count
+        return model
+
+    def shaped(self, entries: dict[int, Any]) -> Any:
+        """A tree in the model's shape with an entry at some parameters, and None elsewhere."""
+        leaves = [None] * len(self.static)
+        for index, entry in entries.items():
+            leaves[self.parameters[index].position] = entry
+        return self.treedef.unflatten(leaves)
+
+    def spans(self, parameters: Sequence[int]) -> dict[int, slice]:
+        """Where each of `parameters` lies in one flat vector of them all."""
+        ends = np.cumsum([0, *(self.parameters[index].size for index in parameters)]).tolist()
+        return {index: slice(ends[i], ends[i + 1]) for i, index in enumerate(parameters)}
+
+    def join(self, parameters: Sequence[int], values: Values) -> np.ndarray:
+        return np.concatenate([[], *(np.ravel(values.parameters[index]) for index in parameters)])
+
+    def split(self, parameters: Sequence[int], flat: Any) -> dict[int, Any]:
+        """The last axis of `flat`, cut into `parameters` and given their shapes."""
+        return {
+            index: flat[..., span].reshape(flat.shape[:-1] + self.parameters[index].shape)[()]
+            for index, span in self.spans(parameters).items()
+        }
+
+    def elements(self, parameters: Sequence[int]) -> list[str]:
+        """The name of each place in that vector."""
+        slots = (self.parameters[index] for index in parameters)
+        return [indexed(slot.name, part) for slot in slots for part in np.ndindex(slot.shape)]
+
+    def names(self, mask: int) -> list[str]:
+        """The parameters whose bits are set in `mask`."""
+        return [slot.name for index, slot in enumerate(self.parameters) if mask >> index & 1]
+
+
+def indexed(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def take_apart(model: Model) -> tuple[Layout, Values]:
+    if not isinstance(model, Model):
+        raise ArgumentError(f"Expected an instance of jaxregen.Model, but got {model!r}.")
+    static: list[tuple[type, Any]] = []
+    slots: tuple[list[Slot], list[Slot]] = ([], [])
+    arrays: tuple[list[Any], list[Any]] = ([], [])
+    leaves = (entry for entry in _walk(model) if jax.tree_util.all_leaves([entry.node]))
+    for position, (name, leaf, field, frozen) in enumerate(leaves):
+        leaf = as_declared(leaf, field)
+        if not isinstance(leaf, float | np.floating | np.ndarray | jax.Array):
+            static.append((type(leaf), _hashable(name, leaf)))
+            continue
+        static.append((type(None), None))
+        leaf = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+        floating = jax.numpy.issubdtype(leaf.dtype, np.floating)
+        if floating and isinstance(leaf, np.ndarray):
+            leaf = leaf.astype(float)
+        group = 0 if floating and not frozen else 1
+        slots[group].append(Slot(name, position, leaf.shape, "f" if floating else leaf.dtype.name))
+        arrays[group].append(leaf)
+    layout = Layout(jax.tree.structure(model), tuple(static), tuple(slots[0]), tuple(slots[1]))
+    return layout, Values(tuple(arrays[0]), tuple(arrays[1]))
+
+
+def wrapped(
+    layout: Layout, values: Values, wrapper: Callable[..., Model], *settings: Any
+) -> tuple[Layout, Values]:
+    """Run a model inside `wrapper`. Its gradients keep their shape, and `settings` are traced."""
+    data = layout.data + tuple(Slot("a setting", -1, np.shape(x), "f") for x in settings)
+    cycles = Cycles(*map(max, layout.cycles, getattr(wrapper, "cycles", Cycles())))
+    wrappers = (*layout.wrappers, (wrapper, len(settings)))
+    layout = dataclasses.replace(layout, data=data, wrappers=wrappers, cycles=cycles)
+    return layout, values._replace(data=values.data + tuple(np.asarray(x, float) for x in settings))
+
+
+def length_of(values: Values) -> float:
+    """The length of a batch, which is the last setting of a run of batch means."""
+    return float(values.data[-1])
+
+
+def with_length(values: Values, length: float) -> Values:
+    return values._replace(data=(*values.data[:-1], np.float64(length)))
+
+
+def leaf_names(model: Model) -> list[str]:
+    return [entry.name for entry in _walk(model) if jax.tree_util.all_leaves([entry.node])]
+
+
+def components(model: Model) -> Iterator[tuple[str, Component]]:
+    """Every law and model inside `model` with its name, the inner ones first."""
+    return ((entry.name, entry.node) for entry in _walk(model) if isinstance(entry.node, Component))
+
+
+class _Entry(NamedTuple):
+    name: str
+    node: Any
+    field: dataclasses.Field | None
+    frozen: bool
+
+
+def _walk(
+    node: Any, name: str = "", field: dataclasses.Field | None = None, frozen: bool = False
+) -> Iterator[_Entry]:
+    """Every node of a tree, children first, with the field of a module that holds it."""
+    fields = {f.name: f for f in dataclasses.fields(node)} if isinstance(node, eqx.Module) else {}
+    for key, child in _children(node):
+        own = fields.get(getattr(key, "name", ""), field)
+        label = (name + jax.tree_util.keystr((key,))).removeprefix(".")
+        yield from _walk(child, label, own, frozen or is_fixed(own))
+    yield _Entry(name, node, field, frozen)
+
+
+def _children(node: Any) -> Sequence[tuple[Any, Any]]:
+    flat, _ = jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda other: other is not node)
+    return [(path[0], child) for path, child in flat if path]
+
+
+def _hashable(name: str, leaf: Any) -> Any:
+    try:
+        hash(leaf)
+    except TypeError:
+        raise ModelError(
+            f"The field {name} holds a {type(leaf).__name__}, which is neither an array nor "
+            "hashable. Store it as an array or a tuple."
+        ) from None
+    return leaf

@@ -1,0 +1,155 @@
+"""Finds the kinks that a parameter meets while the outcomes of the draws are held fixed.
+
+A rate such as min(n * mu, cap) puts a kink in the log-density. Where its two sides tie, the score
+is one-sided. Where a continuous draw moves one side past the other, the score is right, but its own
+derivative misses the curvature that lies in the kink.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxregen._base.markers import FROZEN, OUTCOME
+from jaxregen._base.types import Known, Node
+from jaxregen._trace.continuity import flow_of, union
+from jaxregen._trace.graph import Graph, Op, assign
+from jaxregen._trace.layout import Values
+from jaxregen._trace.program import Program
+from jaxregen._trace.steepness import history
+from jaxregen._trace.ties import KINKS, has_kink, slack, ties_of
+
+_IN_NUMPY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative}
+
+
+class Kink(NamedTuple):
+    op: Op
+    #: Those that move it, as bits.
+    parameters: int
+    #: Whether it depends on the parameters alone.
+    standing: bool
+    #: Whether it depends on a continuous draw, of this step or an earlier one.
+    smeared: bool
+
+
+@functools.lru_cache(maxsize=128)
+def scored_kinks(program: Program) -> tuple[Kink, ...]:
+    graph, flow = program.step, flow_of(program, True)
+    draws = [op for op in graph.ops if op.primitive is OUTCOME]
+    held = [op.outputs[0] for op in graph.ops if op.primitive in (OUTCOME, FROZEN)]
+    targets = [*program.channels, graph.outputs.log_density]
+    live = set(history(graph, targets, [*held, *graph.stopped]))
+    smeared = _spread(graph, [op.outputs[0] for op in draws if not op.params["discrete"]])
+    return tuple(
+        Kink(op, moved, flow.varying.isdisjoint(op.inputs), not smeared.isdisjoint(op.inputs))
+        for op in history(graph, targets, held)
+        if (moved := union(flow.nodes[node] for node in op.inputs).smooth)
+        if (has_kink(op) and not _stays(program, op)) or _is_root_of_square(program, op)
+        if op in live or not _is_shift(graph, op)
+    )
+
+
+def tying(program: Program, values: Values | None = None) -> int:
+    """The parameters, as bits, whose score may be one-sided; anywhere, or at these `values`."""
+    watched, found = ties_of(program).watched, 0
+    for kink in scored_kinks(program):
+        if kink.op in watched and (values is None or may_tie(program, values, kink)):
+            found |= kink.parameters
+    return found
+
+
+def standing_ties(program: Program, values: Values) -> int:
+    """The parameters that are at a tie whatever the state, which takes no run to see."""
+    kinks = (kink for kink in scored_kinks(program) if kink.standing and kink.op.name in KINKS)
+    tied = (kink.parameters for kink in kinks if may_tie(program, values, kink))
+    return functools.reduce(int.__or__, tied, 0)
+
+
+def hidden_ties(program: Program) -> int:
+    """The parameters whose score may meet a tie at which JAX's rule holds, and not ours."""
+    kinks = (k for k in scored_kinks(program) if k.op.name not in KINKS and has_kink(k.op))
+    return functools.reduce(int.__or__, (k.parameters for k in kinks if not k.smeared), 0)
+
+
+def may_tie(program: Program, values: Values, kink: Kink) -> bool:
+    """False only for a max, min or abs of the parameters alone that has no tie to break."""
+    if not kink.standing or kink.op.name not in KINKS:
+        return True
+    if not (tied := _tied(program.step, values, kink.op)).any():
+        return False
+    # Sides that stay equal as the parameters move, as 0 * a and 0 * b do, make no kink.
+    shifts, nearby = np.random.default_rng(0), []
+    for here in values.parameters:
+        scale = np.where(here == 0, 1.0, here)
+        nearby.append(here + scale * shifts.uniform(1e-5, 1e-3, np.shape(here)))
+    return bool(np.any(tied > _tied(program.step, Values(tuple(nearby), values.data), kink.op)))
+
+
+def _tied(graph: Graph, values: Values, op: Op) -> np.ndarray:
+    """For each element of the result, the number of branches that tie with the winner."""
+    known: Known = assign(graph.inputs[0], values)
+    with jax.enable_x64(True), np.errstate(invalid="ignore"):
+        sides = [np.asarray(side) for side in graph.evaluate(list(op.inputs), known, _on_host)]
+        if len(sides) == 2:
+            # No slack is above this. Far from a tie, that saves compiling the exact one.
+            terms = [node for each in graph.needed(op.inputs) for node in each.inputs]
+            largest = sum(np.max(np.abs(known[node]), initial=0) for node in (*terms, *op.inputs))
+            if np.all(apart := np.abs(sides[0] - sides[1]) > 1e-6 * largest):
+                return np.zeros(np.shape(apart), int)
+        gap = np.asarray(slack(graph, known, op))
+        if not op.name.startswith("reduce"):
+            return np.asarray(np.abs(sides[0] - sum(sides[1:])) <= gap, int)
+        axes = tuple(op.params["axes"])
+        best = (np.max if op.name == "reduce_max" else np.min)(sides[0], axes, keepdims=True)
+        return np.maximum(np.sum(np.abs(sides[0] - best) <= gap, axes) - 1, 0)
+
+
+def _on_host(op: Op, *arguments: Any) -> list[Any]:
+    """JAX would compile each operation, which is most of the cost of looking for a tie."""
+    if op.name == "convert_element_type":
+        return [np.asarray(arguments[0]).astype(op.params["new_dtype"])]
+    if op.name in _IN_NUMPY:
+        return [_IN_NUMPY[op.name](*map(np.asarray, arguments))]
+    return op(*arguments)
+
+
+def _spread(graph: Graph, sources: list[int]) -> set[int]:
+    """The floats that follow from `sources` by way of floats, in this step or a later one."""
+    reached = set(sources)
+    while True:
+        count = len(reached)
+        for op in graph.ops:
+            if op.primitive is not OUTCOME and not reached.isdisjoint(op.inputs):
+                reached.update(filter(graph.is_float, op.outputs))
+        pairs = zip(graph.inputs[1], graph.outputs.state, strict=True)
+        reached.update([before for before, after in pairs if after in reached])
+        if len(reached) == count:
+            return reached
+
+
+def _stays(program: Program, op: Op) -> bool:
+    """Whether a kink is at 0 in a product whose sign no parameter changes: max(x / scale, 0)."""
+    graph, flow = program.step, flow_of(program, True)
+
+    def keeps_sign(node: Node) -> bool:
+        source = graph.producer.get(node)
+        if not flow.nodes[node].smooth:
+            return True
+        if source is None or source.name not in ("div", "broadcast_in_dim", "convert_element_type"):
+            return False
+        return keeps_sign(source.inputs[0]) and flow.varying.isdisjoint(source.inputs[1:])
+
+    sides = [node for node in op.inputs if graph.number(node) != 0]
+    return op.name in ("max", "min", "abs") and len(sides) == 1 and keeps_sign(sides[0])
+
+
+def _is_root_of_square(program: Program, op: Op) -> bool:
+    powers = flow_of(program, True).zeros[op.outputs[0]].values()
+    return op.name in ("sqrt", "pow") and any(p.folded and p.order == 1 for p in powers)
+
+
+def _is_shift(graph: Graph, op: Op) -> bool:
+    """Whether `op` finds the largest of an array, which softmax takes out and which cancels."""
+    bottom = any(graph.number(node) == -np.inf for node in op.inputs)
+    return op.name == "reduce_max" or (op.name == "max" and bottom)

@@ -1,0 +1,119 @@
+"""Whether a model may run: its requirements hold and it is stable."""
+
+import enum
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.component import requirements_of
+from jaxregen._base.errors import ArgumentError, BoundError, ModelError, StalledError, UnstableError
+from jaxregen._model.draw import OUTGROWN
+from jaxregen._model.model import Model
+from jaxregen._trace.continuity import flow_of
+from jaxregen._trace.graph import assign
+from jaxregen._trace.layout import Values, components, take_apart
+from jaxregen._trace.program import Program, program_of
+from jaxregen.laws import Law
+
+# A load that is 1 but for rounding is 1.
+_FULL = 1 - 1e-9
+
+
+class Status(enum.IntEnum):
+    """How a run ended. Under `jit` nothing can be raised, so a result carries one of these."""
+
+    OK = 0
+    #: The cycles did not end: the model is unstable, or regenerates too rarely.
+    STALLED = 1
+    #: The step made a NaN or an infinity.
+    NOT_FINITE = 2
+    #: The traffic intensity is 1 or more.
+    UNSTABLE = 3
+    #: A requirement of the model or of a law is broken.
+    INVALID = 4
+
+
+def check_requirements(model: Model) -> None:
+    """Raise for a concrete model that breaks a requirement, as one made by `tree_at` can."""
+    for name, component in components(model):
+        for requirement in requirements_of(component):
+            if not np.all(requirement.holds):
+                raise ArgumentError(requirement.explain(f"{name or type(model).__name__}: "))
+
+
+def check_stable(model: Model) -> None:
+    intensity = model.traffic_intensity()
+    if intensity is not None and not np.all(np.asarray(intensity) < _FULL):
+        raise overload(model)
+
+
+def overload(model: Model) -> UnstableError:
+    if np.max(model.traffic_intensity()) <= 1 / _FULL and _may_keep_up(model):
+        return StalledError(
+            "The load is exactly 1. With fixed times the model just keeps up, but it has no slack: "
+            "it never forgets its start, so no cycle ends, and it has no gradient, since the least "
+            "rise in the load, or any randomness in those times, would make a line grow without "
+            "bound. Use finite_horizon for its means, or lower the load."
+        )
+    return UnstableError(model.explain_overload())
+
+
+def _may_keep_up(model: Model) -> bool:
+    """Whether a gap and a service may both be fixed, or nothing random reaches the state."""
+    supports = [part.support() for _, part in components(model) if isinstance(part, Law)]
+    if sum(bool(np.all(low == high)) for low, high in supports) >= 2:
+        return True
+    # A step cannot be traced under `ensure_compile_time_eval`, which holds for one thread.
+    with ThreadPoolExecutor(1) as pool:
+        graph = pool.submit(program_of, take_apart(model)[0]).result().step
+    return graph.downstream(graph.uniforms).isdisjoint(graph.outputs.state)
+
+
+def remedy_for_rarity(model: Model) -> str:
+    """What the model offers for an event that is too rare to see: a sentence to append, or ""."""
+    offers = (p.remedy_for_rare_events() for _, p in components(model) if isinstance(p, Model))
+    return next((f" {offer}" for offer in offers if offer), "")
+
+
+def standing_checks(program: Program, values: Values) -> list[Any]:
+    """The requirements within the step that depend on the parameters alone."""
+    nodes = [node for node, _ in program.standing_checks]
+    return program.step.evaluate(nodes, assign(program.step.inputs[0], values))
+
+
+def broken_check(program: Program, values: Values, check: tuple[int, str]) -> ModelError:
+    node, message = check
+    if message == OUTGROWN:
+        return BoundError(message)
+    mask = flow_of(program, False).nodes[node].any
+    involved = [
+        f"{slot.name} = {np.array2string(np.asarray(value), threshold=8)}"
+        for index, (slot, value) in enumerate(
+            zip(program.layout.parameters, values.parameters, strict=True)
+        )
+        if mask >> index & 1
+    ]
+    where = f" It depends on {', '.join(involved)}." if 0 < len(involved) <= 4 else ""
+    return ModelError(f"In the step, {message.removesuffix('.')}.{where}")
+
+
+def status_before_running(program: Program, values: Values) -> Any:
+    """All the checks that need no simulation, in a form that can be traced."""
+    model = program.layout.build(values)
+    conditions = [r.holds for _, part in components(model) for r in requirements_of(part)]
+    conditions += standing_checks(program, values)
+    valid = jnp.all(jnp.array([True, *map(jnp.all, conditions)]))
+    intensity = program.layout.runnable(values).traffic_intensity()
+    stable = True if intensity is None else jnp.all(jnp.asarray(intensity) < _FULL)
+    status = jnp.where(valid, jnp.where(stable, Status.OK, Status.UNSTABLE), Status.INVALID)
+    return status.astype(jnp.int32)
+
+
+_compiled_status = jax.jit(status_before_running, static_argnums=0)
+
+
+def status_of(program: Program, values: Values) -> Status:
+    return Status(int(_compiled_status(program, values)))

@@ -1,0 +1,1 @@
+"""Event models: clocks, their race, and importance sampling."""

@@ -1,0 +1,156 @@
+"""The clocks of an event model: how they are set, run down and scored."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.component import is_float
+from jaxregen._base.errors import ModelError
+from jaxregen._base.markers import frozen
+from jaxregen._model.draw import Draw
+from jaxregen.laws import Law
+
+#: The reading of a clock that is not set.
+UNSET = -1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """An event, or a vector of events, as it stands in one state.
+
+    Attributes:
+        law: The law of the clock when it is set; or a list, with a law for each event.
+        active: Whether the event can occur. The clock is set when this becomes true and after the
+            event occurs, and is cancelled when this becomes false.
+        speed: How fast the clock runs down. At 0 it keeps its reading, as in pre-emption.
+        boost: For importance sampling, a rate of extra occurrences, which weights make up for.
+        cancellable: False promises that the clock is never cancelled. `steady_state` then scores
+            it by its density, which costs less than its survival function.
+    """
+
+    law: Law | Sequence[Law]
+    active: Any = True
+    speed: Any = 1.0
+    boost: Any = None
+    cancellable: bool = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        own = self.law.batch_shape if isinstance(self.law, Law) else (len(self.law),)
+        return np.broadcast_shapes(own, jnp.shape(self.active), jnp.shape(self.speed))
+
+
+class ClockFamily(NamedTuple):
+    """Neighbouring events of one `Clock` whose laws are of one family, as vectors."""
+
+    name: str
+    span: slice
+    law: Law
+    active: jax.Array
+    #: None if it is always 1.
+    speed: jax.Array | None
+    boost: jax.Array | None
+    cancellable: bool
+
+    @property
+    def size(self) -> int:
+        return self.span.stop - self.span.start
+
+    def part(self, whole: Any, shape: tuple[int, ...]) -> jax.Array:
+        return jnp.broadcast_to(whole, shape).reshape(-1)[self.span]
+
+    def running(self) -> jax.Array:
+        return self.active if self.speed is None else self.active & (self.speed > 0)
+
+    def check_speed(self, draw: Draw) -> None:
+        if self.speed is not None:
+            holds = ~self.active | ((self.speed >= 0) & (self.speed < jnp.inf))
+            draw.require(holds, f"the speed of {self.name!r} must be finite and not negative")
+
+    def time_left(self, reading: jax.Array) -> jax.Array:
+        if self.speed is not None:
+            reading = reading / jnp.where(self.speed > 0, self.speed, 1.0)
+        return jnp.where(self.running(), reading, jnp.inf)
+
+    def used(self, elapsed: jax.Array) -> jax.Array:
+        return jnp.where(self.active, elapsed if self.speed is None else self.speed * elapsed, 0.0)
+
+    def score_survival(self, draw: Draw, age: Any, used: jax.Array, fired: jax.Array) -> None:
+        """Score what a step shows of each clock: it lasted `used` longer, and perhaps ran out.
+
+        The terms telescope to the density of a clock that runs out, and to the survival function
+        of one that is cancelled or outlives the run (Nakayama and Shahabuddin 1998, equation 5).
+        """
+        end = used if age is None else age + used
+        seen = jnp.where(fired, self.law.log_density(end), self.law.log_survival(end))
+        draw.add_score(seen if age is None else seen - self.law.log_survival(age), self.running())
+
+
+def families_of(clocks: Mapping[str, Clock]) -> list[ClockFamily]:
+    if not isinstance(clocks, Mapping) or not clocks:
+        raise ModelError('`clocks` must return Clocks by name: {"repair": Clock(self.repair)}.')
+    families = []
+    for name, clock in clocks.items():
+        shape = _checked_shape(name, clock)
+        unit = isinstance(clock.speed, int | float) and clock.speed == 1
+        first = 0
+        for law, size in _like_laws(clock.law, math.prod(shape)):
+            family = ClockFamily(
+                name, slice(first, first + size), law, jnp.ones(()), None, None, True
+            )
+            family = family._replace(
+                active=family.part(clock.active, shape),
+                speed=None if unit else family.part(clock.speed, shape).astype(float),
+                cancellable=clock.cancellable,
+            )
+            if clock.boost is not None:
+                boost = jnp.where(family.running(), family.part(clock.boost, shape), 0.0)
+                family = family._replace(boost=frozen(boost))
+            families.append(family)
+            first += size
+    return families
+
+
+def _checked_shape(name: str, clock: Any) -> tuple[int, ...]:
+    laws = getattr(clock, "law", None)
+    laws = laws if isinstance(laws, list | tuple) else [laws]
+    if not isinstance(clock, Clock) or not all(isinstance(law, Law) for law in laws):
+        raise ModelError(f"The event {name!r} must be a Clock with a law or a list of laws.")
+    if jnp.result_type(clock.active) != jnp.bool_:
+        raise ModelError(f"`active` of the event {name!r} must be boolean: write a comparison.")
+    try:
+        shape = clock.shape
+    except ValueError:
+        shape = None
+    if shape is None or len(shape) > 1 or (laws is clock.law and shape != (len(laws),)):
+        raise ModelError(
+            f"The law, `active` and `speed` of {name!r} must be vectors of one length."
+        )
+    return shape
+
+
+def _like_laws(laws: Law | Sequence[Law], size: int) -> list[tuple[Law, int]]:
+    """Runs of like laws as one law with vector parameters, which is drawn in one operation."""
+    if isinstance(laws, Law):
+        return [(laws, size)]
+
+    def family(law: Law) -> Any:
+        numbers, rest = eqx.partition(law, is_float)
+        stackable = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(numbers))
+        return jax.tree.flatten(rest) if stackable else id(law)
+
+    def stacked(*leaves: Any) -> Any:
+        return leaves[0] if all(leaf is leaves[0] for leaf in leaves) else jnp.stack(leaves)
+
+    def floats_stacked(*leaves: Any) -> Any:
+        return stacked(*leaves) if is_float(leaves[0]) else leaves[0]
+
+    runs = (list(run) for _, run in itertools.groupby(laws, family))
+    return [(jax.tree.map(floats_stacked, *run), len(run)) for run in runs]

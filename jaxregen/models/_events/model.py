@@ -1,0 +1,272 @@
+"""The base of event models: a generalized semi-Markov process."""
+
+import abc
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._base.errors import ModelError
+from jaxregen._base.types import State
+from jaxregen._model.draw import Draw
+from jaxregen._model.model import Model, Step
+from jaxregen._trace.graph import Graph
+from jaxregen._trace.program import matching_state
+from jaxregen.laws import is_discrete
+from jaxregen.models._events.boosting import Boosted, boosted_times, reweighed
+from jaxregen.models._events.clocks import UNSET, Clock, ClockFamily, families_of
+from jaxregen.models._events.race import can_race, race, score_race
+from jaxregen.models._times import check_time
+
+# Clocks with discrete laws tie if they differ by less than this share of their age.
+_TIE = 1e-9
+
+Fired = Mapping[str, jax.Array]
+
+
+class _Running(NamedTuple):
+    physical: State
+    #: None where the clocks run as one race.
+    readings: list[Any] | None
+    #: How long each clock has run; None where nothing depends on that.
+    ages: list[Any]
+    boosted: Boosted | None
+
+
+class EventModel(Model):
+    """A system that moves from event to event (Nakayama and Shahabuddin 1998, section 2).
+
+    Each active event has a clock. The first to run out occurs, and `transition` gives the next
+    state. A step is one event. Of simultaneous events, the one that `clocks` lists first occurs
+    first, and within a vector the one with the lowest index.
+
+    Examples:
+        >>> import jax, jaxregen as rg
+        >>> from jaxregen.laws import Exponential, Law, Weibull
+        >>> class MachineRepair(rg.models.EventModel):
+        ...     life: Exponential
+        ...     repair: Law
+        ...     machines: int
+        ...
+        ...     def initial(self, draw):
+        ...         return 0
+        ...
+        ...     def clocks(self, down):
+        ...         working = self.machines - down
+        ...         return {
+        ...             "failure": rg.models.Clock(self.life, working > 0, speed=working),
+        ...             "repair": rg.models.Clock(self.repair, down > 0),
+        ...         }
+        ...
+        ...     def transition(self, down, fired, draw):
+        ...         return down + fired["failure"] - fired["repair"]
+        ...
+        ...     def measures(self, down, fired, after):
+        ...         return {"down": rg.Level(down)}
+        ...
+        ...     def returns(self, down, fired, after):
+        ...         return after == 0
+        >>> shop = MachineRepair(Exponential(0.1), Weibull(shape=2.0, scale=1.0), machines=5)
+        >>> result = rg.steady_state(shop, key=jax.random.key(0), steps=1e6)
+        >>> print(f"{result['down'].value:.1f} {result['down'].method.repair.shape}")
+        0.5 lr
+    """
+
+    @abc.abstractmethod
+    def initial(self, draw: Draw, /) -> State:
+        """The first state, without clocks."""
+
+    @abc.abstractmethod
+    def clocks(self, state: State, /) -> Mapping[str, Clock]:
+        """The events by name. A law that depends on `state` is read when its clock is set."""
+
+    @abc.abstractmethod
+    def transition(self, state: State, fired: Fired, draw: Draw, /) -> State:
+        """The state after an event. `fired` is shaped as the clocks, and true for that event."""
+
+    @abc.abstractmethod
+    def measures(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Any]:
+        """The measures of a stay in `state` that an event ends. `Level` makes a time average."""
+
+    def cancels(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Any]:
+        """The clocks, by name, that are set afresh although their events stay active."""
+        return {}
+
+    def returns(self, state: State, fired: Fired, after: State, /) -> Any:
+        """Whether `after` is the one state at which cycles may end, such as an empty system.
+
+        A cycle ends there only if each clock that runs on is exponential, whatever the state.
+        """
+        return False
+
+    def start(self, draw: Draw) -> _Running:
+        physical = jax.tree.map(jnp.asarray, self.initial(draw))
+        clocks, varies = self.clocks(physical), self._laws_vary(physical)
+        families = families_of(clocks)
+        if draw.any_path and not any(varies) and can_race(clocks, families):
+            return _Running(physical, None, [None] * len(families), None)
+        ages = [
+            None if family.law.is_memoryless() and not varying else jnp.zeros(family.size)
+            for family, varying in zip(families, varies, strict=True)
+        ]
+        boosted = Boosted() if any(family.boost is not None for family in families) else None
+        return _Running(
+            physical, [jnp.full(family.size, UNSET) for family in families], ages, boosted
+        )
+
+    def step(self, running: _Running, draw: Draw) -> Step:
+        state, horizon = running.physical, draw.horizon
+        clocks = self.clocks_before_horizon(state, None if horizon is None else horizon.remaining)
+        families = families_of(clocks)
+        if running.readings is None:
+            censored, readings = [], None
+            duration, hits = race(draw, families)
+        else:
+            varies = self._laws_vary(state)
+            censored = list(map(functools.partial(_is_censored, draw), families, varies))
+            readings = list(
+                map(functools.partial(_set, draw), families, censored, running.readings)
+            )
+            duration, hits = _first(draw, families, readings, running)
+        elapsed, completes = duration, True
+        if horizon is not None and horizon.remaining is not None:
+            elapsed, completes = (
+                jnp.minimum(duration, horizon.remaining),
+                duration <= horizon.remaining,
+            )
+        else:
+            draw.require(duration < jnp.inf, "a state has no running clock, so time cannot go on")
+        used = [family.used(elapsed) for family in families]
+        for index, family in enumerate(families):
+            if readings is None:
+                score_race(draw, family, used[index], hits[index] & completes)
+            elif censored[index]:
+                family.score_survival(
+                    draw, running.ages[index], used[index], hits[index] & completes
+                )
+
+        fired = {
+            name: jnp.concatenate(
+                [hit for family, hit in zip(families, hits, strict=True) if family.name == name]
+            ).reshape(clock.shape)
+            for name, clock in clocks.items()
+        }
+        inner = draw if completes is True else draw.only_where(completes)
+        after, measures = self.transition_with_measures(state, fired, inner)
+        kept = self._kept(state, fired, after, families, hits)
+        regenerates = jnp.asarray(self.returns(state, fired, after))
+        ages = []
+        for index, (keep, age) in enumerate(zip(kept, running.ages, strict=True)):
+            if readings is not None:
+                readings[index] = jnp.where(keep, jnp.abs(readings[index] - used[index]), UNSET)
+            ages.append(None if age is None else jnp.where(keep, age + used[index], 0.0))
+            regenerates &= True if age is None else ~jnp.any(keep)
+        weight = boosted = running.boosted
+        if boosted is not None:
+            hits = [hit & completes for hit in hits]
+            boosted = reweighed(families, running.ages, used, hits, elapsed, boosted)
+            weight = boosted.weight
+            if horizon is None:
+                boosted = jax.tree.map(
+                    functools.partial(jnp.where, regenerates), Boosted(), boosted
+                )
+        return Step(
+            _Running(after, readings, ages, boosted), regenerates, measures, duration, weight
+        )
+
+    def transition_with_measures(
+        self, state: State, fired: Fired, draw: Draw, /
+    ) -> tuple[Any, Mapping[str, Any]]:
+        """`transition` and `measures`. Override it where a measure needs what the draws decided."""
+        after = matching_state(state, self.transition(state, fired, draw))
+        return after, self.measures(state, fired, after)
+
+    def clocks_before_horizon(self, state: State, remaining: Any) -> Mapping[str, Clock]:
+        """The clocks, given the time that is left in the run, on which a boost may depend."""
+        return self.clocks(state)
+
+    def _kept(
+        self,
+        state: State,
+        fired: Fired,
+        after: State,
+        families: list[ClockFamily],
+        hits: list[jax.Array],
+    ) -> list[jax.Array]:
+        cancelled = self.cancels(state, fired, after)
+        if unknown := set(cancelled) - set(fired):
+            raise ModelError(
+                f"`cancels` names {sorted(unknown)}, but the events are {list(fired)}."
+            )
+        kept = []
+        for family, later, hit in zip(families, families_of(self.clocks(after)), hits, strict=True):
+            keep = family.active & later.active & ~hit
+            if family.name in cancelled:
+                keep &= ~family.part(cancelled[family.name], fired[family.name].shape)
+            kept.append(keep)
+        return kept
+
+    def _laws_vary(self, state: State) -> list[bool]:
+        """Whether the law of each family depends on the state."""
+
+        def parameters(state: State) -> list[list[Any]]:
+            return [jax.tree.leaves(family.law) for family in families_of(self.clocks(state))]
+
+        graph = Graph(parameters, state)
+        reached = graph.downstream(graph.inputs)
+        return [not reached.isdisjoint(nodes) for nodes in graph.outputs]
+
+    def visible_state(self, state: _Running) -> State:
+        return state.physical
+
+    def why_no_cycles(self) -> str | None:
+        if type(self).returns is not EventModel.returns:
+            return None
+        return f"{type(self).__name__} has no regeneration epochs, as it has no method `returns`."
+
+    def explain_stall(self, steps: int, limit: int) -> str:
+        return super().explain_stall(steps, limit) + (
+            " An event model regenerates only when each clock that runs on is exponential, so with "
+            "other laws it may have no such epoch."
+        )
+
+
+def _is_censored(draw: Draw, family: ClockFamily, varies: bool) -> bool:
+    """Whether a family is scored as it runs, and not by its density when it is set."""
+    possible, horizon = not (varies or is_discrete(family.law)), draw.horizon
+    if family.boost is not None:
+        if not possible:
+            raise ModelError(f"The boosted event {family.name!r} needs one law, with a density.")
+        return True
+    if horizon is not None:
+        return possible and horizon.censor
+    # An exponential clock that runs on into the next cycle must leave that part unscored.
+    return possible and (family.cancellable or family.law.is_memoryless())
+
+
+def _set(draw: Draw, family: ClockFamily, censored: bool, reading: jax.Array) -> jax.Array:
+    """New clocks are set as a step starts, so that they belong to the cycle that they time."""
+    new = family.active & (reading < 0)
+    sample = draw.unscored(family.law, new) if censored else draw(family.law, where=new)
+    check_time(draw, f"the clock of {family.name!r}", family.law, sample)
+    family.check_speed(draw)
+    return jnp.where(new, sample, reading)
+
+
+def _first(
+    draw: Draw, families: list[ClockFamily], readings: list[Any], running: _Running
+) -> tuple[Any, list[jax.Array]]:
+    """The time to the next event, and true for that event: the first listed of those due."""
+    times = list(map(ClockFamily.time_left, families, readings))
+    if running.boosted is not None:
+        times = boosted_times(draw, families, times, running.boosted)
+    duration = functools.reduce(jnp.minimum, map(jnp.min, times))
+    places, first, count = [], [], sum(family.size for family in families)
+    for family, time, age in zip(families, times, running.ages, strict=True):
+        places.append(sum(map(len, places)) + jnp.arange(family.size, dtype=jnp.int32))
+        slack = _TIE * (age + duration) if is_discrete(family.law) else None
+        due = time <= (duration if slack is None else duration + slack)
+        first.append(jnp.min(jnp.where(due, places[-1], count)))
+    return duration, [place == functools.reduce(jnp.minimum, first) for place in places]

@@ -1,0 +1,126 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import linalg, optimize
+from support import KEY, assert_close
+
+import jaxregen as rg
+from jaxregen._advice import replay
+from jaxregen._advice.day import Day
+from jaxregen._advice.periods import by_period
+from jaxregen._cli import main
+from jaxregen._data.log import Log
+from jaxregen._data.times import DAY, Moments
+from jaxregen._data.window import window_of
+
+# The means of 2,000 equally likely slices of an exponential law with a mean of 60 s.
+_TAILS = np.linspace(1, 1e-300, 2001)
+SERVICES = -np.diff(_TAILS * (1 - np.log(_TAILS))) * 2000 * 60
+COUNTS, EDGES = np.array([20, 50, 10]), np.array([0.0, 1200, 2400, 3600])
+
+
+def exact_waits(speeds, servers, size=90, slices=120):
+    """The mean wait by period in M(t)/M(t)/c, from the forward and the backward equations."""
+    number, tick = np.arange(size), 1200 / slices
+
+    def moves(arrival, speed):
+        rates = np.diag([arrival] * (size - 1), 1)
+        rates += np.diag(np.minimum(number[1:], servers) * speed / 60, -1)
+        return rates - np.diag(rates.sum(axis=1))
+
+    left, later = np.maximum(number - servers + 1, 0) * 60 / (servers * speeds[-1]), []
+    for speed in speeds[::-1]:
+        both = np.zeros((size + 1, size + 1))
+        both[:size] = np.c_[moves(0.0, speed), np.ones(size)] * (number >= servers)[:, None]
+        step, rows = linalg.expm(both * tick)[:size], [left]
+        for _ in range(slices):
+            rows.append(left := step @ np.r_[left, 1])
+        later.insert(0, rows[::-1])
+    law, waits = np.eye(size)[0], []
+    for count, speed, rows in zip(COUNTS, speeds, later, strict=True):
+        step, means = linalg.expm(moves(count / 1200, speed) * tick), [law @ rows[0]]
+        for row in rows[1:]:
+            means.append((law := law @ step) @ row)
+        waits.append(np.trapezoid(means) / slices)
+    return np.array(waits)
+
+
+def window(seconds, services=SERVICES, waits=None):
+    log = Log(Moments(seconds, seconds, 0.0), services, len(services) == len(seconds), waits)
+    return window_of(log, None)
+
+
+def rush(days=2000):
+    """Poisson arrivals, with the counts of all the days together as near their means as can be."""
+    random = np.random.default_rng(0)
+    places = np.repeat(EDGES[:-1], COUNTS * days) + random.uniform(0, 1200, COUNTS.sum() * days)
+    return window(places + DAY * random.integers(days, size=len(places)))
+
+
+def test_a_day_matches_the_equations_with_its_gradient():
+    speeds = np.array([0.8, 1.1, 1.6])
+    day = Day(speeds, 2, np.diff(EDGES), np.r_[0.0, np.cumsum(COUNTS)], SERVICES / 60, SERVICES)
+    found = rg.finite_horizon(day, key=KEY, until="closed", measures="by_period")["by_period"]
+    assert found.method.speeds == "ipa"
+    assert_close(found.value, found.stderr, exact_waits(speeds, 2))
+    slopes = [
+        (exact_waits(speeds + h, 2) - exact_waits(speeds - h, 2)) / 2e-4 for h in np.eye(3) * 1e-4
+    ]
+    assert_close(found.grad.speeds, found.grad_stderr.speeds, np.transpose(slopes), scale=100)
+
+
+@pytest.mark.filterwarnings("ignore:A few cycles dominate")  # At a first guess of the search.
+def test_advice_by_period_for_a_target():
+    rows = by_period(rush(), EDGES, 2, 30.0, None, 0, [])["periods"]
+    for name, servers in (("wait", 2), ("wait_with_one_fewer", 1), ("wait_with_one_more", 3)):
+        found = [row[name]["value"] for row in rows]  # The sample of gaps adds to the noise.
+        np.testing.assert_allclose(found, exact_waits(np.ones(3), servers, 130), rtol=0.04)
+    speeds = [row["speed"] for row in rows]
+    np.testing.assert_allclose(exact_waits(speeds, 2), 30, rtol=0.07)
+    assert [row["from"] for row in rows] == ["00:00", "00:20", "00:40"]
+
+
+def test_advice_by_period_for_a_price():
+    def cost(speeds):
+        return exact_waits(speeds, 2, 60, 24) @ COUNTS / COUNTS.sum() + 100 * np.mean(speeds)
+
+    speeds = [row["speed"] for row in by_period(rush(), EDGES, 2, None, 100.0, 0, [])["periods"]]
+    best = optimize.minimize(cost, [1, 1.5, 1], bounds=[(0.25, 5)] * 3)
+    np.testing.assert_allclose(speeds, best.x, rtol=0.03)
+
+
+def test_a_replay_by_hand():
+    seconds = 9 * 3600 + np.r_[np.arange(6.0), DAY + np.arange(6.0)]
+    waits = replay.replay(window(seconds, np.tile([10.0, 4, 3, 1, 5, 1], 2)), 2, 0)
+    assert list(waits) == [0, 0, 3, 5, 5, 5] * 2
+
+
+def test_it_says_when_a_steady_state_would_mislead():
+    def verdict(seconds, load, waits=None):
+        found = replay.compared(window(seconds, waits=waits), 1, 60 * load / (1 - load), 0)
+        return found["steady_state_misleads"], found["observed_differs"]
+
+    gaps = np.random.default_rng(0).exponential(100, 3000)
+    assert verdict(np.cumsum(gaps), 0.6) == (None, False)
+    assert verdict(np.cumsum(gaps), 0.6, np.full(3000, 20.0)) == (None, True)
+    assert verdict(np.cumsum(gaps * np.repeat([0.55, 1.45], 1500)), 0.6) == ("pattern", False)
+    assert verdict(np.cumsum(gaps[:60] / gaps[:60].mean() * 62), 60 / 62) == ("short", False)
+
+
+def test_the_command_with_an_empty_period(tmp_path, capsys):
+    random = np.random.default_rng(0)
+    times = np.sort(np.r_[random.uniform(0, 3600, 150), random.uniform(7200, 10800, 30)])
+    rows = [f"{9 + t // 3600:.0f}:{t // 60 % 60:02.0f}:{t % 60 // 1:02.0f},5,60" for t in times]
+    (path := tmp_path / "log.csv").write_text("\n".join(["In,wait,service", *rows]))
+    flags = f"{path} --arrival-column in --servers 2 --period 1h --no-cache --plot {path}.png"
+    assert main(["tune", *flags.split()]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert "do not agree" in text and "10:00-11:00 0.0 11:00" in text and "all day" in text
+    main(["tune", *flags.split(), "--json"])
+    rates = [
+        row["arrivals_per_hour"]
+        for row in json.loads(capsys.readouterr().out)["by_period"]["periods"]
+    ]
+    assert rates == pytest.approx([150, 0, 30], rel=0.1)
+    assert (tmp_path / "log.csv.png").read_bytes().startswith(b"\x89PNG")

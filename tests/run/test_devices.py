@@ -1,0 +1,121 @@
+import json
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from support import KEY, ROOT, Lindley, mm1, numbers
+
+import jaxregen as rg
+from benchmarks.policy import Scheduler
+from jaxregen._backends.xla import compiled
+from jaxregen._backends.xla.kernel import Kernel
+from jaxregen._derive import methods
+from jaxregen._estimators.wrappers.base import Batched
+from jaxregen._estimators.wrappers.horizon import Horizon
+from jaxregen._trace.layout import take_apart, wrapped
+from jaxregen._trace.program import program_of
+from jaxregen.laws import Exponential, Gamma, Weibull
+
+PROGRAM = """
+import json, sys, jax
+devices, rank, address = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", int(devices))
+if address:
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+import jaxregen as rg
+from support import KEY, Lindley, numbers
+result = rg.steady_state(Lindley(0.8, 1.0), key=KEY, rtol=0.003, lanes=320)
+print(json.dumps([jax.device_count(), numbers(result).tolist()]))
+"""
+
+
+def launch(*jobs):
+    command, options = [sys.executable, "-c", PROGRAM], {"cwd": ROOT / "tests", "text": True}
+    children = [subprocess.Popen([*command, *j], stdout=subprocess.PIPE, **options) for j in jobs]
+    try:
+        return [json.loads(c.communicate(timeout=200)[0].splitlines()[-1]) for c in children]
+    finally:
+        for child in children:
+            child.kill()
+
+
+def test_devices_and_processes_do_not_change_the_numbers():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    found = launch(("4", "0", "")) + launch(("1", "0", address), ("1", "1", address))
+    alone = numbers(rg.steady_state(Lindley(0.8, 1.0), key=KEY, rtol=0.003, lanes=320))
+    assert [count for count, _ in found] == [4, 2, 2]
+    for _, figures in found:
+        np.testing.assert_allclose(figures, alone, rtol=1e-9)
+
+
+def plain(*parts):
+    return parts
+
+
+def batched(layout, values):
+    return wrapped(layout, values, Batched, 64)
+
+
+NETWORK = rg.models.Network(
+    [Weibull(2, 1), Exponential(2)], [Exponential(0.5), None], np.eye(2, k=1)
+)
+KERNELS = {
+    "ipa and score": (rg.models.Queue(Exponential(1), Gamma(2, 1), servers=12), plain, "auto"),
+    "whole-cycle score": (mm1(), plain, "lr-cycle"),
+    "lag window": (mm1(), batched, "auto"),
+    "events to a horizon": (NETWORK, Horizon(time=5.0).wrap, "auto"),
+    "reverse mode": (Scheduler.untrained(), plain, "auto"),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_every_kind_of_kernel_lowers_for_cuda(name):
+    model, wrap, method = KERNELS[name]
+    with jax.enable_x64(True):
+        program = program_of(wrap(*take_apart(model))[0])
+        parameters = range(len(program.layout.parameters))
+        plan = methods.choose(program, method, list(program.measures), parameters)[0].controlled()
+        start, advance = map(jax.jit, compiled.stacked(Kernel(plan, fused=False), "gpu"))
+        values, seeds, quotas, blocks = compiled.arguments_of(plan, 4)
+        groups = jax.eval_shape(start, values, seeds, quotas)
+        for function, arguments in (
+            (start, (values, seeds, quotas)),
+            (advance, (values, groups, quotas, blocks)),
+        ):
+            exported = jax.export.export(function, platforms=["cuda"])(*arguments)
+            assert exported.platforms == ("cuda",) and "xla_cpu" not in exported.mlir_module()
+
+
+def test_the_form_for_accelerators_gives_the_same_numbers(monkeypatch):
+    usual = rg.steady_state(Lindley(0.8, 1.0), key=KEY, steps=1e6)
+
+    def at_once(plan, size, devices):
+        return map(jax.jit, compiled.stacked(Kernel(plan, fused=False), "gpu"))
+
+    monkeypatch.setattr("jaxregen._run.dispatcher.compiled", at_once)
+    swept = rg.sweep([Lindley(0.8, 1.0), Lindley(0.5, 1.0)], key=KEY, steps=1e6)
+    np.testing.assert_allclose(numbers(swept.results[0]), numbers(usual), rtol=1e-8)
+
+
+def test_the_cache_serves_a_later_process(tmp_path):
+    program = (
+        "import sys, jax, support, jaxregen as rg; rg.enable_cache(sys.argv[1]); events = [];"
+        "jax.monitoring.register_event_listener(lambda name, **_: events.append(name));"
+        "rg.steady_state(support.Lindley(float(sys.argv[2]), 1.0), key=support.KEY, steps=1e6);"
+        "print(*(sum(e.endswith(end) for e in events) for end in ('_hits', '_misses')))"
+    )
+    counts = [
+        subprocess.check_output([sys.executable, "-c", program, tmp_path, rate], cwd=ROOT / "tests")
+        for rate in ("0.5", "0.6")
+    ]
+    (_, stored), (hits, misses) = (map(int, line.split()) for line in counts)
+    assert (hits, misses) == (stored, 0) and stored >= 2
+    (tmp_path / "file").touch()
+    with pytest.raises(rg.ArgumentError, match="Cannot make the cache folder"):
+        rg.enable_cache(tmp_path / "file" / "cache")
