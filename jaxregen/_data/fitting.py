@@ -134,7 +134,11 @@ def _read(data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
 def _guess(family: Any, data: np.ndarray) -> Law:
     if isinstance(family, Law):
         numbers = list(filter(is_float, jax.tree.leaves(family)))
-        if family._is_discrete() or not numbers or any(map(np.ndim, numbers)):
+        if (
+            (family._is_built_in() and family._is_discrete())
+            or not numbers
+            or any(map(np.ndim, numbers))
+        ):
             raise ArgumentError("A law to fit must have a density, and scalar parameters.")
         return family
     if family not in _GUESSES:

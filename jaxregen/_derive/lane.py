@@ -229,7 +229,7 @@ def _outer(score: Any, term: Any) -> Any:
 def _sums_score(plan: Plan, direction: Direction) -> bool:
     """Reverse mode would need one more pass for it."""
     plain = direction.side == "right" and direction.mode == "forward"
-    return direction.scored and plain and plan.program.centred_score
+    return direction.scored and plain and not plan.program.weighted
 
 
 def _watches_zeros(plan: Plan, direction: Direction) -> bool:

@@ -32,6 +32,8 @@ class Record:
         self.checks: list[tuple[jax.Array, str]] = []
         #: Each outcome with its mean, for control variates; None for a draw that cannot be one.
         self.means: list[tuple[Any, Any] | None] = []
+        #: For each choice among a few outcomes, their weights on a last axis, and where it is made.
+        self.chances: list[tuple[Any, Any]] = []
         #: Whether every log-density is that of a built-in law, so that the score has mean 0.
         self.trusted = True
 
@@ -108,8 +110,12 @@ class Draw:
         """Add to the step's log-density, for what `unscored` or `outcome` gave."""
         self._record.log_densities.append(jnp.sum(self._masked(log_density, where)))
 
-    def outcome(self, value: Any, *, discrete: bool) -> jax.Array:
-        """Mark `value` as a sample made by hand, which the score method holds fixed."""
+    def outcome(self, value: Any, *, discrete: bool, weights: Any = None) -> jax.Array:
+        """Mark `value` as a sample made by hand, which the score method holds fixed.
+
+        The `weights` of a choice, a vector, tell a pilot how long to wait for its rarest outcome.
+        """
+        self._note_chances(weights, True)
         return OUTCOME.bind(value, discrete=discrete)
 
     @contextlib.contextmanager
@@ -146,6 +152,7 @@ class Draw:
             self._record.impossible.append(jnp.sum(self._masked(impossible, where)))
         self._record.supports.extend(jax.tree.leaves((law.support(), law._without_score())))
         outcome = OUTCOME.bind(sample, discrete=law._is_discrete())
+        self._note_chances(law._weights(), where)
         self._record.trusted &= law._is_built_in()
         plain = law._is_built_in() and where is True and self._mask is True and shape == ()
         self._record.means.append((outcome.astype(float), law.mean()) if plain else None)
@@ -157,6 +164,11 @@ class Draw:
             self._require_valid(law, where)
         self._record.trusted &= law._is_built_in()
         self._record.means.append(None)
+
+    def _note_chances(self, weights: Any, where: Any) -> None:
+        if weights is not None:
+            mask = where if self._mask is True else where & self._mask
+            self._record.chances.append((weights, jnp.asarray(mask)))
 
     def _require_valid(self, law: Law, where: Any) -> None:
         for requirement in requirements_of(law):

@@ -71,6 +71,7 @@ def leave_one_out(xp: Any, tally: Any) -> Any:
     return jax.tree.map(rows, tally)
 
 
+@np.errstate(invalid="ignore")
 def stderr(rows: Any) -> Any:
     """The jackknife's standard error. To first order it is that of the delta method."""
     lanes = len(rows) - 1
@@ -78,6 +79,7 @@ def stderr(rows: Any) -> Any:
     return norm(spread - spread.mean(axis=0, keepdims=True)) * ((lanes - 1) / lanes) ** 0.5
 
 
+@np.errstate(invalid="ignore")
 def skewness(rows: Any) -> Any:
     """The skewness of an estimate. It nears 1 when one lane dominates."""
     spread = rows[1:].mean(axis=0, keepdims=True) - rows[1:]
@@ -86,6 +88,7 @@ def skewness(rows: Any) -> Any:
     return ((spread / (norm(spread)[None] + rounding)) ** 3).sum(axis=0)
 
 
+@np.errstate(invalid="ignore")
 def debiased(rows: Any) -> Any:
     """The jackknife's estimate, free of the bias of order 1 / cycles."""
     return rows[0] - (len(rows) - 2) * (rows[1:] - rows[:1]).mean(axis=0)

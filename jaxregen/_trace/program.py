@@ -29,6 +29,7 @@ class Outputs(NamedTuple):
     impossible: Any
     checks: list[Any]
     means: list[Any]
+    chances: list[Any]
 
 
 class Program:
@@ -105,6 +106,8 @@ class Program:
         self.centred_score = record.trusted and step.weight is None
         #: By its place in `step.uniforms`, whether an array goes to a law known to be light.
         self.light = record.light
+        #: Whether the measures carry a likelihood ratio, so that the score need not have mean 0.
+        self.weighted = step.weight is not None
         self._messages = [message for _, message in record.checks]
         terms = [jnp.asarray(1.0, dtype=float)]
         for name, measure in kept.items():
@@ -178,6 +181,7 @@ def _outputs(state: list[Any], regenerates: Any, terms: list[Any], record: Recor
         total(record.impossible),
         [holds for holds, _ in record.checks],
         jax.tree.map(lambda x: jnp.asarray(x, dtype=float), record.means),
+        record.chances,
     )
 
 

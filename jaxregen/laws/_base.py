@@ -100,6 +100,10 @@ class Law(Component):
         """The sum of 1 + p over the probabilities p that are 0. No score sees them grow."""
         return None
 
+    def _weights(self) -> Any:
+        """For a choice among a few outcomes, their chances along a last axis."""
+        return None
+
     def _is_built_in(self) -> bool:
         """Whether the mean and the density are known to be those of the sampler."""
         inner = (part for part in vars(self).values() if isinstance(part, Law))

@@ -64,6 +64,9 @@ class Scaled(Law):
         low, high = self.law.support()
         return scaled(low), scaled(high)
 
+    def _weights(self) -> Any:
+        return self.law._weights()
+
     def _impossible(self) -> Any:
         return self.law._impossible()
 

@@ -126,6 +126,9 @@ class Bernoulli(DiscreteLaw):
     def support(self) -> tuple[Real, Real]:
         return 0.0, 1.0
 
+    def _weights(self) -> jax.Array:
+        return jnp.stack([1 - self.p, self.p], -1)
+
     def _impossible(self) -> jax.Array:
         return jnp.where(self.p == 0, 1 + self.p, jnp.where(self.p == 1, 2 - self.p, 0.0))
 
@@ -168,6 +171,9 @@ class Categorical(DiscreteLaw):
     def support(self) -> tuple[Real, Real]:
         return 0.0, float(self._indices()[-1])
 
+    def _weights(self) -> jax.Array:
+        return jnp.asarray(self.probs)
+
     def _impossible(self) -> jax.Array:
         return zero_mass(self.probs)
 
@@ -204,6 +210,9 @@ class Discrete(DiscreteLaw):
 
     def support(self) -> tuple[Real, Real]:
         return self.values.min(), self.values.max()
+
+    def _weights(self) -> jax.Array:
+        return jnp.asarray(self.probs)
 
     def _impossible(self) -> jax.Array:
         return zero_mass(self.probs)

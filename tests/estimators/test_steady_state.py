@@ -56,7 +56,7 @@ def test_a_short_run_warns():
 def test_an_event_never_seen_is_no_silent_zero():
     model = independent(lambda m, draw: draw(Bernoulli(m.p)), p=1e-12)
     with pytest.warns(rg.JaxregenWarning, match="x was 0 throughout"):
-        rg.steady_state(model, key=KEY, steps=1e5)
+        rg.steady_state(model, key=KEY, steps=1e5, wrt=())
 
 
 def test_progress_bar(capsys):

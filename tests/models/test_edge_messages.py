@@ -81,3 +81,11 @@ def test_a_failure_that_never_comes_names_importance_sampling():
         rg.finite_horizon(
             system, key=KEY, until="unreliability", max_run_steps=1000, measures="end_time", wrt=()
         )
+
+
+@pytest.mark.parametrize("rate", [1e-9, 8e-6, 2e-5], ids=["never", "hardly", "seldom"])
+def test_a_rare_failure_names_importance_sampling_and_leaks_no_warning_of_numpy(rate):
+    system = Reliability([Exponential(rate)] * 2, Exponential(1.0), works=1)
+    with pytest.warns(rg.JaxregenWarning, match="importance_sampling=True"):
+        result = rg.steady_state(system, key=KEY, steps=1e5, measures="mttf", wrt="lives")
+    assert "importance_sampling=True" in str(result) and "importance" in result.to_json()

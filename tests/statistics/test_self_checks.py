@@ -1,5 +1,6 @@
 """A run of batch means is right, or says that it is not; and so is a score."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -67,8 +68,9 @@ def test_a_hundred_servers():
     assert_matches(result["delayed"], lambda arrival: delayed(arrival, 1, 100), 90)
 
 
-@pytest.mark.study
-@pytest.mark.parametrize(("arrival", "servers"), [(480, 500), (970, 1000)])
+@pytest.mark.parametrize(
+    ("arrival", "servers"), [(480, 500), pytest.param(970, 1000, marks=pytest.mark.study)]
+)
 def test_many_servers_in_a_short_run(arrival, servers):
     queue = mm1(arrival, 1, servers=servers)
     result = rg.steady_state(queue, key=KEY, steps=1e6, measures="wait", wrt=())["wait"]
@@ -93,7 +95,6 @@ def test_parts_with_far_apart_time_scales():
     assert_matches(long, unavailability, 175200)
 
 
-@pytest.mark.study
 def test_a_network_that_empties_only_while_it_is_new():
     services, routing = [Exponential(2), Exponential(1e-4)], [[0, 5e-3], [0, 0]]
     network = Network(services, [Exponential(1), None], routing, servers=[1, None])
@@ -118,6 +119,17 @@ def test_a_fixed_rhythm_has_an_interval_that_holds():
 def test_a_small_slow_part_of_a_measure():
     result = rg.steady_state(SWITCH, estimator="batch-means", steps=1e8, **ON_SWITCH)
     assert_matches(result["cost"], switch_cost, 0.001)
+
+
+def test_a_change_that_is_seldom_drawn():
+    options = {"key": KEY, "estimator": "batch-means", "wrt": (), "steps": 1e6}
+    slow = dataclasses.replace(SWITCH, up=5e-7, down=5e-5)
+    result = rg.steady_state(slow, **options | {"steps": 2e8})
+    # The switch stays on for 20,000 steps, and adds only 0.002 to the cost.
+    assert result.steps / result.cycles > 60_000
+    assert abs(result["cost"].value - switch_cost(5e-7, 5e-5)) < 4 * result["cost"].stderr < 0.002
+    with pytest.warns(rg.JaxregenWarning, match="chance of 1e-10.*batch_steps="):
+        rg.steady_state(dataclasses.replace(SWITCH, up=1e-10, down=1e-10), **options)
 
 
 @pytest.mark.parametrize("length", [8, 300])

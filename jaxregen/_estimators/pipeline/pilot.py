@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxregen._backends.group import block_steps
+from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import UnstableError
 from jaxregen._derive.audit import averaged
 from jaxregen._derive.lane import Tally
@@ -19,12 +19,15 @@ from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.settling import SNAPSHOTS, Stage, settling_steps, stage_of
+from jaxregen._trace.host import Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import Values, with_length
 
 # The least and the most steps of each lane.
 _SHORTEST, _LONGEST = 7_000, 4_000_000
 # Of a large array, this many entries are watched, evenly spread.
 _MOST_ENTRIES = 256
+# The pilot goes on until it should have seen each outcome of a choice this many times.
+_SEEN = 20
 
 
 def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding]]:
@@ -33,12 +36,16 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding
     run = Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31))
     stages: list[Stage] = []
     entries = sum(min(plan.program.state[leaf].size, _MOST_ENTRIES) for leaf in leaves)
-    for stage, _ in _stages(run, leaves):
+    for stage, state in _stages(run, leaves):
         stages.append(stage)
         means = np.arange(len(stage.mean)) >= entries
         length = settling_steps(stages, np.ones_like(means), means)
         if stage.end >= _SHORTEST and length < math.inf:
-            return math.ceil(length), []
+            chance = _least_chance(run, state)
+            if chance * WIDTH * _LONGEST < _SEEN:
+                return math.ceil(length), [_too_rare(chance)]
+            if chance * WIDTH * stage.end >= _SEEN:
+                return math.ceil(length), []
         if stage.end >= _LONGEST:
             break
     means = np.arange(len(stages[-1].mean)) >= entries
@@ -57,6 +64,33 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding
         "the time since the start, keep times relative to the present.",
     )
     return math.ceil(length), [finding]
+
+
+def _least_chance(run: Run, state: list[np.ndarray]) -> float:
+    """The chance in a step, over the lanes in `state`, of the rarest outcome that can occur."""
+    graph = run.plan.program.step
+    if not (graph.outputs.chances and can_step(graph, graph.outputs.chances)):
+        return 1.0
+    stepper = Stepper(graph, run.values, graph.outputs.chances)
+    columns = [np.repeat(np.moveaxis(leaf, 0, -1), 16, axis=-1) for leaf in state]
+    least = 1.0
+    for weights, made in stepper(
+        columns, fresh_uniforms(graph, np.random.default_rng(0), 16 * WIDTH)
+    ):
+        with np.errstate(all="ignore"):
+            shares = np.where(made[..., None, :], weights / weights.sum(-2, keepdims=True), 0.0)
+        chances = np.nan_to_num(shares).mean(axis=-1)
+        least = min(least, np.min(chances[chances > np.finfo(float).eps], initial=1.0))
+    return float(least)
+
+
+def _too_rare(chance: float) -> Finding:
+    return Finding(
+        "unsettled",
+        f"An event has a chance of {chance:.2g} in a step, too small for a pilot to see. If its "
+        "effect is large or lasts long, the estimates leave that out.",
+        "Give batch_steps=, longer than that effect lasts, and enough steps to see it often.",
+    )
 
 
 def _lasting(plan: Plan) -> list[int]:

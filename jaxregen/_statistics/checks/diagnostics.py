@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Run
 from jaxregen._statistics.checks.batches import batch_doubts
 from jaxregen._statistics.checks.intervals import interval_doubts
@@ -13,6 +14,7 @@ from jaxregen._statistics.checks.scores import score_doubts
 from jaxregen._statistics.checks.smoothness import smoothness_doubts
 from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.ratios import Sample
+from jaxregen._trace.ties import ties_of
 
 
 def doubts(run: Run, sample: Sample) -> list[Finding]:
@@ -46,8 +48,14 @@ def false_epochs(run: Run) -> Iterator[Finding]:
             "Set `regenerates` only in one state, and draw what is random about the next cycle in "
             'later steps; or use estimator="batch-means", or models.Split.',
         )
-    elif not spread(low, high) and spread(lows, highs):
+    elif not spread(low, high) and spread(lows, highs) and not _ends_cycles_on_ties(run.plan):
         yield DERIVATIVE
+
+
+def _ends_cycles_on_ties(plan: Plan) -> bool:
+    """A plan with one side does, and there a one-sided tangent runs on, as it should."""
+    one_sided = all(direction.side == "right" for direction in plan.directions)
+    return one_sided and bool(ties_of(plan.program).borderline)
 
 
 DERIVATIVE = Finding(

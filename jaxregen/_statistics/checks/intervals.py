@@ -9,6 +9,7 @@ from jaxregen._statistics.checks.constants import unobserved
 from jaxregen._statistics.checks.tails import unseen_tails
 from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.ratios import Sample, skewness
+from jaxregen._trace.validity import remedy_for_rarity
 
 _FEW_CYCLES = 100
 # An estimate this skewed has an interval that covers too seldom.
@@ -17,8 +18,10 @@ _SKEW = 0.3
 
 def interval_doubts(run: Run, sample: Sample) -> Iterator[Finding]:
     yield from unseen_tails(run, sample)
-    yield from too_short(sample.tally.cycles.sum(), sample.estimates)
-    yield from unobserved(run, sample)
+    short = too_short(sample.tally.cycles.sum(), sample.estimates)
+    for finding in (*short, *unobserved(run, sample)):
+        offer = remedy_for_rarity(run.plan.program.layout.build(run.values))
+        yield finding._replace(remedy=finding.remedy + offer)
 
 
 def is_skewed(rows: np.ndarray, limit: float = _SKEW) -> np.ndarray:

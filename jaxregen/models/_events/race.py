@@ -25,7 +25,7 @@ def can_race(clocks: Mapping[str, Clock], families: list[ClockFamily]) -> bool:
 
 def race(draw: Draw, families: list[ClockFamily]) -> tuple[Any, list[jax.Array]]:
     """The time to the next event, and for each family which of its events that is."""
-    total, ends = 0.0, []
+    total, ends, weights = 0.0, [], []
     for family in families:
         draw.sampled_by_hand(family.law, family.active)
         family.check_speed(draw)
@@ -33,11 +33,13 @@ def race(draw: Draw, families: list[ClockFamily]) -> tuple[Any, list[jax.Array]]
         rates = jnp.where(
             family.running(), rates if family.speed is None else rates * family.speed, 0.0
         )
+        weights.append(rates)
         for rate in jnp.unstack(rates):
             ends.append(total := total + rate)
     duration = draw.outcome(-jnp.log(draw.uniform()) / total, discrete=False)
     ticket = draw.uniform() * total
-    winner = draw.outcome(sum((end <= ticket).astype(jnp.int32) for end in ends), discrete=True)
+    winner = sum((end <= ticket).astype(jnp.int32) for end in ends)
+    winner = draw.outcome(winner, discrete=True, weights=jnp.concatenate(weights))
     first, hits = 0, []
     for family in families:
         hits.append(winner == first + jnp.arange(family.size, dtype=jnp.int32))
