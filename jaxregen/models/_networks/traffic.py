@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._base.component import is_traced
 from jaxregen.models._networks import routing
 from jaxregen.models._networks.topology import UNLIMITED, Node, Topology
 from jaxregen.models._times import mean_or_none
@@ -36,12 +37,17 @@ def loads(top: Topology) -> Any:
         for station, q in routing.outcomes(row).items()
         if station != routing.OUT
     ]
-    flow = jnp.zeros((count, count))
-    if links:
-        targets, origins, chances = zip(*links, strict=True)
-        flow = flow.at[np.array(targets), np.array(origins)].add(jnp.array(chances))
+    # NumPy where it can: JAX would compile each of these operations, for seconds in all.
+    xp: Any = jnp if is_traced((gaps, services, links)) else np
+    targets, origins, chances = (
+        xp.array([link[part] for link in links], float) for part in range(3)
+    )
+    nodes = np.arange(count)[:, None]
+    flow = ((nodes == targets[None]) * chances[None]) @ (nodes == origins[None]).T
     # The small leak turns customers who can never leave into a huge load, and not a NaN.
     leak = 4 * jnp.finfo(flow.dtype).eps
-    rates = jnp.linalg.solve(jnp.eye(count) * (1 + leak) - flow, 1 / jnp.array(gaps))
-    work = jnp.where(np.array(counted), rates * jnp.array(services), 0.0)
-    return jnp.zeros(top.stations).at[top.station].add(work) / top.servers
+    with np.errstate(all="ignore"):
+        rates = xp.linalg.solve(xp.eye(count) * (1 + leak) - flow, 1 / xp.array(gaps))
+        work = xp.where(np.array(counted), rates * xp.array(services), 0.0)
+        at = top.station[None] == np.arange(top.stations)[:, None]
+        return xp.sum(xp.where(at, work[None], 0.0), axis=1) / top.servers
