@@ -61,8 +61,9 @@ def exact(formula, *point):
     """The value of a closed form, and its derivative in each argument."""
     with jax.enable_x64(True):
         point = [jnp.asarray(x, float) for x in point]
-        slopes = jax.jacfwd(formula, argnums=tuple(range(len(point))))(*point)
-        return np.asarray(formula(*point)), [np.asarray(slope) for slope in slopes]
+        gradient = jax.jacfwd(formula, argnums=tuple(range(len(point))))
+        value, slopes = jax.jit(lambda *point: (formula(*point), gradient(*point)))(*point)
+        return np.asarray(value), [np.asarray(slope) for slope in slopes]
 
 
 def mm1_wait(arrival, service):

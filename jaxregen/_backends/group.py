@@ -8,6 +8,7 @@ The functions here take one lane, or many along the last axis of each array.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,10 +72,15 @@ class Compiled(NamedTuple):
 def block_steps(plan: Plan) -> int:
     """A block's random numbers should stay in the processor's cache. An odd length keeps the ends
     of blocks from falling in step with cycles of an even one. Batch means sees the state once a
-    block, so its shortest batch is a few blocks long."""
+    block, so its shortest batch is a few blocks long; but each block copies the state, so a large
+    one gets long blocks."""
     graph, most = plan.program.step, 31 if plan.cycles.staggered else 127
     uniforms = sum(graph.avals[node].size for node in graph.uniforms)
-    return max(8, min(most, 512 // max(1, uniforms))) | 1
+    steps = max(8, min(most, 512 // max(1, uniforms)))
+    if plan.cycles.staggered and plan == plan.forward_part():
+        size = sum(leaf.size for leaf in plan.program.state)
+        steps = max(steps, min(size, 1024, 8192 // max(1, uniforms)))
+    return steps | 1
 
 
 def first_carry(plan: Plan, values: Values, uniforms: Any, wanted: Any) -> tuple[LaneState, Tally]:
@@ -123,7 +129,7 @@ def after_block(
         lost=lost,
         idle=idle,
         longest=jnp.maximum(group.longest, idle),
-        epochs=with_epoch(group.epochs, lane_state),
+        epochs=group.epochs if plan.cycles.lag_window else with_epoch(group.epochs, lane_state),
         audit=audit,
     )
 
@@ -157,3 +163,8 @@ def _add(tally: Tally, lost: Tally | None, added: Tally) -> tuple[Tally, Tally |
     added = jax.tree.map(jnp.add, added, lost)
     total = jax.tree.map(jnp.add, tally, added)
     return total, jax.tree.map(lambda new, old, part: part - (new - old), total, tally, added)
+
+
+def cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1

@@ -1,21 +1,90 @@
-"""All that the rest of the package asks of a back end."""
+"""All that the rest of the package asks of a back end, and the choice of one."""
 
+import dataclasses
+import functools
+import math
 from typing import Any
 
 import jax
 
 from jaxregen._backends.group import Compiled, Quota
+from jaxregen._backends.native import callback
+from jaxregen._backends.native.code import Unsupported
+from jaxregen._backends.native.kernel import Kernel
 from jaxregen._backends.xla import compiled as xla
+from jaxregen._backends.xla.batching import ELEMENTWISE
+from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
+from jaxregen._trace.program import program_of
+
+# From this many multiplications in a step's matrix product, XLA's library is the faster.
+_LARGE_PRODUCT = 512
+# XLA fits more booleans and small integers in a vector. With so many, in arrays this long, as in a
+# line of several classes, it is twice as fast.
+_MANY_NARROW, _LONG = 1000, 48
+
+
+def backend_of(plan: Plan) -> str:
+    """The one that runs `plan`: "native" or "xla"."""
+    return "xla" if _native(plan) is None else "native"
 
 
 def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
     """For the host: the functions that take `size` groups, which `devices` share equally."""
-    return xla.compiled(plan, size, devices)
+    kernel = _native(plan)
+    return Compiled(kernel.start, kernel.advance) if kernel else xla.compiled(plan, size, devices)
 
 
 def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Tally, Any]:
     """For a caller's trace: the tallies of groups that have met their quotas, and a status."""
+    if kernel := _native(plan):
+        return callback.run_whole(kernel, plan, values, seeds, quotas)
     return xla.traceable(plan)(values, seeds, quotas)
+
+
+@functools.lru_cache(maxsize=128)
+def _native(plan: Plan) -> Kernel | None:
+    """The native kernel, or None where XLA is to run."""
+    asked, devices = plan.program.layout.backend, jax.devices()
+    one_processor = len(devices) == 1 and devices[0].platform == "cpu"
+    if asked == "xla" or (asked == "auto" and (not one_processor or _suits_xla(plan))):
+        return None
+    try:
+        with jax.enable_x64(True):
+            return Kernel(_in_double(plan))
+    except Unsupported as error:
+        if asked == "auto":
+            return None
+        raise ArgumentError(
+            f'The native back end has no rule for {error}. Use backend="auto" or "xla".'
+        ) from None
+
+
+def _in_double(plan: Plan) -> Plan:
+    """A plan that was made under a transformation may be of a trace in float32."""
+    if plan.program.precision == "float64":
+        return plan
+    program = program_of(plan.program.layout)
+    double = dataclasses.replace(plan, program=program)
+    double = double.controlled() if any(plan.controls) else double
+    sizes = ([len(part) for part in each.controls] for each in (plan, double))
+    if program.measures != plan.program.measures or next(sizes) != next(sizes):
+        raise Unsupported("a step that is another in float32 than in float64")
+    return double
+
+
+def _suits_xla(plan: Plan) -> bool:
+    """Whether a step has a large matrix product, or many passes over long masks and integers."""
+    graph, narrow = plan.program.step, 0
+    moving = graph.downstream((graph.inputs[1], graph.uniforms))
+    for op in (op for op in graph.needed(graph.outputs) if op.outputs[0] in moving):
+        result = graph.avals[op.outputs[0]]
+        if op.name == "dot_general":
+            shape, summed = graph.avals[op.inputs[0]].shape, op.params["dimension_numbers"][0][0]
+            if result.size * math.prod(shape[axis] for axis in summed) >= _LARGE_PRODUCT:
+                return True
+        if op.name in ELEMENTWISE and result.size >= _LONG and result.dtype.itemsize < 8:
+            narrow += result.size
+    return narrow >= _MANY_NARROW

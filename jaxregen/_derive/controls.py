@@ -18,6 +18,7 @@ from jaxregen._trace.program import Program
 
 # Each control costs a pass over the lanes in every step, and a degree of freedom.
 _MOST = 16
+_LONG = 32
 _ARITHMETIC = frozenset(
     """
     add broadcast_in_dim concatenate div dot_general integer_pow mul neg reduce_sum reshape slice
@@ -50,13 +51,21 @@ def controls_for(program: Program, directions: Any) -> Controls:
         leaves = tuple(leaf for leaf, each in enumerate(reach) if each.smooth)
         factors = tuple(i for i in usable if directions[i].carried or directions[i].scored)
         room = _MOST // len(pairs) - 1
-        if not leaves or room < 1:
+        if not leaves or room < 1 or any(_is_costly(program, leaf) for leaf in leaves):
             return Controls(plain)
         fits = sum(directions[i].size for i in factors) < room
         return Controls(plain, leaves, factors if fits else ())
     scores = tuple(i for i in usable if directions[i].pure)
     fits = sum(directions[i].size for i in scores) <= 2 * _MOST
     return Controls(scores=scores if fits and program.centred_score else ())
+
+
+def _is_costly(program: Program, leaf: int) -> bool:
+    """Whether a step changes a few entries of a long array, so that its sum would be most of the
+    work. Runs that a checkpoint of format 1 can hold keep that sum, which the file has."""
+    op = program.step.producer.get(program.step.outputs.state[leaf])
+    indexed = op is not None and op.name.startswith(("scatter", "dynamic_update_slice"))
+    return indexed and program.state[leaf].size > _LONG and program.layout.cycles.staggered
 
 
 @functools.lru_cache(maxsize=128)

@@ -62,6 +62,7 @@ def check(
     method: Any = "auto",
     wrt: Selector = None,
     measures: Any = None,
+    backend: str = "auto",
 ) -> Report:
     """Whether `steady_state`, with these arguments, gives gradients that can be trusted.
 
@@ -84,7 +85,7 @@ def check(
         return methods.choose(program, method, names, select_parameters(program.layout, wrt))
 
     def examine(model: Model) -> list[Finding]:
-        plan, values, _ = set_up(*checked(model), planner, key)
+        plan, values, _ = set_up(*checked(model, backend), planner, key)
         keys = (jax.random.fold_in(key, 2**30 + index) for index in itertools.count())
         run = Run(plan, values, key)
         sample, found = driver.measure_to(run, effort, None, False)

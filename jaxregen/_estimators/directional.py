@@ -125,6 +125,7 @@ def directional(
     measures: str | Sequence[str] | None = None,
     estimator: str = "auto",
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Directional:
     """The left and right derivatives of long-run means along a direction.
 
@@ -139,6 +140,7 @@ def directional(
         measures: The default is each measure that has a pathwise derivative or a score.
         estimator: "regenerative" (equation 4.8), "batch-means" (4.7) or "auto".
         progress: As in `steady_state`.
+        backend: As in `steady_state`.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -149,7 +151,7 @@ def directional(
         1.8 2.2 False
     """
     along = _Along(model, _read_direction(checked(model)[0], direction))
-    sample = two_sided(along, key, steps, None, measures, estimator, progress, ("left",))
+    sample = two_sided(along, key, steps, None, measures, estimator, progress, ("left",), backend)
     lefts, result = sample.side("left"), Directional()
     for name, right in sample.estimates.items():
         sides = (right.value, lefts[name].gradient[..., 0], right.gradient[..., 0])
@@ -168,13 +170,14 @@ def two_sided(
     estimator: str,
     progress: bool | None,
     sides: Sequence[str],
+    backend: str,
 ) -> Sample:
     refuse_transformations("directional and subdifferential")
     key, effort = as_key(key), steady_effort(steps)
 
     def run(model: Model) -> Sample:
         planner = functools.partial(_plan, wrt, measures, sides)
-        plan, values, _ = set_up(*checked(model), planner, key, estimator)
+        plan, values, _ = set_up(*checked(model, backend), planner, key, estimator)
         sample, findings = driver.measure_to(Run(plan, values, key), effort, None, progress)
         for finding in findings:
             if finding.kind == "disagreement":  # There is no method to choose here.

@@ -45,6 +45,7 @@ def finite_horizon(
     controls: bool = True,
     lanes: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    backend: str = "auto",
 ) -> Result:
     """The mean of each measure from the model's start up to a horizon, with its gradient.
 
@@ -78,6 +79,7 @@ def finite_horizon(
         controls: As in `steady_state`.
         lanes: As in `steady_state`.
         checkpoint: As in `steady_state`.
+        backend: As in `steady_state`.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -101,4 +103,4 @@ def finite_horizon(
     precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
     kept = None if checkpoint is None else Checkpoint(checkpoint)
     shared = (key, effort, method, wrt, measures, progress, controls, precision, kept)
-    return answer(Request(*shared, horizon), model, "replications")
+    return answer(Request(*shared, horizon, backend=backend), model, "replications")

@@ -58,6 +58,7 @@ def hessian(
     wrt: Selector = None,
     method: str = "auto",
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Hessian:
     """The second derivatives of a long-run mean, by the second-order score.
 
@@ -83,7 +84,9 @@ def hessian(
     if not parameters:
         raise ArgumentError("There is no parameter to differentiate.")
     offsets = {index: np.zeros((1, *layout.parameters[index].shape)) for index in parameters}
-    sample = reweighted(model, offsets, key, steps, None, measure, progress, derivatives=True)
+    sample = reweighted(
+        model, offsets, key, steps, None, measure, progress, backend, derivatives=True
+    )
     # With a = Y / T, u = Y' / T and v = T' / T, the gradient is u - a v. Differentiate that.
     a, u, v = (
         Replicates(*(rows[:, 0] for rows in sample.estimates[measure + m])) for m in ("", "'", "/")

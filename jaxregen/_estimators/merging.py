@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.transformations import refuse_transformations
+from jaxregen._estimators.pipeline.request import on_backend
 from jaxregen._results.results import Estimate, Result
 from jaxregen._statistics.regression import norm
 
@@ -57,7 +58,9 @@ def merge(*results: Result) -> Result:
 
 
 def _of_one_call(first: Result, other: Result) -> bool:
-    kinds = ([(n, r[n]._layout, r[n]._methods) for n in r] for r in (first, other))
+    kinds = (
+        [(n, on_backend(r[n]._layout, "auto"), r[n]._methods) for n in r] for r in (first, other)
+    )
     return next(kinds) == next(kinds) and all(
         map(np.array_equal, first._origin[0], other._origin[0])
     )

@@ -68,7 +68,7 @@ class Permuted(Tabular):
         return Sheet(HEADINGS, rows)
 
 
-def _best_second(chain: MarkovChain, measure: str, home: int, key: jax.Array) -> int:
+def _best_second(chain: MarkovChain, measure: str, home: int, key: jax.Array, backend: str) -> int:
     """The state whose pilot run gives the least error, among some spread over the likely ones."""
     law = np.sqrt(np.maximum(chain.exact().value, 0)) * (np.arange(len(chain._matrix())) != home)
     places = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES
@@ -76,7 +76,7 @@ def _best_second(chain: MarkovChain, measure: str, home: int, key: jax.Array) ->
 
     def error(second: int) -> float:
         trial = dataclasses.replace(walk, states=np.array([home, second], np.int32))
-        sums = simulate(trial, jax.random.fold_in(key, 2**31), steady_effort(_PILOT))
+        sums = simulate(trial, jax.random.fold_in(key, 2**31), steady_effort(_PILOT), backend)
         found = statistics(trial, leave_one_out(np, sums))
         errors = np.append(stderr(found["gradient"]), stderr(found["variance_constant"]))
         return np.sum(np.log(errors + np.finfo(float).tiny))
@@ -92,6 +92,7 @@ def permuted(
     steps: float | None = None,
     cycles: float | None = None,
     second: int | str | None = "auto",
+    backend: str = "auto",
 ) -> Permuted:
     """Estimates averaged over every rearrangement of the path that has the same probability.
 
@@ -106,6 +107,7 @@ def permuted(
         cycles: As in `steady_state`.
         second: A second return state; "all", for a `BirthDeath`; or None, for the standard
             estimator. "auto" is "all" where that applies, and otherwise chooses by pilot runs.
+        backend: As in `steady_state`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxregen as rg
@@ -133,7 +135,9 @@ def permuted(
         home = int(np.argmax(chain.exact().value)) if chain.home is None else chain.home
         if second == "auto":
             second = (
-                "all" if isinstance(chain, BirthDeath) else _best_second(chain, measure, home, key)
+                "all"
+                if isinstance(chain, BirthDeath)
+                else _best_second(chain, measure, home, key, backend)
             )
         if second not in (None, *range(size), *["all"] * isinstance(chain, BirthDeath)):
             raise ArgumentError(
@@ -142,7 +146,7 @@ def permuted(
             )
         second = second if second in (None, "all") else int(second)
         walk = walk_of(chain, measure, home, second)
-        found = statistics(walk, leave_one_out(np, simulate(walk, key, effort)))
+        found = statistics(walk, leave_one_out(np, simulate(walk, key, effort, backend)))
     for finding in too_short(found["cycles"][0], {measure: found.values()}):
         warn(str(finding))
     methods = tuple((index, "lr-permuted") for index in range(len(layout.parameters)))

@@ -69,6 +69,7 @@ def quantile(
     wrt: Selector = None,
     estimator: str = "auto",
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Quantile:
     """The value that a measure stays below for a share `level` of the steps, with its gradient.
 
@@ -87,7 +88,7 @@ def quantile(
     key, usual = as_key(key), steady_effort(steps)
 
     def stages(attempt: Attempt) -> Quantile | Attempt:
-        layout, values = checked(attempt.model)
+        layout, values = checked(attempt.model, backend)
         target = target_of(program_of(layout), measure, level)
         thresholds = Thresholds(layout, values, [target], usual.steps)
 

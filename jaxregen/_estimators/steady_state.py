@@ -43,6 +43,7 @@ def steady_state(
     controls: bool = True,
     lanes: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    backend: str = "auto",
 ) -> Result:
     """The long-run mean of each measure and its gradient, with standard errors, from one run.
 
@@ -76,6 +77,8 @@ def steady_state(
             accelerator.
         checkpoint: A file in which the run is kept as it goes. The same call resumes from it, and
             one with more steps or a tighter `rtol` extends it.
+        backend: "native" compiles the step with LLVM, and "xla" runs it as a `lax.scan`. "auto"
+            takes the first on a single CPU device, unless it lacks an operation or is the slower.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -103,6 +106,7 @@ def steady_state(
         *(key, effort, method, wrt, measures, progress, controls, precision),
         checkpoint=None if checkpoint is None else Checkpoint(checkpoint),
         batch_steps=batch_steps,
+        backend=backend,
         free_length=not (steps or cycles or rtol),
         free_lanes=lanes is None,
     )

@@ -44,16 +44,25 @@ def subdifferential(
     wrt: Selector = None,
     estimator: str = "auto",
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Subdifferential:
     """The subdifferential of one long-run mean (Homem-de-Mello 2001, Proposition 5.3).
 
     The measure must be convex in the parameters on each path, as sums and maxima of linear
     functions are. The arguments are as in `steady_state`.
     """
-    sample = two_sided(model, key, steps, wrt, measure, estimator, progress, ("left", "mean"))
+    sample = two_sided(
+        model, key, steps, wrt, measure, estimator, progress, ("left", "mean"), backend
+    )
     rows = [sample.side(side)[measure] for side in ("mean", "left", "right")]
     middle, left, right = (build_estimate(sample, measure, side) for side in rows)
-    options = {"key": key, "steps": steps, "estimator": estimator, "progress": progress}
+    options = {
+        "key": key,
+        "steps": steps,
+        "estimator": estimator,
+        "progress": progress,
+        "backend": backend,
+    }
     return Subdifferential(
         middle.grad,
         middle.grad_stderr,

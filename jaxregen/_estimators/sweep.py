@@ -15,7 +15,13 @@ from jaxregen._base.transformations import refuse_transformations
 from jaxregen._estimators.pipeline import driver
 from jaxregen._estimators.pipeline.batches import has_cycles
 from jaxregen._estimators.pipeline.grids import read_grid
-from jaxregen._estimators.pipeline.request import Request, effort_of, for_method, only_one
+from jaxregen._estimators.pipeline.request import (
+    Request,
+    effort_of,
+    for_method,
+    on_backend,
+    only_one,
+)
 from jaxregen._estimators.pipeline.stages import estimate
 from jaxregen._estimators.wrappers.horizon import read_horizon
 from jaxregen._model.model import Model
@@ -46,6 +52,7 @@ def sweep(
     measures: str | Sequence[str] | None = None,
     controls: bool = True,
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Sweep:
     """Values, gradients and intervals for many models, all on the same random numbers.
 
@@ -66,6 +73,7 @@ def sweep(
         measures: As in `steady_state`.
         controls: As in `steady_state`.
         progress: As in `steady_state`.
+        backend: As in `steady_state`.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -78,13 +86,13 @@ def sweep(
     refuse_transformations("sweep")
     options = {"method": method, "wrt": wrt, "measures": measures, "controls": controls}
     length = _length(2e6, steps, horizon, replications)
-    runner = _Runner(Request(as_key(key), progress=progress, **options, **length))
+    runner = _Runner(Request(as_key(key), progress=progress, backend=backend, **options, **length))
     with jax.enable_x64(True), driver.progress_bar(progress, runner.request.effort.unit) as bar:
         axes, points = read_grid(models, grid)
         bar.total = len(points) * runner.request.effort.size
         families, outcomes = defaultdict(list), {}
         for index, (layout, _) in enumerate(points):
-            families[layout].append(index)
+            families[on_backend(layout, backend)].append(index)
         for layout, members in families.items():
             values = [points[index][1] for index in members]
             outcomes.update(zip(members, runner.family(layout, values, bar.update), strict=True))
@@ -103,6 +111,7 @@ def compare(
     horizon: Mapping[str, Any] | None = None,
     replications: float | None = None,
     measures: str | Sequence[str] | None = None,
+    backend: str = "auto",
 ) -> Result:
     """The means of `second` less those of `first`, with intervals for the differences.
 
@@ -119,7 +128,11 @@ def compare(
     """
     refuse_transformations("compare")
     options = {"method": "auto", "wrt": (), "measures": measures, "progress": None}
-    runner = _Runner(Request(as_key(key), **options, **_length(1e7, steps, horizon, replications)))
+    runner = _Runner(
+        Request(
+            as_key(key), backend=backend, **options, **_length(1e7, steps, horizon, replications)
+        )
+    )
     with jax.enable_x64(True):
         (old, before), (new, after) = (runner.alone(m, paired=True) for m in (first, second))
     shared = {
@@ -135,7 +148,9 @@ def compare(
     layout = new.plan.program.layout
     estimates = tuple(Estimate._from_rows(layout, (), rows) for rows in shared.values())
     counts = (before.steps + after.steps, before.cycles + after.cycles)
-    return Result(estimates, *counts, Status.OK, tuple(shared), notes, after.estimator)
+    return Result(
+        estimates, *counts, Status.OK, tuple(shared), notes, after.estimator, backend=after.backend
+    )
 
 
 def _length(usual: float, steps: Any, horizon: Any, runs: Any) -> dict[str, Any]:

@@ -94,6 +94,7 @@ def what_if(
     horizon: Mapping[str, Any] | None = None,
     measures: str | Sequence[str] | None = None,
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> WhatIf:
     """Values and gradients over a grid of nearby parameters, by likelihood ratios from one run.
 
@@ -106,6 +107,7 @@ def what_if(
         horizon: For a finite horizon, any of `time`, `steps` and `until` as in `finite_horizon`.
         measures: As in `steady_state`.
         progress: As in `steady_state`.
+        backend: As in `steady_state`.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -129,7 +131,9 @@ def what_if(
     with jax.enable_x64(True):
         unstable = np.array([is_unstable(point) for point in range(count)])
     offsets = {index: grid - values.parameters[index] for index, grid in grids.items()}
-    sample = reweighted(model, offsets, key, steps, horizon, measures, progress, derivatives=False)
+    sample = reweighted(
+        model, offsets, key, steps, horizon, measures, progress, backend, derivatives=False
+    )
     first, second = (sample.estimates[name].value[0] for name in (WEIGHT, SQUARED_WEIGHT))
     share = first**2 / np.maximum(second, np.finfo(float).tiny)
     effective = share * sample.tally.cycles.sum()

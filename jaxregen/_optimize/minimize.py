@@ -62,6 +62,7 @@ def minimize(
     horizon: Mapping[str, Any] | None = None,
     rtol: float | None = None,
     max_steps: float = 1e10,
+    backend: str = "auto",
 ) -> Optimum:
     """The parameters at which a cost of the model and its long-run means is least.
 
@@ -94,6 +95,7 @@ def minimize(
             `finite_horizon` takes them.
         rtol: Go on until each parameter's 95% interval is within this share of its size.
         max_steps: The most that `rtol` may take.
+        backend: As in `steady_state`.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -130,6 +132,7 @@ def minimize(
             ending,
             precision,
             bar,
+            backend,
         )
         how = estimator if ending is None else "replications"
         optimum = repeating(lambda it: task.solve(it.model, it.estimator), Attempt(model, how))
@@ -151,11 +154,12 @@ class _Task:
     horizon: Horizon | None
     precision: Precision | None
     bar: Any
+    backend: str
     #: How often a last run has found its batches too short.
     lengthenings: int = 0
 
     def solve(self, model: Model, estimator: str, batch_steps: int | None = None) -> Optimum:
-        layout, values = for_method(*checked(model), self.method)
+        layout, values = for_method(*checked(model, self.backend), self.method)
         parameters = select_parameters(layout, self.wrt)
         if not parameters:
             raise ArgumentError("There is no parameter to tune. A parameter is a float field.")

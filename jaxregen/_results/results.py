@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from jaxregen._backends.interface import backend_of
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.plan import Plan
@@ -155,6 +156,7 @@ class Result(eqx.Module, Tabular):
         steps: The steps counted, over all lanes.
         cycles: The cycles counted; or the batches, or the replications.
         estimator: "regenerative", "batch-means" or "replications".
+        backend: The one that ran: "native" or "xla".
         status: A `Status`. It can differ from OK only under `jit`, `vmap` or `grad`, where
             nothing can be raised; every estimate is then NaN.
         warnings: The reasons to doubt the result, each also given as a `JaxregenWarning`.
@@ -169,6 +171,7 @@ class Result(eqx.Module, Tabular):
     estimator: str = eqx.field(static=True)
     #: The numbers of the model, and a row for each key behind the result. `merge` checks them.
     _origin: Any = None
+    backend: str = eqx.field(static=True, default="xla")
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._names:
@@ -203,7 +206,11 @@ class Result(eqx.Module, Tabular):
 
     def _summary(self) -> dict[str, Any]:
         counts = {"steps": np.asarray(self.steps), "cycles": np.asarray(self.cycles)}
-        return counts | {"estimator": self.estimator, "warnings": self.warnings}
+        return counts | {
+            "estimator": self.estimator,
+            "backend": self.backend,
+            "warnings": self.warnings,
+        }
 
 
 def build_estimate(sample: Sample, name: str, rows: Replicates) -> Estimate:
@@ -223,7 +230,17 @@ def build_result(
     names = sample.plan.measures
     made = tuple(build_estimate(sample, name, sample.estimates[name]) for name in names)
     estimator = sample.plan.program.layout.estimator
-    return Result(made, steps, cycles, status, names, tuple(warnings), estimator, origin)
+    return Result(
+        made,
+        steps,
+        cycles,
+        status,
+        names,
+        tuple(warnings),
+        estimator,
+        origin,
+        backend_of(sample.plan),
+    )
 
 
 def origin_of(plan: Plan, values: Values, key: jax.Array) -> tuple[Any, Any]:

@@ -4,7 +4,6 @@ Between slices the caller sees a state from which the groups can go on. A group'
 its seeds and its quota alone, and not on the slices or on where it runs.
 """
 
-import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -13,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._backends.group import Group, Quota
+from jaxregen._backends.group import Group, Quota, cores
 from jaxregen._backends.interface import compiled
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
@@ -43,7 +42,7 @@ class Dispatcher:
         self, plan: Plan, values: Values, quotas: Quota, origin: Any, batch: int = 1
     ) -> None:
         self._count, devices = len(quotas.steps), tuple(jax.devices())
-        self._threads = _cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
+        self._threads = cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
         if devices[0].platform != "cpu":
             # Few sizes, so that few lengths of run have to compile.
             batch = min(1 << (-(-self._count // len(devices)) - 1).bit_length(), _MOST_AT_ONCE)
@@ -102,8 +101,3 @@ class Dispatcher:
 
 def _fetched(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
-
-
-def _cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1

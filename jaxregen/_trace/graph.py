@@ -1,6 +1,7 @@
 """A traced function as a flat list of operations, which the engine analyses and rearranges."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -163,6 +164,15 @@ class Body(Graph):
         nodes = {var: self._node(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)}
         self.inputs = list(nodes.values())
         self.outputs = self._equations(jaxpr, nodes)
+
+
+@functools.lru_cache(maxsize=256)
+def graph_of(body: Any) -> Body:
+    """For a body that may have constants of its own, which are then no inputs."""
+    graph, constants = Body(getattr(body, "jaxpr", body)), getattr(body, "consts", ())
+    graph.constants |= dict(zip(graph.inputs, constants, strict=False))
+    graph.inputs = graph.inputs[len(constants) :]
+    return graph
 
 
 def callee(params: Mapping[str, Any]) -> str | None:

@@ -60,6 +60,8 @@ class Layout:
     wrappers: tuple[tuple[Callable[..., Model], int], ...] = ()
     #: Whether the model may take any path that has the right law. See `Record.any_path`.
     any_path: bool = False
+    #: "auto", "native" or "xla", as the caller asked.
+    backend: str = "auto"
     cycles: Cycles = dataclasses.field(default_factory=Cycles)
 
     @property

@@ -37,7 +37,7 @@ class Program:
     of two channels."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+        self.layout, self.precision = layout, np.dtype(jnp.result_type(float))
         self.values = Values(*(tuple(map(_abstract, s)) for s in (layout.parameters, layout.data)))
         self._dtypes: list[Any] | None = None
         self.start = self._trace(self._start, self.values)

@@ -8,7 +8,7 @@ import pytest
 from support import KEY, Lindley, assert_matches, mm1, mm1_wait, model_of, numbers, plan_of
 
 import jaxregen as rg
-from jaxregen._backends import stream
+from jaxregen._backends import interface, stream
 from jaxregen._backends.xla import compiled, kernel, lowering
 from jaxregen._run import dispatcher
 from jaxregen.laws import Exponential
@@ -50,10 +50,10 @@ def test_autodiff_equals_the_hand_derived_recursion(method):
 
 
 def test_the_plain_loop_is_the_fallback_and_gives_the_same_numbers(monkeypatch):
-    fast = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6)
+    fast = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6, backend="xla")
     monkeypatch.setattr(lowering, "KERNEL_OPTIONS", {"xla_no_such_option": True})
-    monkeypatch.setattr(dispatcher, "compiled", compiled.compiled.__wrapped__)
-    plain = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6)
+    monkeypatch.setattr(compiled, "compiled", compiled.compiled.__wrapped__)
+    plain = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6, backend="xla")
     np.testing.assert_allclose(numbers(plain), numbers(fast), rtol=1e-9)
 
 
@@ -70,7 +70,7 @@ def test_this_release_of_xla_takes_the_fused_form():
 def test_threads_do_not_change_the_numbers(monkeypatch):
     results = []
     for cores in (1, 3):
-        monkeypatch.setattr(dispatcher, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(dispatcher, "cores", lambda cores=cores: cores)
         results.append(numbers(rg.steady_state(Lindley(0.8, 1), key=KEY, rtol=0.02)))
     np.testing.assert_array_equal(*results)
 
@@ -84,9 +84,9 @@ def test_new_values_do_not_trace_or_compile_again():
             return super().step(wait, draw)
 
     rg.steady_state(Counted(0.5, 1.0), key=KEY, steps=1e6)
-    before = len(traces), compiled.compiled.cache_info().misses
+    before = len(traces), interface._native.cache_info().misses
     rg.steady_state(Counted(0.6, 2), key=jax.random.key(1), cycles=1e6)
-    assert (len(traces), compiled.compiled.cache_info().misses) == before
+    assert (len(traces), interface._native.cache_info().misses) == before
 
 
 def test_a_crowded_start_is_left_out():

@@ -105,17 +105,18 @@ def test_the_form_for_accelerators_gives_the_same_numbers(monkeypatch):
 
 def test_the_cache_serves_a_later_process(tmp_path):
     program = (
-        "import sys, jax, support, jaxregen as rg; rg.enable_cache(sys.argv[1]); events = [];"
-        "jax.monitoring.register_event_listener(lambda name, **_: events.append(name));"
-        "rg.steady_state(support.Lindley(float(sys.argv[2]), 1.0), key=support.KEY, steps=1e6);"
-        "print(*(sum(e.endswith(end) for e in events) for end in ('_hits', '_misses')))"
+        "import sys, support, jaxregen as rg; from jaxregen._backends.native import machine;"
+        "rg.enable_cache(sys.argv[1]); made = []; make = machine._object_code;"
+        "machine._object_code = lambda *parts: made.append(1) or make(*parts);"
+        "model = support.Lindley(float(sys.argv[2]), 1.0);"
+        "print(rg.steady_state(model, key=support.KEY, steps=1e6)['wait'].value, len(made))"
     )
-    counts = [
+    runs = [
         subprocess.check_output([sys.executable, "-c", program, tmp_path, rate], cwd=ROOT / "tests")
         for rate in ("0.5", "0.6")
     ]
-    (_, stored), (hits, misses) = (map(int, line.split()) for line in counts)
-    assert (hits, misses) == (stored, 0) and stored >= 2
+    (_, first), (wait, second) = (map(float, line.split()) for line in runs)
+    assert (first, second) == (1, 0) and wait == pytest.approx(1.5, rel=0.02)
     (tmp_path / "file").touch()
     with pytest.raises(rg.ArgumentError, match="Cannot make the cache folder"):
         rg.enable_cache(tmp_path / "file" / "cache")

@@ -26,6 +26,7 @@ DEFAULT_STEPS = 10**7
 #: The length of the first run on the way to an `rtol`.
 FIRST_ROUND = 10**6
 _MOST_LANES = 2**20
+_BACKENDS = ("auto", "native", "xla")
 
 
 class Request(NamedTuple):
@@ -43,6 +44,7 @@ class Request(NamedTuple):
     #: None for a steady state.
     horizon: Horizon | None = None
     batch_steps: int | None = None
+    backend: str = "auto"
     #: Whether the caller has left the length of the run, and its lanes, to be chosen.
     free_length: bool = False
     free_lanes: bool = False
@@ -79,13 +81,19 @@ def steady_effort(steps: float | None, patience: float = PATIENCE, lanes: Any = 
     return effort_of(length, np.inf, patience, lanes)
 
 
-def checked(model: Model) -> tuple[Layout, Values]:
+def checked(model: Model, backend: str = "auto") -> tuple[Layout, Values]:
     """A model taken apart, once it is known to meet its requirements."""
     layout, values = take_apart(model)
     if not is_traced(values):
         with jax.ensure_compile_time_eval():
             validity.check_requirements(layout.build(values))
-    return layout, values
+    return on_backend(layout, backend), values
+
+
+def on_backend(layout: Layout, backend: str) -> Layout:
+    if not (isinstance(backend, str) and backend in _BACKENDS):
+        raise ArgumentError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}.")
+    return dataclasses.replace(layout, backend=backend)
 
 
 def for_method(layout: Layout, values: Values, method: Any) -> tuple[Layout, Values]:

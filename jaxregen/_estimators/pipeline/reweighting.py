@@ -170,13 +170,16 @@ def reweighted(
     horizon: Mapping[str, Any] | None,
     measures: str | Sequence[str] | None,
     progress: bool | None,
+    backend: str,
     derivatives: bool,
 ) -> Sample:
     key, effort, parameters = as_key(key), steady_effort(steps), tuple(offsets)
     ending = read_horizon(horizon)
 
     def run(model: Model) -> Sample:
-        layout, values = checked(model) if ending is None else ending.wrap(*checked(model))
+        layout, values = checked(model, backend)
+        if ending is not None:
+            layout, values = ending.wrap(layout, values)
         if horizon is None:
             validity.check_stable(model)
             if reason := model.why_no_cycles():

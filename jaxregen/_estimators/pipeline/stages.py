@@ -50,7 +50,7 @@ def _stages(request: Request, attempt: Attempt) -> tuple[Result, Sample | None] 
     stored = request.checkpoint and request.checkpoint.batching()
 
     # Take the model apart, trace its step, and plan a method for each derivative.
-    layout, values = for_method(*checked(attempt.model), request.method)
+    layout, values = for_method(*checked(attempt.model, request.backend), request.method)
     if request.horizon is None:
         setup = steady_plan(layout, values, planner, key, attempt.estimator, stored)
     else:

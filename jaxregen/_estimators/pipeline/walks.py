@@ -16,7 +16,7 @@ from jaxregen._model.model import Model, Step
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics import permutations
 from jaxregen._statistics.permutations import Pieces
-from jaxregen._trace.layout import Cycles, Values, take_apart
+from jaxregen._trace.layout import Cycles, Values
 from jaxregen._trace.program import program_of
 from jaxregen.laws import Categorical
 from jaxregen.laws._discrete import rise
@@ -87,9 +87,11 @@ def walk_of(chain: MarkovChain, measure: str, home: int, second: int | str | Non
     return _Walk(chances, rewards, linear, states, banded, second == "all")
 
 
-def simulate(walk: _Walk, key: jax.Array, effort: Effort) -> dict[str, np.ndarray]:
+def simulate(
+    walk: _Walk, key: jax.Array, effort: Effort, backend: str = "auto"
+) -> dict[str, np.ndarray]:
     """The sums of each lane."""
-    layout, values = take_apart(walk)
+    layout, values = checked(walk, backend)
     program = program_of(dataclasses.replace(layout, cycles=Cycles(begin_at_start=True)))
     plan = make_plan(program, {name: {} for name in program.measures})
     tally = Run(plan, values, key).advance(effort)

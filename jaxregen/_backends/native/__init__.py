@@ -1,0 +1,1 @@
+"""Compiles a traced step to machine code with LLVM, for CPUs."""

@@ -1,0 +1,200 @@
+"""Writes LLVM's textual IR. Text is several times quicker to build than llvmlite's objects."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+
+
+class Unsupported(Exception):
+    """The native back end has no rule for what the message names."""
+
+
+class Scalar(NamedTuple):
+    """One number of a lane. If it is `wide` it differs between lanes, and is a vector of them."""
+
+    text: str
+    dtype: np.dtype
+    wide: bool = False
+
+
+def element_type(dtype: Any) -> str:
+    if dtype == BOOL:
+        return "i1"
+    if dtype in (np.float32, np.float64):
+        return "float" if dtype == np.float32 else "double"
+    if isinstance(dtype, np.dtype) and dtype.kind in "iu":
+        return f"i{8 * dtype.itemsize}"
+    raise Unsupported(f"the type {dtype}")
+
+
+def constant(value: Any, dtype: Any) -> Scalar:
+    number = np.asarray(value).astype(dtype)
+    if number.dtype.kind == "f":
+        return Scalar(f"0x{int(number.astype(np.float64).view(np.uint64)):016X}", number.dtype)
+    return Scalar(str(number.item()).lower(), number.dtype)
+
+
+class Code:
+    """One module. A wide number holds `width` lanes; with a width of 1 nothing is wide."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        #: Declarations and tables, by name.
+        self.globals: dict[str, str] = {}
+        #: The addresses of the functions that it calls, and the names of its own.
+        self.imports: dict[str, int] = {}
+        self.exports: list[str] = []
+        self._functions: list[str] = []
+        self._names = itertools.count()
+        self._lines: list[str] = []
+        self._entry: list[str] = []
+        # For each open loop or branch, the pure instructions whose results can be used again.
+        self._known: list[dict[str, str]] = []
+
+    def text(self) -> str:
+        return "\n".join([*self.globals.values(), *self._functions, "!0 = !{}"])
+
+    @contextlib.contextmanager
+    def function(self, name: str) -> Iterator[None]:
+        """It takes a table of pointers, `%table`, and room to work in, `%scratch`."""
+        self._lines, self._entry, self._known = [], [], [{}]
+        yield
+        head = f"define void @{name}(ptr noalias %table, ptr noalias %scratch) nounwind {{"
+        self.exports.append(name)
+        self._functions += [head, *self._entry, *self._lines, "ret void", "}"]
+
+    def type(self, dtype: Any, wide: bool) -> str:
+        return self.widened(element_type(dtype), wide)
+
+    def widened(self, element: str, wide: bool) -> str:
+        return f"<{self.width} x {element}>" if wide else element
+
+    def typed(self, x: Scalar) -> str:
+        return f"{self.type(x.dtype, x.wide)} {x.text}"
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def fresh(self, instruction: str) -> str:
+        """The result of an instruction that reads memory."""
+        name = f"%v{next(self._names)}"
+        self._lines.append(f"{name} = {instruction}")
+        return name
+
+    def pure(self, instruction: str) -> str:
+        for known in self._known:
+            if instruction in known:
+                return known[instruction]
+        name = self._known[-1][instruction] = self.fresh(instruction)
+        return name
+
+    def at_entry(self, instruction: str) -> str:
+        """A result that all of the function can use."""
+        name = f"%v{next(self._names)}"
+        self._entry.append(f"{name} = {instruction}")
+        return name
+
+    def table(self, array: np.ndarray) -> str:
+        name, data = f"@table{next(self._names)}", array.tobytes()
+        escaped = "\\" + data.hex("\\")
+        self.globals[name] = f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 16'
+        return name
+
+    def variable(self, dtype: Any, wide: bool) -> "Variable":
+        return Variable(self, np.dtype(dtype), wide)
+
+    def spread(self, x: Scalar, wide: bool = True) -> Scalar:
+        """`x` in every lane."""
+        if x.wide or not wide:
+            return x
+        if not x.text.startswith("%"):
+            return Scalar(f"splat ({self.typed(x)})", x.dtype, True)
+        kind, places = self.type(x.dtype, True), self.widened("i32", True)
+        one = self.pure(f"insertelement {kind} poison, {self.typed(x)}, i32 0")
+        every = self.pure(f"shufflevector {kind} {one}, {kind} poison, {places} zeroinitializer")
+        return Scalar(every, x.dtype, True)
+
+    def lane(self, x: Scalar, lane: int) -> Scalar:
+        if not x.wide:
+            return x
+        return Scalar(self.pure(f"extractelement {self.typed(x)}, i32 {lane}"), x.dtype)
+
+    def joined(self, each: Callable[[int], Scalar]) -> Scalar:
+        """A wide number from that of each lane."""
+        lanes = [each(lane) for lane in range(self.width)]
+        whole = Scalar("poison", lanes[0].dtype, True)
+        for lane, x in enumerate(lanes):
+            text = self.pure(f"insertelement {self.typed(whole)}, {self.typed(x)}, i32 {lane}")
+            whole = whole._replace(text=text)
+        return whole
+
+    def _labels(self, count: int) -> list[str]:
+        return [f"b{next(self._names)}" for _ in range(count)]
+
+    @contextlib.contextmanager
+    def forever(self) -> Iterator[Callable[[Scalar], None]]:
+        """A loop. It gives a function that leaves the loop unless its argument is true."""
+        head, after = self._labels(2)
+
+        def only_while(condition: Scalar) -> None:
+            (rest,) = self._labels(1)
+            self.do(f"br i1 {condition.text}, label %{rest}, label %{after}\n{rest}:")
+
+        self.do(f"br label %{head}\n{head}:")
+        self._known.append({})
+        yield only_while
+        self._known.pop()
+        self.do(f"br label %{head}\n{after}:")
+
+    @contextlib.contextmanager
+    def loop(self, count: int) -> Iterator[Scalar]:
+        """`count` is at least 1."""
+        before, head, foot, after = self._labels(4)
+        index, following = f"%i{head}", f"%i{foot}"
+        self.do(f"br label %{before}\n{before}:\nbr label %{head}\n{head}:")
+        self.do(f"{index} = phi i64 [0, %{before}], [{following}, %{foot}]")
+        self._known.append({})
+        yield Scalar(index, INDEX)
+        self._known.pop()
+        self.do(f"br label %{foot}\n{foot}:\n{following} = add nuw nsw i64 {index}, 1")
+        done = self.fresh(f"icmp eq i64 {following}, {count}")
+        self.do(f"br i1 {done}, label %{after}, label %{head}\n{after}:")
+
+    @contextlib.contextmanager
+    def when(self, condition: Scalar) -> Iterator[None]:
+        inside, after = self._labels(2)
+        self.do(f"br i1 {condition.text}, label %{inside}, label %{after}\n{inside}:")
+        self._known.append({})
+        yield
+        self._known.pop()
+        self.do(f"br label %{after}\n{after}:")
+
+
+class Variable:
+    """A number that changes, which LLVM keeps in a register.
+
+    Wide booleans are kept as masks that fill one. As bits they would be packed at each turn.
+    """
+
+    def __init__(self, code: Code, dtype: np.dtype, wide: bool) -> None:
+        self._code, self._dtype, self._wide = code, dtype, wide
+        self._masked = wide and dtype == BOOL
+        mask = code.widened(f"i{min(256 // code.width, 64)}", True)
+        self._type = mask if self._masked else code.type(dtype, wide)
+        self._pointer = code.at_entry(f"alloca {self._type}")
+
+    def get(self) -> Scalar:
+        text = self._code.fresh(f"load {self._type}, ptr {self._pointer}")
+        if self._masked:
+            text = self._code.pure(f"icmp slt {self._type} {text}, zeroinitializer")
+        return Scalar(text, self._dtype, self._wide)
+
+    def set(self, x: Scalar) -> None:
+        x = self._code.spread(x, self._wide)
+        mask = self._masked and self._code.pure(f"sext {self._code.typed(x)} to {self._type}")
+        self._code.do(f"store {self._type} {mask or x.text}, ptr {self._pointer}")

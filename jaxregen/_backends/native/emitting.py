@@ -1,0 +1,151 @@
+"""Compiles a graph, one operation at a time and in the program's order."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxregen._backends.native import control, expansions, indexing, library, scalars, shaping
+from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
+from jaxregen._backends.native.code import Unsupported
+from jaxregen._backends.native.memory import Slot
+from jaxregen._base.markers import FROZEN, OUTCOME
+from jaxregen._trace.graph import Graph, Op, graph_of
+
+_IDENTITIES = (FROZEN.name, OUTCOME.name, "copy", "name", "optimization_barrier", "device_put")
+# The parameter that holds the body of each kind of call.
+_CALLS = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "closed_call": "call_jaxpr",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
+}
+_TYPES = [np.dtype(letter) for letter in "?bBhHiIqQfd"]
+# A chain of waiting updates is released by recursion.
+_MOST_WAITING = 200
+_ARRAY_RULES = shaping.RULES | indexing.RULES
+
+
+def evaluate(
+    b: Builder,
+    graph: Graph,
+    known: dict[int, Array],
+    targets: Sequence[int],
+    homes: Sequence[Slot | None] = (),
+) -> list[Array]:
+    """The arrays of `targets`, each in its home if that is free.
+
+    `known` is emptied as it goes, which frees each array's memory after its last use.
+    """
+    ops = _updates_last(graph.needed(targets, known))
+    places = dict(zip(targets, homes, strict=False))
+    last = {node: op for op in ops for node in op.inputs} | dict.fromkeys(targets)
+    for node in last.keys() & graph.constants.keys() - known.keys():
+        known[node] = b.constant(graph.constants[node], graph.avals[node].dtype)
+    for node in known.keys() - last.keys():
+        del known[node]
+    for op in ops:
+        operands = [known[node] for node in op.inputs]
+        for node in {node for node in op.inputs if last[node] is op}:
+            del known[node]
+        try:
+            made = zip(op.outputs, _apply(b, graph, op, operands), strict=True)
+        except (KeyError, TypeError) as error:  # Its parameters are not those that the rule knows.
+            raise Unsupported(f"the primitive {op.name} of JAX {jax.__version__}") from error
+        known |= {node: x for node, x in made if node in last}
+        del made, operands
+        for node in places.keys() & op.outputs:
+            _send_home(b, known[node], places[node])
+    results = [known[node] for node in targets]
+    known.clear()
+    return results
+
+
+def call(
+    b: Builder, graph: Graph, arguments: list[Array], homes: Sequence[Slot | None] = ()
+) -> list[Array]:
+    """A whole graph, on the leaves of its arguments. It empties `arguments`."""
+    known = dict(zip(jax.tree.leaves(graph.inputs), arguments, strict=True))
+    arguments.clear()
+    return evaluate(b, graph, known, jax.tree.leaves(graph.outputs), homes)
+
+
+def _updates_last(ops: list[Op]) -> list[Op]:
+    """Each update waits until its result is read, so that reads of the old array come before it."""
+    order, waiting = list[Op](), dict[int, Op]()
+
+    def release(node: int) -> None:
+        if (op := waiting.pop(node, None)) is not None:
+            for operand in op.inputs:
+                release(operand)
+            order.append(op)
+
+    for op in ops:
+        if op.name.startswith(control.UPDATES) and len(waiting) < _MOST_WAITING:
+            waiting[op.outputs[0]] = op
+            continue
+        for node in op.inputs:
+            release(node)
+        order.append(op)
+    return order + list(waiting.values())
+
+
+def _send_home(b: Builder, x: Array, home: Slot | None) -> None:
+    # A home is wide wherever a result that is stored there can be.
+    if isinstance(x.source, Deferred) and home is not None and x.wide == (b.code.width > 1):
+        x.source.home = home
+
+
+def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
+    name, outs = op.name, [graph.avals[node] for node in op.outputs]
+    for out in outs:
+        if out.dtype not in _TYPES:
+            raise Unsupported(f"the primitive {name} in {out.dtype}")
+    if name in _IDENTITIES:
+        return xs
+    if not any(out.size for out in outs):
+        return [b.constant(np.zeros(out.shape), out.dtype) for out in outs]
+    if rule := _scalar_rule(b, op, xs, outs[0]):
+        return [b.mapped(rule, outs[0].dtype, *xs)]
+    if name in _ARRAY_RULES:
+        return [_ARRAY_RULES[name](b, xs, outs[0], **op.params)]
+    if name in control.RULES:
+        return control.RULES[name](call, b, xs, outs, **op.params)
+    if name in _CALLS:
+        return call(b, graph_of(op.params[_CALLS[name]]), xs)
+    if name in expansions.SHAPED:
+        types = tuple((x.shape, x.dtype) for x in xs)
+        return call(b, _expanded(expansions.SHAPED[name], types, tuple(op.params.items())), xs)
+    raise Unsupported(f"the primitive {name}")
+
+
+def _scalar_rule(b: Builder, op: Op, xs: Sequence[Any], out: Any) -> Callable[..., Any] | None:
+    """How to compute one element, if the operation is elementwise."""
+    name, code = op.name, b.code
+    if name == "bitcast_convert_type" and xs[0].dtype.itemsize != out.dtype.itemsize:
+        return None
+    if name == "mul" and any(x.dtype != out.dtype for x in xs):
+        return None
+    if name in scalars.RULES:
+        return functools.partial(scalars.RULES[name], code, **op.params)
+    if name in library.SPECIAL or name in library.STANDARD:
+        return functools.partial(library.call, code, name)
+    if name not in expansions.ELEMENTWISE:
+        return None
+    types = tuple(((), x.dtype) for x in xs)
+    graph = _expanded(expansions.ELEMENTWISE[name], types, tuple(op.params.items()))
+    return lambda *numbers: call(b, graph, list(map(single, numbers)))[0].at()
+
+
+@functools.lru_cache(maxsize=1024)
+def _expanded(
+    function: Callable[..., Any], types: tuple[Any, ...], params: tuple[Any, ...]
+) -> Graph:
+    arguments: Mapping[str, Any] = dict(params)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return Graph(
+            lambda *xs: function(*xs, **arguments), *(jax.ShapeDtypeStruct(*t) for t in types)
+        )

@@ -1,0 +1,62 @@
+"""The caller's arrays as a compiled function sees them, a vector of lanes at a time."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxregen._backends.native import scalars
+from jaxregen._backends.native.arrays import SMALL, Array, Builder, core
+from jaxregen._backends.native.code import Scalar
+from jaxregen._backends.native.memory import Stored
+
+
+def arguments(b: Builder, types: Sequence[Any]) -> list[Array]:
+    """The arrays whose addresses are in the function's table."""
+
+    def argument(place: int, kind: Any) -> Array:
+        entry = b.code.pure(f"getelementptr inbounds ptr, ptr %table, i64 {place}")
+        pointer, dtype = b.code.fresh(f"load ptr, ptr {entry}"), np.dtype(kind.dtype)
+        stored = Stored(b.code, pointer, core(kind.shape), dtype, False)
+        return Array(kind.shape, dtype, False, stored)
+
+    return [argument(place, kind) for place, kind in enumerate(types)]
+
+
+def loaded(b: Builder, x: Array) -> Array:
+    """A small array in registers, where a later store to its memory cannot change it."""
+    return x if x.size > SMALL else b.view(x.shape, x.dtype, x.wide, x.at)
+
+
+@contextlib.contextmanager
+def each_vector(b: Builder, lanes: int) -> Iterator[Scalar | int]:
+    """A loop over the lanes, which gives the first of each vector."""
+    b.flush()
+    with b.scratch.nested(), b.code.loop(lanes // b.code.width) as turn:
+        yield scalars.times(b.code, turn, b.code.width)
+        b.flush()
+
+
+def vector(b: Builder, x: Array, first: Scalar | int) -> Array:
+    """Of an array in memory with the lanes on its last axis, the vector of them from `first`."""
+    stored, (*shape, lanes), wide = x.stored, x.shape, b.code.width > 1
+    assert stored is not None
+    own = {"pointer": stored.address(first), "shape": core(tuple(shape)), "wide": wide}
+    return Array(tuple(shape), x.dtype, wide, dataclasses.replace(stored, pitch=lanes, **own))
+
+
+def store(b: Builder, targets: Sequence[Array], arrays: Sequence[Array]) -> None:
+    """An array that may read one of `targets` is first taken out of harm's way."""
+    b.flush()
+    pairs = [
+        (
+            target,
+            x if x.stored and x.stored.lease else b.copy(x) if x.size > SMALL else loaded(b, x),
+        )
+        for target, x in zip(targets, arrays, strict=True)
+        if x.source is not target.source
+    ]
+    for target, x in pairs:
+        b.assign(target, x)
