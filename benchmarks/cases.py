@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import peers
 import python_peers
@@ -46,6 +47,21 @@ class Draws(rg.Model):
         return rg.Step(state, True, {"sum": draw(Exponential(1.0)) + draw(Exponential(1.0))})
 
 
+class Urns(rg.Model):
+    """A step adds a draw to one entry of an array, and takes all that another holds."""
+
+    rate: float
+    size: int
+
+    def start(self, draw: rg.Draw) -> jax.Array:
+        return jnp.zeros(self.size)
+
+    def step(self, urns: jax.Array, draw: rg.Draw) -> rg.Step:
+        one, other = (draw.uniform((2,)) * self.size).astype(int)
+        urns = urns.at[one].add(draw(Exponential(self.rate)))
+        return rg.Step(urns.at[other].set(0.0), measures={"taken": urns[other]})
+
+
 class Peer(NamedTuple):
     name: str
     steps: float
@@ -63,8 +79,8 @@ class Case(NamedTuple):
 
 
 def ours(model: rg.Model, measure: str, **options: Any) -> Callable[[float], rg.Estimate]:
-    """The peers have no control variates, so a step is compared without them."""
-    options = {"key": KEY, "progress": False, "controls": False, "measures": measure} | options
+    """The default call, with its control variates, which the peers do not have."""
+    options = {"key": KEY, "progress": False, "measures": measure} | options
     if "time" in options:
         return lambda runs: rg.finite_horizon(model, replications=runs, **options)[measure]
     return lambda steps: rg.steady_state(model, steps=steps, **options)[measure]
@@ -117,7 +133,7 @@ def repairable(rates: np.ndarray) -> rg.Model:
 def swept(steps: float) -> rg.Estimate:
     """The last of 1,000 queues, which is the one of the Lindley cases."""
     grid = {"arrival_rate": np.linspace(0.5, 0.8, 1000)}
-    options = {"key": KEY, "steps": steps / 1000, "progress": False, "controls": False}
+    options = {"key": KEY, "steps": steps / 1000, "progress": False}
     return rg.sweep(Lindley(0.8, 1.0), grid, **options).results[-1]["wait"]
 
 
@@ -126,65 +142,72 @@ def cases() -> list[Case]:
     three, twenty = np.array([1.0, 0.8, 1.25, 0.5]), np.r_[np.linspace(5, 10, 20), 1]
     parts = np.r_[np.linspace(0.02, 0.06, 10), np.linspace(0.8, 1.2, 10)]
     policy = Scheduler.untrained()
-    by_lanes = numba(peers.lindley_ipa_lanes, 1e8, 0.8, 1.0)._replace(name="numba, vectorised")
-    simpy = in_python("SimPy", python_peers.queue_by_simpy, 1e5, 0.8, 1.0)
-    ciw = in_python("Ciw", python_peers.tandem_by_ciw, 5e4, three)
-    value_alone = itself("our value alone", 1e7, ours(line(twenty), "total_number", wrt=()))
+    by_lanes = numba(peers.lindley_ipa_lanes, 2e7, 0.8, 1.0)._replace(name="numba, vectorised")
+    simpy = in_python("SimPy", python_peers.queue_by_simpy, 2e4, 0.8, 1.0)
+    ciw = in_python("Ciw", python_peers.tandem_by_ciw, 1e4, three)
+    value_alone = itself("our value alone", 2e6, ours(line(twenty), "total_number", wrt=()))
+    by_xla = itself("our XLA", 2e7, ours(lindley, "wait", method="ipa", backend="xla"))
     return [
-        Case("Random numbers alone", 1e8, ours(Draws(), "sum"), [numba(peers.draws_alone, 1e8)]),
+        Case("Random numbers alone", 2e7, ours(Draws(), "sum"), [numba(peers.draws_alone, 2e7)]),
         Case(
             "Lindley, IPA",
-            1e8,
+            2e7,
             ours(lindley, "wait", method="ipa"),
-            [numba(peers.lindley_ipa, 1e8, 0.8, 1.0), by_lanes, simpy],
+            [numba(peers.lindley_ipa, 2e7, 0.8, 1.0), by_lanes, by_xla, simpy],
         ),
         Case(
             "Lindley, score",
-            1e8,
+            2e7,
             ours(lindley, "wait", method="lr"),
-            [numba(peers.lindley_score, 1e8, 0.8, 1.0)],
+            [numba(peers.lindley_score, 2e7, 0.8, 1.0)],
         ),
         Case(
             "M/G/1, Gamma",
-            3e7,
+            1e7,
             ours(queue(Exponential(1.0), Gamma(2.5, 0.28)), "wait"),
-            [numba(peers.gamma_queue, 3e7, 1.0, 2.5, 0.28, special.digamma(2.5))],
+            [numba(peers.gamma_queue, 1e7, 1.0, 2.5, 0.28, special.digamma(2.5))],
         ),
         Case(
             "M/G/1, Weibull",
-            3e7,
+            1e7,
             ours(queue(Exponential(1.0), Weibull(1.5, 0.75)), "wait"),
-            [numba(peers.weibull_queue, 3e7, 1.0, 1.5, 0.75)],
+            [numba(peers.weibull_queue, 1e7, 1.0, 1.5, 0.75)],
         ),
         Case(
             "M/M/5",
-            3e7,
+            1e7,
             ours(queue(Exponential(4.0), Exponential(1.0), servers=5), "wait"),
-            [numba(peers.five_servers, 3e7, 4.0, 1.0)],
+            [numba(peers.five_servers, 1e7, 4.0, 1.0)],
         ),
         Case(
             "Network of 3 stations",
-            3e7,
+            1e7,
             ours(line(three), "total_number"),
-            [numba(peers.tandem_score, 3e7, three), ciw],
+            [numba(peers.tandem_score, 1e7, three), ciw],
         ),
         Case(
             "Network of 20 stations",
-            1e7,
+            2e6,
             ours(line(twenty), "total_number"),
-            [numba(peers.tandem_score, 1e7, twenty), value_alone],
+            [numba(peers.tandem_score, 2e6, twenty), value_alone],
         ),
         Case(
             "Reliability of 10, runs to time 50",
-            2e5,
+            5e4,
             ours(repairable(parts), "unavailability", time=50.0),
-            [numba(peers.reliability_score, 2e5, parts, 8, 50.0)],
+            [numba(peers.reliability_score, 5e4, parts, 8, 50.0)],
         ),
         Case(
             "Policy of 1,185 weights",
-            2e6,
+            5e5,
             ours(policy, "cost"),
-            [itself("our value alone", 2e6, ours(policy, "cost", wrt=()))],
+            [itself("our value alone", 5e5, ours(policy, "cost", wrt=()))],
         ),
-        Case("Sweep of 1,000", 2e9, swept, [itself("one model", 2e8, ours(lindley, "wait"))]),
+        Case(
+            "An array of 1,000, indexed",
+            1e7,
+            ours(Urns(2.0, 1000), "taken", batch_steps=8000),
+            [itself("an array of 10", 1e7, ours(Urns(2.0, 10), "taken", batch_steps=8000))],
+        ),
+        Case("Sweep of 1,000", 2e8, swept, [itself("one model", 2e7, ours(lindley, "wait"))]),
     ]

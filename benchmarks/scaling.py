@@ -59,7 +59,7 @@ FIRST = {
 
 def one_size(name: str, size: int) -> None:
     model, measure, steps = SIZES[name][1](size)
-    run = cases.ours(model, measure, controls=True)
+    run = cases.ours(model, measure)
     print(min(timed(run, steps)[0] for _ in range(3)), peak_memory())
 
 
@@ -76,7 +76,8 @@ def waste() -> float:
 def first_result(model: str, cache: str) -> tuple[float, float]:
     """The seconds of the first call, and of the whole process."""
     program = (
-        "import time, jax, jaxregen as rg; E = rg.laws.Exponential; began = time.time();"
+        "import time, jax, jaxregen as rg; E = rg.laws.Exponential; rg.steady_state;"
+        "began = time.time();"
         f"rg.enable_cache({cache!r}); rg.steady_state({model}, key=jax.random.key(0));"
         "print(time.time() - began)"
     )

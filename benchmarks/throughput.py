@@ -50,7 +50,7 @@ def compare(case: Case) -> None:
         times = np.array(
             [
                 (timed(case.run, case.steps)[0], timed(peer.run, cores, cores, peer.steps)[0])
-                for _ in range(7 if case.steps < 1e9 else 3)
+                for _ in range(5 if case.steps < 1e8 else 3)
             ]
         )
         rates = np.array([case.steps, peer.steps]) / times / 1e6
