@@ -22,7 +22,12 @@ def examples(path):
     return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
-@pytest.mark.parametrize("path", list(filter(examples, PAGES + NOTEBOOKS)), ids=lambda p: p.name)
+def case(path):
+    trains = path.name == "neural_policy.ipynb"
+    return pytest.param(path, id=path.name, marks=[pytest.mark.study] * trains)
+
+
+@pytest.mark.parametrize("path", [case(path) for path in PAGES + NOTEBOOKS if examples(path)])
 def test_examples_run(path):
     plt.switch_backend("agg")
     namespace = {"__name__": "__main__"}

@@ -49,6 +49,7 @@ def test_autodiff_equals_the_hand_derived_recursion(method):
     np.testing.assert_allclose(jax.tree.leaves(result["wait"].grad), slopes[method], rtol=1e-11)
 
 
+@pytest.mark.study
 def test_the_plain_loop_is_the_fallback_and_gives_the_same_numbers(monkeypatch):
     fast = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6, backend="xla")
     monkeypatch.setattr(lowering, "KERNEL_OPTIONS", {"xla_no_such_option": True})

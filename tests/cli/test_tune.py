@@ -51,6 +51,7 @@ def test_target_wait_matches_pollaczek_khinchine(capsys, log):
     assert advice["wait_with_one_fewer"] is None and not advice["replay"]["steady_state_misleads"]
 
 
+@pytest.mark.study
 def test_uncertainty_from_the_service_times_matches_the_jackknife(capsys, log):
     def wait(first, second, speed=1.0):
         return second / speed**2 / (2 * (60 - first / speed))

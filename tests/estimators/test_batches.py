@@ -20,6 +20,7 @@ from jaxregen.laws import Exponential, Normal, Weibull
 from jaxregen.models import Reliability
 
 
+@pytest.mark.study
 def test_fifty_servers_with_no_option_set():
     result = rg.steady_state(mm1(45, 1, servers=50), key=KEY)
     assert result.estimator == "batch-means" and "has a bias" in str(result)

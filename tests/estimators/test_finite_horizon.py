@@ -49,7 +49,13 @@ def test_probability_of_reaching_five():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "lr-cycle"}, {"method": "fd"}, {"censor": False}]
+    "options",
+    [
+        {},
+        {"method": "lr-cycle"},
+        pytest.param({"method": "fd"}, marks=pytest.mark.study),
+        {"censor": False},
+    ],
 )
 def test_time_average_and_final_number_with_finite_room(options):
     def laws(service, arrival):

@@ -84,6 +84,7 @@ def loss_chain(home):
     return BirthDeath(erlang_loss, 5.0, lambda rate: {"cost": rate * STATES}, home=home)
 
 
+@pytest.mark.study
 def test_the_chain_of_the_paper():
     exact = loss_chain(0).exact("cost")
     np.testing.assert_allclose([exact.value, exact.grad.parameters], [27.49997, 10.49992], 1e-6)

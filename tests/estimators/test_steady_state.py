@@ -22,6 +22,7 @@ def test_load_099():
     assert_matches(result["wait"], lambda service: mm1_wait(0.99, service), 1)
 
 
+@pytest.mark.study
 def test_intervals_cover():
     value, slopes = exact(mm1_wait, 0.5, 1)
     covered = []

@@ -61,6 +61,7 @@ def test_a_bad_chain_is_refused(build, message):
 
 
 @pytest.mark.parametrize("rate", [5.0, 3e-5])
+@pytest.mark.study
 def test_rounding_does_not_pass_for_a_rising_probability_of_zero(rate):
     def moves(rate):  # From state 0, 1 - rate / rate is 0, and its slope is 0 but for rounding.
         up = jnp.where(np.arange(4) < 3, rate / (np.arange(4) * scale + rate), 0.0)

@@ -238,6 +238,7 @@ def test_class_changes_and_a_row_that_sums_to_one():
     assert_matches(run(network, "total_number", wrt="class_changes")["total_number"], number, 0.5)
 
 
+@pytest.mark.study
 def test_a_mixed_network():
     """A closed customer and Poisson arrivals share a server, in order. BCMP gives the mean."""
     network = Network(

@@ -86,12 +86,10 @@ def sojourns_by_ciw(network, stations, runs=24, time=8000):
     return np.mean(means, axis=0), np.std(means, axis=0, ddof=1) / runs**0.5
 
 
-CASES = [
-    priorities,
-    *(pytest.param(c, marks=pytest.mark.study) for c in (abandonment, shortest_queue)),
-]
+CASES = [priorities, abandonment, shortest_queue]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("case", CASES)
 def test_values_agree_with_ciw(case):
     ours, theirs, _ = case()

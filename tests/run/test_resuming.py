@@ -34,6 +34,7 @@ def stop_after(patch, slices, error):
     patch.setattr(dispatcher, "_SLICE_SECONDS", 1e-3)
 
 
+@pytest.mark.study
 def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
     path = tmp_path / "run.npz"
     program = (
