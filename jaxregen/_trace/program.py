@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.errors import ModelError
+from jaxregen._base.types import Node
 from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Ever, Level, Ratio, Step, Total
 from jaxregen._trace.graph import Graph
@@ -62,20 +63,23 @@ class Program:
         self.standing_checks = [check for check in checks if check[0] not in varying]
         self.running_checks = [check for check in checks if check[0] in varying]
 
+    def lasting(self, nodes: list[Node]) -> list[int]:
+        """The leaves of the state on which `nodes` depend, in this step or a later one."""
+        graph, leaves = self.step, list[int]()
+        while True:
+            targets = nodes + [graph.outputs.state[leaf] for leaf in leaves]
+            used = {*targets, *(node for op in graph.needed(targets) for node in op.inputs)}
+            found = [leaf for leaf, node in enumerate(graph.inputs[1]) if node in used]
+            if found == leaves:
+                return leaves
+            leaves = found
+
     def visible(self, values: Values) -> list[int]:
         """The leaves of the state that are the model's own, and that the future depends on."""
-        graph, matters = self.step, set[int]()
-        while True:
-            targets = [graph.outputs.state[leaf] for leaf in matters]
-            targets += [*self.channels, graph.outputs.regenerates]
-            used = {*targets, *(node for op in graph.needed(targets) for node in op.inputs)}
-            found = {leaf for leaf, node in enumerate(graph.inputs[1]) if node in used}
-            if found == matters:
-                break
-            matters = found
+        matters = self.lasting([*self.channels, self.step.outputs.regenerates])
         model = self.layout.runnable(values)
         shown = model.visible_state(self.tree.unflatten(range(len(self.state))))
-        return sorted(matters.intersection(jax.tree.leaves(shown)))
+        return sorted(set(matters).intersection(jax.tree.leaves(shown)))
 
     def shape(self, channel: int) -> tuple[int, ...]:
         return self.step.avals[self.channels[channel]].shape

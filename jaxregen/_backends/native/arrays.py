@@ -157,6 +157,10 @@ class Builder:
             return self.copy(x)
         return x
 
+    def loaded(self, x: Array) -> Array:
+        """A small array in registers, where a later store to its memory cannot change it."""
+        return x if x.size > SMALL else self.view(x.shape, x.dtype, x.wide, x.at)
+
     def in_memory(self, x: Array) -> Array:
         """`x`, ready for reads at indices that differ between lanes."""
         x = self.readable(x, 0)

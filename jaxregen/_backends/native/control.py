@@ -70,9 +70,7 @@ def _scan(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: An
             for stack in reversed(stacks):
                 b.assign(stack, results.pop(), (turn, *[0] * (len(stack.shape) - 1)))
             carry.write(results)
-    return carry.result() + [
-        x if x.size > SMALL else b.view(x.shape, x.dtype, x.wide, x.at) for x in stacks
-    ]
+    return carry.result() + list(map(b.loaded, stacks))
 
 
 def _while(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: Any) -> list[Array]:

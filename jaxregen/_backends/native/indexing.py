@@ -11,7 +11,7 @@ from typing import Any
 from jax import lax
 
 from jaxregen._backends.native import scalars
-from jaxregen._backends.native.arrays import SMALL, Array, Builder, core
+from jaxregen._backends.native.arrays import Array, Builder, core
 from jaxregen._backends.native.code import BOOL, Scalar, Unsupported, constant
 from jaxregen._backends.native.memory import Index, Shape
 
@@ -35,15 +35,10 @@ def _dynamic_slice(b: Builder, xs: list[Array], out: Any, **_: Any) -> Array:
     return b.computed(out.shape, x.dtype, wide, lambda i: x.at(_shifted(b, origin, i)), [x])
 
 
-def _updated(b: Builder, x: Array) -> Array:
-    """An array in memory after its update; a small one goes back to registers."""
-    return x if x.size > SMALL else b.view(x.shape, x.dtype, x.wide, x.at)
-
-
 def _dynamic_update(b: Builder, xs: list[Array], out: Any) -> Array:
     x = b.owned(xs, 0, any(each.wide for each in xs))
     b.assign(x, xs[0], _origin(b, xs[1:], x.shape, xs[0].shape))
-    return _updated(b, x)
+    return b.loaded(x)
 
 
 def _place(
@@ -102,7 +97,7 @@ def _scatter(
         if params["mode"] != lax.GatherScatterMode.CLIP:
             new = scalars.select(b.code, inside, new, old)
         stored.write(core(x.shape, place), new)
-    return _updated(b, x)
+    return b.loaded(x)
 
 
 #: As `shaping.RULES`.

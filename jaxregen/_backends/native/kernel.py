@@ -135,7 +135,7 @@ class Kernel:
         count, flag = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), bool)
         types = (self._plan.program.values, self._quota, count, self.types, flag)
         values, quota, blocks, whole, more = self._arguments(b, *types)
-        values = _map(functools.partial(lanes.loaded, b), values)
+        values = _map(b.loaded, values)
         last = scalars.arithmetic(b.code, "add", whole.block.at(), blocks.at())
         faults, standing = b.empty((WIDTH,), np.dtype(np.int32), False), self._standing(b, values)
         with b.scratch.nested(), b.code.forever() as only_while:

@@ -25,11 +25,6 @@ def arguments(b: Builder, types: Sequence[Any]) -> list[Array]:
     return [argument(place, kind) for place, kind in enumerate(types)]
 
 
-def loaded(b: Builder, x: Array) -> Array:
-    """A small array in registers, where a later store to its memory cannot change it."""
-    return x if x.size > SMALL else b.view(x.shape, x.dtype, x.wide, x.at)
-
-
 @contextlib.contextmanager
 def each_vector(b: Builder, lanes: int) -> Iterator[Scalar | int]:
     """A loop over the lanes, which gives the first of each vector."""
@@ -53,7 +48,7 @@ def store(b: Builder, targets: Sequence[Array], arrays: Sequence[Array]) -> None
     pairs = [
         (
             target,
-            x if x.stored and x.stored.lease else b.copy(x) if x.size > SMALL else loaded(b, x),
+            x if x.stored and x.stored.lease else b.copy(x) if x.size > SMALL else b.loaded(x),
         )
         for target, x in zip(targets, arrays, strict=True)
         if x.source is not target.source

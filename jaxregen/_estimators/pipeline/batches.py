@@ -113,7 +113,3 @@ def fitted_effort(
 
 def has_cycles(run: Run) -> bool:
     return run.cycles_within(_PROBE, most=2 * _FEW) >= _FEW
-
-
-def batch_length(plan: Plan, values: Values, key: jax.Array) -> int:
-    return pilot(plan, values, key)[0]

@@ -32,10 +32,12 @@ _SEEN = 20
 
 def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding]]:
     """The length at which batches have forgotten the start and each other, and any doubt of it."""
-    leaves = _lasting(plan)
+    program = plan.program
+    channels = (channel for name in plan.measures for channel in program.measures[name])
+    leaves = program.lasting([program.channels[channel] for channel in channels])
     run = Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31))
     stages: list[Stage] = []
-    entries = sum(min(plan.program.state[leaf].size, _MOST_ENTRIES) for leaf in leaves)
+    entries = sum(min(program.state[leaf].size, _MOST_ENTRIES) for leaf in leaves)
     for stage, state in _stages(run, leaves):
         stages.append(stage)
         means = np.arange(len(stage.mean)) >= entries
@@ -91,20 +93,6 @@ def _too_rare(chance: float) -> Finding:
         "effect is large or lasts long, the estimates leave that out.",
         "Give batch_steps=, longer than that effect lasts, and enough steps to see it often.",
     )
-
-
-def _lasting(plan: Plan) -> list[int]:
-    """The leaves of the state on which the measures depend, now or later."""
-    program, leaves = plan.program, list[int]()
-    graph = program.step
-    terms = [program.channels[c] for name in plan.measures for c in program.measures[name]]
-    while True:
-        targets = terms + [graph.outputs.state[leaf] for leaf in leaves]
-        used = {*targets, *(node for op in graph.needed(targets) for node in op.inputs)}
-        found = [leaf for leaf, node in enumerate(graph.inputs[1]) if node in used]
-        if found == leaves:
-            return leaves
-        leaves = found
 
 
 def _stages(run: Run, leaves: list[int]) -> Iterator[tuple[Stage, list[np.ndarray]]]:
