@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._backends import elementary, group, stream
+from jaxregen._backends import group, stream
 from jaxregen._backends.group import WIDTH, Group, Quota
-from jaxregen._backends.native import control, emitting, lanes, scalars
-from jaxregen._backends.native.arrays import SMALL, Array, Builder, single
+from jaxregen._backends.native import control, emitting, lanes, noise, scalars, trees
+from jaxregen._backends.native.arrays import SMALL, Array, Builder
 from jaxregen._backends.native.carrying import Carry
 from jaxregen._backends.native.code import Code, Unsupported
 from jaxregen._backends.native.machine import Module
@@ -18,36 +18,16 @@ from jaxregen._base.component import is_traced
 from jaxregen._derive import lane
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import validity
-from jaxregen._trace.graph import Graph, assign
+from jaxregen._trace.graph import Graph
 from jaxregen._trace.layout import Values
 
 # Lanes in a vector. With 8, AVX2 runs out of registers.
 _VECTOR = 4
-_COSTLY = frozenset({"log", "exp", "pow", "log1p", "expm1", "sqrt", "erf_inv"})
-
-
-def _is_array(node: Any) -> bool:
-    return isinstance(node, Array)
-
-
-def _leaves(tree: Any) -> list[Any]:
-    return jax.tree.leaves(tree, _is_array)
-
-
-def _map(function: Callable[..., Any], *trees: Any) -> Any:
-    return jax.tree.map(function, *trees, is_leaf=_is_array)
-
-
-def _apply(b: Builder, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Compile a call of a JAX function on trees of arrays."""
-    graph = Graph(function, *_map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments))
-    results = emitting.call(b, graph, _leaves(arguments))
-    return jax.tree.structure(graph.outputs).unflatten(results)
 
 
 def _by_lane(function: Callable[[Any], Any], whole: Group) -> Group:
     """`function` on each array that has an entry for each lane."""
-    own = _map(function, whole._replace(block=None, status=None))
+    own = trees.mapped(function, whole._replace(block=None, status=None))
     return own._replace(block=whole.block, status=whole.status)
 
 
@@ -122,24 +102,24 @@ class Kernel:
         with lanes.each_vector(b, WIDTH) as first:
             own = _by_lane(lambda x: lanes.vector(b, x, first), whole)
             share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
-            uniforms = _apply(b, lambda seed: stream.of_step(~seed, 0, shapes), own.seeds)
-            made = emitting.call(b, self._first, _leaves((values, uniforms, share)))
-            lanes.store(b, _leaves(own)[1:], made[1:])
+            uniforms = trees.apply(b, lambda seed: stream.of_step(~seed, 0, shapes), own.seeds)
+            made = emitting.call(b, self._first, trees.leaves((values, uniforms, share)))
+            lanes.store(b, trees.leaves(own)[1:], made[1:])
         status = Graph(functools.partial(validity.status_before_running, program), program.values)
         # A network's loads take a linear solver, which is left to XLA.
         self._checks_itself = _compiles(status)
         if self._checks_itself:
-            lanes.store(b, [whole.status], emitting.call(b, status, _leaves(values)))
+            lanes.store(b, [whole.status], emitting.call(b, status, trees.leaves(values)))
 
     def _write_advance(self, b: Builder) -> None:
         count, flag = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), bool)
         types = (self._plan.program.values, self._quota, count, self.types, flag)
         values, quota, blocks, whole, more = self._arguments(b, *types)
-        values = _map(b.loaded, values)
+        values = trees.mapped(b.loaded, values)
         last = scalars.arithmetic(b.code, "add", whole.block.at(), blocks.at())
         faults, standing = b.empty((WIDTH,), np.dtype(np.int32), False), self._standing(b, values)
         with b.scratch.nested(), b.code.forever() as only_while:
-            b.assign(more, _apply(b, group.goes_on, whole, quota))
+            b.assign(more, trees.apply(b, group.goes_on, whole, quota))
             only_while(more.at())
             only_while(scalars.compare(b.code, "lt", whole.block.at(), last))
             with lanes.each_vector(b, WIDTH) as first:
@@ -147,61 +127,34 @@ class Kernel:
                 share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
                 after, fault = self._block(b, values, standing, own, share)
                 lanes.store(
-                    b, [*_leaves(own), lanes.vector(b, faults, first)], [*_leaves(after), fault]
+                    b,
+                    [*trees.leaves(own), lanes.vector(b, faults, first)],
+                    [*trees.leaves(after), fault],
                 )
-            after = _apply(b, group.closed, whole, quota, faults)
+            after = trees.apply(b, group.closed, whole, quota, faults)
             lanes.store(b, [whole.block, whole.status], [after.block, after.status])
 
     def _standing(self, b: Builder, values: Values) -> dict[int, Array]:
         """What a step needs that depends on the parameters alone, computed once."""
         graph = self._step
         nodes = _handed(graph, graph.downstream(graph.inputs[1:]))
-        known = dict(zip(jax.tree.leaves(graph.inputs[0]), _leaves(values), strict=True))
+        known = dict(zip(jax.tree.leaves(graph.inputs[0]), trees.leaves(values), strict=True))
         found = dict(zip(nodes, emitting.evaluate(b, graph, known, nodes), strict=True))
         b.flush()
         return found
 
-    def _noise(self, b: Builder, standing: dict[int, Array], own: Group) -> dict[int, Array]:
-        """For each step of a block, what depends on its uniforms and not on the lane's state.
-
-        In a loop of its own, that work does not wait for the step before.
-        """
-        graph, steps = self._step, group.block_steps(self._plan)
-        uniforms, moving = graph.inputs[3], graph.downstream(graph.inputs[1:3])
-        costly = [op for op in graph.ops if op.name in _COSTLY and op.outputs[0] not in moving]
-        early = {node for op in graph.needed([op.outputs for op in costly]) for node in op.outputs}
-        noisy = graph.downstream(uniforms) & (early | set(uniforms))
-        later = graph.needed(graph.outputs, noisy)
-        used = {node for op in later for node in op.inputs} | set(jax.tree.leaves(graph.outputs))
-        nodes, shapes = sorted(noisy & used), [graph.avals[node].shape for node in uniforms]
-        avals = (graph.avals[node] for node in nodes)
-        rows = [b.empty((steps, *x.shape), x.dtype, b.code.width > 1) for x in avals]
-        logs = [op for op in costly if op.name == "log" and op.inputs[0] in uniforms]
-
-        def draw(seed: Any, block: Any, turn: Any) -> Any:
-            made = assign(uniforms, stream.of_step(seed, block * steps + turn, shapes))
-            return made | {
-                op.outputs[0]: elementary.positive_log(made[op.inputs[0]]) for op in logs
-            }
-
-        with b.scratch.nested(), b.code.loop(steps) as turn:
-            known = standing | _apply(b, draw, own.seeds, own.block, single(turn))
-            for row, x in zip(rows, emitting.evaluate(b, graph, known, nodes), strict=True):
-                b.assign(row, x, (turn, *[0] * len(x.shape)))
-            b.flush()
-        return dict(zip(nodes, rows, strict=True))
-
     def _block(
         self, b: Builder, values: Values, standing: dict[int, Array], own: Group, quota: Quota
     ) -> tuple[Group, Array]:
-        graph, noise = self._step, self._noise(b, standing, own)
-        left = _apply(b, group.cycles_left, own, quota)
-        zeros = _map(lambda x: b.constant(np.zeros(x.shape), x.dtype), own.tally)
-        nodes, first = jax.tree.leaves(graph.inputs[2]), _leaves((own.lane_state, zeros))
+        graph, steps = self._step, group.block_steps(self._plan)
+        drawn = noise.of_block(b, graph, standing, own.seeds, own.block, steps)
+        left = trees.apply(b, group.cycles_left, own, quota)
+        zeros = trees.mapped(lambda x: b.constant(np.zeros(x.shape), x.dtype), own.tally)
+        nodes, first = jax.tree.leaves(graph.inputs[2]), trees.leaves((own.lane_state, zeros))
         carry = Carry(b, first, list(first), [b.code.width > 1] * len(first))
-        with carry.inside(), b.code.loop(group.block_steps(self._plan)) as turn:
+        with carry.inside(), b.code.loop(steps) as turn:
             known = standing | {graph.inputs[1]: left} | dict(zip(nodes, carry.read(), strict=True))
-            known |= {node: control.row(b, rows, turn) for node, rows in noise.items()}
+            known |= {node: control.row(b, rows, turn) for node, rows in drawn.items()}
             targets = jax.tree.leaves(graph.outputs)
             carry.write(emitting.evaluate(b, graph, known, targets, carry.homes))
 
@@ -210,7 +163,7 @@ class Kernel:
             return after, group.faults(after, quota)
 
         lane_state, added = jax.tree.structure(graph.outputs).unflatten(carry.result())
-        return _apply(b, finish, values, quota, own, lane_state, added)
+        return trees.apply(b, finish, values, quota, own, lane_state, added)
 
 
 def _type(aval: Any) -> jax.ShapeDtypeStruct:
