@@ -62,6 +62,8 @@ class Layout:
     any_path: bool = False
     #: "auto", "native" or "xla", as the caller asked.
     backend: str = "auto"
+    #: Whether it takes the random numbers of a checkpoint of format 1, which only "xla" can make.
+    hashed: bool = False
     cycles: Cycles = dataclasses.field(default_factory=Cycles)
 
     @property
