@@ -5,11 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, Lindley, assert_matches, mm1, mm1_wait, model_of, numbers, plan_of
+from support import KEY, Lindley, assert_matches, mm1_wait, model_of, numbers
 
 import jaxregen as rg
 from jaxregen._backends import interface, stream
-from jaxregen._backends.xla import compiled, kernel, lowering
 from jaxregen._run import dispatcher
 from jaxregen.laws import Exponential
 
@@ -18,7 +17,8 @@ def by_hand(arrival, service, cycles_per_lane, lanes=256):
     """The textbook recursions for the three estimators, on the engine's own random numbers."""
     with jax.enable_x64(True):
         seeds = stream.lane_seeds(KEY, np.arange(lanes, dtype=np.uint32))
-        first, second = map(np.asarray, stream.uniforms(seeds, 0, 1024, [(), ()]))
+        fill = jax.jit(lambda block: stream.uniforms(seeds, block, 127, [(), ()]))
+        first, second = np.concatenate([fill(block) for block in range(8)], axis=1)
     rows = []
     for services, gaps in zip(-np.log(first.T) / service, -np.log(second.T) / arrival, strict=True):
         wait, tangent, score, cycle, finished = 0.0, np.zeros(2), np.zeros(2), [], []
@@ -47,25 +47,6 @@ def test_autodiff_equals_the_hand_derived_recursion(method):
     assert (result.steps, result.cycles) == (steps, 200 * 256)
     np.testing.assert_allclose(result["wait"].value, mean, rtol=1e-12)
     np.testing.assert_allclose(jax.tree.leaves(result["wait"].grad), slopes[method], rtol=1e-11)
-
-
-@pytest.mark.study
-def test_the_plain_loop_is_the_fallback_and_gives_the_same_numbers(monkeypatch):
-    fast = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6, backend="xla")
-    monkeypatch.setattr(lowering, "KERNEL_OPTIONS", {"xla_no_such_option": True})
-    monkeypatch.setattr(compiled, "compiled", compiled.compiled.__wrapped__)
-    plain = rg.steady_state(mm1(servers=2), key=KEY, steps=1e6, backend="xla")
-    np.testing.assert_allclose(numbers(plain), numbers(fast), rtol=1e-9)
-
-
-def test_this_release_of_xla_takes_the_fused_form():
-    queue = rg.models.Queue(Exponential(1), rg.laws.Gamma(2, 3), servers=12)
-    with jax.enable_x64(True):
-        plan, _ = plan_of(queue, ["wait", "delayed"], [0, 1, 2])
-        _, advance = compiled._compile(
-            kernel.Kernel(plan, fused=True), 1, tuple(jax.devices()), lowering.KERNEL_OPTIONS
-        )
-    assert 'xla_cpu_small_call="true"' in advance.as_text()
 
 
 def test_threads_do_not_change_the_numbers(monkeypatch):

@@ -81,7 +81,7 @@ def test_every_kind_of_kernel_lowers_for_cuda(name):
         program = program_of(wrap(*take_apart(model))[0])
         parameters = range(len(program.layout.parameters))
         plan = methods.choose(program, method, list(program.measures), parameters)[0].controlled()
-        start, advance = map(jax.jit, compiled.stacked(Kernel(plan, fused=False), "gpu"))
+        start, advance = map(jax.jit, compiled.stacked(Kernel(plan), "gpu"))
         values, seeds, quotas, blocks = compiled.arguments_of(plan, 4)
         groups = jax.eval_shape(start, values, seeds, quotas)
         for function, arguments in (
@@ -96,7 +96,7 @@ def test_the_form_for_accelerators_gives_the_same_numbers(monkeypatch):
     usual = rg.steady_state(Lindley(0.8, 1.0), key=KEY, steps=1e6)
 
     def at_once(plan, size, devices):
-        return map(jax.jit, compiled.stacked(Kernel(plan, fused=False), "gpu"))
+        return map(jax.jit, compiled.stacked(Kernel(plan), "gpu"))
 
     monkeypatch.setattr("jaxregen._run.dispatcher.compiled", at_once)
     swept = rg.sweep([Lindley(0.8, 1.0), Lindley(0.5, 1.0)], key=KEY, steps=1e6)

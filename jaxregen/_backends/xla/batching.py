@@ -37,13 +37,6 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
 }
 _RESHAPES = frozenset({"broadcast_in_dim", "reshape", "slice", "transpose"})
-# What XLA can compile inside a single CPU kernel. With anything else, a loop stays a plain loop.
-_KERNEL_OPS = ELEMENTWISE | _UNMOVED | _RESHAPES | set(_REDUCTIONS)
-_KERNEL_OPS |= {"argmax", "argmin", "dynamic_slice", "gather", "iota", "pad"}
-
-
-def fits_one_kernel(graph: Graph, ops: Sequence[Op]) -> bool:
-    return all(op.name in _KERNEL_OPS or indexing.rewrite(graph, op) for op in ops)
 
 
 def over_lanes(

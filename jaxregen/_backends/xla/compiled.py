@@ -1,6 +1,5 @@
 """Compiles a kernel for a stack of groups: for one core, or sharded over every device."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxregen._backends.group import WIDTH, Compiled, Quota
-from jaxregen._backends.xla import lowering
 from jaxregen._backends.xla.kernel import Kernel
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
@@ -37,11 +35,15 @@ def stacked(kernel: Kernel, platform: str) -> Compiled:
 @functools.lru_cache(maxsize=128)
 def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
     """For `size` groups, which `devices` share equally."""
-    if devices[0].platform == "cpu":
-        # The fused form is experimental, and another release of XLA may refuse it.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return _compile(Kernel(plan, fused=True), size, devices, lowering.KERNEL_OPTIONS)
-    return _compile(Kernel(plan, fused=False), size, devices, {})
+    functions = stacked(Kernel(plan), devices[0].platform)
+    start, advance = (_sharded(function, devices) for function in functions)
+    values, seeds, quotas, blocks = arguments_of(plan, size)
+    start = start.lower(values, seeds, quotas)
+    groups = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.out_info)
+    with ThreadPoolExecutor(1) as pool:
+        starting = pool.submit(jax.enable_x64(True)(start.compile))
+        advance = advance.lower(values, groups, quotas, blocks).compile()
+    return Compiled(starting.result(), advance)
 
 
 def arguments_of(plan: Plan, size: int) -> tuple[Any, Any, Quota, Any]:
@@ -49,19 +51,6 @@ def arguments_of(plan: Plan, size: int) -> tuple[Any, Any, Quota, Any]:
     values, seeds = plan.program.values, np.zeros(WIDTH, np.uint64)
     one = (values, seeds, Quota(np.float64(0), np.zeros(WIDTH), np.float64(0)), np.int64(0))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), one)
-
-
-def _compile(
-    kernel: Kernel, size: int, devices: tuple[Any, ...], options: dict[str, Any]
-) -> Compiled:
-    start, advance = (_sharded(f, devices) for f in stacked(kernel, devices[0].platform))
-    values, seeds, quotas, blocks = arguments_of(kernel.plan, size)
-    start = start.lower(values, seeds, quotas)
-    groups = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start.out_info)
-    with ThreadPoolExecutor(1) as pool:
-        starting = pool.submit(jax.enable_x64(True)(start.compile))
-        advance = advance.lower(values, groups, quotas, blocks).compile(options)
-    return Compiled(starting.result(), advance)
 
 
 def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
@@ -78,7 +67,7 @@ def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
 @functools.lru_cache(maxsize=128)
 def traceable(plan: Plan) -> Callable[..., tuple[Tally, Any]]:
     """A plain loop over the groups, for use inside a caller's trace."""
-    kernel = Kernel(plan, fused=False)
+    kernel = Kernel(plan)
 
     def whole(values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Tally, Any]:
         def one(status: Any, share: tuple[Any, Quota]) -> tuple[Any, Tally]:

@@ -20,7 +20,6 @@ from jaxregen._backends.group import (
     goes_on,
     is_wanted,
 )
-from jaxregen._backends.xla import lowering
 from jaxregen._backends.xla.reverse import Backward, Carried, Path
 from jaxregen._backends.xla.stages import Stages
 from jaxregen._derive import lane
@@ -33,12 +32,9 @@ _CARRIED = ("tangents", "scores", "recent")
 
 
 class Kernel:
-    """The traceable functions that start and advance a group, for one plan.
+    """The traceable functions that start and advance a group, for one plan."""
 
-    With `fused`, `advance` is one CPU kernel where it can be, and needs `lowering.KERNEL_OPTIONS`.
-    """
-
-    def __init__(self, plan: Plan, fused: bool) -> None:
+    def __init__(self, plan: Plan) -> None:
         self.plan = plan
         program = plan.program
         self._first, self._shapes = (
@@ -53,8 +49,7 @@ class Kernel:
         carry = jax.eval_shape(functools.partial(first_carry, forward), program.values, first, True)
         step = functools.partial(lane.advance, forward)
         self._reversed = range(len(forward.directions), len(plan.directions))
-        self._fused, fused = fused, fused and not self._reversed
-        self._stages = Stages(step, program.values, carry[1].cycles, carry, each, fused=fused)
+        self._stages = Stages(step, program.values, carry[1].cycles, carry, each)
 
     def start(self, values: Values, seeds: jax.Array, quota: Quota) -> Group:
         uniforms = [block[0] for block in stream.uniforms(~seeds, 0, 1, self._first)]
@@ -64,27 +59,18 @@ class Kernel:
 
     def advance(self, values: Values, group: Group, quota: Quota, blocks: Any) -> tuple[Group, Any]:
         """Run at most `blocks` more blocks. Also returns whether the group has more to do."""
-
-        def loop(prepared: list[Any], group: Group, quota: Quota, last: Any) -> Group:
-            return jax.lax.while_loop(
-                lambda group: (group.block < last) & goes_on(group, quota),
-                lambda group: self._block(prepared, values, group, quota),
-                group,
-            )
-
-        arguments = (self._stages.prepare(values), group, quota, group.block + blocks)
-        fits = self._stages.fits_one_kernel
-        group = lowering.as_one_kernel(loop, *arguments) if fits else loop(*arguments)
+        prepared, last = self._stages.prepare(values), group.block + blocks
+        group = jax.lax.while_loop(
+            lambda group: (group.block < last) & goes_on(group, quota),
+            lambda group: self._block(prepared, values, group, quota),
+            group,
+        )
         return group, goes_on(group, quota)
 
     def _block(self, prepared: list[Any], values: Values, group: Group, quota: Quota) -> Group:
         steps = block_steps(self.plan)
-        fill = functools.partial(stream.uniforms, steps=steps, shapes=self._shapes)
-        if (
-            self._stages.fits_one_kernel
-        ):  # A core overlaps more turns of two short loops than of one.
-            fill = functools.partial(lowering.apart, fill)
-        uniforms = fill(group.seeds, group.block)
+        fill = stream.uniforms
+        uniforms = fill(group.seeds, group.block, steps, self._shapes)
         carry = (group.lane_state, jax.tree.map(jnp.zeros_like, group.tally))
         run = functools.partial(self._stages.run, prepared, cycles_left(group, quota))
         if self._reversed:
@@ -110,7 +96,7 @@ class Kernel:
         (lane_state, added), steps = run(forward, uniforms, block_steps(self.plan), record)
         for index in self._reversed:
             before = Carried(*(getattr(old, field)[index] for field in _CARRIED))
-            backward = Backward(self.plan, self.plan.directions[index], values, self._fused)
+            backward = Backward(self.plan, self.plan.directions[index], values)
             after, slopes, unseen = backward.through(Path._make((*steps, uniforms)), before)
             for field, part in zip(_CARRIED, after, strict=True):
                 getattr(lane_state, field).append(part)

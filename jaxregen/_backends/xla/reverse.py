@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._backends.xla.batching import over_lanes
-from jaxregen._backends.xla.storing import with_storing
 from jaxregen._base.types import Known, Sums
 from jaxregen._derive.plan import Direction, Plan
 from jaxregen._derive.starting import as_rows, sources_of
@@ -46,8 +45,7 @@ class Carried(NamedTuple):
 class Backward:
     """The pass back through a block, for one direction."""
 
-    def __init__(self, plan: Plan, direction: Direction, values: Values, fused: bool) -> None:
-        self._over_steps = with_storing if fused else over_lanes
+    def __init__(self, plan: Plan, direction: Direction, values: Values) -> None:
         self._graph = graph = plan.program.step
         self._direction, self._values = direction, values
         self._parameters = [values.parameters[index] for index in direction.parameters]
@@ -135,7 +133,7 @@ class Backward:
         inner = Graph(slopes, self._values, jax.tree.map(lambda x: x[0], path))
         own = assign(inner.inputs[1], jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), path))
         shared, steps = assign(inner.inputs[0], self._values), len(path.counting)
-        deltas, zeros, known = self._over_steps(inner, inner.outputs, shared, own, steps)
+        deltas, zeros, known = over_lanes(inner, inner.outputs, shared, own, steps)
         pull = jax.vjp(lambda p: jax.vmap(met, (None, -1), -1)(p, known), self._parameters)[1]
         weighted = jax.vmap(lambda weight, each: [weight * delta for delta in each], -1, -1)
         return jax.vmap(lambda weights: pull(weighted(weights, deltas)))(cotangents[2]), zeros

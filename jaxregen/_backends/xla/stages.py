@@ -11,7 +11,6 @@ from typing import Any
 import jax
 
 from jaxregen._backends.xla import batching
-from jaxregen._backends.xla.storing import with_storing
 from jaxregen._base.types import Known, Node
 from jaxregen._trace.graph import Graph, assign
 
@@ -22,7 +21,7 @@ _VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"
 class Stages:
     """`step(values, left, carry, uniforms) -> carry`, run over blocks of steps and lanes."""
 
-    def __init__(self, step: Callable[..., Any], *arguments: Any, fused: bool) -> None:
+    def __init__(self, step: Callable[..., Any], *arguments: Any) -> None:
         graph = self._graph = Graph(step, *arguments)
         values, left, carry, uniforms = graph.inputs
         fixed, noisy = graph.downstream(values), graph.downstream(uniforms)
@@ -36,8 +35,6 @@ class Stages:
         used = (used | set(jax.tree.leaves(graph.outputs))) - moving
         self._once = sorted(used & fixed)
         self._noise = sorted(used & noisy)
-        ops = graph.needed(graph.outputs, self._once)
-        self.fits_one_kernel = fused and batching.fits_one_kernel(graph, ops)
 
     def prepare(self, values: Any) -> list[Any]:
         return self._graph.evaluate(self._once, assign(self._graph.inputs[0], values))
@@ -66,8 +63,7 @@ class Stages:
         return jax.lax.scan(step, carry, jax.vmap(noise)(uniforms) if uniforms else [], steps)
 
     def _compute(self, targets: Any, shared: Known, own: Known, lanes: int) -> Any:
-        compute = with_storing if self.fits_one_kernel else batching.over_lanes
-        return compute(self._graph, targets, shared, own, lanes, self._graph.inputs[3])
+        return batching.over_lanes(self._graph, targets, shared, own, lanes, self._graph.inputs[3])
 
     def _source(self, node: Node) -> int:
         op = self._graph.producer.get(node)
