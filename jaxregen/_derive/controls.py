@@ -19,6 +19,7 @@ from jaxregen._trace.program import Program
 # Each control costs a pass over the lanes in every step, and a degree of freedom.
 _MOST = 16
 _LONG = 32
+_IN_PLACE = ("scatter", "dynamic_update_slice", "cond", "while", "scan")
 _ARITHMETIC = frozenset(
     """
     add broadcast_in_dim concatenate div dot_general integer_pow mul neg reduce_sum reshape slice
@@ -32,10 +33,12 @@ class Controls(NamedTuple):
     draws: tuple[tuple[int, int], ...] = ()
     #: The leaves of the state whose sum is a factor.
     leaves: tuple[int, ...] = ()
-    #: The directions whose tangents or scores are factors.
-    factors: tuple[int, ...] = ()
+    #: The directions whose tangents or scores are factors, and which of their tangents.
+    factors: tuple[tuple[int, tuple[int, ...]], ...] = ()
     #: The directions whose score is itself a control.
     scores: tuple[int, ...] = ()
+    #: The sizes of the vectors that a checkpoint has of other controls. They stand first.
+    kept: tuple[int, ...] = ()
 
 
 def controls_for(program: Program, directions: Any) -> Controls:
@@ -48,12 +51,17 @@ def controls_for(program: Program, directions: Any) -> Controls:
     plain = tuple(pair for pair in pairs if pair and pair[1] not in varying)
     if 0 < len(pairs) == len(plain) <= _MOST:
         reach = flow_of(program, False).state
-        leaves = tuple(leaf for leaf, each in enumerate(reach) if each.smooth)
-        factors = tuple(i for i in usable if directions[i].carried or directions[i].scored)
+        moving = (leaf for leaf, each in enumerate(reach) if each.smooth)
+        leaves = tuple(leaf for leaf in moving if not _is_costly(program, leaf))
         room = _MOST // len(pairs) - 1
-        if not leaves or room < 1 or any(_is_costly(program, leaf) for leaf in leaves):
+        if not leaves or room < 1:
             return Controls(plain)
-        fits = sum(directions[i].size for i in factors) < room
+        places = {
+            i: tuple(place for place, leaf in enumerate(directions[i].carried) if leaf in leaves)
+            for i in usable
+        }
+        factors = tuple((i, own) for i, own in places.items() if own or directions[i].scored)
+        fits = sum(directions[i].size for i, _ in factors) < room
         return Controls(plain, leaves, factors if fits else ())
     scores = tuple(i for i in usable if directions[i].pure)
     fits = sum(directions[i].size for i in scores) <= 2 * _MOST
@@ -61,11 +69,9 @@ def controls_for(program: Program, directions: Any) -> Controls:
 
 
 def _is_costly(program: Program, leaf: int) -> bool:
-    """Whether a step changes a few entries of a long array, so that its sum would be most of the
-    work. Runs that a checkpoint of format 1 can hold keep that sum, which the file has."""
+    """Whether a step makes no pass over a long array, so that its sum would be most of the work."""
     op = program.step.producer.get(program.step.outputs.state[leaf])
-    indexed = op is not None and op.name.startswith(("scatter", "dynamic_update_slice"))
-    return indexed and program.state[leaf].size > _LONG and program.layout.cycles.staggered
+    return program.state[leaf].size > _LONG and (op is None or op.name.startswith(_IN_PLACE))
 
 
 @functools.lru_cache(maxsize=128)
@@ -93,18 +99,21 @@ def control_terms(
     """What a step from `lane_state` adds to each vector of controls. `scores` are its own."""
     level = _total([lane_state.state[leaf] for leaf in controls.leaves], 0)
     factors = [jnp.ones(1), *([level[None]] if controls.leaves else [])]
-    for index in controls.factors:
-        score = lane_state.scores[index]
-        factors.append(_total(lane_state.tangents[index], 1) if score is None else score * level)
+    for index, places in controls.factors:
+        score, tangents = lane_state.scores[index], lane_state.tangents[index]
+        factors.append(_total([tangents[i] for i in places], 1) if score is None else score * level)
     centred = [known[outcome] - known[mean] for outcome, mean in controls.draws]
-    return [factor * draw for draw in centred for factor in factors] + [
-        scores[index] for index in controls.scores
+    return [
+        *map(jnp.zeros, controls.kept),
+        *(factor * draw for draw in centred for factor in factors),
+        *(scores[index] for index in controls.scores),
     ]
 
 
 def control_sizes(controls: Controls, directions: Any) -> list[int]:
-    factors = [1] * (1 + bool(controls.leaves)) + [directions[i].size for i in controls.factors]
-    return factors * len(controls.draws) + [directions[i].size for i in controls.scores]
+    factors = [1] * (1 + bool(controls.leaves)) + [directions[i].size for i, _ in controls.factors]
+    scores = [directions[i].size for i in controls.scores]
+    return [*controls.kept, *factors * len(controls.draws), *scores]
 
 
 def _total(arrays: list[Any], kept: int) -> Any:
