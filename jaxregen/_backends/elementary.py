@@ -20,13 +20,11 @@ _LOG2_LOW = (math.log(2) - _LOG2_HIGH) + 2.3190468138462996e-17
 
 
 @functools.cache
-def _pade() -> tuple[list[float], list[float]]:
-    """log(1 + x) / x as a ratio of polynomials: Gauss's rule for the integral of 1 / (1 + t x)."""
-    nodes, weights = np.polynomial.legendre.leggauss(7)
-    factors = [np.poly1d([(node + 1) / 2, 1]) for node in nodes]
-    others = (math.prod(factors[:i] + factors[i + 1 :]) for i in range(len(factors)))
-    top = sum(rest * (weight / 2) for rest, weight in zip(others, weights, strict=True))
-    return np.poly1d(top).coeffs.tolist(), np.poly1d(math.prod(factors)).coeffs.tolist()
+def _log_terms() -> list[float]:
+    """log((1 + s) / (1 - s)) / s in powers of s^2, economised to a relative error of 6e-16."""
+    tail = np.polynomial.Polynomial(2 / np.arange(3, 31, 2))
+    series = tail.convert([0, (3 - 8**0.5) ** 2], np.polynomial.Chebyshev).truncate(6)
+    return [2.0, *series.convert(kind=np.polynomial.Polynomial).coef.tolist()]
 
 
 def _polynomial(terms: list[Any], x: jax.Array) -> Any:
@@ -48,16 +46,22 @@ def _as_float(bits: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(bits, jnp.float64)
 
 
-def positive_log(x: jax.Array) -> jax.Array:
-    """The logarithm of a positive, finite number."""
+def log_parts(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The whole e and the small s for which a positive, finite x is 2^e (1 + s) / (1 - s)."""
     # Before AVX-512 there is no vector form of a signed 64-bit shift, or of a cast to a float.
     bits = _as_bits(x) + (_bits(1.0) - _bits(0.5**0.5))
     exponent = _as_float((bits >> 52) | _bits(2.0**52)) - (2.0**52 + 1023)
     mantissa = _as_float((bits & np.uint64(2**52 - 1)) + _bits(0.5**0.5))
-    # The division comes last: XLA would split the loop at one whose result is used twice.
-    rest = mantissa - 1
-    top, bottom = (_polynomial(terms[::-1], rest) for terms in _pade())
-    return exponent * math.log(2) + rest * top / bottom
+    return exponent, (mantissa - 1) / (mantissa + 1)
+
+
+def log_from_parts(exponent: jax.Array, small: jax.Array) -> jax.Array:
+    return exponent * math.log(2) + small * _polynomial(_log_terms(), small * small)
+
+
+def positive_log(x: jax.Array) -> jax.Array:
+    """The logarithm of a positive, finite number."""
+    return log_from_parts(*log_parts(x))
 
 
 def log(x: jax.Array) -> jax.Array:

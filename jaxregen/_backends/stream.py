@@ -1,10 +1,13 @@
 """The random stream. A lane's numbers depend on the key and the lane's index alone.
 
-In float64 each lane runs SplitMix64 (Steele, Lea and Flood 2014) from a seed that JAX's generator
-derives from the key. It is a hash of a counter, so a block of steps is filled in one vector loop,
-at a quarter of the cost of Threefry. Without 64-bit integers, JAX's generator fills the block.
+In float64 a lane fills each block of steps by xoshiro256+ (Blackman and Vigna 2021), which needs no
+multiplication; only its top 52 bits are used, as its lowest are weak. Each block starts it afresh
+from the next four outputs of SplitMix64 (Steele, Lea and Flood 2014). That is a hash of a counter
+and of a seed that JAX's generator derives from the key, so a lane carries nothing from block to
+block. Without 64-bit integers, JAX's generator fills the block.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +19,9 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError
 
 _GOLDEN = 0x9E3779B97F4A7C15
+# A checkpoint of format 1 has used the counters from 0 on as uniforms, so blocks start half-way.
+_HALF_WAY = 2**63
+Shapes = Sequence[tuple[int, ...]]
 
 
 def as_key(key: Any) -> jax.Array:
@@ -51,14 +57,50 @@ def to_uniform(bits: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(between_1_and_2, info.dtype) - (1 - float(info.eps) / 2)
 
 
-def uniforms(
-    seeds: jax.Array, block: Any, steps: int, shapes: Sequence[tuple[int, ...]]
-) -> list[jax.Array]:
+def xoshiro(state: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
+    """The next state of xoshiro256+, and its output in this one."""
+    a, b, c, d = state
+    output, c, d = a + d, c ^ a, d ^ b
+    return [a ^ d, b ^ c, c ^ (b << 17), (d << 45) | (d >> 19)], output
+
+
+def first_state(seeds: jax.Array, block: Any) -> list[jax.Array]:
+    """Of a block. Its words differ, since the hash is one to one, and so are never all 0."""
+    base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(4 * _GOLDEN % 2**64)
+    return [splitmix(base + np.uint64((_HALF_WAY + i) * _GOLDEN % 2**64)) for i in range(1, 5)]
+
+
+def next_uniforms(state: list[jax.Array], shape: tuple[int, ...]) -> tuple[list[jax.Array], Any]:
+    """The state after an array of uniforms, and that array, with any lanes last."""
+
+    # XLA is several times as fast on one array as on four.
+    def turn(words: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        after, bits = xoshiro(list(words))
+        return jnp.stack(after), bits
+
+    if shape == ():
+        state, bits = xoshiro(state)
+        return state, to_uniform(bits)
+    words, bits = jax.lax.scan(turn, jnp.stack(state), length=math.prod(shape))
+    return list(words), to_uniform(bits.reshape((*shape, *state[0].shape)))
+
+
+def uniforms(seeds: jax.Array, block: Any, steps: int, shapes: Shapes) -> list[jax.Array]:
     """For each of `shapes`, a block's uniforms, as an array (steps, *shape, lanes)."""
-    ends = np.cumsum([0, *map(math.prod, shapes)])
-    places = np.arange(steps * ends[-1]).reshape(steps, ends[-1])
+    if not (_is_double() and shapes):
+        return hashed(seeds, block, steps, shapes)
+    ends = _ends(shapes)
+    _, flat = next_uniforms(first_state(seeds, block), (steps, ends[-1]))
+    parts = (flat[:, ends[i] : ends[i + 1]] for i in range(len(shapes)))
+    return [x.reshape(steps, *shape, len(seeds)) for x, shape in zip(parts, shapes, strict=True)]
+
+
+def hashed(seeds: jax.Array, block: Any, steps: int, shapes: Shapes) -> list[jax.Array]:
+    """As `uniforms`, each by the hash alone: for a start, and for a checkpoint of format 1."""
+    ends = _ends(shapes)
+    count = steps * ends[-1]
+    places = np.arange(count).reshape(steps, ends[-1])
     places = [places[:, ends[i] : ends[i + 1]].reshape(steps, *s) for i, s in enumerate(shapes)]
-    count = steps * int(ends[-1])
     if _is_double():
         base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(count * _GOLDEN % 2**64)
         offsets = [(place[..., None].astype("uint64") + 1) * np.uint64(_GOLDEN) for place in places]
@@ -72,13 +114,17 @@ def uniforms(
     return [to_uniform(bits[place]) for place in places]
 
 
-def of_step(seed: jax.Array, step: Any, shapes: Sequence[tuple[int, ...]]) -> list[jax.Array]:
-    """The same numbers as `uniforms`, for one lane and the step of that number, in float64."""
-    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+def of_step(seed: jax.Array, step: Any, shapes: Shapes) -> list[jax.Array]:
+    """The same numbers as `hashed`, for one lane and the step of that number, in float64."""
+    ends = _ends(shapes)
     base = seed + jnp.asarray(step).astype("uint64") * np.uint64(ends[-1] * _GOLDEN % 2**64)
     offsets = np.arange(1, ends[-1] + 1, dtype=np.uint64) * np.uint64(_GOLDEN)
     parts = (offsets[ends[i] : ends[i + 1]].reshape(shape) for i, shape in enumerate(shapes))
     return [to_uniform(splitmix(base + part)) for part in parts]
+
+
+def _ends(shapes: Shapes) -> list[int]:
+    return list(itertools.accumulate(map(math.prod, shapes), initial=0))
 
 
 def _is_double() -> bool:

@@ -2,6 +2,9 @@
 
 The file is a NumPy archive without pickle: a JSON header, and each array of the groups of lanes
 under its name. It is replaced atomically, so a kill leaves the last one whole.
+
+A file of format 1 was made with other random numbers. It is checked on those, and goes on with
+today's. If its built-in model now has another step, it goes to `inheriting`.
 """
 
 import functools
@@ -18,18 +21,30 @@ import numpy as np
 
 from jaxregen._backends.group import WIDTH, Group
 from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._derive.plan import Plan
 from jaxregen._model.model import Model
-from jaxregen._run import stored_arrays
-from jaxregen._run.replaying import reproduces
+from jaxregen._run import identities, inheriting, stored_arrays
+from jaxregen._run.replaying import hashed, reproduces
 from jaxregen._run.run import Effort, Run
-from jaxregen._trace.fingerprints import Fingerprint, digest, fingerprint, flat_digest
-from jaxregen._trace.layout import leaf_names, length_of
+from jaxregen._trace.fingerprints import Fingerprint, fingerprint, flat_digest
+from jaxregen._trace.layout import length_of
 
 FORMAT = 2
 _KIND = "jaxregen checkpoint"
 _SECONDS_APART = 1.0
 # A model must give the same sums over this many blocks, whatever the release.
 _PROBE_BLOCKS = 4
+
+
+class _History(NamedTuple):
+    """How a run that began in format 1 differs from one that begins today."""
+
+    #: Whether it stays on the random numbers of that format, which its finite differences repeat.
+    hashed: bool = False
+    #: Whether its sums come from two streams or two steps, so that no run gives them again.
+    mixed: bool = False
+    #: Its parameters and their methods, if those are not what its call would get today.
+    methods: inheriting.Methods | None = None
 
 
 class _Stored(NamedTuple):
@@ -43,6 +58,7 @@ class _Stored(NamedTuple):
     growths: int
     efforts: list[Effort]
     arrays: dict[str, np.ndarray]
+    history: _History
 
 
 class Checkpoint:
@@ -77,19 +93,18 @@ class Checkpoint:
         """Restore `run` if there is a file, and save it from now on."""
         if self._header:  # The run has outgrown its arrays, and starts again.
             self._stored, self._growths = None, self._growths + 1
-        template = run.first_blocks(_PROBE_BLOCKS, Effort(WIDTH))
-        sums = jax.tree.leaves((template.tally.channels, template.lane_state.state))
-        probe = np.array([np.sum(np.abs(leaf[np.isfinite(leaf)]), dtype=float) for leaf in sums])
-        code = fingerprint(run.plan.program)
+        identity, history = identities.of_run(run), _History()
         if (stored := self._stored) is not None:
-            groups = self._restored(run, stored, template, probe, code)
-            run.groups, run.efforts = groups, list(stored.efforts)
+            restore = self._converted if stored.format == 1 else self._resumed
+            run.plan, run.groups, history = restore(run, stored)
+            run.efforts = list(stored.efforts)
         self._header = {
             "kind": _KIND,
             "format": FORMAT,
-            "identity": _identity(run, FORMAT),
-            "probe": probe.tolist(),
-            "code": code._asdict(),
+            "identity": identity,
+            "history": history._asdict(),
+            "probe": _probe(_template(run)).tolist(),
+            "code": fingerprint(run.plan.program)._asdict(),
             "directions": list(map(stored_arrays.label, run.plan.directions)),
             "batching": _batching(run),
             "growths": self._growths,
@@ -122,48 +137,85 @@ class Checkpoint:
             self.save(run, groups())
             self._due = began + max(_SECONDS_APART, 50 * (time.monotonic() - began))
 
-    def _restored(
-        self, run: Run, stored: _Stored, template: Group, probe: np.ndarray, code: Fingerprint
-    ) -> Group:
-        """The stored groups, once they are known to be those of `run`."""
-        for name, value in _identity(run, stored.format).items():
-            if not _agree(value, stored.identity.get(name)):
-                raise self._of_another_run(name)
+    def _resumed(self, run: Run, stored: _Stored) -> tuple[Plan, Group, _History]:
+        if part := identities.difference(identities.of_run(run), stored.identity):
+            raise self._of_another_run(part)
+        plan = inheriting.with_methods(run.plan, stored.history.methods)
+        plan = stored_arrays.with_stored_controls(plan, stored.arrays)
+        plan = hashed(plan) if stored.history.hashed else plan
+        if (groups := self._restored(Run(plan, run.values, run.key), stored)) is None:
+            raise self._of_another_run("step")
+        return plan, groups, stored.history
+
+    def _converted(self, run: Run, stored: _Stored) -> tuple[Plan, Group, _History]:
+        identity, parameters = identities.in_format_1(run, stored.identity)
+        part = identities.difference(identity, stored.identity)
+        same_state = inheriting.has_state_of(run.plan.program, stored.arrays)
+        built_in = inheriting.is_built_in(run)
+        # A step that has changed may well get other methods and controls.
+        if part and (same_state or not built_in or part not in ("method", "controls")):
+            raise self._of_another_run(part)
+        methods = parameters, stored.identity["method"]
+        plan = inheriting.with_methods(run.plan, methods)
+        plan = stored_arrays.with_stored_controls(plan, stored.arrays)
+        if same_state and (
+            groups := self._restored(Run(hashed(plan), run.values, run.key), stored)
+        ):
+            stays = bool(plan.differenced())
+            return hashed(plan) if stays else plan, groups, _History(stays, not stays, methods)
+        # In an unchanged state, a user's own law is more likely to have changed than our step.
+        if built_in and not (same_state and fingerprint(plan.program).own):
+            heir = Run(plan, run.values, run.key)
+            if groups := inheriting.inherited(heir, stored.arrays, stored.efforts[-1]):
+                return plan, groups, _History(False, True, methods)
+        raise self._of_another_run("step")
+
+    def _restored(self, run: Run, stored: _Stored) -> Group | None:
+        """The stored groups; or None if they come from another step than that of `run`."""
+        template, code = _template(run), fingerprint(run.plan.program)
+        probe = _probe(template)
         alike = probe.shape == stored.probe.shape and np.allclose(probe, stored.probe, 1e-9, 0)
         if not alike or (isinstance(stored.code, Fingerprint) and code.shows_edit(stored.code)):
-            raise self._of_another_run("step")
+            return None
         directions, count = run.plan.directions, stored.efforts[-1].groups
         guesses = stored_arrays.labels_of_format_1(directions)
         for held in guesses if stored.directions is None else [stored.directions]:
             groups = stored_arrays.restored(stored.arrays, held, directions, template, count)
             if groups is not None:
-                self._confirm(run, stored, groups, code)
-                return groups
+                return groups if self._is_unedited(run, stored, groups, code) else None
         raise _damaged(self._path)
 
-    def _confirm(self, run: Run, stored: _Stored, groups: Group, code: Fingerprint) -> None:
+    def _is_unedited(self, run: Run, stored: _Stored, groups: Group, code: Fingerprint) -> bool:
         """Where the digests cannot tell whether the model was edited, the stored sums can."""
         if isinstance(stored.code, Fingerprint):
             if code.whole == stored.code.whole and not code.opaque:
-                return
+                return True
             likely = code.own == stored.code.own
         else:
             likely = flat_digest(run.plan.program) == stored.code or not code.own
-        same = reproduces(run, groups, stored.efforts)
-        if same is False:
-            raise self._of_another_run("step")
+        same = None if stored.history.mixed else reproduces(run, groups, stored.efforts)
         if same is None and not likely:
             warn(
-                f"The checkpoint {self._path} is from another release of jaxregen or JAX, and is "
-                "too long to run again, so only its first steps were compared with this model. If "
+                f"The checkpoint {self._path} is from another release of jaxregen or JAX, and "
+                "cannot be run again, so only its first steps were compared with this model. If "
                 "the model has been edited since, delete the file and start afresh."
             )
+        return same is not False
 
     def _of_another_run(self, part: str) -> ArgumentError:
         return ArgumentError(
             f"The checkpoint {self._path} is of another run: it differs in its {part}. It was left "
             "as it is. Give another path, or delete it."
         )
+
+
+def _template(run: Run) -> Group:
+    return run.first_blocks(_PROBE_BLOCKS, Effort(WIDTH))
+
+
+def _probe(group: Group) -> np.ndarray:
+    sums = jax.tree.leaves((group.tally.channels, group.lane_state.state))
+    return np.array([np.sum(np.abs(leaf[np.isfinite(leaf)]), dtype=float) for leaf in sums])
 
 
 def _damaged(path: Path) -> ArgumentError:
@@ -218,7 +270,7 @@ def _parsed(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> _Stored:
         if (batching := header["batching"]) is not None:
             batching = int(batching[0]), bool(batching[1])
     parts = (identity, probe, code, directions, batching, int(header["growths"]), efforts, arrays)
-    return _Stored(header["format"], *parts)
+    return _Stored(header["format"], *parts, _History(**header.get("history", {})))
 
 
 def _batching(run: Run) -> tuple[int, bool] | None:
@@ -226,29 +278,3 @@ def _batching(run: Run) -> tuple[int, bool] | None:
     if layout.estimator != "batch-means":
         return None
     return int(length_of(run.values)), layout.cycles.staggered
-
-
-def _identity(run: Run, version: int) -> dict[str, Any]:
-    plan, layout = run.plan, run.plan.program.layout
-    model = layout.build(run.values)
-    numbers = (np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(run.values))
-    leaves = zip(leaf_names(model), layout.static, strict=True)
-    plain = {name: leaf for name, (_, leaf) in leaves if isinstance(leaf, bool | int | str)}
-    return {
-        "model": [type(model).__name__, layout.names(-1)] if version == 1 else layout.names(-1),
-        "structure": list(plain.values()) if version == 1 else plain,
-        "estimator": layout.estimator,
-        "parameters, data or horizon": digest(numbers),
-        "key": np.asarray(jax.random.key_data(run.key)).tolist(),
-        "measures": list(plan.measures),
-        "wrt": list(plan.parameters),
-        "method": list(map(list, plan.methods)),
-        "controls": any(plan.controls),
-    }
-
-
-def _agree(now: Any, then: Any) -> bool:
-    """A release may give a model a new field, so fields are compared where both runs have them."""
-    if isinstance(now, dict) and isinstance(then, dict):
-        return all(now[name] == then[name] for name in now.keys() & then.keys())
-    return now == then

@@ -1,5 +1,6 @@
 """Runs a model again on the random numbers of a stored run, to see if it gives the stored sums."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -7,11 +8,19 @@ import numpy as np
 
 from jaxregen._backends.group import WIDTH, Group, block_steps
 from jaxregen._backends.interface import compiled
+from jaxregen._derive.plan import Plan
 from jaxregen._run.dispatcher import part
 from jaxregen._run.run import Effort, Run
+from jaxregen._trace.program import program_of
 
 # A few seconds of work.
 _MOST_STEPS = 2**25
+
+
+def hashed(plan: Plan) -> Plan:
+    """On the random numbers of format 1."""
+    layout = dataclasses.replace(plan.program.layout, hashed=True, backend="xla")
+    return dataclasses.replace(plan, program=program_of(layout))
 
 
 def reproduces(run: Run, stored: Group, efforts: Sequence[Effort]) -> bool | None:

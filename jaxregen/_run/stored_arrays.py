@@ -1,5 +1,6 @@
 """The names that the arrays of a run have in a checkpoint, and the way back from them."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxregen._backends.group import Group
-from jaxregen._derive.plan import Direction
+from jaxregen._derive.controls import control_sizes
+from jaxregen._derive.plan import Direction, Plan
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -74,6 +76,19 @@ def labels_of_format_1(directions: Sequence[Direction]) -> list[list[str]]:
     return [[label(d) for d in directions if d in plain or not d.scored], list(map(label, plain))]
 
 
+def listed(arrays: Arrays, part: str) -> list[np.ndarray]:
+    """The arrays of a part that is a plain list, such as "motion.state."."""
+    return [arrays[f"{part}{i}"] for i in range(sum(name.startswith(part) for name in arrays))]
+
+
+def with_stored_controls(plan: Plan, arrays: Arrays) -> Plan:
+    """With room for the file's control variates, if it has others than today's."""
+    stored = [sums.shape[1] for sums in listed(arrays, "tally.controls.")]
+    own = control_sizes(plan.controls, plan.directions)
+    kept = stored[: -len(own)] if own and stored[-len(own) :] == own else stored
+    return dataclasses.replace(plan, controls=plan.controls._replace(kept=tuple(kept)))
+
+
 def restored(
     arrays: Arrays, held: list[str], directions: Sequence[Direction], template: Group, count: int
 ) -> Group | None:
@@ -93,8 +108,8 @@ def restored(
         elif part := next(filter(name.startswith, _DIRECTED), None):
             index, dot, rest = name.removeprefix(part).partition(".")
             leaf = _directed(arrays, held, directions[int(index)], part, dot + rest, blank)
-        else:
-            leaf = arrays.get(name)
+        else:  # A control has mean 0 from whatever step it is summed.
+            leaf = arrays.get(name, blank if name.startswith("tally.controls.") else None)
         if leaf is None or (leaf.shape, leaf.dtype) != (blank.shape, blank.dtype):
             return None
         leaves.append(leaf)

@@ -1,13 +1,19 @@
-"""A block's random numbers, and what follows from them alone, as machine code."""
+"""A block's random numbers, and what follows from them alone, as machine code.
+
+A processor overlaps the turns of a loop only while each is a short chain. So the work is cut into
+passes over the block, with a new one at each costly operation in a chain.
+"""
 
 from typing import Any
 
 import jax
 
 from jaxregen._backends import elementary, stream
-from jaxregen._backends.native import emitting, trees
-from jaxregen._backends.native.arrays import Array, Builder, single
-from jaxregen._trace.graph import Graph, assign
+from jaxregen._backends.native import control, emitting, trees
+from jaxregen._backends.native.arrays import Array, Builder
+from jaxregen._backends.native.carrying import Carry
+from jaxregen._backends.native.code import Scalar
+from jaxregen._trace.graph import Graph
 
 _COSTLY = frozenset({"log", "exp", "pow", "log1p", "expm1", "sqrt", "erf_inv"})
 
@@ -17,27 +23,95 @@ def of_block(
 ) -> dict[int, Array]:
     """For each of a block's `steps`, what depends on its uniforms and not on the lane's state.
 
-    In a loop of its own, that work does not wait for the step before. `graph` takes the values,
-    the cycles left, the carry and the uniforms; `standing` depends on the values alone.
+    `graph` takes the values, the cycles left, the carry and the uniforms; `standing` depends on the
+    values alone. The numbers are those of `stream.uniforms(seeds, block, steps, ...)`.
     """
-    uniforms, moving = graph.inputs[3], graph.downstream(graph.inputs[1:3])
-    costly = [op for op in graph.ops if op.name in _COSTLY and op.outputs[0] not in moving]
-    early = {node for op in graph.needed([op.outputs for op in costly]) for node in op.outputs}
-    noisy = graph.downstream(uniforms) & (early | set(uniforms))
-    later = graph.needed(graph.outputs, noisy)
-    used = {node for op in later for node in op.inputs} | set(jax.tree.leaves(graph.outputs))
-    nodes, shapes = sorted(noisy & used), [graph.avals[node].shape for node in uniforms]
-    avals = (graph.avals[node] for node in nodes)
-    rows = [b.empty((steps, *x.shape), x.dtype, b.code.width > 1) for x in avals]
-    logs = [op for op in costly if op.name == "log" and op.inputs[0] in uniforms]
+    passes = _passes(graph)
+    if not passes:
+        return {}
+    last = max(passes.values()) + 1
+    # The logarithm of each uniform that has one. It needs no test for 0 or NaN.
+    logs = {
+        op.outputs[0]: op.inputs[0]
+        for op in graph.ops
+        if op.name == "log" and passes.get(op.outputs[0]) and op.inputs[0] in graph.inputs[3]
+    }
+    # The last pass that reads each node. The steps themselves come after them all.
+    read = dict.fromkeys(jax.tree.leaves(graph.outputs), last)
+    for op in (op for op in graph.needed(graph.outputs) if op.outputs[0] not in logs):
+        for node in op.inputs:
+            read[node] = max(read.get(node, 0), passes.get(op.outputs[0], last))
+    rows = {
+        node: _rows(b, steps, graph.avals[node])
+        for node, own in passes.items()
+        if read.get(node, 0) > own
+    }
+    logs = {log: uniform for log, uniform in logs.items() if log in read}
+    halves = _draw(b, graph, trees.apply(b, stream.first_state, seeds, block), steps, rows, logs)
+    for number in range(1, last):
+        nodes = [node for node in rows if passes[node] == number]
+        with b.scratch.nested(), b.code.loop(steps) as turn:
+            known = {n: control.row(b, x, turn) for n, x in rows.items() if passes[n] < number}
+            if number == 1:
+                parts = trees.mapped(lambda x, turn=turn: control.row(b, x, turn), halves)
+                known |= trees.apply(b, _finished, parts)
+            found = emitting.evaluate(b, graph, standing | known, nodes)
+            _store(b, [rows[node] for node in nodes], found, turn)
+    return {node: x for node, x in rows.items() if read[node] == last}
 
-    def draw(seed: Any, block: Any, turn: Any) -> Any:
-        made = assign(uniforms, stream.of_step(seed, block * steps + turn, shapes))
-        return made | {op.outputs[0]: elementary.positive_log(made[op.inputs[0]]) for op in logs}
 
-    with b.scratch.nested(), b.code.loop(steps) as turn:
-        known = standing | trees.apply(b, draw, seeds, block, single(turn))
-        for row, x in zip(rows, emitting.evaluate(b, graph, known, nodes), strict=True):
-            b.assign(row, x, (turn, *[0] * len(x.shape)))
-        b.flush()
-    return dict(zip(nodes, rows, strict=True))
+def _passes(graph: Graph) -> dict[int, int]:
+    """The pass of each uniform, of each costly function of them, and of what lies between."""
+    moving, passes = graph.downstream(graph.inputs[1:3]), dict.fromkeys(graph.inputs[3], 0)
+    ops = graph.needed(graph.outputs)
+    costly = [op.outputs for op in ops if op.name in _COSTLY and op.outputs[0] not in moving]
+    for op in graph.needed(costly):
+        if before := [passes[node] for node in op.inputs if node in passes]:
+            passes |= dict.fromkeys(op.outputs, max(1, max(before) + (op.name in _COSTLY)))
+    return passes
+
+
+def _draw(
+    b: Builder,
+    graph: Graph,
+    first: list[Array],
+    steps: int,
+    rows: dict[int, Array],
+    logs: dict[int, int],
+) -> dict[int, list[Array]]:
+    """The first pass. It fills the uniforms among `rows`, and gives what each of `logs` needs."""
+    # A lone lane leaves all of a logarithm to the next pass, of which LLVM can make vectors.
+    wide = b.code.width > 1
+    halves = {log: [_rows(b, steps, graph.avals[log]) for _ in range(1 + wide)] for log in logs}
+    kept = {node: rows[node] for node in graph.inputs[3] if node in rows}
+
+    def step(state: list[Any]) -> Any:
+        made = {}
+        for node in graph.inputs[3]:
+            state, made[node] = stream.next_uniforms(state, graph.avals[node].shape)
+        parts = {n: elementary.log_parts(made[u]) if wide else [made[u]] for n, u in logs.items()}
+        return state, ({node: made[node] for node in kept}, parts)
+
+    carry = Carry(b, list(first), first, [wide] * len(first))
+    with carry.inside(), b.code.loop(steps) as turn:
+        state, found = trees.apply(b, step, carry.read())
+        _store(b, trees.leaves((kept, halves)), trees.leaves(found), turn)
+        carry.write(state)
+    return halves
+
+
+def _finished(halves: dict[int, list[Any]]) -> dict[int, Any]:
+    return {
+        log: elementary.log_from_parts(*parts) if parts[1:] else elementary.positive_log(*parts)
+        for log, parts in halves.items()
+    }
+
+
+def _rows(b: Builder, steps: int, aval: Any) -> Array:
+    return b.empty((steps, *aval.shape), aval.dtype, b.code.width > 1)
+
+
+def _store(b: Builder, targets: list[Array], arrays: list[Array], turn: Scalar) -> None:
+    for target, x in zip(targets, arrays, strict=True):
+        b.assign(target, x, (turn, *[0] * len(x.shape)))
+    b.flush()

@@ -52,7 +52,7 @@ class Kernel:
         self._stages = Stages(step, program.values, carry[1].cycles, carry, each)
 
     def start(self, values: Values, seeds: jax.Array, quota: Quota) -> Group:
-        uniforms = [block[0] for block in stream.uniforms(~seeds, 0, 1, self._first)]
+        uniforms = [block[0] for block in stream.hashed(~seeds, 0, 1, self._first)]
         first = jax.vmap(functools.partial(first_carry, self.plan), (None, -1, -1), -1)
         status = status_before_running(self.plan.program, values)
         return first_group(self.plan, seeds, *first(values, uniforms, is_wanted(quota)), status)
@@ -69,7 +69,7 @@ class Kernel:
 
     def _block(self, prepared: list[Any], values: Values, group: Group, quota: Quota) -> Group:
         steps = block_steps(self.plan)
-        fill = stream.uniforms
+        fill = stream.hashed if self.plan.program.layout.hashed else stream.uniforms
         uniforms = fill(group.seeds, group.block, steps, self._shapes)
         carry = (group.lane_state, jax.tree.map(jnp.zeros_like, group.tally))
         run = functools.partial(self._stages.run, prepared, cycles_left(group, quota))
