@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxregen._model.draw import Draw
     from jaxregen._model.kinks import abs, maximum, minimum
     from jaxregen._model.model import Ever, Level, Model, Ratio, Step, Total
+    from jaxregen._model.tournament import Tournament
     from jaxregen._optimize.minimize import minimize
     from jaxregen._optimize.optimum import Optimum
     from jaxregen._plot import plot
@@ -64,6 +65,7 @@ _HOMES = {
     "_model.draw": "Draw",
     "_model.kinks": "abs maximum minimum",
     "_model.model": "Ever Level Model Ratio Step Total",
+    "_model.tournament": "Tournament",
     "_optimize.minimize": "minimize",
     "_optimize.optimum": "Optimum",
     "_plot": "plot",
@@ -97,6 +99,7 @@ __all__ = [
     "Step",
     "Sweep",
     "Total",
+    "Tournament",
     "UnstableError",
     "abs",
     "check",

@@ -1,7 +1,7 @@
 """The first-come first-served queue with one or more servers."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,25 @@ import numpy as np
 
 from jaxregen._base.component import Real, Requirement, fixed, whole_number
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.markers import frozen
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
-from jaxregen.laws import Exponential, Law
+from jaxregen._model.tournament import Tournament
+from jaxregen.laws import Exponential, Law, is_discrete
 from jaxregen.models._times import check_law, draw_time, mean_or_none, never_negative
 
 # Up to this many servers each have their own variable, which compiles to the faster loop.
 _FEW_SERVERS = 8
+# Beyond this many, a pass over them costs more than its control variates gain.
+_MANY_SERVERS = 32
+
+
+class _ManyServers(NamedTuple):
+    """The times at which they come free, and the least and the most work that any has."""
+
+    free: Tournament
+    wait: Any
+    most: Any
 
 
 class Queue(Model):
@@ -58,25 +70,37 @@ class Queue(Model):
         yield from never_negative("service", self.service)
         yield Requirement(self.wait_over >= 0, "wait_over must be 0 or more", self.wait_over)
 
-    def start(self, draw: Draw) -> list[Any]:
+    def _never_ties(self) -> bool:
+        """Whether no two busy servers can come free at once, nor one just at an arrival."""
+        laws = (self.gap, self.service)
+        return any(law._is_built_in() and not is_discrete(law) for law in laws)
+
+    def _has_many_servers(self) -> bool:
+        return self.servers > _MANY_SERVERS and self._never_ties()
+
+    @property
+    def regenerates_by_construction(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """A tournament remembers when each idle server came free, which changes nothing."""
+        return self._has_many_servers()
+
+    def start(self, draw: Draw) -> Any:
         """The work ahead of each server, as an arrival sees it, in rising order."""
+        if self._has_many_servers():
+            return _ManyServers(Tournament.zeros(self.servers), 0.0, 0.0)
         if self.servers <= _FEW_SERVERS:
             return [0.0] * self.servers
         return [jnp.zeros(self.servers)]
 
-    def step(self, work: list[jax.Array], draw: Draw) -> Step:
+    def visible_state(self, state: Any) -> Any:
+        if isinstance(state, _ManyServers):
+            return [jnp.maximum(state.free.in_order()[: self.servers], 0.0)]
+        return state
+
+    def step(self, work: Any, draw: Draw) -> Step:
         service = draw_time(draw, "service", self.service)
         gap = draw_time(draw, "gap", self.gap)
-        wait = jnp.ravel(work[0])[0] if self.servers > _FEW_SERVERS else work[0]
+        wait = work.wait if isinstance(work, _ManyServers) else jnp.ravel(work[0])[0]
         sojourn = wait + service
-        # Putting `sojourn` in its place by max and min keeps the work sorted, and continuous.
-        if self.servers > _FEW_SERVERS:
-            following = jnp.append(work[0][1:], jnp.inf)
-            merged = [jnp.minimum(jnp.maximum(sojourn, work[0]), following)]
-        else:
-            raised = [sojourn, *(jnp.maximum(sojourn, ahead) for ahead in work[1:])]
-            merged = [*map(jnp.minimum, raised, work[1:]), raised[-1]]
-        slack = [ahead - gap for ahead in merged]
         measures = {
             "wait": wait,
             "sojourn": sojourn,
@@ -86,8 +110,36 @@ class Queue(Model):
         }
         if np.size(self.wait_over):
             measures["wait_over"] = wait > self.wait_over
+        if isinstance(work, _ManyServers):
+            free = work.free.replace_least(sojourn)
+            wait = jnp.maximum(free.least(distinct=True) - gap, 0.0)
+            last = jnp.maximum(work.most, frozen(sojourn)) - frozen(gap)
+            return Step(
+                _ManyServers(free.after(gap), wait, jnp.maximum(last, 0.0)), last < 0, measures
+            )
+        slack = [ahead - gap for ahead in self._merged(work, sojourn)]
         last = slack[-1][-1] if self.servers > _FEW_SERVERS else slack[-1]
         return Step([jnp.maximum(ahead, 0.0) for ahead in slack], last < 0, measures)
+
+    def _merged(self, work: list[jax.Array], sojourn: jax.Array) -> list[jax.Array]:
+        """`sojourn` in place of the least. By max and min the work stays sorted, and continuous."""
+
+        def between(low: Any, high: Any) -> Any:
+            """None is no bound."""
+            if not self._never_ties():
+                raised = sojourn if low is None else jnp.maximum(sojourn, low)
+                return raised if high is None else jnp.minimum(raised, high)
+            # The same, with no rule for ties, which is most of the work of a tangent.
+            raised = (
+                sojourn if low is None else jnp.where(frozen(low) > frozen(sojourn), low, sojourn)
+            )
+            return (
+                raised if high is None else jnp.where(frozen(high) > frozen(sojourn), raised, high)
+            )
+
+        if self.servers > _FEW_SERVERS:
+            return [between(work[0], jnp.append(work[0][1:], jnp.inf))]
+        return list(map(between, [None, *work[1:]], [*work[1:], None]))
 
     def traffic_intensity(self) -> Any:
         gap, service = mean_or_none(self.gap), mean_or_none(self.service)
