@@ -16,6 +16,8 @@ from jaxregen.laws._sampler import read_sampler
 
 #: Each call returns a fresh array of uniforms, strictly between 0 and 1, in the sample's shape.
 Uniforms: TypeAlias = Callable[[], jax.Array]
+#: The log of the probability of a point, and of the density; None for one that a law lacks.
+LogParts: TypeAlias = tuple[Any, Any]
 
 
 class Law(Component):
@@ -94,7 +96,35 @@ class Law(Component):
             return jax.random.uniform(fresh, shape) + edge
 
         with jax.numpy_rank_promotion("allow"):
-            return jnp.broadcast_to(self.generate(uniform), shape)
+            return jnp.broadcast_to(self._generate_many(uniform), shape)
+
+    def _generate_many(self, uniform: Uniforms) -> Any:
+        """`generate`, in the way that suits one long array."""
+        return self.generate(uniform)
+
+    def _log_parts(self, x: Any) -> LogParts:
+        return (self.log_density(x), None) if self._is_discrete() else (None, self.log_density(x))
+
+    def _snapped(self, x: Any, slack: Any) -> Any:
+        """For a discrete law, the point that is within `slack` of `x`; or else `x`."""
+        whole = jnp.round(frozen(x))
+        return jnp.where(jnp.abs(frozen(x) - whole) <= slack, whole, x)
+
+    def _has_gaps(self) -> bool:
+        """Whether the density may be 0 on a stretch within the support."""
+        return False
+
+    # `_conditioning` asks a built-in law for these three, and does without them where it gets None.
+
+    def _inverse(self, log_tail: jax.Array) -> Any:
+        """The least x at which `log_survival` is `log_tail` or less."""
+        return None
+
+    def _sample_between(self, low: Any, high: Any, above: jax.Array) -> Any:
+        return None
+
+    def _mean_between(self, low: Any, high: Any) -> Any:
+        return None
 
     def _impossible(self) -> Any:
         """The sum of 1 + p over the probabilities p that are 0. No score sees them grow."""
@@ -132,9 +162,9 @@ class Law(Component):
 
     def _log_likelihood(self, x: jax.Array) -> jax.Array:
         """`log_density`; but a sample that may have underflowed is known only to be that small."""
-        bound = float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.9
+        bound = smallest_sample()
         density, below = self.log_density(x), self._log_below(math.log(bound))
-        return density if below is None else jnp.where(frozen(x) < bound, below, density)
+        return density if below is None else jnp.where(jnp.abs(frozen(x)) < bound, below, density)
 
     def _is_light(self) -> bool:
         """Whether the tails are known to be no heavier than an exponential's, at any parameters."""
@@ -146,8 +176,13 @@ class Law(Component):
 
 
 def is_discrete(law: Law) -> bool:
-    """What `law` says of itself, whether by a method or by a class attribute."""
+    """What `law` says of itself, by a method or a class attribute. A mixture is if any part is."""
     return law._is_discrete()
+
+
+def smallest_sample() -> float:
+    """A sample below this may have underflowed."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.9
 
 
 def _floats(law: Law) -> list[Any]:

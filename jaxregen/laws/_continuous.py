@@ -12,6 +12,8 @@ from jaxregen._base.component import Real, Requirement, finite, positive, whole_
 from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._gamma import standard_gamma
+from jaxregen.laws._incomplete_gamma import log_upper_gamma
+from jaxregen.laws._numerics import with_slope
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -48,7 +50,10 @@ class Exponential(PositiveLaw):
         yield positive("rate", self.rate)
 
     def generate(self, uniform: Uniforms) -> jax.Array:
-        return jnp.log(uniform()) * (-1 / self.rate)
+        return self._inverse(jnp.log(uniform()))
+
+    def _inverse(self, log_tail: jax.Array) -> jax.Array:
+        return log_tail * (-1 / self.rate)
 
     def log_density(self, x: Any) -> jax.Array:
         return jnp.where(frozen(x) < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
@@ -85,7 +90,7 @@ class Gamma(PositiveLaw):
         return jnp.where(frozen(x) > 0, inside, -jnp.inf)
 
     def log_survival(self, x: Any) -> jax.Array:
-        inside = jnp.log(special.gammaincc(self.shape, _inside(x) / self.scale))
+        inside = log_upper_gamma(self.shape, _inside(x) / self.scale)
         return jnp.where(frozen(x) > 0, inside, 0.0)
 
     def mean(self) -> Real:
@@ -146,7 +151,10 @@ class Weibull(PositiveLaw):
         yield positive("scale", self.scale)
 
     def generate(self, uniform: Uniforms) -> jax.Array:
-        return self.scale * jnp.exp(jnp.log(-jnp.log(uniform())) * (1 / self.shape))
+        return self._inverse(jnp.log(uniform()))
+
+    def _inverse(self, log_tail: jax.Array) -> jax.Array:
+        return self.scale * jnp.exp(jnp.log(-log_tail) * (1 / self.shape))
 
     def _log_cumulative_hazard(self, x: Any) -> jax.Array:
         return self.shape * (jnp.log(_inside(x)) - jnp.log(self.scale))
@@ -181,6 +189,12 @@ class Normal(Law):
     def generate(self, uniform: Uniforms) -> jax.Array:
         return self.mu + self.sigma * _standard_normal(uniform)
 
+    def _inverse(self, log_tail: jax.Array) -> jax.Array:
+        log = frozen(log_tail)
+        z = special.ndtri(jnp.minimum(jnp.exp(log), -jnp.expm1(log)))
+        z = jnp.where(log < -math.log(2), -z, z)
+        return self.mu + self.sigma * with_slope(z, -log_tail, -z * z / 2 - _LOG_ROOT_TWO_PI - log)
+
     def log_density(self, x: Any) -> jax.Array:
         standard = (x - self.mu) * (1 / self.sigma)
         return -(standard**2) / 2 - jnp.log(self.sigma) - _LOG_ROOT_TWO_PI
@@ -211,6 +225,9 @@ class LogNormal(PositiveLaw):
     def generate(self, uniform: Uniforms) -> jax.Array:
         return jnp.exp(Normal(self.mu, self.sigma).generate(uniform))
 
+    def _inverse(self, log_tail: jax.Array) -> jax.Array:
+        return jnp.exp(Normal(self.mu, self.sigma)._inverse(log_tail))
+
     def log_density(self, x: Any) -> jax.Array:
         log = jnp.log(_inside(x))
         return jnp.where(
@@ -238,6 +255,9 @@ class Uniform(Law):
 
     def generate(self, uniform: Uniforms) -> jax.Array:
         return self.low + (self.high - self.low) * uniform()
+
+    def _inverse(self, log_tail: jax.Array) -> jax.Array:
+        return self.low - (self.high - self.low) * jnp.expm1(log_tail)
 
     def log_density(self, x: Any) -> jax.Array:
         inside = (x >= self.low) & (x <= self.high)

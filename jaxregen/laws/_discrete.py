@@ -1,5 +1,6 @@
 """Laws whose probability lies on separate points."""
 
+import abc
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,13 +11,17 @@ import numpy as np
 
 from jaxregen._base.component import Real, Requirement, finite, fixed, is_traced, probability
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, Uniforms
 
+# Among more points than this, a sample is found by bisection.
+_FEW = 32
 
-def check_probabilities(owner: str, probs: Real, **alongside: Real) -> None:
+
+def check_probabilities(owner: str, probs: Real, field: str = "probs", **alongside: Real) -> None:
     """Probabilities lie along the last axis, sum to 1, and match the arrays `alongside`."""
     if np.ndim(probs) == 0 or np.shape(probs)[-1] == 0:
-        raise ArgumentError(f"{owner}: probs must be a list of probabilities, but it is {probs}.")
+        raise ArgumentError(f"{owner}: {field} must be a list of probabilities, but it is {probs}.")
     for name, other in alongside.items():
         if np.shape(other) != np.shape(probs) or np.ndim(probs) != 1:
             raise ArgumentError(
@@ -26,12 +31,12 @@ def check_probabilities(owner: str, probs: Real, **alongside: Real) -> None:
     if not is_traced(probs):
         total = np.sum(np.asarray(probs), axis=-1)
         if np.any(np.abs(total - 1) > 1e-6):
-            raise ArgumentError(f"{owner}: probs must sum to 1, but they sum to {total}.")
+            raise ArgumentError(f"{owner}: {field} must sum to 1, but they sum to {total}.")
 
 
-def weights(probs: Real) -> Requirement:
+def weights(probs: Real, field: str = "probs") -> Requirement:
     holds = (probs >= 0).all(-1) & (probs.sum(-1) > 0) & (probs.sum(-1) < math.inf)
-    return Requirement(holds, "probs must be probabilities: finite, 0 or more, not all 0", probs)
+    return Requirement(holds, f"{field} must be probabilities: finite, 0 or more, not all 0", probs)
 
 
 def normalized(probs: Real) -> jax.Array:
@@ -79,7 +84,41 @@ class DiscreteLaw(Law):
         return self._is_ours() and not isinstance(self, Discrete | Empirical)
 
 
-class Deterministic(DiscreteLaw):
+class FiniteLaw(DiscreteLaw):
+    """A law on a list of points."""
+
+    @abc.abstractmethod
+    def _points(self) -> tuple[Any, Any]:
+        """The points and their weights, along last axes."""
+
+    def _snapped(self, x: Any, slack: Any) -> Any:
+        points = frozen(self._points()[0])
+        near = jnp.abs(frozen(x)[..., None] - points) <= jnp.asarray(slack)[..., None]
+        return jnp.where(near.any(-1), jnp.max(jnp.where(near, points, -jnp.inf), -1), x)
+
+    def _points_between(self, low: Any, high: Any) -> tuple[Any, Any]:
+        points, masses = self._points()
+        for bound, sign in ((low, 1), (high, -1)):
+            if bound is not None:
+                inside = sign * points >= sign * jnp.asarray(bound)[..., None]
+                masses = jnp.where(inside, masses, 0.0)
+        return points, masses
+
+    def _sample_between(self, low: Any, high: Any, above: jax.Array) -> jax.Array:
+        points, masses = self._points_between(low, high)
+        if np.ndim(masses) == np.ndim(points) == 1 and len(points) > _FEW:
+            running = jnp.cumsum(masses)
+            index = jnp.searchsorted(running, (1 - above) * running[-1])
+            return jnp.take(jnp.asarray(points), index, mode="clip")
+        chosen = choose(masses, 1 - above)[..., None] == np.arange(np.shape(points)[-1])
+        return jnp.sum(jnp.where(chosen, points, 0.0), axis=-1)
+
+    def _mean_between(self, low: Any, high: Any) -> Any:
+        points, masses = self._points_between(low, high)
+        return jnp.sum(normalized(masses) * points, axis=-1)
+
+
+class Deterministic(FiniteLaw):
     """Always `value`. It moves the support, so it has no score."""
 
     value: Real
@@ -102,8 +141,11 @@ class Deterministic(DiscreteLaw):
     def support(self) -> tuple[Real, Real]:
         return self.value, self.value
 
+    def _points(self) -> tuple[Any, Any]:
+        return jnp.asarray(self.value)[..., None], np.ones(1)
 
-class Bernoulli(DiscreteLaw):
+
+class Bernoulli(FiniteLaw):
     """True with probability `p`, else false."""
 
     p: Real
@@ -126,6 +168,9 @@ class Bernoulli(DiscreteLaw):
     def support(self) -> tuple[Real, Real]:
         return 0.0, 1.0
 
+    def _points(self) -> tuple[Any, Any]:
+        return np.arange(2.0), self._weights()
+
     def _weights(self) -> jax.Array:
         return jnp.stack([1 - self.p, self.p], -1)
 
@@ -133,7 +178,7 @@ class Bernoulli(DiscreteLaw):
         return jnp.where(self.p == 0, 1 + self.p, jnp.where(self.p == 1, 2 - self.p, 0.0))
 
 
-class Categorical(DiscreteLaw):
+class Categorical(FiniteLaw):
     """The index `i` with probability `probs[..., i]`.
 
     The probabilities are divided by their sum, so the derivative with respect to one of them is
@@ -171,6 +216,9 @@ class Categorical(DiscreteLaw):
     def support(self) -> tuple[Real, Real]:
         return 0.0, float(self._indices()[-1])
 
+    def _points(self) -> tuple[Any, Any]:
+        return self._indices(), self.probs
+
     def _weights(self) -> jax.Array:
         return jnp.asarray(self.probs)
 
@@ -178,7 +226,7 @@ class Categorical(DiscreteLaw):
         return zero_mass(self.probs)
 
 
-class Discrete(DiscreteLaw):
+class Discrete(FiniteLaw):
     """`values[i]` with probability `probs[i]`, which are read as in `Categorical`."""
 
     values: Real
@@ -211,6 +259,9 @@ class Discrete(DiscreteLaw):
     def support(self) -> tuple[Real, Real]:
         return self.values.min(), self.values.max()
 
+    def _points(self) -> tuple[Any, Any]:
+        return self.values, self.probs
+
     def _weights(self) -> jax.Array:
         return jnp.asarray(self.probs)
 
@@ -218,7 +269,7 @@ class Discrete(DiscreteLaw):
         return zero_mass(self.probs)
 
 
-class Empirical(DiscreteLaw):
+class Empirical(FiniteLaw):
     """One of `data`, each as likely as any other. The data are not parameters: see `Scaled`."""
 
     data: Real = fixed()
@@ -253,3 +304,6 @@ class Empirical(DiscreteLaw):
 
     def support(self) -> tuple[Real, Real]:
         return self.data.min(), self.data.max()
+
+    def _points(self) -> tuple[Any, Any]:
+        return self.data, jnp.ones(self.data.size)

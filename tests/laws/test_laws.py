@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support import KEY, assert_close, assert_matches, independent
 
 import jaxregen as rg
@@ -36,6 +36,53 @@ class TwoExponentials(stats.rv_continuous):
         return 1 - 0.3 * np.exp(-x) - 0.7 * np.exp(-3 * x)
 
 
+class Mixed:
+    """A mixture of SciPy's laws with densities, between two bounds."""
+
+    def __init__(self, parts, probs, low=-np.inf, high=np.inf):
+        self.parts, self.probs = parts, probs
+        self.low = max(low, min(part.support()[0] for part in parts))
+        self.high = min(high, max(part.support()[1] for part in parts))
+        self.mass = self.total("sf", low) - self.total("sf", high)
+
+    def total(self, name, x):
+        return sum(p * getattr(law, name)(x) for law, p in zip(self.parts, self.probs, strict=True))
+
+    def sf(self, x):
+        return (self.total("sf", x) - self.total("sf", self.high)) / self.mass
+
+    def cdf(self, x):
+        return 1 - self.sf(x)
+
+    def logpdf(self, x):
+        return np.log(self.total("pdf", x) / self.mass)
+
+    def ppf(self, levels):
+        ends = max(self.low, -1e3), min(self.high, 1e3)
+        return np.array([optimize.brentq(lambda x, q=q: self.cdf(x) - q, *ends) for q in levels])
+
+    def moment(self, power):
+        parts = (
+            law.expect(lambda x: x**power, max(self.low, a), min(self.high, b), epsabs=0)
+            for law in self.parts
+            for a, b in [law.support()]
+        )
+        return np.dot(self.probs, list(parts)) / self.mass
+
+    def mean(self):
+        return self.moment(1)
+
+    def std(self):
+        return (self.moment(2) - self.mean() ** 2) ** 0.5
+
+
+def cut(law, low=-np.inf, high=np.inf):
+    if not hasattr(law, "pmf"):
+        return Mixed([law], [1.0], low, high)
+    values = np.arange(np.ceil(low), min(high, 200) + 0.1)
+    return points(values, law.pmf(values) / law.pmf(values).sum())
+
+
 def points(values, probs):
     return stats.rv_discrete(values=(values, probs))
 
@@ -61,6 +108,42 @@ CASES = [
     (laws.Discrete(values=[1, 5], probs=[0.4, 0.6]), points([1, 5], [0.4, 0.6])),
     (laws.Empirical([4, 1, 4, 7]), points([1, 4, 7], [0.25, 0.5, 0.25])),
     (laws.Scaled(laws.Empirical([1, 3]), factor=2), points([2, 6], [0.5, 0.5])),
+    (laws.Pareto(shape=4.5, scale=2), stats.pareto(4.5, scale=2)),
+    (laws.Triangular(low=1, mode=2, high=5), stats.triang(0.25, 1, 4)),
+    (laws.Triangular(low=1, mode=1, high=5), stats.triang(0, 1, 4)),
+    (laws.Geometric(p=0.3), stats.geom(0.3)),
+    (laws.PhaseType([1, 0, 0], [[-2, 2, 0], [0, -2, 2], [0, 0, -2]]), stats.erlang(3, scale=0.5)),
+    (laws.Shifted(laws.Gamma(2, 1), shift=1.5), stats.gamma(2, 1.5)),
+    (laws.Shifted(laws.Geometric(0.3), -1), stats.geom(0.3, -1)),
+    (laws.Truncated(laws.Normal(1, 2), low=0), stats.truncnorm(-0.5, np.inf, 1, 2)),
+    (laws.Truncated(laws.Normal(0, 1), 9, 10), stats.truncnorm(9, 10)),
+    (laws.Truncated(laws.Pareto(1, 1), high=20), stats.truncpareto(1, 20)),
+    (laws.Truncated(laws.Gamma(0.5, 2), high=3), cut(stats.gamma(0.5, scale=2), high=3)),
+    (laws.Truncated(Lomax(6), low=1), stats.pareto(6, -1, 2)),
+    (laws.Truncated(laws.Poisson(0.5), low=1), cut(stats.poisson(0.5), 1)),
+    (laws.Truncated(laws.Poisson(30), 80, 90), cut(stats.poisson(30), 80, 90)),
+    (laws.Truncated(laws.Geometric(0.2), 2.5, 9), cut(stats.geom(0.2), 2.5, 9)),
+    (laws.Truncated(laws.Empirical(np.arange(50.0)), 3, 6), stats.randint(3, 7)),
+    (
+        laws.Shifted(laws.Truncated(laws.Scaled(laws.Weibull(2, 1), 3), 1, 4), 2),
+        cut(stats.weibull_min(2, 2, 3), 3, 6),
+    ),
+    (
+        laws.Mixture([laws.LogNormal(0, 0.5), laws.Uniform(1, 4)], [0.7, 0.3]),
+        Mixed([stats.lognorm(0.5), stats.uniform(1, 3)], [0.7, 0.3]),
+    ),
+    (
+        laws.Truncated(
+            laws.Mixture([laws.Triangular(0, 1, 2), laws.Uniform(3, 5)], [0.4, 0.6]), 0.5, 4
+        ),
+        Mixed([stats.triang(0.5, 0, 2), stats.uniform(3, 2)], [0.4, 0.6], 0.5, 4),
+    ),
+    (
+        laws.Truncated(
+            laws.Mixture([laws.Deterministic(0), laws.Geometric(0.5)], [0.2, 0.8]), high=2
+        ),
+        points([0, 1, 2], [0.25, 0.5, 0.25]),
+    ),
 ]
 NAMES = [type(law).__name__ for law, _ in CASES]
 
@@ -69,11 +152,21 @@ def test_every_law_has_a_case():
     assert set(laws.__all__) - {"Law", "is_discrete"} <= set(NAMES)
 
 
-@pytest.mark.parametrize(("law", "reference"), CASES, ids=NAMES)
+def slow(law):
+    """These compile a search."""
+    searched = laws.Gamma | laws.Poisson | laws.Mixture
+    return isinstance(law, laws.Truncated) and isinstance(law.law, searched)
+
+
+@pytest.mark.parametrize(
+    ("law", "reference"),
+    [pytest.param(*case, marks=[pytest.mark.study] * slow(case[0])) for case in CASES],
+    ids=NAMES,
+)
 def test_law_agrees_with_scipy(law, reference):
     discrete = hasattr(reference, "pmf")
     x = reference.ppf([0.001, 0.1, 0.5, 0.9, 0.999])
-    size = 200_000
+    size = 20_000 if isinstance(law, laws.Truncated) else 200_000
     with jax.enable_x64(True):
         density, survival, mean, sample = jax.jit(
             lambda x: (
@@ -178,6 +271,20 @@ def test_a_law_that_declares_no_support_has_no_score():
         (lambda: laws.Empirical([]), "data"),
         (lambda: laws.Empirical([1, float("nan")]), "data must be finite"),
         (lambda: laws.Scaled(2.0, factor=1), "must be a law"),
+        (lambda: laws.Pareto(shape=2, scale=0), "scale must be positive"),
+        (lambda: laws.Triangular(0, 3, 2), "mode must lie between low and high"),
+        (lambda: laws.Geometric(0), "p must lie between"),
+        (lambda: laws.Poisson(1e10), "at most 2e9"),
+        (lambda: laws.PhaseType([0.5, 0.2], -np.eye(2)), "initial must sum to 1"),
+        (lambda: laws.PhaseType([1, 0], [-1, -1]), "a row and a column"),
+        (lambda: laws.PhaseType([1, 0], [[1, 0], [0, 1]]), "negative on its diagonal"),
+        (lambda: laws.PhaseType([1, 0], [[-1, 2], [0, -1]]), "sum to 0 or less"),
+        (lambda: laws.PhaseType([1, 0], [[-1, 1], [1, -1]]), "finish from every phase"),
+        (lambda: laws.Shifted(laws.Exponential([1, 2]), [1, 2, 3]), "must broadcast"),
+        (lambda: laws.Truncated(laws.Uniform(0, 1), low=2), "no probability between"),
+        (lambda: laws.Truncated(laws.Uniform(0, 1), 0.6, 0.4), "high must not be below low"),
+        (lambda: laws.Mixture([laws.Exponential(1)], [0.5, 0.5]), "one length"),
+        (lambda: laws.Mixture([1, 2], [0.5, 0.5]), "list of laws"),
     ],
 )
 def test_bad_parameters_are_named(build, message):

@@ -1,0 +1,65 @@
+"""Arithmetic on the logarithms of chances, where a chance of 0 must not make a NaN tangent."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.component import is_float, is_traced
+from jaxregen._base.markers import frozen
+
+
+def safe_log(x: Any) -> jax.Array:
+    positive = frozen(x) > 0
+    return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), -jnp.inf)
+
+
+def log_sum(logs: Sequence[Any], weights: Sequence[Any]) -> jax.Array:
+    """The log of sum_i weights[i] exp(logs[i])."""
+    top = functools.reduce(jnp.maximum, map(frozen, logs))
+    top = jnp.where(top > -jnp.inf, top, 0.0)
+    shifted = (jnp.where(frozen(log) > -jnp.inf, log - top, -jnp.inf) for log in logs)
+    return top + safe_log(sum(w * jnp.exp(log) for w, log in zip(weights, shifted, strict=True)))
+
+
+def share_between(upper: Any, lower: Any) -> jax.Array:
+    """1 - exp(lower - upper), or 0 where `lower` is not the lower."""
+    ordered = frozen(lower) < frozen(upper)
+    gap = jnp.where(ordered & (frozen(lower) > -jnp.inf), lower - upper, -jnp.inf)
+    return jnp.where(ordered, -jnp.expm1(gap), 0.0)
+
+
+def with_slope(x: Any, residual: Any, log_slope: Any) -> jax.Array:
+    """The root `x`, with the tangent of a `residual` that falls in x at the rate exp(log_slope)."""
+    step = frozen(jnp.exp(-log_slope))
+    sound = (step < jnp.inf) & (jnp.abs(frozen(residual)) < jnp.inf)
+    residual = jnp.where(sound, residual, 0.0)
+    return x + (residual - frozen(residual)) * jnp.where(sound, step, 0.0)
+
+
+def all_frozen(tree: Any) -> Any:
+    return jax.tree.map(lambda x: frozen(x) if is_traced(x) and is_float(x) else x, tree)
+
+
+def arrays_for(*values: Any) -> Any:
+    """NumPy, if it can compute with `values`: a constant then stays one, and nothing compiles."""
+    return jnp if is_traced(values) else np
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, compiled once for all values of the floats in its arguments, which broadcast."""
+
+    @eqx.filter_jit
+    def traced(*arguments: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return traced(*jax.tree.map(lambda x: jnp.asarray(x) if is_float(x) else x, arguments))
+
+    return call

@@ -1,0 +1,110 @@
+"""A law restricted to an interval."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.component import Real, Requirement, _as_real, finite
+from jaxregen._base.markers import frozen
+from jaxregen.laws._base import Law, LogParts, Uniforms
+from jaxregen.laws._conditioning import mean_between, sample_between, window
+from jaxregen.laws._derived import Derived, greatest, least, probe
+from jaxregen.laws._numerics import compiled
+
+_mean = compiled(mean_between)
+
+
+@compiled
+def _has_mass(law: Law, low: Any, high: Any) -> jax.Array:
+    """Whether rounding and underflow leave enough of the probability between the bounds."""
+    found = window(law, low, high)
+    return (found.share > 1e-10) & (found.reach > -600)
+
+
+class Truncated(Derived):
+    """`law`, given that low <= X <= high. Either bound may be left out. Neither has a score.
+
+    What lies outside is dropped, and not moved to the bounds. A law of your own that has a density
+    must have no gap within its `support`.
+    """
+
+    law: Law
+    low: Real | None = None
+    high: Real | None = None
+
+    def _check_structure(self) -> None:
+        for name, absent in (("low", -math.inf), ("high", math.inf)):
+            if (bound := getattr(self, name)) is not None:
+                bound = _as_real(f"Truncated.{name}", bound)
+                unbounded = isinstance(bound, float) and bound == absent
+                object.__setattr__(self, name, None if unbounded else bound)
+        super()._check_structure()
+
+    def requirements(self) -> Iterator[Requirement]:
+        for name, bound in (("low", self.low), ("high", self.high)):
+            if bound is not None:
+                yield finite(name, bound)
+        if self.low is not None and self.high is not None:
+            yield Requirement(self.low <= self.high, "high must not be below low", self.high)
+        yield Requirement(
+            _has_mass(self.law, self.low, self.high),
+            "the law has no probability between low and high, or too little to compute with",
+        )
+
+    def _own_shapes(self) -> list[tuple[int, ...]]:
+        return [np.shape(self.low), np.shape(self.high)]
+
+    def _narrowed(self, low: Any, high: Any) -> tuple[Any, Any]:
+        return greatest(low, self.low), least(high, self.high)
+
+    def generate(self, uniform: Uniforms) -> jax.Array:
+        x = self._sample_between(None, None, uniform())
+        return x.astype(probe(self.law).dtype) if self.is_discrete() else x
+
+    def _sample_between(self, low: Any, high: Any, above: jax.Array) -> jax.Array:
+        low, high = self._narrowed(low, high)
+        x = sample_between(self.law, low, high, above)
+        # Rounding may leave a sample just outside.
+        for bound, sign in ((low, 1), (high, -1)):
+            if bound is not None:
+                x = jnp.where(sign * frozen(x) < sign * frozen(bound), bound, x)
+        return x
+
+    def _slack(self, x: Any) -> Any:
+        eps = jnp.finfo(jnp.result_type(float)).eps
+        return 4 * eps * jnp.abs(frozen(x)) if self._is_discrete() else 0.0
+
+    def _log_parts(self, x: Any) -> LogParts:
+        inside = True if self.low is None else x + self._slack(x) >= self.low
+        inside &= True if self.high is None else x - self._slack(x) <= self.high
+        log_mass = window(self.law, self.low, self.high).log_mass
+        return jax.tree.map(
+            lambda part: jnp.where(inside, part - log_mass, -jnp.inf), self.law._log_parts(x)
+        )
+
+    def log_survival(self, x: Any) -> jax.Array:
+        with jax.numpy_rank_promotion("allow"):
+            inner = window(self.law, self.low, self.high).log_survival(self.law.log_survival(x))
+            if self.low is None:
+                return inner
+            return jnp.where(frozen(x) + self._slack(x) < frozen(self.low), 0.0, inner)
+
+    def mean(self) -> Real:
+        return _mean(self.law, self.low, self.high)
+
+    def _mean_between(self, low: Any, high: Any) -> Any:
+        return mean_between(self.law, *self._narrowed(low, high))
+
+    def support(self) -> tuple[Real, Real]:
+        return self._narrowed(*self.law.support())
+
+    def _snapped(self, x: Any, slack: Any) -> Any:
+        return self.law._snapped(x, slack)
+
+    def _log_below(self, log_bound: Real) -> Any:
+        below = self.law._log_below(log_bound)
+        return None if below is None else below - window(self.law, self.low, self.high).log_mass
