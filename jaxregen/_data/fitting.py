@@ -1,20 +1,35 @@
 """Laws fitted to data by maximum likelihood."""
 
+import contextlib
 import dataclasses
-import functools
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy  # Its parts load on first use, which keeps `import jaxregen` quick.
 
-from jaxregen._base.component import is_float, requirements_of
+from jaxregen._base.component import is_float
 from jaxregen._base.errors import ArgumentError, NumericalError, warn
+from jaxregen._data import end_points
+from jaxregen._data.likelihood import Maximum, numbers_of, search, shaped_as
 from jaxregen._results.results import interval
 from jaxregen._results.tables import Sheet, Tabular, figures, rounded
-from jaxregen.laws import Exponential, Gamma, Law, LogNormal, Normal, Weibull
+from jaxregen._trace.layout import indexed
+from jaxregen.laws import (
+    Exponential,
+    Gamma,
+    Geometric,
+    Hyperexponential,
+    Law,
+    LogNormal,
+    Normal,
+    Pareto,
+    PhaseType,
+    Shifted,
+    Triangular,
+    Weibull,
+)
+from jaxregen.laws._derived import within
 
 # Where the search starts, from the mean and the squared coefficient of variation.
 _GUESSES = {
@@ -25,8 +40,19 @@ _GUESSES = {
         np.log(mean / (1 + spread) ** 0.5), np.log1p(spread) ** 0.5
     ),
     Normal: lambda mean, spread: Normal(mean, abs(mean) * spread**0.5),
+    Hyperexponential: lambda mean, spread: Hyperexponential(
+        [0.8, 0.2], np.array([2, 0.5 / max(spread, 1)]) / mean
+    ),
+}
+_FORMULAS = {
+    Pareto: end_points.pareto,
+    Triangular: end_points.triangular,
+    Shifted: end_points.shifted_exponential,
+    Geometric: end_points.geometric,
 }
 _POOR_FIT = 0.001
+# A law with an end hugs a small sample, and rules out all beyond. So its AIC must win by this much.
+_CLEARLY = 6.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -58,8 +84,11 @@ class Fit(Tabular):
     def _parameters(self) -> list[tuple[str, Any, Any]]:
         errors = jax.tree_util.tree_leaves_with_path(self.stderr)
         numbers = filter(is_float, jax.tree.leaves(self.law))
-        pairs = zip(errors, numbers, strict=True)
-        return [(jax.tree_util.keystr(path)[1:], x, error) for (path, error), x in pairs]
+        return [
+            (indexed(jax.tree_util.keystr(path)[1:], i), np.asarray(x)[i], np.asarray(error)[i])
+            for (path, error), x in zip(errors, numbers, strict=True)
+            for i in np.ndindex(np.shape(x))
+        ]
 
     def _records(self, level: float) -> list[dict[str, Any]]:
         return [
@@ -84,9 +113,11 @@ def fit(data: Any, family: Any = None, *, censored: Any = None) -> Fit:
 
     Args:
         data: Independent observations.
-        family: `Exponential`, `Gamma`, `Weibull`, `LogNormal` or `Normal`; or any law with a
-            density and scalar parameters, as the start of the search; or a list of these, to
-            choose among by AIC. The default is the first four.
+        family: `Exponential`, `Gamma`, `Weibull`, `LogNormal`, `Normal`, `Hyperexponential` (of two
+            phases), `Pareto`, `Triangular`, `Shifted` (an exponential) or `Geometric`; or any law
+            with a density, as the start of the search, in which the bounds of a `Truncated` stay
+            as given; or a list of these, to choose among by AIC. The default is the first four,
+            and any of the last four that is clearly better.
         censored: True for each observation that is known only to be above its value.
 
     Examples:
@@ -102,18 +133,35 @@ def fit(data: Any, family: Any = None, *, censored: Any = None) -> Fit:
     with jax.enable_x64(True):
         for each in families:
             try:
-                fits.append(_maximum_likelihood(_guess(each, data), data, censored))
+                fits.append(_fitted(each, data, censored))
             except NumericalError as error:
                 failure = error
-    if not fits:
-        raise failure
-    best, *others = sorted(fits, key=lambda found: found.aic)
+        if not fits:
+            raise failure
+        fits.sort(key=lambda found: found.aic)
+        best, *others = (_clearly_better(fits[0], data, censored) if family is None else []) + fits
     if best.p_value < _POOR_FIT:
         warn(
             f"{type(best.law).__name__} fits poorly (p = {best.p_value:.1g}), so an interval built "
             "on it may be too narrow. Try another family, or Empirical."
         )
     return dataclasses.replace(best, alternatives=tuple(others), _sample=(data, censored))
+
+
+def _clearly_better(best: Fit, data: np.ndarray, censored: np.ndarray) -> list[Fit]:
+    # A mass and a density have no common AIC, so for counts the tests of fit decide.
+    if best.p_value < _POOR_FIT:
+        with contextlib.suppress(ArgumentError):
+            if (counts := _fitted(Geometric, data, censored)).p_value >= _POOR_FIT:
+                return [counts]
+    fits = []
+    for family in (Pareto, Triangular, Shifted):
+        with contextlib.suppress(ArgumentError):
+            found = _FORMULAS[family](data, censored)
+            # A model would refuse a law of times that reaches below 0.
+            if _aic(found) < best.aic - _CLEARLY and found.law.support()[0] >= 0:
+                fits.append(_report(found, data, censored))
+    return sorted(fits, key=lambda found: found.aic)
 
 
 def _read(data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -131,20 +179,29 @@ def _read(data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
     return data, censored
 
 
+def _fitted(family: Any, data: np.ndarray, censored: np.ndarray) -> Fit:
+    kind = type(family) if isinstance(family, Law) else family
+    searched = isinstance(family, Shifted) and type(family.law) is not Exponential
+    if isinstance(kind, type) and kind in _FORMULAS and not searched:
+        return _report(_FORMULAS[kind](data, censored), data, censored)
+    return _report(search(_guess(family, data), data, censored), data, censored)
+
+
 def _guess(family: Any, data: np.ndarray) -> Law:
+    if family is PhaseType or any(isinstance(part, PhaseType) for part in within(family)):
+        raise ArgumentError(
+            "Data cannot settle the numbers of a PhaseType, since many give the same law. Fit a "
+            "Hyperexponential, or a Mixture of Erlang laws."
+        )
     if isinstance(family, Law):
-        numbers = list(filter(is_float, jax.tree.leaves(family)))
-        if (
-            (family._is_built_in() and family._is_discrete())
-            or not numbers
-            or any(map(np.ndim, numbers))
-        ):
+        discrete = family._is_built_in() and family._is_discrete()
+        if discrete or not numbers_of(family).size or family.batch_shape != ():
             raise ArgumentError("A law to fit must have a density, and scalar parameters.")
         return family
     if family not in _GUESSES:
+        names = ", ".join(known.__name__ for known in (*_GUESSES, *_FORMULAS))
         raise ArgumentError(
-            f"family must be one of {', '.join(known.__name__ for known in _GUESSES)}, or a law to "
-            f"start from, but it is {family!r}."
+            f"family must be one of {names}, or a law to start from, but it is {family!r}."
         )
     if family is not Normal and data.min() < 0:
         raise ArgumentError(
@@ -154,69 +211,23 @@ def _guess(family: Any, data: np.ndarray) -> Law:
     return _GUESSES[family](mean, data.var() / mean**2)
 
 
-@eqx.filter_jit
-@functools.partial(jax.value_and_grad, argnums=0)
-def _loss(numbers: jax.Array, rest: Any, shape: Any, data: jax.Array, censored: Any) -> jax.Array:
-    law = eqx.combine(shape.unflatten(numbers), rest)
-    terms = law.log_density(data)
-    if censored is not None:
-        terms = jnp.where(censored, law.log_survival(data), terms)
-    return -jnp.mean(terms)
+def _aic(found: Maximum) -> float:
+    return 2 * found.free - 2 * found.log_likelihood
 
 
-def _maximum_likelihood(guess: Law, data: np.ndarray, censored: np.ndarray) -> Fit:
-    floats, rest = eqx.partition(guess, is_float)
-    start, shape = jax.tree.flatten(floats)
-    start, flags = np.array(start, float), censored if censored.any() else None
-
-    def law_at(numbers: np.ndarray) -> Law:
-        return eqx.combine(shape.unflatten(numbers.tolist()), rest)
-
-    # A parameter that cannot be negative is searched by its logarithm.
-    flipped = (law_at(np.where(np.arange(len(start)) == i, -1.0, start)) for i in range(len(start)))
-    logged = np.array([not all(np.all(r.holds) for r in requirements_of(law)) for law in flipped])
-    logged = (logged | (type(guess).requirements is Law.requirements)) & (start > 0)
-    # The others are locations, searched in the spread of the data or of their logarithms.
-    unit = 1.0 if isinstance(guess, LogNormal) else data.std()
-
-    def numbers_at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters, and their derivatives in the coordinates of the search."""
-        numbers = np.where(logged, start * np.exp(np.clip(z, -200, 200)), start + unit * z)
-        return numbers, np.where(logged, numbers, unit)
-
-    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        numbers, stretch = numbers_at(z)
-        value, slope = map(np.asarray, _loss(numbers, rest, shape, data, flags))
-        sound = np.isfinite(value) and np.all(np.isfinite(slope))
-        return (float(value), slope * stretch) if sound else (1e30, np.zeros(len(z)))
-
-    found = scipy.optimize.minimize(
-        loss, np.zeros(len(start)), jac=True, method="BFGS", options={"gtol": 1e-8}
-    )
-    steps = 1e-5 * np.eye(len(start))
-    curve = np.array([loss(found.x + step)[1] - loss(found.x - step)[1] for step in steps]) / 2e-5
-    curve = (curve + curve.T) / 2
-    name = type(guess).__name__
-    if (
-        not np.all(np.linalg.eigvalsh(curve) > 1e-8)
-        or found.jac @ np.linalg.solve(curve, found.jac) > 1e-8
-    ):
-        raise NumericalError(
-            f"The likelihood of {name} has no smooth maximum for these data. Look for zeros or "
-            "values outside its support, start from other parameters, or try another family."
-        )
-    numbers, stretch = numbers_at(found.x)
-    covariance = np.linalg.inv(curve) * np.outer(stretch, stretch) / len(data)
-    law, total = law_at(numbers), -found.fun * len(data)
-    errors = shape.unflatten(np.sqrt(np.diag(covariance)).tolist())
-    p_value = _p_value(law, data, censored, len(start))
-    return Fit(law, errors, covariance, total, 2 * len(start) - 2 * total, p_value)
+def _report(found: Maximum, data: np.ndarray, censored: np.ndarray) -> Fit:
+    errors = shaped_as(found.law, np.sqrt(np.diag(found.covariance)))
+    p_value = _p_value(found.law, data, censored, found.free)
+    return Fit(found.law, errors, found.covariance, found.log_likelihood, _aic(found), p_value)
 
 
 def _p_value(law: Law, data: np.ndarray, censored: np.ndarray, parameters: int) -> float:
     """Under the law, its cumulative hazard at each observation is a unit exponential, censored
     alike. So in each band of it, the events should match the exposure (Akritas 1988)."""
     hazards, events = -np.asarray(law.log_survival(data)), np.sum(~censored)
+    if isinstance(law, Geometric):  # A count is an exponential time rounded up; this undoes that.
+        within_trial = -np.log1p(-law.p * np.random.default_rng(0).random(len(data)))
+        hazards = np.where(censored, hazards, hazards + np.log1p(-law.p) + within_trial)
     bands = int(min(events // 8, 2 * events**0.4))
     if bands <= parameters:
         return np.nan

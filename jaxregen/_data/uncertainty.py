@@ -94,7 +94,8 @@ def input_uncertainty(estimate: Estimate, fits: Mapping[str, Fit]) -> Uncertaint
             )
         if not set(indices) <= set(slopes):
             raise ArgumentError(f"The estimate has no gradient in {name}. Include it in wrt=.")
-        slope = np.stack([slopes[index] for index in indices], axis=-1)
+        flat = (np.reshape(slopes[index], (*np.shape(estimate.value), -1)) for index in indices)
+        slope = np.concatenate(list(flat), axis=-1)
         inputs[name] = np.sqrt(np.einsum("...i,ij,...j", slope, fitted.covariance, slope))
     found = Uncertainty(estimate.value, estimate.stderr, inputs)
     if np.any(found.stderr > _ROUGH * np.abs(found.value)):

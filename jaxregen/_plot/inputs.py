@@ -14,6 +14,7 @@ from jaxregen._model.model import Model
 from jaxregen._plot.canvas import chosen, panels
 from jaxregen._run.paths import sample_path
 from jaxregen._trace.program import STEPS, program_of
+from jaxregen.laws import Geometric
 
 _MOST_STEPS = 10**5
 
@@ -25,12 +26,17 @@ def fitted(figure: Any, fit: Fit) -> None:
     order = np.lexsort((censored, data))
     data, censored, name = data[order], censored[order], type(fit.law).__name__
     grid = np.linspace(data[0], data[-1], 400)
+    counts = isinstance(fit.law, Geometric)
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-        density, tail = np.exp(fit.law.log_density(grid)), np.exp(fit.law.log_survival(grid))
+        density = np.exp(fit.law.log_density(np.round(grid) if counts else grid))
+        tail = np.exp(fit.law.log_survival(grid))
     # A histogram of censored data would mislead, so they get only Kaplan and Meier's curve.
     *left, right = panels(figure, 1 if censored.any() else 2)
     for axes in left:
         bins = min(int(len(data) ** 0.5) + 1, 60)
+        if counts:  # Each bar covers as many whole numbers.
+            width = np.ceil(np.ptp(data) / 60)
+            bins = np.arange(data[0] - 0.5, data[-1] + width, width)
         heights = axes.hist(data, bins, density=True, alpha=0.5, label="data")[0]
         axes.plot(grid, density, label=name)
         axes.set(xlabel="value", ylabel="density", ylim=(0, 1.4 * heights.max()))

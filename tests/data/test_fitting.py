@@ -8,6 +8,7 @@ from scipy import stats
 from support import KEY, mm1
 
 import jaxregen as rg
+from jaxregen import laws
 from jaxregen.laws import Exponential, Gamma, Law, LogNormal, Normal, Uniform, Weibull
 
 FAMILIES = {
@@ -27,6 +28,66 @@ def test_fit_agrees_with_scipy_and_picks_the_family(family):
     np.testing.assert_allclose(numbers, convert(*reference.fit(data, floc=0)), rtol=1e-3, atol=1e-5)
     assert np.all(np.abs(numbers - convert(*point)) < 4 * np.array(jax.tree.leaves(found.stderr)))
     assert found.alternatives[-1].p_value < 1e-6 and family.__name__ in str(found)
+
+
+ENDS = [
+    laws.Pareto(2.5, 3.0),
+    laws.Triangular(1.0, 2.0, 6.0),
+    laws.Shifted(Exponential(0.5), 4.0),
+    laws.Geometric(0.3),
+]
+PEERS = [stats.pareto(2.5, 0, 3), stats.triang(0.2, 1, 5), stats.expon(4, 2), stats.geom(0.3)]
+
+
+def z_scores(found, law):
+    numbers, errors, truth = (np.hstack(jax.tree.leaves(x)) for x in (found.law, found.stderr, law))
+    return (numbers - truth)[errors > 0] / errors[errors > 0]
+
+
+@pytest.mark.parametrize(("law", "peer"), list(zip(ENDS, PEERS, strict=True)))
+def test_a_law_with_an_end_is_chosen_where_it_is_clearly_better(law, peer):
+    data = peer.rvs(5000, random_state=0)
+    found = rg.fit(data)
+    assert type(found.law) is type(law) and np.all(np.abs(z_scores(found, law)) < 4)
+    with jax.enable_x64(True):
+        assert found.log_likelihood == pytest.approx(
+            float(jax.jit(found.law.log_density)(data).sum())
+        )
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:.*fits poorly")
+@pytest.mark.parametrize(("law", "peer"), list(zip(ENDS, PEERS, strict=True)))
+def test_the_errors_of_a_law_with_an_end(law, peer):
+    fits = [rg.fit(peer.rvs(400, random_state=seed), type(law)) for seed in range(100)]
+    spread = np.std([z_scores(found, law) for found in fits], axis=0)
+    assert np.all((spread > 0.7) & (spread < 1.5)), spread
+    assert np.mean([found.p_value < 0.05 for found in fits]) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("law", "family"),
+    [
+        (laws.Hyperexponential([0.7, 0.3], [5.0, 0.4]), laws.Hyperexponential),
+        pytest.param(
+            laws.Mixture([LogNormal(-1, 0.4), Gamma(9, 0.5)], [0.3, 0.7]),
+            laws.Mixture([LogNormal(0, 1), Gamma(4, 1)], [0.5, 0.5]),
+            marks=pytest.mark.study,
+        ),
+        pytest.param(
+            laws.Truncated(Normal(1, 2), low=0),
+            laws.Truncated(Normal(2, 1), low=0),
+            marks=pytest.mark.study,
+        ),
+        pytest.param(
+            laws.Shifted(Gamma(4, 1), 5), laws.Shifted(Gamma(2, 2), 4), marks=pytest.mark.study
+        ),
+    ],
+)
+def test_a_law_made_of_others(law, family):
+    found = rg.fit(jax.jit(lambda: law.sample(KEY, (4000,)))(), family)
+    assert np.all(np.abs(z_scores(found, law)) < 4) and found.p_value > 0.001
+    assert len(found._parameters()) == len(found.covariance) and type(law).__name__ in str(found)
 
 
 @pytest.mark.parametrize("family", [Gamma, Weibull])
@@ -111,6 +172,9 @@ FITTED = [1.0, 2.0, 4.0]
         (lambda: rg.fit(FITTED, censored=[True]), "as long"),
         (lambda: rg.fit(FITTED, Uniform), "family must be"),
         (lambda: rg.fit(FITTED, Uniform(0, 5)), "no smooth maximum"),
+        (lambda: rg.fit([0, 1, 2], laws.Geometric), "Add 1 to counts"),
+        (lambda: rg.fit([0, 1, 2], laws.Pareto), "not positive"),
+        (lambda: rg.fit(FITTED, laws.PhaseType), "Fit a Hyperexponential"),
         (lambda: rg.fit([0, 1, 2], LogNormal), "Look for zeros"),
         (
             lambda: rg.input_uncertainty(
