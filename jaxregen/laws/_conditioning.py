@@ -86,7 +86,7 @@ def mean_between(law: Law, low: Any, high: Any) -> Any:
 
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     extremes = jnp.broadcast_to(leading([1 - eps**0.8, eps**1.5]), (2, *shape))
-    first, last = frozen(sample_between(*all_frozen((law, low, high)), extremes))
+    first, last = frozen(sample_between(*all_frozen((law, low, high, extremes))))
     if law._is_discrete():  # Cells of a power of 2 are exact for a range of whole numbers.
         weights = 2 ** jnp.ceil(jnp.log2(jnp.maximum(last - first, eps) / _CELLS))
         x = first + weights * leading(np.arange(_CELLS) + 0.5)

@@ -53,7 +53,7 @@ class Derived(Law):
         with jax.numpy_rank_promotion("allow"):
             mass, density = self._log_parts(x)
         if mass is None or density is None:
-            return density if mass is None else mass
+            return jnp.asarray(density if mass is None else mass)
         return jnp.where(frozen(mass) > -jnp.inf, mass, density)
 
     def is_discrete(self) -> bool:

@@ -56,7 +56,7 @@ class Truncated(Derived):
         )
 
     def _own_shapes(self) -> list[tuple[int, ...]]:
-        return [np.shape(self.low), np.shape(self.high)]
+        return [np.shape(bound) for bound in (self.low, self.high) if bound is not None]
 
     def _narrowed(self, low: Any, high: Any) -> tuple[Any, Any]:
         return greatest(low, self.low), least(high, self.high)
