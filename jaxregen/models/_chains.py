@@ -11,10 +11,12 @@ import scipy
 from jaxregen._base.component import Requirement, is_traced, whole_number
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.markers import frozen
+from jaxregen._base.transformations import is_transformed
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Level, Model, Step
 from jaxregen._trace.layout import Values, take_apart
 from jaxregen.laws import Categorical, Exponential
+from jaxregen.models import _balance
 
 _ROUNDING = 1e-5
 
@@ -24,6 +26,15 @@ class Exact(NamedTuple):
 
     value: Any
     grad: Any
+
+
+def _namespace(tree: Any) -> Any:
+    """NumPy outside a trace, where JAX would compile each operation alone."""
+    return jnp if is_transformed() or is_traced(tree) else np
+
+
+def _floats(array: Any) -> Any:
+    return _namespace(array).asarray(array, dtype=jnp.result_type(float))
 
 
 class MarkovChain(Model):
@@ -65,14 +76,14 @@ class MarkovChain(Model):
 
     def _matrix(self) -> jax.Array:
         """The probabilities; or the rates, with a diagonal of 0."""
-        matrix = jnp.asarray(self.transitions(self.parameters), dtype=float)
+        matrix = _floats(self.transitions(self.parameters))
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
             raise ArgumentError(
                 f"transitions must return a square matrix, 2 by 2 or more, not {matrix.shape}."
             )
-        return (
-            jnp.where(np.eye(len(matrix), dtype=bool), 0.0, matrix) if self.continuous else matrix
-        )
+        if not self.continuous:
+            return matrix
+        return _namespace(matrix).where(np.eye(len(matrix), dtype=bool), 0.0, matrix)
 
     def _rewards(self) -> dict[str, jax.Array]:
         size = len(self._matrix())
@@ -83,16 +94,18 @@ class MarkovChain(Model):
             np.shape(r) != (size,) for r in rewards.values()
         ):
             raise ArgumentError(f"rewards must return a dict of vectors, each of length {size}.")
-        return {name: jnp.asarray(reward, dtype=float) for name, reward in rewards.items()}
+        return {name: _floats(reward) for name, reward in rewards.items()}
 
     def requirements(self) -> Iterator[Requirement]:
         matrix = self._matrix()
-        sound = jnp.all((matrix >= 0) & (matrix < jnp.inf), axis=1)
+        xp = _namespace(matrix)
+        sound = xp.all((matrix >= 0) & (matrix < jnp.inf), axis=1)
         rule = "rates that are finite and not negative"
         if not self.continuous:
-            sound &= jnp.abs(matrix.sum(axis=1) - 1) < _ROUNDING
+            with np.errstate(all="ignore"):
+                sound &= xp.abs(matrix.sum(axis=1) - 1) < _ROUNDING
             rule = "probabilities that sum to 1"
-        row = jnp.argmin(sound)
+        row = xp.argmin(sound)
         which = "each row" if is_traced(row) else f"row {row}"
         yield Requirement(sound.all(), f"{which} of transitions must hold {rule}", matrix[row])
         if not is_traced(matrix):
@@ -105,11 +118,8 @@ class MarkovChain(Model):
                 "lead to each other. Add transitions, or leave out the states that do not recur",
             )
 
-    def _stationary(self) -> jax.Array:
-        matrix = self._matrix()
-        generator = matrix - jnp.diag(matrix.sum(axis=1))
-        # One balance equation follows from the others, so the sum of 1 takes its place.
-        return jnp.linalg.solve(generator.T.at[0].set(1.0), jnp.eye(len(matrix))[0])
+    def _likeliest(self) -> jax.Array:
+        return _balance.likeliest(self._matrix())
 
     def exact(self, measure: str | None = None) -> Exact:
         """The long-run mean of a measure, or without one the stationary law, with its derivatives.
@@ -120,16 +130,22 @@ class MarkovChain(Model):
         if measure is not None and measure not in self._rewards():
             raise ArgumentError(f"The measures are {list(self._rewards())}, not {measure!r}.")
 
-        def solve(parameters: tuple[Any, ...]) -> jax.Array:
+        def tables(parameters: tuple[Any, ...]) -> tuple[Any, Any]:
             chain = layout.build(Values(parameters, values.data))
-            law = chain._stationary()
-            return law if measure is None else law @ chain._rewards()[measure]
+            return chain._matrix(), None if measure is None else chain._rewards()[measure]
 
         with jax.enable_x64(True):
-            value = solve(values.parameters)
-            slopes = jax.jacfwd(solve)(values.parameters) if values.parameters else ()
+            matrix, reward = tables(values.parameters)
+            changes = jax.jacfwd(tables)(values.parameters) if values.parameters else ((), ())
+        law, slopes = _balance.stationary(np.asarray(matrix), list(map(np.asarray, changes[0])))
+        if measure is not None:
+            reward, direct = np.asarray(reward), map(np.asarray, changes[1])
+            slopes = [
+                np.tensordot(reward, slope, 1) + np.tensordot(law, change, 1)
+                for slope, change in zip(slopes, direct, strict=True)
+            ]
         grad = layout.shaped({index: np.asarray(slope)[()] for index, slope in enumerate(slopes)})
-        return Exact(np.asarray(value)[()], grad)
+        return Exact(law if measure is None else law @ reward, grad)
 
     def start(self, draw: Draw) -> jax.Array:
         return jnp.asarray(self.initial, jnp.int32)
@@ -142,7 +158,7 @@ class MarkovChain(Model):
         weights, first = self._moves(state)
         total = jnp.sum(weights)
         after = first + draw(Categorical(weights / total))
-        home = jnp.argmax(self._stationary()) if self.home is None else self.home
+        home = self._likeliest() if self.home is None else self.home
         measures = {name: reward[state] for name, reward in self._rewards().items()}
         if not self.continuous:
             return Step(after, after == home, measures, duration=1.0)
@@ -167,15 +183,24 @@ class BirthDeath(MarkovChain):
         shapes = [np.shape(part) for part in pair] if isinstance(pair, tuple | list) else []
         if len(shapes) != 2 or shapes[0] != shapes[1] or len(shapes[0]) != 1 or shapes[0][0] < 2:
             raise ArgumentError("transitions must return (up, down): two vectors of one length.")
-        up, down = (jnp.asarray(part, dtype=float) for part in pair)
-        stay = jnp.zeros_like(up) if self.continuous else 1 - up - down
+        xp = _namespace(pair)
+        up, down = (xp.asarray(part, dtype=jnp.result_type(float)) for part in pair)
+        with np.errstate(all="ignore"):
+            stay = xp.zeros_like(up) if self.continuous else 1 - up - down
         # What is left by rounding is no chance of staying, and must not get a score.
-        left_over = jnp.abs(frozen(stay)) < 8 * jnp.finfo(stay.dtype).eps
-        return [down, jnp.where(left_over, 0.0, stay), up]
+        left_over = xp.abs(stay if xp is np else frozen(stay)) < 8 * np.finfo(stay.dtype).eps
+        return [down, xp.where(left_over, 0.0, stay), up]
 
     def _matrix(self) -> jax.Array:
         down, stay, up = self._columns()
-        return jnp.diag(down[1:], -1) + jnp.diag(stay) + jnp.diag(up[:-1], 1)
+        xp = _namespace(stay)
+        with np.errstate(all="ignore"):
+            return xp.diag(down[1:], -1) + xp.diag(stay) + xp.diag(up[:-1], 1)
+
+    def _likeliest(self) -> jax.Array:
+        """By detailed balance, pi[i + 1] / pi[i] = up[i] / down[i + 1]."""
+        down, _, up = self._columns()
+        return jnp.argmax(jnp.append(0.0, jnp.cumsum(jnp.log(up[:-1] / down[1:]))))
 
     def requirements(self) -> Iterator[Requirement]:
         down, _, up = self._columns()

@@ -1,6 +1,10 @@
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg
 from support import KEY, assert_close, assert_matches, exact
 
 import jaxregen as rg
@@ -33,8 +37,44 @@ def test_simulation_and_the_exact_solver_agree_with_the_closed_form(kind, transi
     law, slopes = exact(geometric, 0.3, 0.4)
     np.testing.assert_allclose(chain.exact().value, law, rtol=1e-12)
     np.testing.assert_allclose(chain.exact().grad.parameters["arrival"], slopes[0], rtol=1e-10)
-    estimate = rg.steady_state(chain, key=KEY, steps=2e7)["cost"]
+    result = rg.steady_state(chain, key=KEY, steps=2e7)
+    assert result.backend == "native"
+    estimate = result["cost"]
     assert_matches(estimate, lambda a, s: s * geometric(a, s) @ np.arange(6), 0.3, 0.4, scale=1)
+
+
+def same(tables):
+    return tables
+
+
+likeliest = eqx.filter_jit(lambda chain: chain._likeliest())
+
+
+@given(st.integers(0, 10**6), st.sampled_from([7, 120]), st.booleans())
+def test_cycles_end_at_the_likeliest_state(seed, size, banded):
+    rates = np.random.default_rng(seed).lognormal(size=(size, size)) * (1 - np.eye(size))
+    if banded:
+        rates = np.triu(np.tril(rates, 1), -1)
+        pair = np.append(np.diag(rates, 1), 0), np.append(0, np.diag(rates, -1))
+        chain = BirthDeath(same, pair, continuous=True)
+        law = np.cumprod(np.append(1, pair[0][:-1] / pair[1][1:]))
+    else:
+        chain = MarkovChain(same, rates, continuous=True)
+        law = np.abs(linalg.null_space((rates - np.diag(rates.sum(axis=1))).T)[:, 0])
+    assert law[int(likeliest(chain))] > 0.999 * law.max()
+
+
+def test_exact_derivatives_of_a_measure_in_an_array_of_parameters():
+    def mean(rates):
+        return geometric(*rates) @ (rates[1] * np.arange(6))
+
+    chain = BirthDeath(
+        lambda rates: (rates[0] * UP, rates[1] * UP[::-1]),
+        np.array([0.3, 0.4]),
+        lambda rates: {"cost": rates[1] * np.arange(6)},
+    )
+    found, (value, (slopes,)) = chain.exact("cost"), exact(mean, [0.3, 0.4])
+    np.testing.assert_allclose([found.value, *found.grad.parameters], [value, *slopes], rtol=1e-10)
 
 
 @pytest.mark.parametrize(
