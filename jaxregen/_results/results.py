@@ -56,6 +56,14 @@ def _error(rows: Any) -> Any:
     return stderr(rows) + np.finfo(rows.dtype).eps * abs(rows[0])
 
 
+def _summaries(rows: Replicates) -> list[tuple[Any, Any, Any]]:
+    """For the value and for the gradient: the estimate, its standard error and its skewness."""
+    return [(part[0], _error(part), skewness(part)) for part in rows]
+
+
+_compiled_summaries = jax.jit(_summaries)
+
+
 class Estimate(eqx.Module, Tabular):
     """One measure.
 
@@ -84,9 +92,11 @@ class Estimate(eqx.Module, Tabular):
         def shaped(flat: Any) -> Any:
             return layout.shaped(layout.split([index for index, _ in methods], flat))
 
-        slopes, errors = shaped(rows.gradient[0]), shaped(_error(rows.gradient))
-        skews, lanes = (skewness(rows.value), shaped(skewness(rows.gradient))), len(rows.value) - 1
-        return cls(rows.value[0], _error(rows.value), slopes, errors, skews, layout, methods, lanes)
+        summaries = _compiled_summaries if isinstance(rows.value, jax.Array) else _summaries
+        (value, error, skew), gradient = summaries(rows)
+        slopes, errors, skews = map(shaped, gradient)
+        lanes = len(rows.value) - 1
+        return cls(value, error, slopes, errors, (skew, skews), layout, methods, lanes)
 
     @property
     def method(self) -> Any:

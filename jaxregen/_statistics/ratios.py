@@ -3,9 +3,11 @@
 Everything here works on NumPy arrays and on traced ones, through the namespace `xp`.
 """
 
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._derive.controls import unbranched
@@ -102,6 +104,12 @@ def replicates(
     Under the score method dY and dT are sums weighted by the score, so the score multiplies the
     centred terms y - a t, whose variance does not grow with the level of the measure.
     """
+    return (_replicates_in_numpy if xp is np else _replicates_in_jax)(plan, tally, nudges, side)
+
+
+def _replicates(
+    xp: Any, plan: Plan, tally: Tally, nudges: Nudges, side: str
+) -> dict[str, Replicates]:
     totals = leave_one_out(xp, corrected(xp, tally, unbranched(plan.program))._replace(controls=[]))
     results = {}
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -120,6 +128,11 @@ def replicates(
                     columns.append(_sign(plan.directions[direction]) * slopes[direction][..., span])
             results[name] = Replicates(value, xp.concatenate(columns, axis=-1))
     return results
+
+
+_replicates_in_numpy = functools.partial(_replicates, np)
+# Under `grad` or `vmap` with no `jit`, each of its hundred operations would be compiled alone.
+_replicates_in_jax = jax.jit(functools.partial(_replicates, jnp), static_argnums=(0, 3))
 
 
 def excess(top: Any, bottom: Any, value: Any) -> Any:
