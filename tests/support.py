@@ -6,7 +6,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
 
 import jaxregen as rg
 from jaxregen._derive import methods
@@ -112,6 +111,15 @@ def birth_death(births, deaths):
 
 def stationary(rates):
     return jnp.linalg.solve(rates.T.at[0].set(1.0), jnp.eye(len(rates))[0])
+
+
+def expm(matrix):
+    """(I + matrix / n) ** n for n = 2 ** 64, squared with the I left out so that nothing is lost.
+
+    JAX's own takes seconds to compile.
+    """
+    rest = jax.lax.fori_loop(0, 64, lambda _, rest: 2 * rest + rest @ rest, matrix / 2.0**64)
+    return jnp.eye(len(matrix)) + rest
 
 
 def transient(rates, time):

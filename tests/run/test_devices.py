@@ -20,7 +20,7 @@ from jaxregen._trace.program import program_of
 from jaxregen.laws import Exponential, Gamma, Weibull
 
 PROGRAM = """
-import json, sys, jax
+import json, sys, conftest, jax
 devices, rank, address = sys.argv[1:]
 jax.config.update("jax_num_cpu_devices", int(devices))
 if address:
