@@ -80,7 +80,7 @@ def _unbiased_groups(plan: Plan, arrays: Arrays) -> np.ndarray:
     counting = arrays["motion.counting"]
     squared = counting.sum() * (arrays["idle"][counting] + block_steps(plan)).sum()
     harmless = squared <= _HARMLESS**2 * arrays[f"tally.channels.{STEPS}"].sum()
-    return ~counting.any(axis=-1) | (harmless or plan.cycles.lag_window)
+    return np.logical_or(~counting.any(axis=-1), harmless or plan.cycles.lag_window)
 
 
 def _tally(plan: Plan, arrays: Arrays, blank: Tally) -> Tally | None:

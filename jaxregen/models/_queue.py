@@ -19,7 +19,7 @@ from jaxregen.models._times import check_law, draw_time, mean_or_none, never_neg
 # Up to this many servers each have their own variable, which compiles to the faster loop.
 _FEW_SERVERS = 8
 # Beyond this many, a pass over them costs more than its control variates gain.
-_MANY_SERVERS = 32
+_MANY_SERVERS = 48
 
 
 class _ManyServers(NamedTuple):

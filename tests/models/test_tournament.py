@@ -35,9 +35,9 @@ def test_it_agrees_with_a_heap(count, turns):
 
 
 def test_many_servers_by_erlang_c():
-    result = rg.steady_state(mm1(36, 1, servers=40), key=KEY, steps=3e7, measures="wait")
+    result = rg.steady_state(mm1(46, 1, servers=50), key=KEY, steps=3e7, measures="wait")
     assert {row[-1] for row in result.rows()[1:]} == {"ipa"}
-    assert_matches(result["wait"], lambda a, s: erlang_c_wait(a, s, 40), 36, 1)
+    assert_matches(result["wait"], lambda a, s: erlang_c_wait(a, s, 50), 46, 1)
 
 
 def test_it_takes_the_path_of_the_sorted_recursion(monkeypatch):

@@ -13,7 +13,7 @@ import jaxregen as rg
 from jaxregen._run import identities, inheriting
 from jaxregen._run.run import Run
 from jaxregen.laws import Exponential, Gamma, Weibull
-from jaxregen.models import Queue
+from jaxregen.models import Queue, _queue
 
 FOLDER = Path(__file__).parent / "0.2.0" / "queues"
 # What the release was called with, beside the key 0 and 64 lanes.
@@ -22,6 +22,12 @@ CALLS = {
     "light": (mm1(2.0, 1.0, servers=33), ["sojourn", "number"], "auto"),
     "fd": (mm1(0.5, 1.0), "wait", "fd"),
 }
+
+
+@pytest.fixture(autouse=True)
+def tournaments(monkeypatch):
+    """The files are of few servers, to be small."""
+    monkeypatch.setattr(_queue, "_MANY_SERVERS", 32)
 
 
 def opened(name, folder, **changes):
