@@ -68,6 +68,8 @@ class Peer(NamedTuple):
     #: Takes numbers of workers, of parts and of steps. For each part it returns a row: the value,
     #: and then any derivatives.
     run: Callable[[int, int, float], np.ndarray]
+    #: Whether it runs in this process, whose CPU time then counts its work.
+    inside: bool = True
 
 
 class Case(NamedTuple):
@@ -104,7 +106,7 @@ def in_python(name: str, peer: Callable[..., Any], steps: float, *arguments: Any
         jobs = [(seed, int(steps / parts), *arguments) for seed in range(parts)]
         return np.array(_processes(cores).starmap(peer, jobs))[:, None]
 
-    return Peer(name, steps, run)
+    return Peer(name, steps, run, inside=False)
 
 
 @functools.cache
@@ -142,42 +144,49 @@ def cases() -> list[Case]:
     three, twenty = np.array([1.0, 0.8, 1.25, 0.5]), np.r_[np.linspace(5, 10, 20), 1]
     parts = np.r_[np.linspace(0.02, 0.06, 10), np.linspace(0.8, 1.2, 10)]
     policy = Scheduler.untrained()
-    by_lanes = numba(peers.lindley_ipa_lanes, 2e7, 0.8, 1.0)._replace(name="numba, vectorised")
+    by_lanes = numba(peers.lindley_ipa_lanes, 5e7, 0.8, 1.0)._replace(name="numba, vectorised")
     simpy = in_python("SimPy", python_peers.queue_by_simpy, 2e4, 0.8, 1.0)
     ciw = in_python("Ciw", python_peers.tandem_by_ciw, 1e4, three)
     value_alone = itself("our value alone", 2e6, ours(line(twenty), "total_number", wrt=()))
-    by_xla = itself("our XLA", 2e7, ours(lindley, "wait", method="ipa", backend="xla"))
+    by_xla = itself("our XLA", 5e6, ours(lindley, "wait", method="ipa", backend="xla"))
+    plain = itself("our controls=False", 5e7, ours(lindley, "wait", method="ipa", controls=False))
     return [
-        Case("Random numbers alone", 2e7, ours(Draws(), "sum"), [numba(peers.draws_alone, 2e7)]),
+        Case("Random numbers alone", 5e7, ours(Draws(), "sum"), [numba(peers.draws_alone, 5e7)]),
         Case(
             "Lindley, IPA",
-            2e7,
+            5e7,
             ours(lindley, "wait", method="ipa"),
-            [numba(peers.lindley_ipa, 2e7, 0.8, 1.0), by_lanes, by_xla, simpy],
+            [numba(peers.lindley_ipa, 5e7, 0.8, 1.0), by_lanes, plain, by_xla, simpy],
         ),
         Case(
             "Lindley, score",
-            2e7,
+            5e7,
             ours(lindley, "wait", method="lr"),
-            [numba(peers.lindley_score, 2e7, 0.8, 1.0)],
+            [numba(peers.lindley_score, 5e7, 0.8, 1.0)],
         ),
         Case(
             "M/G/1, Gamma",
-            1e7,
+            5e7,
             ours(queue(Exponential(1.0), Gamma(2.5, 0.28)), "wait"),
-            [numba(peers.gamma_queue, 1e7, 1.0, 2.5, 0.28, special.digamma(2.5))],
+            [numba(peers.gamma_queue, 5e7, 1.0, 2.5, 0.28, special.digamma(2.5))],
         ),
         Case(
             "M/G/1, Weibull",
-            1e7,
+            5e7,
             ours(queue(Exponential(1.0), Weibull(1.5, 0.75)), "wait"),
-            [numba(peers.weibull_queue, 1e7, 1.0, 1.5, 0.75)],
+            [numba(peers.weibull_queue, 5e7, 1.0, 1.5, 0.75)],
         ),
         Case(
             "M/M/5",
-            1e7,
+            5e7,
             ours(queue(Exponential(4.0), Exponential(1.0), servers=5), "wait"),
-            [numba(peers.five_servers, 1e7, 4.0, 1.0)],
+            [numba(peers.five_servers, 5e7, 4.0, 1.0)],
+        ),
+        Case(
+            "M/M/500",
+            1e8,
+            ours(queue(Exponential(475.0), Exponential(1.0), servers=500), "wait"),
+            [numba(peers.many_servers, 1e8, 475.0, 1.0, 500)],
         ),
         Case(
             "Network of 3 stations",

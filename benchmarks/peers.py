@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from numba import uint64
-from peer_random import exponential, gamma, inline, kept, loop
+from peer_random import bits, exponential, gamma, inline, kept, loop
 
 
 @loop
@@ -56,32 +56,37 @@ def lindley_score(seed: np.ndarray, steps: int, arrival: float, service: float) 
 
 
 @inline
-def _vector_exponential(state: Any) -> float:
-    """jaxregen's own recipe, SplitMix64 and a polynomial logarithm, which has no branch."""
-    state = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> uint64(27))) * uint64(0x94D049BB133111EB)
+def _vector_exponential(output: Any) -> float:
+    """jaxregen's own recipe, a polynomial logarithm, which has no branch."""
     one, root = uint64(0x3FF0000000000000), uint64(0x3FE6A09E667F3BCD)
-    u = np.uint64((state ^ (state >> uint64(31))) >> uint64(12) | one).view(np.float64)
+    u = np.uint64(output >> uint64(12) | one).view(np.float64)
     pattern = np.float64(2 - u).view(np.uint64) + (one - root)
     exponent = np.float64(np.int32(pattern >> uint64(52))) - 1023
     mantissa = np.uint64((pattern & uint64(2**52 - 1)) + root).view(np.float64)
     s = (mantissa - 1) / (mantissa + 1)
     z = s * s
-    series = 2 / 11 + z * (2 / 13 + z * (2 / 15 + z * (2 / 17 + z * (2 / 19))))
-    series = 2 + z * (2 / 3 + z * (2 / 5 + z * (2 / 7 + z * (2 / 9 + z * series))))
-    return -(exponent * math.log(2) + s * series)
+    series = 2 / 7 + z * (2 / 9 + z * (2 / 11 + z * (2 / 13)))
+    return -(exponent * math.log(2) + s * (2 + z * (2 / 3 + z * (2 / 5 + z * series))))
 
 
 @loop
 def lindley_ipa_lanes(seed: np.ndarray, steps: int, arrival: float, service: float) -> Any:
-    """`lindley_ipa` vectorised by hand over lanes, as jaxregen does it: the ceiling for us."""
-    lanes, golden = 64, uint64(0x9E3779B97F4A7C15)
+    """`lindley_ipa` vectorised by hand over lanes, with xoshiro256+, as jaxregen does it."""
+    lanes, state = 64, (seed[0], seed[1], seed[2], seed[3])
     rows, times = np.zeros((6, lanes)), np.empty(2 * lanes)
+    words, outputs = np.empty(8 * lanes, np.uint64), np.empty(2 * lanes, np.uint64)
+    for i in range(8 * lanes):
+        words[i], state = bits(state)
     # The rows are the wait, its two tangents, and the sums of those three.
     mean_gap, mean_service = 1 / arrival, 1 / service
-    for step in range(steps // lanes):
+    for _ in range(steps // lanes):
         for i in range(2 * lanes):
-            times[i] = _vector_exponential(seed[0] + uint64(2 * lanes * step + i) * golden)
+            w, x, y, z = words[i], words[128 + i], words[256 + i], words[384 + i]
+            outputs[i], y, z = w + z, y ^ w, z ^ x
+            words[i], words[128 + i], words[256 + i] = w ^ z, x ^ y, y ^ (x << uint64(17))
+            words[384 + i] = (z << uint64(45)) | (z >> uint64(19))
+        for i in range(2 * lanes):
+            times[i] = _vector_exponential(outputs[i])
         for i in range(lanes):
             s, a = times[i], times[lanes + i]
             rows[3, i] += rows[0, i]
@@ -211,6 +216,42 @@ def five_servers(seed: np.ndarray, steps: int, arrival: float, service: float) -
         waits += wait
         by_service += ahead
         free[server], services[server] = now + wait + s * mean_service, ahead + s * mean_service
+        now += a * mean_gap
+    return waits / steps, (by_service - waits) * mean_gap / steps, -by_service / service / steps
+
+
+@loop
+def many_servers(seed: np.ndarray, steps: int, arrival: float, service: float, count: int) -> Any:
+    """The same with a tree of losers, which is faster than a heap.
+
+    A key is the bits of a time, with its server in the lowest. The first hundredth is a warm-up.
+    """
+    state, mean_gap, mean_service = (seed[0], seed[1], seed[2], seed[3]), 1 / arrival, 1 / service
+    levels = math.ceil(math.log2(count))
+    size, warm_up = 1 << levels, steps // 100
+    keys, services, mask = np.zeros(size, np.uint64), np.zeros(size), uint64(size - 1)
+    for level in range(levels):
+        for i in range(1 << level):
+            server = (2 * i + 1) << (levels - level - 1)
+            keys[(1 << level) + i] = server + (0 if server < count else 1 << 62 | 1 << 61)
+    least, now, waits, by_service = uint64(0), 1.0, 0.0, 0.0
+    for step in range(steps + warm_up):
+        if step == warm_up:
+            waits = by_service = 0.0
+        s, state = exponential(state)
+        a, state = exponential(state)
+        server, moment = least & mask, np.uint64(least).view(np.float64)
+        busy = moment > now
+        wait, ahead = kept(busy, moment - now), kept(busy, services[server])
+        waits += wait
+        by_service += ahead
+        services[server] = ahead + s * mean_service
+        least = np.float64(now + wait + s * mean_service).view(np.uint64) & ~mask | server
+        match = server + uint64(size)
+        for _ in range(levels):
+            match >>= uint64(1)
+            rival = keys[match]
+            keys[match], least = max(rival, least), min(rival, least)
         now += a * mean_gap
     return waits / steps, (by_service - waits) * mean_gap / steps, -by_service / service / steps
 

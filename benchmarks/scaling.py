@@ -49,11 +49,22 @@ SIZES = {
     "parameters": (100, lambda n: (Weighted(np.ones(n)), "wait", 1e7)),
     "servers": (5, lambda n: (servers(n), "wait", 2e7)),
 }
+#: A model, and the first call of its peer in numba, if it has one.
 FIRST = {
-    "Queue": "rg.models.Queue(E(0.8), E(1.0), servers=2)",
-    "Tandem": "rg.models.Tandem(E(0.5), [E(1.0), E(0.8)])",
-    "Network": "rg.models.Network([E(1.0), E(0.8)], [E(0.5), None], [[0, 1], [0, 0]])",
-    "Reliability": "rg.models.Reliability([E(0.1)] * 3, [E(1.0)] * 3, works=2)",
+    "M/M/5": ("Queue(E(4.0), E(1.0), servers=5)", "five_servers(seed, 9, 4.0, 1.0)"),
+    "M/G/1": (
+        "Queue(E(1.0), rg.laws.Gamma(2.5, 0.28))",
+        "gamma_queue(seed, 9, 1.0, 2.5, 0.28, 0.7)",
+    ),
+    "Tandem": ("Tandem(E(0.5), [E(1.0), E(0.8)])", None),
+    "Network": (
+        "Network([E(1.0), E(0.8)], [E(0.5), None], [[0, 1], [0, 0]])",
+        "tandem_score(seed, 9, np.array([1.0, 0.8, 0.5]))",
+    ),
+    "Reliability": (
+        "Reliability([E(0.1)] * 3, [E(1.0)] * 3, works=2)",
+        "reliability_score(seed, 9, np.repeat([0.1, 1.0], 3), 2, 50.0)",
+    ),
 }
 
 
@@ -73,16 +84,30 @@ def waste() -> float:
         return 1 - counted / (run.groups.block.sum() * block_steps(plan) * WIDTH)
 
 
-def first_result(model: str, cache: str) -> tuple[float, float]:
-    """The seconds of the first call, and of the whole process."""
-    program = (
-        "import time, jax, jaxregen as rg; E = rg.laws.Exponential; rg.steady_state;"
-        "began = time.time();"
-        f"rg.enable_cache({cache!r}); rg.steady_state({model}, key=jax.random.key(0));"
-        "print(time.time() - began)"
+def first_call(setup: str, call: str) -> tuple[float, float]:
+    """In a new process, the CPU seconds before `call`, and of it."""
+    now = "print(time.process_time())"
+    command = [sys.executable, "-c", f"import time; {setup}; {now}; {call}; {now}"]
+    before, after = map(float, subprocess.check_output(command).split())
+    return before, after - before
+
+
+def first_results() -> None:
+    """Ours is a whole default call. A peer's is its compiling alone."""
+    print("| first result, s | cold | with the cache | numba's compile | start and imports |")
+    print("|---|---|---|---|---|")
+    ours = "import jax, jaxregen as rg; E = rg.laws.Exponential; rg.steady_state; rg.models"
+    theirs = (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r});"
+        "import peers, numpy as np; seed = np.random.SeedSequence(0).generate_state(4, np.uint64)"
     )
-    whole, printed = timed(subprocess.check_output, [sys.executable, "-c", program])
-    return float(printed), whole
+    for name, (model, peer) in FIRST.items():
+        with tempfile.TemporaryDirectory() as cache:
+            call = f"rg.enable_cache({cache!r}); "
+            call += f"rg.steady_state(rg.models.{model}, key=jax.random.key(0))"
+            (_, cold), (start, warm) = (first_call(ours, call) for _ in range(2))
+        numba = f"{first_call(theirs, f'peers.{peer}')[1]:.1f}" if peer else ""
+        print(f"| {name} | {cold:.1f} | {warm:.1f} | {numba} | {start:.1f} |", flush=True)
 
 
 def main() -> None:
@@ -92,11 +117,7 @@ def main() -> None:
         (a, b), (c, d) = (map(float, subprocess.check_output(x).split()) for x in commands)
         print(f"| {name} | {size:,} | {a:.2f} to {c:.2f} | {b:.0f} to {d:.0f} |", flush=True)
     print(f"\nAt load 0.99, {waste():.1%} of the work is wasted.\n")
-    print("| first result, s | cold | with the cache | start and imports |\n|---|---|---|---|")
-    for name, model in FIRST.items():
-        with tempfile.TemporaryDirectory() as cache:
-            (cold, _), (warm, whole) = (first_result(model, cache) for _ in range(2))
-        print(f"| {name} | {cold:.1f} | {warm:.1f} | {whole - warm:.1f} |", flush=True)
+    first_results()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Times each case beside its peers. Runs alternate, so that a busy machine slows both sides."""
+"""Times each case beside its peers. Runs alternate, so that a busy machine slows both sides.
+
+On one core the clock is the process's CPU time, which other processes disturb less.
+"""
 
 import os
 import resource
@@ -18,6 +21,12 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     began = time.perf_counter()
     result = function(*arguments, **options)
     return time.perf_counter() - began, result
+
+
+def seconds(clock: Callable[[], float], function: Callable[..., Any], *arguments: Any) -> float:
+    began = clock()
+    function(*arguments)
+    return clock() - began
 
 
 def peak_memory() -> float:
@@ -43,21 +52,28 @@ def check(case: Case, estimate: Any, peer: Peer, cores: int) -> None:
 
 def compare(case: Case) -> None:
     cores = len(os.sched_getaffinity(0))
-    first, estimate = timed(case.run, case.steps)
+    began = time.process_time()
+    estimate = case.run(case.steps)
+    first = time.process_time() - began
+    first -= seconds(time.process_time, case.run, case.steps)
     memory = peak_memory()
     for peer in case.peers:
         check(case, estimate, peer, cores)
+        clock = time.process_time if cores == 1 and peer.inside else time.perf_counter
         times = np.array(
             [
-                (timed(case.run, case.steps)[0], timed(peer.run, cores, cores, peer.steps)[0])
-                for _ in range(5 if case.steps < 1e8 else 3)
+                (
+                    seconds(clock, case.run, case.steps),
+                    seconds(clock, peer.run, cores, cores, peer.steps),
+                )
+                for _ in range(5 if case.steps < 5e7 else 3)
             ]
         )
         rates = np.array([case.steps, peer.steps]) / times / 1e6
         print(
             f"| {case.name} | {cores} | {np.median(rates[:, 0]):.3g} | {peer.name} "
             f"| {np.median(rates[:, 1]):.3g} | {spread(rates[:, 0] / rates[:, 1])} "
-            f"| {max(first - np.median(times[:, 0]), 0):.1f} | {memory:.0f} |",
+            f"| {max(first, 0):.1f} | {memory:.0f} |",
             flush=True,
         )
 
