@@ -16,9 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._backends import threefry
+from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.stretching import GOLDEN, splitmix, to_uniform
+from jaxregen._base.transformations import is_transformed
 
-_GOLDEN = 0x9E3779B97F4A7C15
 # A checkpoint of format 1 has used the counters from 0 on as uniforms, so blocks start half-way.
 _HALF_WAY = 2**63
 Shapes = Sequence[tuple[int, ...]]
@@ -33,28 +36,20 @@ def as_key(key: Any) -> jax.Array:
     raise ArgumentError(f"key must be one JAX key, such as jax.random.key(0), but it is {key!r}.")
 
 
+def lane_seeds(key: jax.Array, lanes: Any) -> Any:
+    usual = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
+    if usual and _is_double() and not (is_transformed() or is_traced((key, lanes))):
+        return threefry.folded_bits(np.asarray(jax.random.key_data(key)), np.asarray(lanes))
+    return _seeds_in_jax(key, lanes)
+
+
 @jax.jit
-def lane_seeds(key: jax.Array, lanes: jax.Array) -> jax.Array:
+def _seeds_in_jax(key: jax.Array, lanes: jax.Array) -> jax.Array:
     def seed(lane: jax.Array) -> jax.Array:
         own = jax.random.fold_in(key, lane)
         return jax.random.bits(own, (), "uint64") if _is_double() else jax.random.bits(own, (2,))
 
     return jax.vmap(seed, out_axes=-1)(lanes)
-
-
-def splitmix(state: jax.Array) -> jax.Array:
-    """The output of SplitMix64 in a given state."""
-    state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> 31)
-
-
-def to_uniform(bits: jax.Array) -> jax.Array:
-    """The midpoint of one of 2**52 (in float32, 2**23) equal cells, and so never 0 or 1."""
-    info = jnp.finfo(jnp.float64 if bits.dtype == np.uint64 else jnp.float32)
-    one = np.ones((), info.dtype).view(bits.dtype)
-    between_1_and_2 = (bits >> (info.bits - info.nmant)) | one
-    return jax.lax.bitcast_convert_type(between_1_and_2, info.dtype) - (1 - float(info.eps) / 2)
 
 
 def xoshiro(state: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
@@ -66,8 +61,8 @@ def xoshiro(state: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
 
 def first_state(seeds: jax.Array, block: Any) -> list[jax.Array]:
     """Of a block. Its words differ, since the hash is one to one, and so are never all 0."""
-    base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(4 * _GOLDEN % 2**64)
-    return [splitmix(base + np.uint64((_HALF_WAY + i) * _GOLDEN % 2**64)) for i in range(1, 5)]
+    base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(4 * GOLDEN % 2**64)
+    return [splitmix(base + np.uint64((_HALF_WAY + i) * GOLDEN % 2**64)) for i in range(1, 5)]
 
 
 def next_uniforms(state: list[jax.Array], shape: tuple[int, ...]) -> tuple[list[jax.Array], Any]:
@@ -102,8 +97,8 @@ def hashed(seeds: jax.Array, block: Any, steps: int, shapes: Shapes) -> list[jax
     places = np.arange(count).reshape(steps, ends[-1])
     places = [places[:, ends[i] : ends[i + 1]].reshape(steps, *s) for i, s in enumerate(shapes)]
     if _is_double():
-        base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(count * _GOLDEN % 2**64)
-        offsets = [(place[..., None].astype("uint64") + 1) * np.uint64(_GOLDEN) for place in places]
+        base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(count * GOLDEN % 2**64)
+        offsets = [(place[..., None].astype("uint64") + 1) * np.uint64(GOLDEN) for place in places]
         return [to_uniform(splitmix(jnp.add(*jnp.broadcast_arrays(base, o)))) for o in offsets]
 
     def fill(seed: jax.Array) -> jax.Array:
@@ -117,8 +112,8 @@ def hashed(seeds: jax.Array, block: Any, steps: int, shapes: Shapes) -> list[jax
 def of_step(seed: jax.Array, step: Any, shapes: Shapes) -> list[jax.Array]:
     """The same numbers as `hashed`, for one lane and the step of that number, in float64."""
     ends = _ends(shapes)
-    base = seed + jnp.asarray(step).astype("uint64") * np.uint64(ends[-1] * _GOLDEN % 2**64)
-    offsets = np.arange(1, ends[-1] + 1, dtype=np.uint64) * np.uint64(_GOLDEN)
+    base = seed + jnp.asarray(step).astype("uint64") * np.uint64(ends[-1] * GOLDEN % 2**64)
+    offsets = np.arange(1, ends[-1] + 1, dtype=np.uint64) * np.uint64(GOLDEN)
     parts = (offsets[ends[i] : ends[i + 1]].reshape(shape) for i, shape in enumerate(shapes))
     return [to_uniform(splitmix(base + part)) for part in parts]
 
