@@ -8,6 +8,7 @@ The functions here take one lane, or many along the last axis of each array.
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from jaxregen._derive.audit import Audit, early_lanes, empty_audit, with_block
 from jaxregen._derive.epochs import Epochs, no_epochs, with_epoch
 from jaxregen._derive.lane import LaneState, Tally
 from jaxregen._derive.plan import Plan
+from jaxregen._derive.sums import settled
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import STEPS
 from jaxregen._trace.validity import Status
@@ -73,11 +75,14 @@ def block_steps(plan: Plan) -> int:
     """A block's random numbers should stay in the processor's cache. An odd length keeps the ends
     of blocks from falling in step with cycles of an even one. Batch means sees the state once a
     block, so its shortest batch is a few blocks long; but each block copies the state, so a large
-    one gets long blocks."""
+    one gets long blocks. An indexed state is not copied, but its sums are."""
+    if plan.program.indexed:
+        entries = sum(math.prod(plan.program.shape(channel)) for channel in plan.channels)
+        return min(19 + 4 * entries if plan.cycles.lag_window else 127 + 16 * entries, 4095) | 1
     graph, most = plan.program.step, 31 if plan.cycles.staggered else 127
     uniforms = sum(graph.avals[node].size for node in graph.uniforms)
     steps = max(8, min(most, 512 // max(1, uniforms)))
-    if plan.cycles.staggered and plan == plan.forward_part():
+    if not plan.program.layout.hashed and plan == plan.forward_part():
         size = sum(leaf.size for leaf in plan.program.state)
         steps = max(steps, min(size, 1024, 8192 // max(1, uniforms)))
     return steps | 1
@@ -95,7 +100,7 @@ def is_wanted(quota: Quota) -> jax.Array:
 def first_group(plan: Plan, seeds: Any, lane_state: LaneState, tally: Tally, status: Any) -> Group:
     lost = None if tally.cycles.dtype == jnp.float64 else tally
     idle, block = jnp.zeros_like(tally.cycles), jnp.zeros((), int)
-    checks = no_epochs(lane_state), empty_audit(plan, lane_state, tally)
+    checks = no_epochs(plan, lane_state), empty_audit(plan, lane_state, tally)
     return Group(seeds, block, lane_state, tally, lost, idle, idle, status, *checks)
 
 
@@ -116,6 +121,8 @@ def after_block(
     plan: Plan, values: Values, quota: Quota, group: Group, lane_state: LaneState, added: Tally
 ) -> Group:
     """The lanes after a block that ended in `lane_state` and summed to `added`."""
+    channels, slopes = settled(plan, lane_state.levels, added.channels, added.slopes)
+    added, epochs = added._replace(channels=channels, slopes=slopes), group.epochs
     tally, lost = _add(group.tally, group.lost, added)
     regenerated = (added.cycles > 0) | (lane_state.counting != group.lane_state.counting)
     resting = regenerated | ~is_unfinished(group, quota)
@@ -129,12 +136,12 @@ def after_block(
         lost=lost,
         idle=idle,
         longest=jnp.maximum(group.longest, idle),
-        epochs=group.epochs if plan.cycles.lag_window else with_epoch(group.epochs, lane_state),
+        epochs=epochs if plan.cycles.lag_window else with_epoch(plan, epochs, lane_state),
         audit=audit,
     )
 
 
-def faults(group: Group, quota: Quota) -> jax.Array:
+def faults(plan: Plan, group: Group, quota: Quota) -> jax.Array:
     """The status of each lane by itself."""
 
     def any_of(flags: list[jax.Array]) -> jax.Array:
@@ -142,7 +149,10 @@ def faults(group: Group, quota: Quota) -> jax.Array:
         return functools.reduce(jnp.logical_or, lanes, jnp.zeros(group.idle.shape, bool))
 
     sums = jax.tree.leaves((group.tally.channels, group.tally.slopes))
-    broken = [*map(jnp.isnan, group.lane_state.state), *(~jnp.isfinite(leaf) for leaf in sums)]
+    # In a long indexed array, a NaN that matters shows in the sums.
+    pairs = zip(group.lane_state.state, plan.program.state, strict=True)
+    state = [leaf for leaf, kind in pairs if not plan.program.indexed or kind.size <= WIDTH]
+    broken = [*map(jnp.isnan, state), *(~jnp.isfinite(leaf) for leaf in sums)]
     status = jnp.where(group.idle > quota.patience, Status.STALLED, Status.OK)
     status = jnp.where(any_of(broken), Status.NOT_FINITE, status)
     status = jnp.where(any_of([~held for held in group.lane_state.holds]), Status.INVALID, status)

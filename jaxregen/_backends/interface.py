@@ -12,7 +12,6 @@ from jaxregen._backends.native import callback
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.kernel import Kernel
 from jaxregen._backends.xla import compiled as xla
-from jaxregen._backends.xla.batching import ELEMENTWISE
 from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
@@ -21,9 +20,6 @@ from jaxregen._trace.program import program_of
 
 # From this many multiplications in a step's matrix product, XLA's library is the faster.
 _LARGE_PRODUCT = 512
-# XLA fits more booleans and small integers in a vector. With so many, in arrays this long, as in a
-# line of several classes, it is twice as fast.
-_MANY_NARROW, _LONG = 1000, 48
 
 
 def backend_of(plan: Plan) -> str:
@@ -76,15 +72,13 @@ def _in_double(plan: Plan) -> Plan:
 
 
 def _suits_xla(plan: Plan) -> bool:
-    """Whether a step has a large matrix product, or many passes over long masks and integers."""
-    graph, narrow = plan.program.step, 0
+    """Whether a step has a large matrix product. XLA would copy the arrays of an indexed one."""
+    graph = plan.program.step
     moving = graph.downstream((graph.inputs[1], graph.uniforms))
-    for op in (op for op in graph.needed(graph.outputs) if op.outputs[0] in moving):
-        result = graph.avals[op.outputs[0]]
-        if op.name == "dot_general":
+    for op in () if plan.program.indexed else graph.needed(graph.outputs):
+        if op.name == "dot_general" and op.outputs[0] in moving:
             shape, summed = graph.avals[op.inputs[0]].shape, op.params["dimension_numbers"][0][0]
-            if result.size * math.prod(shape[axis] for axis in summed) >= _LARGE_PRODUCT:
+            terms = math.prod(shape[axis] for axis in summed)
+            if graph.avals[op.outputs[0]].size * terms >= _LARGE_PRODUCT:
                 return True
-        if op.name in ELEMENTWISE and result.size >= _LONG and result.dtype.itemsize < 8:
-            narrow += result.size
-    return narrow >= _MANY_NARROW
+    return False

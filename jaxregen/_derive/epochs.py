@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._derive.lane import LaneState
+from jaxregen._derive.plan import Plan
+
+_FIRST = 8
 
 
 class Epochs(NamedTuple):
@@ -19,25 +22,28 @@ class Epochs(NamedTuple):
     most: Any
 
 
-def _watched(lane_state: LaneState) -> Any:
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, float), (lane_state.state, lane_state.tangents)
-    )
+def _watched(plan: Plan, lane_state: LaneState) -> Any:
+    """Of an indexed model, no tangents and only the start of each array."""
+    watched = lane_state.state, lane_state.tangents
+    if plan.program.indexed:
+        pairs = zip(lane_state.state, plan.program.state, strict=True)
+        watched = [leaf[:_FIRST] if kind.shape else leaf for leaf, kind in pairs], []
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), watched)
 
 
-def no_epochs(lane_state: LaneState) -> Epochs:
+def no_epochs(plan: Plan, lane_state: LaneState) -> Epochs:
     def filled(value: float) -> Any:
-        return jax.tree.map(lambda leaf: jnp.full_like(leaf, value), _watched(lane_state))
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, value), _watched(plan, lane_state))
 
     return Epochs(filled(jnp.inf), filled(-jnp.inf))
 
 
-def with_epoch(epochs: Epochs, lane_state: LaneState) -> Epochs:
+def with_epoch(plan: Plan, epochs: Epochs, lane_state: LaneState) -> Epochs:
     def widened(ends: Any, beyond: Any) -> Any:
         def leaf(end: Any, now: Any) -> Any:
             fresh = jnp.broadcast_to(lane_state.regenerated, now.shape)
             return jnp.where(fresh & beyond(now, end), now, end)
 
-        return jax.tree.map(leaf, ends, _watched(lane_state))
+        return jax.tree.map(leaf, ends, _watched(plan, lane_state))
 
     return Epochs(widened(epochs.least, jnp.less), widened(epochs.most, jnp.greater))

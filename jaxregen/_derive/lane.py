@@ -1,20 +1,22 @@
 """One step of one lane: the model's step, its tangents and scores, and the running sums."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._base.indexing import either, selected
 from jaxregen._base.types import Array, Known, Node, Sums
+from jaxregen._derive import sums, tables
 from jaxregen._derive.controls import control_sizes, control_terms
 from jaxregen._derive.plan import Direction, Plan
 from jaxregen._derive.starting import first_tangents
-from jaxregen._derive.tangents import Rule, pull, push
+from jaxregen._derive.tangents import Rule, can_reverse, pull, push
 from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.graph import Graph, assign
 from jaxregen._trace.layout import Values
-from jaxregen._trace.program import STEPS
 from jaxregen._trace.ties import Ties, slack, ties_of
 from jaxregen.laws._discrete import rise
 
@@ -37,6 +39,8 @@ class LaneState(NamedTuple):
     regenerated: Array
     #: Whether each requirement of the step has held so far.
     holds: list[Array]
+    #: The levels that are summed by parts.
+    levels: list[sums.Level]
 
 
 class Tally(NamedTuple):
@@ -55,8 +59,7 @@ class Tally(NamedTuple):
 
 
 def empty_tally(plan: Plan) -> Tally:
-    program = plan.program
-    channels = {STEPS}.union(*(program.measures[name] for name in plan.measures))
+    program, channels = plan.program, plan.channels
     return Tally(
         jnp.zeros(()),
         {channel: jnp.zeros(program.shape(channel)) for channel in channels},
@@ -90,6 +93,7 @@ def first_state(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) ->
         wanted & plan.cycles.begin_at_start,
         jnp.zeros((), bool),
         [jnp.ones((), bool) for _ in program.running_checks],
+        sums.first_levels(plan),
     )
 
 
@@ -99,18 +103,19 @@ def advance(
     """Take a step. A new cycle is counted only while the tally has fewer than `left`."""
     program, graph, (lane_state, tally) = plan.program, plan.program.step, carry
     known = assign((graph.inputs, graph.uniforms), (values, lane_state.state, uniforms))
-    outputs = graph.evaluate(graph.outputs, known)
-    regenerates = _strictly(plan, known, outputs.regenerates)
-    terms = {channel: known[program.channels[channel]] for channel in tally.channels}
+    outputs = graph.evaluate(graph.outputs._replace(terms=[]), known)
+    regenerates, counting = _strictly(plan, known, outputs.regenerates), lane_state.counting
+    levels, totals, slopes = sums.with_changes(
+        plan, known, lane_state.levels, tally.channels, tally.slopes
+    )
 
     def count(total: Any, term: Any) -> Any:
-        # A choice between the new total and the old is a masked store, which is slow on AMD.
-        return total + jnp.where(lane_state.counting, term, 0.0)
+        return total + jnp.where(counting, term, 0.0)
 
     def reset(total: Any, kept: Any = None) -> Any:
         return jnp.where(regenerates, 0.0 if kept is None else kept, total)
 
-    tangents, scores, recent, slopes, unseen, own_scores = [], [], [], [], [], []
+    tangents, scores, recent, unseen, own_scores = [], [], [], [], []
     for index, direction in enumerate(plan.directions):
         state, direct, score, zeros = _differentiate(
             plan, known, direction, lane_state.tangents[index]
@@ -118,19 +123,14 @@ def advance(
         tangents.append(state)
         own_scores.append(score)
         before = lane_state.scores[index]
-        if before is not None:
-            # Glynn 1987: Algorithm B weighs a term by the score so far. Algorithm A weighs it by
-            # the score of the whole cycle, so each new score also meets the earlier terms.
-            for c in direction.channels:
-                weighted = _outer(before + score, terms[c])
-                if direction.method == "lr-cycle":
-                    weighted += _outer(score, lane_state.open[c])
-                direct[c] = weighted + direct[c] if c in direct else weighted
+        so_far = None if before is None else before + score
+        whole = lane_state.open if direction.method == "lr-cycle" else {}
+        for c, total in slopes[index].items():
+            earlier = sums.outer(score, whole[c]) if c in whole else None
+            slopes[index][c] = _sloped(plan, known, c, total, counting, direct, so_far, earlier)
         lately = None if lane_state.recent[index] is None else lane_state.recent[index] + score
-        scores.append(None if before is None else reset(before + score, lately))
+        scores.append(None if so_far is None else reset(so_far, lately))
         recent.append(None if lately is None else reset(lately))
-        sums = tally.slopes[index]
-        slopes.append({c: count(sums[c], direct[c]) if c in direct else sums[c] for c in sums})
         if zeros is not None:
             place = jnp.hstack([jnp.ravel(values.parameters[p]) for p in direction.parameters])
             zeros = tally.unseen[index] + rise(zeros, place, outputs.impossible)
@@ -138,21 +138,63 @@ def advance(
 
     cycles = count(tally.cycles, jnp.where(regenerates, 1.0, 0.0))
     checks = zip(lane_state.holds, program.running_checks, strict=True)
+    terms = {c: graph.evaluate(program.channels[c], known) for c in lane_state.open}
     after = LaneState(
-        outputs.state,
+        _needed_state(plan, lane_state.state, outputs.state),
         tangents,
         scores,
         recent,
         {channel: reset(total + terms[channel]) for channel, total in lane_state.open.items()},
-        jnp.where(regenerates, cycles < left, lane_state.counting),
+        jnp.where(regenerates, cycles < left, counting),
         regenerates,
         [held & known[node] for held, (node, _) in checks],
+        levels,
     )
     controls = control_terms(plan.controls, known, lane_state, own_scores)
-    channels, controls = jax.tree.map(count, (tally.channels, tally.controls), (terms, controls))
+    controls = jax.tree.map(count, tally.controls, controls)
+    channels = {c: sums.added(plan, known, c, total, counting) for c, total in totals.items()}
     pairs = zip(tally.scores, own_scores, strict=True)
-    sums = [None if total is None else count(total, own) for total, own in pairs]
-    return after, Tally(cycles, channels, slopes, unseen, controls, sums)
+    own = [None if total is None else count(total, score) for total, score in pairs]
+    return after, Tally(cycles, channels, slopes, unseen, controls, own)
+
+
+def _sloped(
+    plan: Plan,
+    known: Known,
+    channel: int,
+    total: Array,
+    counting: Array,
+    direct: dict[Node, Any],
+    score: Any,
+    earlier: Any,
+) -> Array:
+    """The sum of a channel's derivatives, with this step's.
+
+    Glynn 1987: Algorithm B weighs a term by the `score` so far. Algorithm A weighs it by the score
+    of the whole cycle, so each new score also meets the `earlier` terms.
+    """
+    graph, dense = plan.program.step, plan.program.channels[channel]
+
+    def slope(node: Node) -> Any:
+        weighted = None if score is None else sums.outer(score, graph.evaluate(node, known))
+        parts = [part for part in (weighted, earlier, direct.get(node)) if part is not None]
+        return functools.reduce(jnp.add, parts) if parts else None
+
+    after = sums.added(plan, known, channel, total, counting, slope)
+    if sums.is_mostly_zero(plan, channel) and earlier is None and dense not in direct:
+        return either(jnp.any(graph.evaluate(dense, known) != 0), after, total)
+    return after
+
+
+def _needed_state(plan: Plan, before: list[Array], after: list[Array]) -> list[Array]:
+    """In an indexed model, what serves only other measures or methods stays as it is."""
+    program, outputs = plan.program, plan.program.step.outputs
+    if not program.indexed:
+        return after
+    nodes = [outputs.regenerates, *outputs.checks, *(program.channels[c] for c in plan.channels)]
+    nodes += [outputs.log_density] * any(direction.scored for direction in plan.directions)
+    needed = program.lasting(nodes)
+    return [after[leaf] if leaf in needed else old for leaf, old in enumerate(before)]
 
 
 def _strictly(plan: Plan, known: Known, regenerates: Any) -> Any:
@@ -173,24 +215,48 @@ def _differentiate(
     weights = [graph.outputs.log_density] if direction.scored else []
     weights += [graph.outputs.impossible] if _watches_zeros(plan, direction) else []
     state = [graph.outputs.state[leaf] for leaf in direction.carried]
-    channels = {channel: program.channels[channel] for channel in direction.channels}
-    if direction.pure and direction.size > 1:
-        sources = [graph.inputs[0].parameters[parameter] for parameter in direction.parameters]
-        found = {
-            node: jnp.concatenate([jnp.ravel(part) for part in pull(graph, known, sources, node)])
-            for node in weights
-        }
+    terms = sums.term_nodes(plan, direction.channels)
+    graph.evaluate(terms, known)
+    sources = list(tables.tables_of(graph, direction.parameters))
+    if direction.pure and direction.size > 1 and can_reverse(graph, sources, weights, True):
+        found = {node: _gradient(graph, known, direction, node) for node in weights}
     else:
         seeds = assign([graph.inputs[1][leaf] for leaf in direction.carried], tangents)
-        targets = [*state, *channels.values(), *weights]
-        found = _push(graph, known, direction, seeds, targets, ties_of(program))
+        found = _push(graph, known, direction, seeds, [*state, *terms, *weights], ties_of(program))
     score, zeros, *_ = [*(_or_zeros(found, graph, direction, node) for node in weights), None, None]
     return (
         [_or_zeros(found, graph, direction, node) for node in state],
-        {channel: found[node] for channel, node in channels.items() if node in found},
+        {node: found[node] for node in terms if node in found},
         score,
         zeros,
     )
+
+
+def _gradient(graph: Graph, known: Known, direction: Direction, node: Node) -> Array:
+    """Of a sum of log-densities, by reverse mode. That of a branch is taken only with it."""
+    sources, rows, pending = tables.tables_of(graph, direction.parameters), [], [node]
+    plain, moved = [], graph.downstream(list(sources))
+
+    def gradient(targets: list[Node]) -> Array:
+        parts = pull(graph, known, list(sources), targets)
+        return tables.gathered(list(sources.values()), parts, direction.size)
+
+    while pending:
+        op = graph.producer.get(term := pending.pop())
+        taken = None if op is None else graph.branch_of(op)
+        if term not in moved:
+            continue
+        if op is not None and op.name == "add":
+            pending += op.inputs
+        elif op is not None and taken is not None and op.inputs[1] not in moved:
+            inside = _gradient(graph, known, direction, op.inputs[2])
+            rows.append((known[taken], inside))
+        else:
+            plain.append(term)
+    total = gradient(plain)
+    for taken, row in rows:
+        total = selected(taken, total + row, total)
+    return total
 
 
 def _push(
@@ -204,26 +270,21 @@ def _push(
     """Tangents for each coordinate of a direction, along a leading axis."""
     if not targets:
         return {}
-    seeds, offset = dict(state), 0
-    for parameter in direction.parameters:
-        node = graph.inputs[0].parameters[parameter]
-        aval = graph.avals[node]
-        basis = np.eye(direction.size, aval.size, -offset, dtype=aval.dtype)
+    seeds = dict(state)
+    for node, places in tables.tables_of(graph, direction.parameters).items():
         if direction.mode == "probe":  # Square roots, so that no two weights cancel.
-            basis = np.sqrt(np.arange(aval.size, dtype=aval.dtype) + offset + 2)[None] % 1 - 0.4
-        basis *= -1 if direction.side == "left" else 1
-        seeds[node] = basis.reshape(direction.size, *aval.shape)
-        offset += aval.size
-    rule = Rule(direction.scored, ties, direction.side == "mean")
-    return jax.vmap(lambda seed: push(graph, known, seed, targets, rule))(seeds)
+            basis = np.where(places < 0, 0.0, np.sqrt(places + 2.0) % 1 - 0.4)[None]
+        else:
+            basis = tables.basis(places, direction.size)
+        seeds[node] = (-basis if direction.side == "left" else basis).astype(
+            graph.avals[node].dtype
+        )
+    rule, size = Rule(direction.scored, ties, direction.side == "mean"), direction.size
+    return jax.vmap(lambda seed: push(graph, known, seed, targets, rule), axis_size=size)(seeds)
 
 
 def _or_zeros(found: dict[int, Any], graph: Graph, direction: Direction, node: Node) -> Any:
     return found[node] if node in found else jnp.zeros((direction.size, *graph.avals[node].shape))
-
-
-def _outer(score: Any, term: Any) -> Any:
-    return jnp.reshape(score, (-1,) + (1,) * jnp.ndim(term)) * jnp.expand_dims(term, 0)
 
 
 def _sums_score(plan: Plan, direction: Direction) -> bool:

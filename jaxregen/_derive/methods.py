@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxregen._base.errors import ArgumentError, MethodError
 from jaxregen._derive.plan import Plan, make_plan
@@ -30,10 +31,22 @@ class Validity(NamedTuple):
 def validity(program: Program, measure: str) -> Validity:
     pathwise, scored = flow_of(program, False), flow_of(program, True)
     channels = program.measures[measure]
+    jumps = union(pathwise.channels[channel] for channel in channels).jump
+    if jumps and (declared := claimed(program.layout, program.commuting[measure])):
+        others = flow_of(program, False, True).channels
+        jumps = jumps & ~declared | union(others[channel] for channel in channels).jump
     return Validity(
-        union(pathwise.channels[channel] for channel in channels).jump,
+        jumps,
         union(scored.channels[channel] for channel in channels).jump | scored.no_score,
     )
+
+
+def claimed(layout: Layout, claim: Any) -> int:
+    """The parameters, as bits, that an answer of `Model.commutes_for` covers."""
+    if isinstance(claim, bool | np.bool_):
+        return -int(claim)
+    names = [claim] if isinstance(claim, str) else claim
+    return sum({1 << i for name in names for i in named(layout, name, required=False)})
 
 
 def choose(

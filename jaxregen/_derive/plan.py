@@ -1,6 +1,7 @@
 """Which tangents a run carries."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from jaxregen._derive.controls import Controls, controls_for
 from jaxregen._derive.tangents import can_reverse
 from jaxregen._trace.continuity import flow_of, union
 from jaxregen._trace.layout import Cycles
-from jaxregen._trace.program import Program
+from jaxregen._trace.program import STEPS, Program
 from jaxregen._trace.scored_kinks import tying
+from jaxregen._trace.sparse import Held, Part
 from jaxregen._trace.ties import ties_of
 
 # Up to this many parameters each have their own sparse tangents; more share one dense block.
@@ -54,6 +56,20 @@ class Plan:
     @property
     def cycles(self) -> Cycles:
         return self.program.layout.cycles
+
+    @functools.cached_property
+    def parts(self) -> dict[int, list[Part]]:
+        """The measures' channels that are summed only where they change."""
+        if any(d.method == "lr-cycle" for d in self.directions):
+            return {}
+        wanted = {channel for name in self.measures for channel in self.program.measures[name]}
+        return {c: own for c, own in self.program.parts.items() if c in wanted}
+
+    @property
+    def channels(self) -> set[int]:
+        """Those that a lane sums."""
+        wanted = {STEPS}.union(*(self.program.measures[name] for name in self.measures))
+        return _with_clocks(self.program, wanted)
 
     def forward_part(self) -> "Plan":
         """Without the directions in reverse mode, which stand last."""
@@ -123,7 +139,7 @@ def make_plan(
         whole = _direction(program, method, sorted(group), set().union(*group.values()), pure)
         if "mean" not in sides and _suits_reverse(program, whole):
             directions.append(whole._replace(mode="reverse"))
-        elif len(group) <= (2 if pure else _FEW):
+        elif len(group) <= (2 if pure else _FEW) and not program.indexed:
             directions += [_direction(program, method, [p], group[p], pure) for p in group]
         else:
             directions.append(whole)
@@ -145,7 +161,7 @@ def _suits_reverse(program: Program, direction: Direction) -> bool:
     targets += [program.channels[channel] for channel in direction.channels]
     passes = sum(graph.avals[node].size for node in targets) + direction.scored
     least = max(4 * passes, _MANY_PURE if direction.pure else _MANY)
-    if direction.method == "lr-cycle" or direction.size < least or not passes:
+    if direction.method == "lr-cycle" or direction.size < least or not passes or program.indexed:
         return False
     sources = [*graph.inputs[0].parameters, *(graph.inputs[1][leaf] for leaf in carried)]
     targets += [graph.outputs.log_density] * direction.scored
@@ -159,6 +175,16 @@ def _direction(
     mask = sum(1 << parameter for parameter in members)
     if method == "ipa":
         channels = {channel for channel in channels if flow.channels[channel].smooth & mask}
+    channels = _with_clocks(program, channels)
     carried = tuple(leaf for leaf, reach in enumerate(flow.state) if reach.smooth & mask)
+    if program.indexed:
+        nodes = [program.channels[channel] for channel in channels]
+        needed = program.lasting(nodes + [program.step.outputs.log_density] * (method != "ipa"))
+        carried = tuple(leaf for leaf in carried if leaf in needed)
     size = sum(program.layout.parameters[parameter].size for parameter in members)
     return Direction(method, tuple(members), size, tuple(sorted(channels)), carried, pure)
+
+
+def _with_clocks(program: Program, channels: set[int]) -> set[int]:
+    parts = (part for channel in channels for part in program.parts.get(channel, ()))
+    return channels | {part.clock for part in parts if isinstance(part, Held)}

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
+from jaxregen._base.markers import DIRECT
 from jaxregen._base.types import Known
 from jaxregen._trace.graph import Graph, Op
 from jaxregen._trace.ties import KINKS, Ties, slack
@@ -14,6 +15,8 @@ from jaxregen._trace.ties import KINKS, Ties, slack
 # At some points these have an infinite slope, which must not turn a zero tangent into NaN.
 _SINGULAR = frozenset({"sqrt", "rsqrt", "cbrt", "log", "log1p", "pow"})
 _MULTIPLYING = _SINGULAR | {"mul", "div", "exp", "integer_pow", "square", "lgamma", "igammac"}
+# These are linear in the operands at these places; with none given, in all but the first.
+_LINEAR = {"dynamic_slice": (0,), "dynamic_update_slice": (0, 1), "select_n": ()}
 
 
 def path_of(graph: Graph, sources: Any, targets: Any, scored: bool) -> list[Op]:
@@ -49,6 +52,8 @@ def push(
     """Forward mode: the tangents of `targets`, given those of the nodes in `seeds`."""
     tangents = dict(seeds)
     for op in path_of(graph, seeds, targets, rule.scored):
+        if op.outputs[0] in seeds:  # A table of tables, which has a seed of its own.
+            continue
         primals = [values[node] for node in op.inputs]
         changes = [tangents.get(node) for node in op.inputs]
         if op.name in KINKS:
@@ -63,11 +68,11 @@ def push(
     return {node: tangents[node] for node in targets if node in tangents}
 
 
-def pull(graph: Graph, values: Known, sources: list[int], target: int) -> list[Any]:
-    """Reverse mode, with the outcomes of draws held fixed: the gradient of a scalar `target`."""
-    path = path_of(graph, sources, [target], scored=True)
+def pull(graph: Graph, values: Known, sources: list[int], targets: list[int]) -> list[Any]:
+    """Reverse mode, with the outcomes of draws held fixed: the gradient of a sum of scalars."""
+    path = [op for op in path_of(graph, sources, targets, True) if op.outputs[0] not in sources]
     live = {node for op in path for node in op.outputs if graph.is_float(node)}.union(sources)
-    cotangents = {target: jnp.ones(())}
+    cotangents = {target: jnp.asarray(float(targets.count(target))) for target in targets}
     for op in reversed(path):
         moving = [place for place, node in enumerate(op.inputs) if node in live]
         primals = [values[node] for node in op.inputs]
@@ -88,7 +93,9 @@ def can_reverse(graph: Graph, sources: Any, targets: Any, scored: bool) -> bool:
         inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
         return op.primitive.name == "while" or any(map(loops, inner))
 
-    return not any(map(loops, path_of(graph, sources, targets, scored)))
+    return not any(
+        op.primitive is DIRECT or loops(op) for op in path_of(graph, sources, targets, scored)
+    )
 
 
 def as_function(
@@ -137,6 +144,8 @@ def _guarded(op: Op, moving: list[int]) -> Callable[[list[Any]], list[Any]]:
 
 def _partial(op: Op, primals: Sequence[Any], moving: Sequence[int]) -> Any:
     def call(*arguments: Any) -> list[Any]:
+        if op.primitive is DIRECT:
+            return list(arguments)
         replaced = dict(zip(moving, arguments, strict=True))
         return op(*(replaced.get(place, primal) for place, primal in enumerate(primals)))
 
@@ -145,6 +154,12 @@ def _partial(op: Op, primals: Sequence[Any], moving: Sequence[int]) -> Any:
 
 def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
     moving = [place for place, tangent in enumerate(tangents) if tangent is not None]
+    # JAX's rule for a scatter passes over the whole array, in case two indices are the same.
+    single = op.name == "scatter" and jnp.size(primals[2]) == 1 and not op.params["update_jaxpr"]
+    if op.name in _LINEAR or single:
+        linear = (0, 2) if single else _LINEAR[op.name] or range(1, len(primals))
+        zeros = {p: jnp.zeros_like(primals[p]) for p in linear if tangents[p] is None}
+        return op(*(zeros.get(p, tangents[p]) if p in linear else x for p, x in enumerate(primals)))
     arguments = [jnp.asarray(primals[place]) for place in moving]
     changes = [tangents[place] for place in moving]
     _, results = jax.jvp(_partial(op, primals, moving), arguments, changes)
@@ -180,6 +195,11 @@ def _at_kink(op: Op, primals: list[Any], tangents: list[Any], gap: Any, averaged
 def _cotangent(
     op: Op, primals: list[Any], moving: list[int], kept: list[int], incoming: list[Any]
 ) -> Sequence[Any]:
+    if op.name == "dynamic_slice" and jnp.ndim(primals[0]) == incoming[0].size == 1:
+        # As a formula, it joins the loop of whatever comes next.
+        length = len(primals[0])
+        here = jnp.arange(length, dtype=jnp.int32) == jnp.clip(primals[1], 0, length - 1)
+        return [jnp.where(here, incoming[0][0], 0.0)]
     arguments = [jnp.asarray(primals[place]) for place in moving]
     call = _partial(op, primals, moving)
     if op.name not in _MULTIPLYING:

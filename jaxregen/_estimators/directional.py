@@ -107,6 +107,12 @@ class _Along(Wrapper):
     direction: tuple[Any, ...] = fixed()
     distance: Real = 0.0
 
+    def commutes_for(self, measure: str) -> bool:
+        """A claim for some parameters must cover all that move."""
+        claim, layout = self.model.commutes_for(measure), take_apart(self.model)[0]
+        moving = sum(1 << p for p, step in enumerate(self.direction) if step is not None)
+        return not moving & ~methods.claimed(layout, claim)
+
     def inner(self) -> Model:
         layout, values = take_apart(self.model)
         pairs = zip(values.parameters, self.direction, strict=True)

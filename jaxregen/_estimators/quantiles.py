@@ -21,7 +21,7 @@ from jaxregen._estimators.pipeline.retries import (
     repeating,
 )
 from jaxregen._estimators.pipeline.thresholds import Located, Thresholds, solved
-from jaxregen._estimators.wrappers.ramps import Target, masses
+from jaxregen._estimators.wrappers.ramps import Target, masses, split_index
 from jaxregen._model.model import Model
 from jaxregen._results.results import Estimate, build_estimate
 from jaxregen._results.tables import Sheet
@@ -55,7 +55,8 @@ class Quantile(Estimate):
 def target_of(program: Program, measure: str, level: Any) -> Target:
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise ArgumentError(f"level must lie between 0 and 1, such as 0.95, but it is {level!r}.")
-    return Target(select_measures(program, measure)[0], float(level))
+    is_entry = isinstance(measure, str) and split_index(measure)[0] in program.measures
+    return Target(measure if is_entry else select_measures(program, measure)[0], float(level))
 
 
 def quantile(
@@ -73,9 +74,10 @@ def quantile(
 ) -> Quantile:
     """The value that a measure stays below for a share `level` of the steps, with its gradient.
 
-    For a `Level` it is a share of the time. The other arguments are as in `steady_state`. In the
-    cost of `minimize`, write `means.quantile(measure, level)`. The result is an `Estimate` that
-    also has `warnings`.
+    For a `Level` it is a share of the time, and for a `Network`'s "wait" or "sojourn" a share of
+    the visits. Name an entry of an array as in "wait[2]". The other arguments are as in
+    `steady_state`. In the cost of `minimize`, write `means.quantile(measure, level)`. The result is
+    an `Estimate` that also has `warnings`.
 
     Examples:
         >>> import jax, jaxregen as rg

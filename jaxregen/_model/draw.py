@@ -1,7 +1,9 @@
 """The one source of randomness in a model."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +13,13 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxregen._base.component import is_traced, requirements_of
 from jaxregen._base.errors import ModelError
-from jaxregen._base.markers import OUTCOME, UNIFORM
+from jaxregen._base.indexing import Tree, selected
+from jaxregen._base.markers import NOTE, OUTCOME, UNIFORM, branching
+from jaxregen._base.stretching import seed_shape, stretched
 from jaxregen.laws import Law
+
+# In a branch, a longer array of uniforms is made only when the branch is taken.
+_FEW = 4
 
 
 class Record:
@@ -23,9 +30,8 @@ class Record:
         #: a parameter.
         self.any_path = any_path
         self.context = get_opaque_trace_state()
-        self.uniforms = 0
-        #: Whether each array of uniforms that a law has used is known to give light tails.
-        self.light: dict[int, bool] = {}
+        #: Whether scores are left out for now.
+        self.muted = False
         self.log_densities: list[jax.Array] = []
         self.supports: list[Any] = []
         self.impossible: list[jax.Array] = []
@@ -36,6 +42,31 @@ class Record:
         self.chances: list[tuple[Any, Any]] = []
         #: Whether every log-density is that of a built-in law, so that the score has mean 0.
         self.trusted = True
+
+    def is_nested(self) -> bool:
+        """Whether JAX is tracing a branch, a loop or a call inside the step."""
+        return get_opaque_trace_state() != self.context
+
+    def note(self, kind: str, value: Any, message: str = "") -> None:
+        """A nested value cannot leave its trace, so it is marked there for `_trace/nesting`."""
+        if self.is_nested():
+            NOTE.bind(jnp.asarray(value), kind=kind, message=message)
+        else:
+            getattr(self, kind).append((value, message) if kind == "checks" else value)
+
+    def uniform(self, shape: tuple[int, ...], light: bool | None, branches: tuple[Any, ...]) -> Any:
+        fresh = functools.partial(UNIFORM.bind, dtype=jnp.result_type(float), light=light)
+        if not branches or math.prod(shape) <= _FEW:
+            return fresh(shape=shape)
+        # Counting from the condition keeps the work out of the loop that prepares a block's noise.
+        return stretched(fresh(shape=seed_shape()), branches[0], shape)
+
+
+def within(branches: tuple[Any, ...], kind: str, value: Any) -> Any:
+    """What a note of a single number comes to, given the conditions of the branches round it."""
+    for taken in reversed(branches) if kind != "supports" else ():
+        value = selected(taken, value, np.True_ if kind == "checks" else 0.0)
+    return value
 
 
 class Horizon(NamedTuple):
@@ -54,31 +85,34 @@ OUTGROWN = "an array of the model is too short"
 class Draw:
     """The `draw` that `Model.start` and `Model.step` receive."""
 
-    def __init__(self, record: Record, mask: Any = True, horizon: Horizon | None = None) -> None:
-        self._record = record
-        self._mask = mask
-        self._horizon = horizon
+    def __init__(
+        self,
+        record: Record,
+        mask: Any = True,
+        horizon: Horizon | None = None,
+        branches: tuple[Any, ...] = (),
+    ) -> None:
+        self._record, self._mask, self._horizon, self._branches = record, mask, horizon, branches
 
     def __call__(self, law: Law, *, where: Any = True, shape: tuple[int, ...] = ()) -> jax.Array:
         """A sample of `law`, independent of all others.
 
         Its shape is that of the law's parameters, `where` and `shape`, broadcast together. Where
-        `where` is false the sample is 0 and adds no score.
+        `where` is false the sample is 0 and adds no score. It may be called inside `lax.cond`,
+        `switch`, `scan`, `while_loop` and `fori_loop`, but not inside `vmap`.
         """
         outcome = self.unscored(law, where, shape)
-        with jax.numpy_rank_promotion("allow"):
-            self.add_score(law._log_likelihood(outcome), where)
+        self.add_density(law, outcome, where)
         if where is True:
             return outcome
         return jnp.where(jnp.broadcast_to(where, outcome.shape), outcome, jnp.zeros_like(outcome))
 
     def require(self, condition: Any, message: str) -> None:
         """Stop the run with a `ModelError` that says `message` if `condition` is ever false."""
-        self._check_context()
         if self._mask is not True:
             condition = condition | ~self._mask
         if is_traced(condition) or not np.all(condition):
-            self._record.checks.append((jnp.all(condition), message))
+            self._note("checks", jnp.all(condition), message)
 
     def require_room(self, condition: Any) -> None:
         """If `condition` is ever false, the run starts again with `Model.with_larger_arrays()`."""
@@ -99,62 +133,77 @@ class Draw:
 
     def only_where(self, mask: Any) -> "Draw":
         """A draw whose scores and requirements count only where the scalar `mask` is true."""
-        return Draw(self._record, mask & self._mask, self._horizon)
+        return Draw(self._record, mask & self._mask, self._horizon, self._branches)
+
+    def seldom(self, condition: Any, function: Callable[["Draw"], Tree], otherwise: Tree) -> Tree:
+        """`function(draw)` if the scalar `condition` holds, and else `otherwise`.
+
+        It is `lax.cond` with less to trace. The native back end runs it only when it is needed.
+        """
+        taken = branching(condition)
+        inner = Draw(self._record, self._mask, self._horizon, (*self._branches, taken))
+        return selected(taken, function(inner), otherwise)
 
     def uniform(self, shape: tuple[int, ...] = ()) -> jax.Array:
         """Uniforms strictly between 0 and 1. They add no score."""
-        self._check_context()
-        return self._uniform(shape)
+        return self._record.uniform(shape, None, self._branches)
 
     def add_score(self, log_density: Any, where: Any = True) -> None:
         """Add to the step's log-density, for what `unscored` or `outcome` gave."""
-        self._record.log_densities.append(jnp.sum(self._masked(log_density, where)))
+        if not self._record.muted:
+            self._note("log_densities", jnp.sum(self._masked(log_density, where)))
+
+    def add_density(self, law: Law, sample: Any, where: Any = True, weight: float = 1.0) -> None:
+        """`add_score` for a sample of `law`. A `weight` of -1 takes it back."""
+        with jax.numpy_rank_promotion("allow"):
+            density = law._log_likelihood(sample)
+            self.add_score(density if weight == 1 else weight * density, where)
 
     def outcome(self, value: Any, *, discrete: bool, weights: Any = None) -> jax.Array:
         """Mark `value` as a sample made by hand, which the score method holds fixed.
 
-        The `weights` of a choice, a vector, tell a pilot how long to wait for its rarest outcome.
+        The `weights` of a choice go to `chances`.
         """
-        self._note_chances(weights, True)
+        self.chances(weights)
         return OUTCOME.bind(value, discrete=discrete)
 
     @contextlib.contextmanager
     def without_scores(self) -> Iterator[None]:
         """Draws made inside add no score, as the caller adds one for their joint result."""
-        before = len(self._record.log_densities)
+        muted, self._record.muted = self._record.muted, True
         yield
-        del self._record.log_densities[before:]
-        self._record.trusted = False
+        self._record.muted, self._record.trusted = muted, False
 
     def _up_to(self, horizon: Horizon) -> "Draw":
-        return Draw(self._record, self._mask, horizon)
+        return Draw(self._record, self._mask, horizon, self._branches)
 
-    def _uniform(self, shape: tuple[int, ...]) -> jax.Array:
-        self._record.uniforms += 1
-        return UNIFORM.bind(index=self._record.uniforms, shape=shape, dtype=jnp.result_type(float))
+    def unscored(
+        self, law: Law, where: Any = True, shape: tuple[int, ...] = (), row_of: Law | None = None
+    ) -> jax.Array:
+        """A sample whose score the caller adds with `add_score`, as it uses the sample.
 
-    def unscored(self, law: Law, where: Any = True, shape: tuple[int, ...] = ()) -> jax.Array:
-        """A sample whose score the caller adds with `add_score`, as it uses the sample."""
-        self._check_context()
+        If `law` is a `row_of` one with arrays of parameters, that one is checked, and only once.
+        """
         if not isinstance(law, Law):
             raise ModelError(f"draw takes a law, such as Exponential(rate=1.0), not {law!r}.")
         if jnp.result_type(where) != jnp.bool_:
             raise ModelError("The `where` of a draw must be boolean: write a comparison.")
         shape = np.broadcast_shapes(law.batch_shape, jnp.shape(where), shape)
-        first = self._record.uniforms
+        uniform = functools.partial(self._record.uniform, shape, law._is_light(), self._branches)
         # Parameters may broadcast against the sample, also in code that forbids it elsewhere.
         with jax.numpy_rank_promotion("allow"):
-            sample = jnp.broadcast_to(law.generate(lambda: self._uniform(shape)), shape)
-            self._require_valid(law, where)
+            sample = jnp.broadcast_to(law.generate(uniform), shape)
+            self._require_valid(*((law, where) if row_of is None else (row_of, True)))
             impossible = law._impossible()
-        self._record.light |= dict.fromkeys(range(first, self._record.uniforms), law._is_light())
         if impossible is not None:
-            self._record.impossible.append(jnp.sum(self._masked(impossible, where)))
-        self._record.supports.extend(jax.tree.leaves((law.support(), law._without_score())))
+            self._note("impossible", jnp.sum(self._masked(impossible, where)))
+        for bound in jax.tree.leaves((law.support(), law._without_score())):
+            self._note("supports", bound)
         outcome = OUTCOME.bind(sample, discrete=law._is_discrete())
-        self._note_chances(law._weights(), where)
+        self.chances(law._weights(), where)
         self._record.trusted &= law._is_built_in()
         plain = law._is_built_in() and where is True and self._mask is True and shape == ()
+        plain = plain and not (self._branches or self._record.is_nested())
         self._record.means.append((outcome.astype(float), law.mean()) if plain else None)
         return outcome
 
@@ -165,10 +214,15 @@ class Draw:
         self._record.trusted &= law._is_built_in()
         self._record.means.append(None)
 
-    def _note_chances(self, weights: Any, where: Any) -> None:
-        if weights is not None:
+    def chances(self, weights: Any, where: Any = True) -> None:
+        """The weights of a choice, a vector, tell a pilot how long to wait for its rarest case."""
+        if weights is not None and not self._record.is_nested():
             mask = where if self._mask is True else where & self._mask
+            mask = functools.reduce(jnp.logical_and, self._branches, mask)
             self._record.chances.append((weights, jnp.asarray(mask)))
+
+    def _note(self, kind: str, value: Any, message: str = "") -> None:
+        self._record.note(kind, within(self._branches, kind, value), message)
 
     def _require_valid(self, law: Law, where: Any) -> None:
         for requirement in requirements_of(law):
@@ -186,11 +240,3 @@ class Draw:
             return value
         mask, value = jnp.broadcast_arrays(mask, value)
         return jnp.where(mask, value, 0.0)
-
-    def _check_context(self) -> None:
-        if get_opaque_trace_state() != self._record.context:
-            raise ModelError(
-                "draw was called inside jit, vmap, cond, scan or a loop of JAX. Call it in the "
-                "body of the step: use `where=` for a draw that is not always needed, and "
-                "`shape=` or array parameters for many draws at once."
-            )

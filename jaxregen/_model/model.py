@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -17,7 +17,8 @@ from jaxregen._model.draw import Draw
 class Ratio:
     """A measure that is the long-run sum of `numerator` over the sum of `denominator`.
 
-    Use it for anything that is not per step: per unit time, per served customer, and so on.
+    Use it for anything that is not per step: per unit time, per served customer, and so on. With a
+    boolean denominator it is a number that only some steps have, and `quantile` takes it too.
     """
 
     numerator: Any
@@ -67,6 +68,8 @@ class Step:
         duration: The time that the step takes. `Level` and a horizon in time need it.
         weight: For importance sampling, the likelihood ratio of the cycle up to the end of this
             step. Every measure and denominator is multiplied by it.
+        ends_period: If the model has a rhythm, such as a day: whether this step ends a period.
+            Batch means then takes whole periods.
     """
 
     state: State
@@ -74,6 +77,7 @@ class Step:
     measures: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     duration: Any = None
     weight: Any = None
+    ends_period: Any = True
 
 
 class Model(Component):
@@ -127,6 +131,46 @@ class Model(Component):
     def visible_state(self, state: State) -> State:
         """The part of the state that `terminal` and `until=` see."""
         return state
+
+    def steady_part(self, state: State) -> Any:
+        """Arrays whose settling shows that the model has settled; by default, all of the state.
+
+        Leave out what has no steady state, such as the time of day or a place in a pool.
+        """
+        return state
+
+    def is_indexed(self) -> bool:
+        """Whether a step reads and writes only a few entries of its arrays, by `x.at[i]`.
+
+        The native back end then runs one lane at a time, in place, and sums an array of measures
+        only where it changes. The numbers have the same law either way.
+        """
+        return False
+
+    def commutes_for(self, measure: str) -> bool | Sequence[str]:
+        """Whether `measure` is continuous where two events swap places, so that IPA is unbiased.
+
+        Glasserman's (1991) commuting condition gives that for a `Level`: either order leads to
+        the same state, and neither event cancels the other. For a count of events, the long-run
+        share of each kind must also not depend on the parameter. Return True, or the names of the
+        parameters for which it holds. `jaxregen.check` tests the claim.
+        """
+        return False
+
+    def constant_entries(self, measure: str) -> Any:
+        """A mask of the entries of `measure` that cannot vary, so that no check doubts them."""
+        return False
+
+    def with_samples(self, measures: Sequence[str]) -> "Model":
+        """For `quantile`: a model that also reports "sample of x", for each mean x that needs it.
+
+        That is a `Ratio` of one customer's number to a boolean, true in the step that has one.
+        """
+        return self
+
+    def not_parameters(self) -> Sequence[str]:
+        """The names of floats that have no derivative, where `fixed` cannot say so."""
+        return ()
 
     def why_no_cycles(self) -> str | None:
         """The reason that the model never regenerates, if that is known before it runs."""

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from jax.extend.core import jaxprs_in_params
 
-from jaxregen._base.markers import OUTCOME
-from jaxregen._trace.graph import Body, Graph, Op, callee
+from jaxregen._base.markers import DIRECT, ORDER, OUTCOME
+from jaxregen._trace.graph import Body, Graph, Op, callee, graph_of, scan_parts
 from jaxregen._trace.program import Program
 from jaxregen._trace.zeros import Power, Zeros, zeros_after
 
@@ -27,7 +27,7 @@ _CONTINUOUS = frozenset(
     expm1 gather igamma igammac integer_pow jaxregen_outcome lgamma log log1p log2 logistic max min
     mul neg one_minus_square pad polygamma pow reduce_max reduce_min reduce_prod reduce_sum reshape
     rev rsqrt scatter scatter-add scatter_add select_n sin sinh slice split sqrt square squeeze
-    stack sub tan tanh tile top_k transpose triangular_solve unstack
+    stack sub tan tanh tile top_k transpose triangular_solve unstack jaxregen_direct
     """.split()  # noqa: SIM905
 )
 # These are continuous only as far as they are finite: they have a domain, a pole, or overflow.
@@ -71,17 +71,19 @@ class Flow:
     """Where the parameters reach in a program, at the fixed point over its state.
 
     With `scored`, the outcome of a draw is held fixed, and the parameter moves its density instead.
+    With `commuting`, a change in the order of events is no jump.
     """
 
-    def __init__(self, program: Program, scored: bool) -> None:
+    def __init__(self, program: Program, scored: bool, commuting: bool) -> None:
         start, step = program.start, program.step
-        first, _ = _follow(start, _seeds(start), start.downstream(start.uniforms), scored)
+        how = _Reading(scored, commuting, any(map(_loops_draw, (start, step))))
+        first, _ = _follow(start, _seeds(start), start.downstream(start.uniforms), how)
         #: The nodes of the step that are not the same in every step.
         self.varying = step.downstream((step.inputs[1], step.uniforms))
         self.state = [first[node] for node in start.outputs.state]
         while True:
             seeds = _seeds(step) | dict(zip(step.inputs[1], self.state, strict=True))
-            self.nodes, self.zeros = _follow(step, seeds, self.varying, scored)
+            self.nodes, self.zeros = _follow(step, seeds, self.varying, how)
             after = [self.nodes[node] for node in step.outputs.state]
             after = [old | new for old, new in zip(self.state, after, strict=True)]
             if after == self.state:
@@ -95,8 +97,19 @@ class Flow:
 
 
 @functools.lru_cache(maxsize=256)
-def flow_of(program: Program, scored: bool) -> Flow:
-    return Flow(program, scored)
+def flow_of(program: Program, scored: bool, commuting: bool = False) -> Flow:
+    return Flow(program, scored, commuting)
+
+
+class _Reading(NamedTuple):
+    scored: bool = False
+    commuting: bool = False
+    #: Whether each result of a loop is followed by itself, as a score that it hands out must be.
+    into_loops: bool = False
+
+
+def _loops_draw(graph: Graph) -> bool:
+    return any(op.primitive is DIRECT for op in graph.ops)
 
 
 def _seeds(graph: Graph) -> dict[int, Reach]:
@@ -104,7 +117,7 @@ def _seeds(graph: Graph) -> dict[int, Reach]:
 
 
 def _follow(
-    graph: Graph, seeds: dict[int, Reach], varying: set[int], scored: bool
+    graph: Graph, seeds: dict[int, Reach], varying: set[int], how: _Reading
 ) -> tuple[dict[int, Reach], dict[int, Zeros]]:
     reach = defaultdict(Reach, seeds)
     zeros: dict[int, Zeros] = defaultdict(dict)
@@ -112,7 +125,14 @@ def _follow(
         zeros[node] = {node: Power()} if seeds[node].smooth else {}
     for op in graph.ops:
         incoming = union(reach[node] for node in op.inputs)
-        if not incoming.any or op.stops_tangent(scored):
+        if op.primitive is ORDER:
+            reach[op.outputs[0]] = Reach(0, incoming.jump if how.commuting else incoming.any)
+        if not incoming.any or op.stops_tangent(how.scored):
+            continue
+        if how.into_loops and op.name in ("scan", "while"):
+            results = _through_loop(op, [reach[node] for node in op.inputs], how)
+            reach.update(zip(op.outputs, results, strict=True))
+            zeros |= {node: {node: Power()} for node in op.outputs if reach[node].smooth}
             continue
         if _is_guard(op):
             reach[op.outputs[0]] = Reach(0, incoming.jump | incoming.edge)
@@ -133,6 +153,32 @@ def _follow(
             else:
                 reach[node] = incoming._replace(jump=incoming.any) if jumps else incoming
     return reach, zeros
+
+
+def _through_loop(op: Op, given: list[Reach], how: _Reading) -> list[Reach]:
+    def through(name: str, arguments: list[Reach]) -> list[Reach]:
+        body = graph_of(op.params[name])
+        seeds = dict(zip(body.inputs, arguments, strict=True))
+        reach, _ = _follow(body, seeds, body.downstream(body.inputs), how)
+        dropped = Reach(jump=union(reach[node] for node in body.stopped).smooth)
+        return [reach[node] | dropped for node in body.outputs]
+
+    if op.name == "scan":
+        tested, (fixed, count) = 0, scan_parts(op.params)
+    else:
+        tested, count = op.params["cond_nconsts"], len(op.outputs)
+        fixed = tested + op.params["body_nconsts"]
+    carried = given[fixed : fixed + count]
+    while True:
+        arguments = [*given[tested:fixed], *carried, *given[fixed + count :]]
+        results = through("jaxpr" if op.name == "scan" else "body_jaxpr", arguments)
+        turns = Reach()
+        if op.name == "while":
+            turns = Reach(jump=through("cond_jaxpr", given[:tested] + carried)[0].any)
+        after = [old | new | turns for old, new in zip(carried, results, strict=False)]
+        if after == carried:
+            return carried + results[count:]
+        carried = after
 
 
 def _is_guard(op: Op) -> bool:
@@ -170,7 +216,7 @@ def _inside(op: Op, edge: bool) -> tuple[bool, bool]:
     found = Reach()
     for graph in map(Body, jaxprs_in_params(op.params)):
         seeds = {node: Reach(1, 0, edge) for node in graph.inputs if graph.is_float(node)}
-        reach, _ = _follow(graph, seeds, graph.downstream(graph.inputs), scored=False)
+        reach, _ = _follow(graph, seeds, graph.downstream(graph.inputs), _Reading())
         found |= union(reach[node] for node in graph.outputs)
         # In here JAX's own rule holds, and it drops the tangent.
         found |= Reach(jump=union(reach[node] for node in graph.stopped).smooth)

@@ -1,5 +1,6 @@
 """A traced function as a flat list of operations, which the engine analyses and rearranges."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -7,10 +8,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxregen._base.component import is_traced
-from jaxregen._base.markers import FROZEN, OUTCOME, UNIFORM
+from jaxregen._base.markers import (
+    BRANCH,
+    CALLED,
+    DIRECT,
+    FROZEN,
+    NOTE,
+    ORDER,
+    OUTCOME,
+    UNIFORM,
+    branching,
+)
 from jaxregen._base.types import Known, Node
 
 
@@ -28,11 +39,15 @@ class Op:
         return self.primitive.name
 
     def stops_tangent(self, scored: bool) -> bool:
-        return self.primitive is FROZEN or (scored and self.primitive is OUTCOME)
+        return self.primitive in (FROZEN, ORDER, OUTCOME if scored else DIRECT)
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        if self.primitive in (OUTCOME, FROZEN):
+        if self.primitive in (OUTCOME, FROZEN, ORDER):
             return list(arguments)
+        if self.primitive is DIRECT:
+            return [jax.numpy.zeros_like(arguments[0])]
+        if self.primitive is BRANCH:  # The back end reads this mark.
+            return [branching(arguments[0])]
         result = self.primitive.bind(*arguments, **self.primitive.get_bind_params(self.params))
         return list(result) if self.primitive.multiple_results else [result]
 
@@ -56,10 +71,13 @@ class Graph:
         self.constants: dict[int, Any] = {}
         self.ops: list[Op] = []
         self.uniforms: list[int] = []
+        #: For each of `uniforms`, the `light` of its mark.
+        self.lights: list[bool | None] = []
         self.producer: dict[Node, Op] = {}
         #: The nodes that the function passed to `stop_gradient`, which is left out of `ops`.
         self.stopped: set[Node] = set()
         self._seen: dict[Any, Any] = {}
+        self._conditions: set[Node] = set()
 
     def needed(self, targets: Any, known: Iterable[Node] = ()) -> list[Op]:
         """The operations, in order, that compute `targets` from the `known` nodes."""
@@ -89,6 +107,29 @@ class Graph:
             if not reached.isdisjoint(op.inputs):
                 reached.update(node for node in op.outputs if node not in held)
         return reached
+
+    def extend(self, function: Callable[..., Any], *nodes: Node) -> Node:
+        """The node of a JAX function of `nodes`."""
+        types = (jax.ShapeDtypeStruct(self.avals[n].shape, self.avals[n].dtype) for n in nodes)
+        return self._inline(jax.make_jaxpr(function)(*types), nodes)[0]
+
+    def part(self, ops: list[Op], inputs: list[Node], outputs: list[Node]) -> "Graph":
+        """Some of the operations, as a graph of their own."""
+        part = copy.copy(self)
+        part.ops, part.inputs, part.outputs = ops, inputs, outputs
+        part.producer = {node: op for op in ops for node in op.outputs}
+        return part
+
+    def origin(self, node: Node) -> Node:
+        """The node of which `node` is a broadcast, or else itself."""
+        while (op := self.producer.get(node)) is not None and op.name == "broadcast_in_dim":
+            node = op.inputs[0]
+        return node
+
+    def branch_of(self, op: Op) -> Node | None:
+        """If `op` is a select on a `branching` condition, that condition."""
+        condition = self.origin(op.inputs[0]) if op.name == "select_n" else None
+        return condition if condition in self._conditions else None
 
     def is_float(self, node: Node) -> bool:
         return jax.numpy.issubdtype(self.avals[node].dtype, np.floating)
@@ -129,8 +170,11 @@ class Graph:
 
         for equation in jaxpr.eqns:
             arguments = tuple(read(var) for var in equation.invars)
-            if equation.primitive.name == "jit" and equation.params["name"] == FROZEN.name:
-                results = self._add(equation.replace(primitive=FROZEN, params={}), arguments)
+            # The derivative of a marker keeps its name, but has more operands.
+            single = len(arguments) == len(equation.outvars) == 1
+            if equation.primitive.name == "jit" and equation.params["name"] in CALLED and single:
+                marker = CALLED[equation.params["name"]]
+                results = self._add(equation.replace(primitive=marker, params={}), arguments)
             elif equation.primitive.name == "jit":
                 results = self._inline(equation.params["jaxpr"], arguments)
             elif equation.primitive.name == "custom_jvp_call" and callee(equation.params) == "relu":
@@ -146,13 +190,15 @@ class Graph:
 
     def _add(self, equation: Any, inputs: tuple[Node, ...]) -> Sequence[int]:
         key = (equation.primitive, inputs, tuple(equation.params.items()))
-        if key not in self._seen:
+        if key not in self._seen or draws(equation):
             outputs = self._seen[key] = tuple(self._node(var.aval) for var in equation.outvars)
             if equation.primitive is UNIFORM:
                 self.uniforms.extend(outputs)
+                self.lights.append(equation.params["light"])
             else:
                 self.ops.append(Op(equation.primitive, equation.params, inputs, outputs))
                 self.producer.update(dict.fromkeys(outputs, self.ops[-1]))
+                self._conditions.update(outputs if equation.primitive is BRANCH else ())
         return self._seen[key]
 
 
@@ -166,13 +212,31 @@ class Body(Graph):
         self.outputs = self._equations(jaxpr, nodes)
 
 
-@functools.lru_cache(maxsize=256)
-def graph_of(body: Any) -> Body:
+def graph_of(body: Any) -> Graph:
     """For a body that may have constants of its own, which are then no inputs."""
+    return body if isinstance(body, Graph) else _graph_of(body)
+
+
+@functools.lru_cache(maxsize=256)
+def _graph_of(body: Any) -> Body:
     graph, constants = Body(getattr(body, "jaxpr", body)), getattr(body, "consts", ())
     graph.constants |= dict(zip(graph.inputs, constants, strict=False))
     graph.inputs = graph.inputs[len(constants) :]
     return graph
+
+
+def draws(op: Any) -> bool:
+    """Whether an operation or an equation draws, or calls what does. No two such are the same."""
+    inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
+    return op.primitive in (UNIFORM, NOTE) or any(map(draws, inner))
+
+
+def scan_parts(params: Mapping[str, Any]) -> tuple[int, int]:
+    """How many of the operands of a scan are constants, and how many are carried."""
+    if "ft_in" in params:  # As JAX 0.12 has it.
+        fixed, count, _ = (len(list(part)) for part in params["ft_in"].unpack())
+        return fixed, count
+    return params["num_consts"], params["num_carry"]
 
 
 def callee(params: Mapping[str, Any]) -> str | None:

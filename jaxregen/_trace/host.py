@@ -14,11 +14,12 @@ from jax.extend.core import jaxprs_in_params
 from scipy import special
 
 from jaxregen._base.types import Known
-from jaxregen._trace.graph import Graph, Op, assign
+from jaxregen._trace.graph import Graph, Op, assign, graph_of, scan_parts
 from jaxregen._trace.layout import Values
 
 #: The least uniform of the stream, and the distance of the greatest from 1.
 EDGE = 2.0**-53
+_MOST_COPIED = 20_000
 
 
 def _divide(top: Any, bottom: Any) -> Any:
@@ -50,7 +51,10 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "ge": np.greater_equal,
     "gt": np.greater,
     "is_finite": np.isfinite,
+    "jaxregen_branch": np.asarray,
+    "jaxregen_direct": np.zeros_like,
     "jaxregen_frozen": np.asarray,
+    "jaxregen_order": np.asarray,
     "jaxregen_outcome": np.asarray,
     "le": np.less_equal,
     "lgamma": special.gammaln,
@@ -90,33 +94,38 @@ class Stepper:
         self._known = {node: np.asarray(array)[..., None] for node, array in fixed.items()}
         varying = graph.downstream((graph.inputs[1], graph.uniforms))
         ops = graph.needed(targets)
-        self._apply([op for op in ops if op.outputs[0] not in varying], self._known)
+        _apply(graph, [op for op in ops if op.outputs[0] not in varying], self._known)
         self._ops = [op for op in ops if op.outputs[0] in varying]
 
     def __call__(self, state: Sequence[np.ndarray], uniforms: Sequence[np.ndarray]) -> Any:
-        graph, lanes = self._graph, uniforms[0].shape[-1]
-        known = self._known | dict(
-            zip([*graph.inputs[1], *graph.uniforms], [*state, *uniforms], strict=True)
-        )
-        self._apply(self._ops, known)
+        graph, lanes = self._graph, [*uniforms, *state, np.zeros(1)][0].shape[-1]
+        known = self._known | dict(zip(graph.inputs[1], state, strict=bool(state)))
+        known |= dict(zip(graph.uniforms, uniforms, strict=bool(uniforms)))
+        _apply(graph, self._ops, known)
         return jax.tree.map(lambda node: _widened(known[node], lanes), self._targets)
 
-    def _apply(self, ops: list[Op], known: Known) -> None:
-        avals = self._graph.avals
-        with np.errstate(all="ignore"):
-            for op in ops:
-                results = _results(op, [known[node] for node in op.inputs], avals[op.outputs[0]])
-                for node, result in zip(op.outputs, results, strict=True):
-                    result = np.asarray(result, avals[node].dtype)
-                    if result.shape[:-1] != avals[node].shape:
-                        result = np.broadcast_to(result, (*avals[node].shape, result.shape[-1]))
-                    known[node] = result
+
+def _apply(graph: Graph, ops: list[Op], known: Known) -> None:
+    avals = graph.avals
+    with np.errstate(all="ignore"):
+        for op in ops:
+            results = _results(op, [known[node] for node in op.inputs], avals[op.outputs[0]])
+            for node, result in zip(op.outputs, results, strict=True):
+                result = np.asarray(result, avals[node].dtype)
+                if result.shape[:-1] != avals[node].shape:
+                    result = np.broadcast_to(result, (*avals[node].shape, result.shape[-1]))
+                known[node] = result
 
 
 def can_step(graph: Graph, targets: Any) -> bool:
-    """False if an extreme input might keep a loop going, or would reach code outside JAX."""
-    names = {name for op in graph.needed(targets) for name in primitives_in(op)}
-    return not any(name == "while" or "callback" in name or "random" in name for name in names)
+    """False if an extreme input might keep a loop going, or would reach code outside JAX; or if
+    the copies that NumPy makes of long arrays would take longer than the run."""
+    ops = graph.needed(targets)
+    names = {name for op in ops for name in primitives_in(op)}
+    if any(name == "while" or "callback" in name or "random" in name for name in names):
+        return False
+    updates = (op for op in ops if op.name.startswith(("dynamic_update_slice", "scatter")))
+    return sum(graph.avals[op.outputs[0]].size for op in updates) <= _MOST_COPIED
 
 
 def primitives_in(op: Any) -> set[str]:
@@ -175,7 +184,15 @@ def _results(op: Op, arrays: list[np.ndarray], aval: Any) -> Sequence[Any]:
         case "dot_general":
             return [_product(arrays[0], arrays[1], params["dimension_numbers"])]
         case "dynamic_slice":
-            return [_window(x, arrays[1:], aval.shape)]
+            return [x[_places(x, arrays[1:], aval.shape)]]
+        case "dynamic_update_slice":
+            whole = np.array(_widened(x, lanes))
+            whole[_places(whole, arrays[2:], arrays[1].shape[:-1])] = arrays[1]
+            return [whole]
+        case "scatter-add" | "scatter" if _is_by_entry(op, arrays):
+            return [_scattered(op, np.array(_widened(x, lanes)), arrays[1], arrays[2])]
+        case "scan":
+            return _scanned(op, arrays, lanes)
         case "gather" if x.ndim == 2 and tuple(params["slice_sizes"]) == (1,):
             places = np.clip(arrays[1][..., 0, :], 0, len(x) - 1)
             return [x[places, np.arange(x.shape[-1])].reshape(*aval.shape, lanes)]
@@ -190,13 +207,43 @@ def _in_jax(op: Op, axes: tuple[int | None, ...], lanes: int) -> Callable[..., A
     return jax.jit(jax.vmap(op.__call__, in_axes=axes, out_axes=-1, axis_size=lanes))
 
 
-def _window(x: np.ndarray, starts: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+def _scanned(op: Op, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
+    body, (fixed, count) = graph_of(op.params["jaxpr"]), scan_parts(op.params)
+    shared = {node: np.asarray(array)[..., None] for node, array in body.constants.items()}
+    carry, turns, rows = arrays[fixed : fixed + count], range(op.params["length"]), {}
+    for turn in reversed(turns) if op.params["reverse"] else turns:
+        given = [*arrays[:fixed], *carry, *(x[turn] for x in arrays[fixed + count :])]
+        _apply(body, body.ops, known := shared | dict(zip(body.inputs, given, strict=True)))
+        results = [known[node] for node in body.outputs]
+        carry, rows[turn] = results[:count], [_widened(x, lanes) for x in results[count:]]
+    return carry + [np.stack(each) for each in zip(*map(rows.get, turns), strict=True)]
+
+
+def _is_by_entry(op: Op, arrays: list[np.ndarray]) -> bool:
+    """Whether a scatter sets or adds to single entries of a vector."""
+    plain = op.name == "scatter-add" or op.params["update_jaxpr"] is None
+    return plain and arrays[0].ndim == 2 and not op.params["dimension_numbers"].update_window_dims
+
+
+def _scattered(op: Op, x: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
+    places, lanes, updates = np.broadcast_arrays(indices[..., 0, :], np.arange(x.shape[1]), updates)
+    if op.params["mode"] == jax.lax.GatherScatterMode.CLIP:
+        places = np.clip(places, 0, len(x) - 1)
+    inside = (places >= 0) & (places < len(x))
+    if op.name == "scatter":
+        x[places[inside], lanes[inside]] = updates[inside]
+    else:
+        np.add.at(x, (places[inside], lanes[inside]), updates[inside])
+    return x
+
+
+def _places(x: np.ndarray, starts: list[np.ndarray], shape: tuple[int, ...]) -> tuple[Any, ...]:
     grids = np.indices(shape, sparse=True)
     places = (
         grid[..., None] + np.clip(start, 0, length - size)
         for grid, start, length, size in zip(grids, starts, x.shape, shape, strict=False)
     )
-    return x[(*places, np.arange(x.shape[-1]))]
+    return (*places, np.arange(x.shape[-1]))
 
 
 def _product(left: np.ndarray, right: np.ndarray, numbers: Any) -> np.ndarray:

@@ -129,6 +129,7 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
     slots: tuple[list[Slot], list[Slot]] = ([], [])
     arrays: tuple[list[Any], list[Any]] = ([], [])
     leaves = (entry for entry in _walk(model) if jax.tree_util.all_leaves([entry.node]))
+    barred = set(model.not_parameters())
     for position, (name, leaf, field, frozen) in enumerate(leaves):
         leaf = as_declared(leaf, field)
         if not isinstance(leaf, float | np.floating | np.ndarray | jax.Array):
@@ -139,7 +140,7 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
         floating = jax.numpy.issubdtype(leaf.dtype, np.floating)
         if floating and isinstance(leaf, np.ndarray):
             leaf = leaf.astype(float)
-        group = 0 if floating and not frozen else 1
+        group = 0 if floating and not frozen and name not in barred else 1
         slots[group].append(Slot(name, position, leaf.shape, "f" if floating else leaf.dtype.name))
         arrays[group].append(leaf)
     layout = Layout(jax.tree.structure(model), tuple(static), tuple(slots[0]), tuple(slots[1]))

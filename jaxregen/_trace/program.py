@@ -14,6 +14,8 @@ from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Ever, Level, Ratio, Step, Total
 from jaxregen._trace.graph import Graph
 from jaxregen._trace.layout import Layout, Slot, Values
+from jaxregen._trace.nesting import Check, flattened
+from jaxregen._trace.sparse import Part, parts_of
 
 #: The channel that counts steps, and so the denominator of a measure that is not a `Ratio`.
 STEPS = 0
@@ -42,7 +44,7 @@ class Program:
         self.values = Values(*(tuple(map(_abstract, s)) for s in (layout.parameters, layout.data)))
         self._dtypes: list[Any] | None = None
         self.start = self._trace(self._start, self.values)
-        state = [self.start.avals[node] for node in self.start.outputs.state]
+        state = first = [self.start.avals[node] for node in self.start.outputs.state]
         # A start of `0` for a float state is no mistake: widen each type until the step keeps it.
         while True:
             self._dtypes = [aval.dtype for aval in state]
@@ -51,15 +53,23 @@ class Program:
             state = [self.step.avals[node] for node in self.step.outputs.state]
             if [aval.dtype for aval in state] == self._dtypes:
                 break
-        self.start = self._trace(self._start, self.values)
+        if [(aval.dtype, aval.weak_type) for aval in first] != [(t, False) for t in self._dtypes]:
+            self.start = self._trace(self._start, self.values)
         terms = self.step.outputs.terms
         self.channels: list[int] = list(dict.fromkeys(terms))
         self.measures = {
             name: (self.channels.index(terms[2 * i + 1]), self.channels.index(terms[2 * i + 2]))
             for i, name in enumerate(self._names)
         }
+        #: By its place in `step.uniforms`, whether an array goes to a law known to be light.
+        self.light = {i: light for i, light in enumerate(self.step.lights) if light is not None}
+        #: The channels that are arrays of which a step changes a few entries, each as a sum.
+        self.parts: dict[int, list[Part]] = {}
+        if self.indexed:
+            self.parts = parts_of(self.step, self.channels)
         varying = self.step.downstream((self.step.inputs[1], self.step.uniforms))
-        checks = list(zip(self.step.outputs.checks, self._messages, strict=True))
+        checks = [(check.holds, check.message) for check in self.step.outputs.checks]
+        self.step.outputs = self.step.outputs._replace(checks=[node for node, _ in checks])
         self.standing_checks = [check for check in checks if check[0] not in varying]
         self.running_checks = [check for check in checks if check[0] in varying]
 
@@ -86,7 +96,7 @@ class Program:
 
     def _trace(self, function: Callable[..., Outputs], *arguments: Any) -> Graph:
         try:
-            return Graph(function, *arguments)
+            return flattened(Graph(function, *arguments), arguments)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise ModelError(
                 "A step is traced by JAX, so Python's `if`, `max`, `float` and NumPy cannot see "
@@ -102,17 +112,19 @@ class Program:
 
     def _step(self, values: Values, state: list[jax.Array]) -> Outputs:
         record = Record(self.layout.any_path)
-        step = self.layout.runnable(values).step(self.tree.unflatten(state), Draw(record))
+        model = self.layout.runnable(values)
+        step = model.step(self.tree.unflatten(state), Draw(record))
         check_step(step)
         kept = {n: m for n, m in step.measures.items() if not isinstance(m, Total | Ever)}
         self._names = list(kept)
         #: Whether the score of a step has mean 0 under the law that is simulated.
         self.centred_score = record.trusted and step.weight is None
-        #: By its place in `step.uniforms`, whether an array goes to a law known to be light.
-        self.light = record.light
         #: Whether the measures carry a likelihood ratio, so that the score need not have mean 0.
         self.weighted = step.weight is not None
-        self._messages = [message for _, message in record.checks]
+        #: `Model.is_indexed`; and for each measure, `commutes_for` and `constant_entries`.
+        self.indexed = model.is_indexed()
+        self.commuting = {name: model.commutes_for(name) for name in kept}
+        self.constant = {name: model.constant_entries(name) for name in kept}
         terms = [jnp.asarray(1.0, dtype=float)]
         for name, measure in kept.items():
             terms += _terms(name, measure, step)
@@ -183,7 +195,7 @@ def _outputs(state: list[Any], regenerates: Any, terms: list[Any], record: Recor
         total(record.log_densities),
         record.supports,
         total(record.impossible),
-        [holds for holds, _ in record.checks],
+        [Check(*check) for check in record.checks],
         jax.tree.map(lambda x: jnp.asarray(x, dtype=float), record.means),
         record.chances,
     )

@@ -30,14 +30,14 @@ def select_parameters(layout: Layout, wrt: Selector) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def named(layout: Layout, name: str) -> list[int]:
+def named(layout: Layout, name: str, required: bool = True) -> list[int]:
     """The parameter called `name`, or all those inside the part called `name`."""
     found = [
         index
         for index, slot in enumerate(layout.parameters)
         if slot.name == name or slot.name.startswith((f"{name}.", f"{name}["))
     ]
-    if not found:
+    if required and not found:
         raise ArgumentError(f"The model has no parameter {name!r}. {_listing(layout)}")
     return found
 

@@ -4,7 +4,6 @@ import enum
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +13,7 @@ from jaxregen._model.draw import OUTGROWN
 from jaxregen._model.model import Model
 from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.graph import assign
+from jaxregen._trace.host import Stepper
 from jaxregen._trace.layout import Values, components, take_apart
 from jaxregen._trace.program import Program, program_of
 from jaxregen.laws import Law
@@ -112,8 +112,15 @@ def status_before_running(program: Program, values: Values) -> Any:
     return status.astype(jnp.int32)
 
 
-_compiled_status = jax.jit(status_before_running, static_argnums=0)
-
-
 def status_of(program: Program, values: Values) -> Status:
-    return Status(int(_compiled_status(program, values)))
+    """The same for concrete values, with nothing to compile."""
+    try:
+        check_requirements(program.layout.build(values))
+    except ArgumentError:
+        return Status.INVALID
+    nodes = [node for node, _ in program.standing_checks]
+    if not all(map(np.all, Stepper(program.step, values, nodes)([], []))):
+        return Status.INVALID
+    intensity = program.layout.runnable(values).traffic_intensity()
+    stable = intensity is None or np.all(np.asarray(intensity) < _FULL)
+    return Status.OK if stable else Status.UNSTABLE

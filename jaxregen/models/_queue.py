@@ -91,6 +91,12 @@ class Queue(Model):
             return [0.0] * self.servers
         return [jnp.zeros(self.servers)]
 
+    def is_indexed(self) -> bool:
+        return self._has_many_servers()
+
+    def steady_part(self, state: Any) -> Any:
+        return (state.wait, state.most) if isinstance(state, _ManyServers) else state
+
     def visible_state(self, state: Any) -> Any:
         if isinstance(state, _ManyServers):
             return [jnp.maximum(state.free.in_order()[: self.servers], 0.0)]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxregen._base.component import Requirement
@@ -22,9 +23,13 @@ def check_law(name: str, law: Any) -> None:
         )
 
 
+def _parts(law: Law) -> list[Law]:
+    fields = jax.tree.leaves(vars(law), is_leaf=lambda part: isinstance(part, Law))
+    return [part for part in fields if isinstance(part, Law)]
+
+
 def _declares_support(law: Law) -> bool:
-    inner = (part for part in vars(law).values() if isinstance(part, Law))
-    return type(law).support is not Law.support and all(map(_declares_support, inner))
+    return type(law).support is not Law.support and all(map(_declares_support, _parts(law)))
 
 
 def never_negative(name: str, law: Law) -> Iterator[Requirement]:
@@ -33,12 +38,15 @@ def never_negative(name: str, law: Law) -> Iterator[Requirement]:
         yield Requirement(low >= 0, f"{name} is a time, so its least value must be 0 or more", low)
 
 
-def check_time(draw: Draw, name: str, law: Law, time: Any) -> None:
+def check_time(draw: Draw, name: str, law: Law, time: Any, where: Any = True) -> None:
     """Refuse a law that can give a negative time: at once if it says so, else when it does."""
-    for requirement in never_negative(name, law):
-        draw.require(requirement.holds, requirement.message)
+    for holds, message, _ in never_negative(name, law):
+        draw.require(holds if where is True or holds is True else holds | ~where, message)
     if not _declares_support(law):
-        draw.require(jnp.logical_not(time < 0), f"{name} gave a negative time")
+        draw.require(
+            jnp.logical_not(time < 0 if where is True else (time < 0) & where),
+            f"{name} gave a negative time",
+        )
 
 
 def draw_time(draw: Draw, name: str, law: Law) -> Any:
@@ -48,6 +56,5 @@ def draw_time(draw: Draw, name: str, law: Law) -> Any:
 
 
 def mean_or_none(law: Law) -> Any:
-    inner = (part for part in vars(law).values() if isinstance(part, Law))
-    known = type(law).mean is not Law.mean and all(mean_or_none(part) is not None for part in inner)
+    known = type(law).mean is not Law.mean and all(mean_or_none(p) is not None for p in _parts(law))
     return law.mean() if known else None

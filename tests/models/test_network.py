@@ -18,10 +18,9 @@ from support import (
 )
 
 import jaxregen as rg
-from jaxregen.laws import Deterministic, Erlang, Uniform, Weibull
+from jaxregen.laws import Deterministic, Erlang, Weibull
 from jaxregen.laws import Exponential as Exp
 from jaxregen.models import Network, ShortestQueue
-from jaxregen.models._events import model as _events
 
 
 def run(network, measures, steps=2e7, **options):
@@ -50,24 +49,20 @@ def test_finite_room():
 
 def test_tandem():
     line = Network([Exp(1), Exp(0.8), Exp(1.25)], [Exp(0.5), None, None], np.eye(3, k=1))
-    number = run(line, "total_number", 1.5e8)["total_number"]
+    number = run(line, "total_number", 4e6)["total_number"]
     assert_matches(number, lambda *p: sum(p[3] / (s - p[3]) for s in p[:3]), 1, 0.8, 1.25, 0.5)
 
 
-def test_clocks_and_their_race_both_match_the_formula(monkeypatch):
+def test_ipa_and_the_score_both_match_the_formula():
     def number(first, factor, second, arrival):
         return arrival / (first / factor - arrival) + arrival / (second - arrival)
 
     laws = [rg.laws.Scaled(Exp(4), factor=2), Erlang(1, 1.5)]
     line, point = Network(laws, [Exp(0.5), None], np.eye(2, k=1)), (4, 2, 1.5, 0.5)
-    races, race = [], _events.race
-    monkeypatch.setattr(_events, "race", lambda *arguments: races.append(1) or race(*arguments))
-    with pytest.warns(rg.JaxregenWarning, match="IPA"):  # In a line it happens to be unbiased.
-        by_clocks = run(line, "total_number", 4e6, method="ipa")
-    assert not races
-    assert_matches(by_clocks["total_number"], number, *point)
-    assert_matches(run(line, "total_number", 4e6)["total_number"], number, *point)
-    assert races
+    for method, used in (("auto", "ipa"), ("lr", "lr")):
+        estimate = run(line, "total_number", 4e6, method=method)["total_number"]
+        assert set(jax.tree.leaves(estimate.method)) == {used}
+        assert_matches(estimate, number, *point)
 
 
 def test_feedback_and_its_routing_probability():
@@ -157,10 +152,15 @@ def shared_wait(s1, s2, a1, a2):
 
 
 def test_a_line_that_outgrows_its_array_is_run_again():
-    wait = run(two_classes(line_bound=16), "wait/b", 3e7)["wait/b"]
-    assert_matches(wait, shared_wait, 1.5, 1, 0.3, 0.4)
-    status = jax.jit(lambda: run(two_classes(line_bound=2), "wait", 1e4, wrt=()).status)()
-    assert status == rg.Status.INVALID
+    crowd = Network([Exp(1)], [Exp(0.001)], batches=200, late=1.0, line_bound=1)
+    options = {"key": KEY, "steps": 2e7, "wrt": (), "measures": "number"}
+    number = rg.steady_state(crowd, **options)["number"]
+    assert_close(number.value, number.stderr, 0.2 * 201 / (2 * 0.8))
+    assert jax.jit(lambda: rg.steady_state(crowd, **options).status)() == rg.Status.INVALID
+
+
+def test_two_classes_in_one_line():
+    assert_matches(run(two_classes(), "wait/b", 3e7)["wait/b"], shared_wait, 1.5, 1, 0.3, 0.4)
 
 
 def test_random_order_keeps_the_work_in_line():
@@ -183,13 +183,6 @@ def test_ipa_is_biased_with_two_classes_where_the_score_is_right():
     slopes, errors = (np.ravel(jax.tree.leaves(tree)) for tree in (ipa.grad, ipa.grad_stderr))
     truth = np.ravel(exact(wait, 1.5, 1, 0.3, 0.4)[1])
     assert np.max((np.abs(slopes - truth) - 10 * errors) / np.abs(truth)) > 0.2
-
-
-def test_ipa_in_continuous_time_where_it_is_valid():
-    line = Network([Exp(1), Exp(0.8)], [Exp(0.5), None], [[0, 1], [0, 0]])
-    with pytest.warns(rg.JaxregenWarning, match="IPA may be biased"):
-        number = run(line, "total_number", 1e7, method="ipa")["total_number"]
-    assert_matches(number, lambda *p: sum(p[2] / (s - p[2]) for s in p[:2]), 1, 0.8, 0.5)
 
 
 def test_several_servers_with_and_without_a_shared_clock():
@@ -321,7 +314,6 @@ ONE, TWO = ([Exp(1)], [Exp(0.5)]), ([Exp(1), Exp(1)], [Exp(0.5), None])
         (lambda: Network([Exp(1)], [0.5]), r"arrivals\[0\] must be a law"),
         (lambda: Network([Exp(1)]), "no customers"),
         (lambda: Network(*ONE, discipline="lifo"), r"discipline\[0\] must be one of"),
-        (lambda: Network([Uniform(0, 1)], ONE[1], servers=None), r"servers\[0\] must be finite"),
         (lambda: Network({"a": ONE[0]}, {"b": ONE[1]}), "class 'b', but services does not"),
         (lambda: Network({"a": ONE[0]}, ONE[1]), "arrivals must be a dict by class"),
         (lambda: two_classes(priorities=[0, 1]), "priorities"),

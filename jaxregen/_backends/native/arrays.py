@@ -17,8 +17,6 @@ from jaxregen._backends.native.code import Code, Scalar, constant, element_type
 from jaxregen._backends.native.memory import Index, Lease, Scratch, Shape, Slot, Stored
 from jaxregen._backends.native.scalars import total
 
-#: The most elements that are kept in registers, and the most turns of a loop that is written out.
-SMALL = 24
 Formula: TypeAlias = Callable[[Index], Scalar]
 
 
@@ -96,7 +94,7 @@ class Builder:
     """Makes the arrays of one function."""
 
     def __init__(self, code: Code) -> None:
-        self.code, self.scratch = code, Scratch()
+        self.code, self.scratch, self.small = code, Scratch(), code.small
         self._deferred: dict[Shape, list[tuple[_Cell, weakref.ref[Deferred]]]] = {}
         # For each deferred shape, what its loop reads at another index than the one it writes.
         self._foreign: dict[Shape, list[Array]] = {}
@@ -105,7 +103,7 @@ class Builder:
         element_type(dtype)
         array = np.array(value, dtype, order="C")
         shape, dtype = array.shape, array.dtype
-        if array.size <= SMALL:
+        if array.size <= self.small:
             items: dict[Any, Scalar] = {i: constant(x, dtype) for i, x in np.ndenumerate(array)}
             return self.view(shape, dtype, False, items.__getitem__)
         if array.tobytes() == array.flat[:1].tobytes() * array.size:
@@ -115,7 +113,7 @@ class Builder:
 
     def view(self, shape: Shape, dtype: np.dtype, wide: bool, formula: Formula) -> Array:
         """For a formula that is cheap, and whose operands are `readable`."""
-        if math.prod(shape) > SMALL:
+        if math.prod(shape) > self.small:
             return Array(shape, dtype, wide, View(lambda index: formula(full(shape, index))))
         items = {core(shape, index): formula(index) for index in np.ndindex(shape)}
         return Array(shape, dtype, wide, Registers(items))
@@ -124,7 +122,7 @@ class Builder:
         self, shape: Shape, dtype: np.dtype, wide: bool, formula: Formula, reads: Sequence[Array]
     ) -> Array:
         """For any formula. `reads` are the `readable` operands that it takes at other indices."""
-        if math.prod(shape) <= SMALL:
+        if math.prod(shape) <= self.small:
             return self.view(shape, dtype, wide, formula)
         source = Deferred(_Cell(lambda index: formula(full(shape, index))), dtype, wide)
         self._deferred.setdefault(core(shape), []).append((source.cell, weakref.ref(source)))
@@ -150,16 +148,16 @@ class Builder:
         return self.computed(shape, dtype, any(x.wide for x in operands), formula, foreign)
 
     def readable(self, x: Array, reads: float = math.inf) -> Array:
-        """`x`, ready for so many reads. More than `SMALL` of them are made in a loop."""
+        """`x`, ready for so many reads. More than a few of them are made in a loop."""
         if isinstance(x.source, Deferred) and x.stored is None:
             self._flush(core(x.shape))
-        if isinstance(x.source, Registers) and x.size > 1 and reads > SMALL:
+        if isinstance(x.source, Registers) and x.size > 1 and reads > self.small:
             return self.copy(x)
         return x
 
     def loaded(self, x: Array) -> Array:
         """A small array in registers, where a later store to its memory cannot change it."""
-        return x if x.size > SMALL else self.view(x.shape, x.dtype, x.wide, x.at)
+        return x if x.size > self.small else self.view(x.shape, x.dtype, x.wide, x.at)
 
     def in_memory(self, x: Array) -> Array:
         """`x`, ready for reads at indices that differ between lanes."""
@@ -181,7 +179,7 @@ class Builder:
         """Write `x` to an array in memory, or to the part of it that starts at `origin`."""
         x, stored = self.readable(x, 0), target.stored
         assert stored is not None
-        for index in self.each(x.shape):
+        for index in self.each(x.shape, independent=True):
             place = index
             if origin is not None:
                 whole = (0,) * (len(origin) - len(index)) + index
@@ -204,17 +202,26 @@ class Builder:
             return self.empty(shape, dtype, own, slot)
         return self.copy(self.borrowed(shape, dtype, own, slot))
 
+    def adopted(self, x: Array) -> Array:
+        """A lane's own large array in the caller's memory, which may now be updated in place."""
+        if self.code.width > 1 or x.size <= self.small or x.dtype == bool or x.stored is None:
+            return x
+        lease = self.scratch.adopt(x.stored.pointer)
+        return x._replace(source=dataclasses.replace(x.stored, lease=lease))
+
     def borrowed(self, shape: Shape, dtype: np.dtype, wide: bool, slot: Slot) -> Array:
         """A slot's array for use at once, without a lease on the slot itself."""
         return self.empty(shape, dtype, wide, dataclasses.replace(slot))
 
-    def each(self, shape: Shape) -> Iterator[Index]:
+    def each(self, shape: Shape, independent: bool = False) -> Iterator[Index]:
         """Every index of `shape`, written out; or one that stands for them, inside loops."""
-        if math.prod(shape) <= SMALL:
+        if math.prod(shape) <= self.small:
             yield from np.ndindex(shape)
             return
-        with contextlib.ExitStack() as loops:
-            yield tuple(0 if n == 1 else loops.enter_context(self.code.loop(n)) for n in shape)
+        axes = [axis for axis, n in enumerate(shape) if n != 1][:: 1 if self.code.width > 1 else -1]
+        with self.code.in_vectors(), contextlib.ExitStack() as loops:
+            turns = {a: loops.enter_context(self.code.loop(shape[a], independent)) for a in axes}
+            yield tuple(turns.get(axis, 0) for axis in range(len(shape)))
 
     def flush(self) -> None:
         for shape in list(self._deferred):
@@ -224,7 +231,7 @@ class Builder:
         members, foreign = self._deferred.pop(shape), self._foreign.pop(shape)
         kept = [source for _, reference in members if (source := reference()) is not None]
         targets = [self.empty(shape, source.dtype, source.wide) for source in kept]
-        for index in self.each(shape) if kept else ():
+        for index in self.each(shape, independent=True) if kept else ():
             for cell, _ in members:
                 assert cell.formula is not None
                 cell.value, cell.formula = cell.formula(index), None

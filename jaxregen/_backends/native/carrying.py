@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxregen._backends.native.arrays import SMALL, Array, Builder
+from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.code import Variable
 from jaxregen._backends.native.memory import Shape, Slot
 
@@ -31,7 +31,7 @@ class Carry:
         b.flush()
         for kind, is_wide in zip(types, wide, strict=True):
             shape, dtype, variables, slot = kind.shape, kind.dtype, {}, None
-            if math.prod(shape) <= SMALL:
+            if math.prod(shape) <= b.small:
                 variables = {i: b.code.variable(dtype, is_wide) for i in np.ndindex(shape)}
                 if (x := first.pop(0)) is not None:
                     for index, variable in variables.items():

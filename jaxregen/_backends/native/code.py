@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+SMALL = 24
 
 
 class Unsupported(Exception):
@@ -44,6 +45,14 @@ class Code:
 
     def __init__(self, width: int) -> None:
         self.width = width
+        #: The most elements that are kept in registers, and the most turns of a loop that is
+        #: written out. With one lane, LLVM makes vectors of the loops.
+        self.small = SMALL if width > 1 else 4
+        #: What ends a load or a store in a loop whose turns are independent.
+        self.access = ""
+        self._metadata = ["!0 = !{}"]
+        # The number of the first name in the innermost loop, if LLVM may make vectors of it.
+        self._vectors_from: int | None = None
         #: Declarations and tables, by name.
         self.globals: dict[str, str] = {}
         #: The addresses of the functions that it calls, and the names of its own.
@@ -57,7 +66,7 @@ class Code:
         self._known: list[dict[str, str]] = []
 
     def text(self) -> str:
-        return "\n".join([*self.globals.values(), *self._functions, "!0 = !{}"])
+        return "\n".join([*self.globals.values(), *self._functions, *self._metadata])
 
     @contextlib.contextmanager
     def function(self, name: str) -> Iterator[None]:
@@ -104,6 +113,18 @@ class Code:
         escaped = "\\" + data.hex("\\")
         self.globals[name] = f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 16'
         return name
+
+    def is_uniform(self, x: Scalar) -> bool:
+        """Whether `x` is computed, and will not become a vector when its loop does."""
+        if not x.text.startswith("%v"):
+            return False
+        return self._vectors_from is None or int(x.text[2:]) < self._vectors_from
+
+    @contextlib.contextmanager
+    def in_vectors(self) -> Iterator[None]:
+        outer, self._vectors_from = self._vectors_from, next(self._names)
+        yield
+        self._vectors_from = outer
 
     def variable(self, dtype: Any, wide: bool) -> "Variable":
         return Variable(self, np.dtype(dtype), wide)
@@ -152,8 +173,17 @@ class Code:
         self.do(f"br label %{head}\n{after}:")
 
     @contextlib.contextmanager
-    def loop(self, count: int) -> Iterator[Scalar]:
-        """`count` is at least 1."""
+    def loop(self, count: int, independent: bool = False) -> Iterator[Scalar]:
+        """`count` is at least 1. No turn of an `independent` loop touches what another writes."""
+        outer, mark = self.access, ""
+        if independent and self.width == 1:
+            group, own = f"!{len(self._metadata)}", f"!{len(self._metadata) + 1}"
+            promise = f'!{{!"llvm.loop.parallel_accesses", {group}}}'
+            self._metadata += [
+                f"{group} = distinct !{{}}",
+                f"{own} = distinct !{{{own}, {promise}}}",
+            ]
+            self.access, mark = f", !llvm.access.group {group}", f", !llvm.loop {own}"
         before, head, foot, after = self._labels(4)
         index, following = f"%i{head}", f"%i{foot}"
         self.do(f"br label %{before}\n{before}:\nbr label %{head}\n{head}:")
@@ -163,7 +193,8 @@ class Code:
         self._known.pop()
         self.do(f"br label %{foot}\n{foot}:\n{following} = add nuw nsw i64 {index}, 1")
         done = self.fresh(f"icmp eq i64 {following}, {count}")
-        self.do(f"br i1 {done}, label %{after}, label %{head}\n{after}:")
+        self.do(f"br i1 {done}, label %{after}, label %{head}{mark}\n{after}:")
+        self.access = outer
 
     @contextlib.contextmanager
     def when(self, condition: Scalar) -> Iterator[None]:

@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from jaxregen._backends.native import scalars, shaping
-from jaxregen._backends.native.arrays import SMALL, Array, Builder
+from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.carrying import Carry
 from jaxregen._backends.native.code import INDEX, Scalar, constant
 from jaxregen._backends.native.memory import Slot
-from jaxregen._trace.graph import Graph, graph_of
-
-#: How the names of the primitives begin that give a changed copy of their first operand.
-UPDATES = ("dynamic_update_slice", "scatter")
+from jaxregen._backends.native.scheduling import origin_of
+from jaxregen._trace.graph import Graph, graph_of, scan_parts
 
 
 class Call(Protocol):
@@ -52,10 +50,7 @@ def row(b: Builder, x: Array, index: Scalar | int) -> Array:
 
 def _scan(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: Any) -> list[Array]:
     body, length = graph_of(params["jaxpr"]), params["length"]
-    if "ft_in" in params:  # As JAX 0.12 has it.
-        fixed, count, _ = (len(list(part)) for part in params["ft_in"].unpack())
-    else:
-        fixed, count = params["num_consts"], params["num_carry"]
+    fixed, count = scan_parts(params)
     wide = widths(body, [x.wide for x in xs], fixed, count)
     shared, first = _taken(xs, fixed), _taken(xs, count)
     rows = [b.readable(x) for x in xs]
@@ -105,9 +100,9 @@ def _cond(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: An
     # A large operand that the branches update or hand on takes the place of its result.
     origins: dict[int, int] = {}
     for result, out in enumerate(outs):
-        found = {_origin(branch, result) for branch in branches} - {None, *origins}
+        found = {origin_of(branch, result) for branch in branches} - {None, *origins}
         same = [place for place in found if place is not None and given[place] == wide[result]]
-        if out.size > SMALL and same:
+        if out.size > b.small and same:
             origins[min(same)] = result
     first: list[Any] = [None] * len(outs)
     operands: list[Any] = xs
@@ -123,14 +118,6 @@ def _cond(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: An
             del carried
             carry.write(call(b, branch, arguments, carry.homes))
     return carry.result()
-
-
-def _origin(graph: Graph, result: int) -> int | None:
-    """The input of which an output is an updated copy."""
-    node = graph.outputs[result]
-    while (op := graph.producer.get(node)) is not None and op.name.startswith(UPDATES):
-        node = op.inputs[0]
-    return graph.inputs.index(node) if node in graph.inputs else None
 
 
 #: By primitive: a function of a `Call`, the builder, the operands, the results' types and the

@@ -11,10 +11,9 @@ from jaxregen._backends.native import control, expansions, indexing, library, sc
 from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.memory import Slot
-from jaxregen._base.markers import FROZEN, OUTCOME
+from jaxregen._backends.native.scheduling import IDENTITIES, scheduled
 from jaxregen._trace.graph import Graph, Op, graph_of
 
-_IDENTITIES = (FROZEN.name, OUTCOME.name, "copy", "name", "optimization_barrier", "device_put")
 # The parameter that holds the body of each kind of call.
 _CALLS = {
     "custom_jvp_call": "call_jaxpr",
@@ -24,8 +23,6 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 _TYPES = [np.dtype(letter) for letter in "?bBhHiIqQfd"]
-# A chain of waiting updates is released by recursion.
-_MOST_WAITING = 200
 _ARRAY_RULES = shaping.RULES | indexing.RULES
 
 
@@ -40,7 +37,7 @@ def evaluate(
 
     `known` is emptied as it goes, which frees each array's memory after its last use.
     """
-    ops = _updates_last(graph.needed(targets, known))
+    ops = scheduled(graph, graph.needed(targets, known), targets, b.small, b.code.width == 1)
     places = dict(zip(targets, homes, strict=False))
     last = {node: op for op in ops for node in op.inputs} | dict.fromkeys(targets)
     for node in last.keys() & graph.constants.keys() - known.keys():
@@ -73,26 +70,6 @@ def call(
     return evaluate(b, graph, known, jax.tree.leaves(graph.outputs), homes)
 
 
-def _updates_last(ops: list[Op]) -> list[Op]:
-    """Each update waits until its result is read, so that reads of the old array come before it."""
-    order, waiting = list[Op](), dict[int, Op]()
-
-    def release(node: int) -> None:
-        if (op := waiting.pop(node, None)) is not None:
-            for operand in op.inputs:
-                release(operand)
-            order.append(op)
-
-    for op in ops:
-        if op.name.startswith(control.UPDATES) and len(waiting) < _MOST_WAITING:
-            waiting[op.outputs[0]] = op
-            continue
-        for node in op.inputs:
-            release(node)
-        order.append(op)
-    return order + list(waiting.values())
-
-
 def _send_home(b: Builder, x: Array, home: Slot | None) -> None:
     # A home is wide wherever a result that is stored there can be.
     if isinstance(x.source, Deferred) and home is not None and x.wide == (b.code.width > 1):
@@ -104,7 +81,7 @@ def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
     for out in outs:
         if out.dtype not in _TYPES:
             raise Unsupported(f"the primitive {name} in {out.dtype}")
-    if name in _IDENTITIES:
+    if name in IDENTITIES:
         return xs
     if not any(out.size for out in outs):
         return [b.constant(np.zeros(out.shape), out.dtype) for out in outs]

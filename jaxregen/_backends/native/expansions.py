@@ -37,6 +37,17 @@ def _sign(x: jax.Array) -> jax.Array:
     return lax.select(x > 0, one, lax.select(x < 0, jnp.zeros_like(x) - one, x))
 
 
+def _gamma_slope(shape: jax.Array, x: jax.Array) -> jax.Array:
+    """The derivative of `igamma` in its shape, by five-point differences of the smaller tail."""
+    step, upper = 1e-3 * jnp.minimum(shape, jnp.sqrt(shape)), x > shape
+
+    def tail(steps: int) -> jax.Array:
+        moved = shape + steps * step
+        return jnp.where(upper, -lax.igammac(moved, x), lax.igamma(moved, x))
+
+    return (8 * (tail(1) - tail(-1)) - (tail(2) - tail(-2))) / (12 * step)
+
+
 #: By primitive: a function of the operands and the parameters, which is traced for single numbers.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{
@@ -44,6 +55,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
         for name in ("log", "log1p", "exp", "expm1", "tanh")
     },
     "pow": _in_double(elementary.power),
+    "igamma_grad_a": _in_double(_gamma_slope),
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
     "rsqrt": lambda x, **_: 1 / jnp.sqrt(x),
     "square": lambda x: x * x,

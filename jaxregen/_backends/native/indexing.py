@@ -5,6 +5,7 @@ would drop or fill is still read or written there, but changes nothing.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -89,7 +90,7 @@ def _scatter(
     lengths = iter(updates.shape[axis] for axis in offsets)
     sizes = tuple(1 if a in (*collapsed, *batch) else next(lengths) for a in range(len(x.shape)))
     assert stored is not None
-    for index in b.each(updates.shape):
+    for index in b.each(updates.shape, independent=math.prod(indices.shape[:-1]) == 1):
         place, inside = _place(b, x, indices, dimension_numbers, sizes, index)
         old, new = x.at(place), updates.at(index)
         if name is not None:

@@ -10,16 +10,17 @@ import numpy as np
 from jaxregen._backends import group, stream
 from jaxregen._backends.group import WIDTH, Group, Quota
 from jaxregen._backends.native import control, emitting, lanes, noise, scalars, trees
-from jaxregen._backends.native.arrays import SMALL, Array, Builder
+from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.carrying import Carry
-from jaxregen._backends.native.code import Code, Unsupported
+from jaxregen._backends.native.code import SMALL, Code, Unsupported
 from jaxregen._backends.native.machine import Module
 from jaxregen._base.component import is_traced
 from jaxregen._derive import lane
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import validity
-from jaxregen._trace.graph import Graph
+from jaxregen._trace.graph import Graph, Op
 from jaxregen._trace.layout import Values
+from jaxregen._trace.program import Program
 
 # Lanes in a vector. With 8, AVX2 runs out of registers.
 _VECTOR = 4
@@ -38,6 +39,7 @@ class Kernel:
         if any(direction.mode == "reverse" for direction in plan.directions):
             raise Unsupported("reverse mode, which a run with this many parameters takes")
         program, self._plan = plan.program, plan
+        self._vetted: tuple[bytes | None, int] = None, 0
         first, each = (
             [jax.ShapeDtypeStruct(graph.avals[node].shape, np.float64) for node in graph.uniforms]
             for graph in (program.start, program.step)
@@ -53,7 +55,8 @@ class Kernel:
         #: The types of a group's arrays.
         self.types = _by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, WIDTH), x.dtype), one)
         self._quota = Quota(number, jax.ShapeDtypeStruct((WIDTH,), np.float64), number)
-        code, sizes = Code(_width(self._step)), {}
+        code, sizes = Code(1 if program.indexed else _width(self._step)), {}
+        self._by_columns = code.width == 1
         for name, write in (("start", self._write_start), ("advance", self._write_advance)):
             with code.function(name):
                 write(b := Builder(code))
@@ -63,21 +66,37 @@ class Kernel:
 
     def start(self, values: Values, seeds: np.ndarray, quotas: Quota, check: bool = True) -> Group:
         """Without `check` it makes no call to JAX, and the caller must vet the values."""
-        groups = jax.tree.map(lambda x: np.zeros((len(seeds), *x.shape), x.dtype), self.types)
+        groups = self._no_groups(len(seeds))
         groups.seeds[...] = seeds
         self._call(self._start, (values, quotas), groups, (self._plan.program.values, self._quota))
         for index in range(len(seeds)) if check and not self._checks_itself else ():
             own = jax.tree.map(lambda leaf, index=index: leaf[index], values)
-            groups.status[index] = validity.status_of(self._plan.program, own)
+            groups.status[index] = self._status(own)
         return groups
 
     def advance(
         self, values: Values, groups: Group, quotas: Quota, blocks: np.ndarray
     ) -> tuple[Group, np.ndarray]:
-        groups, more = _copied(groups, self.types, len(blocks)), np.zeros(len(blocks), bool)
+        given, groups, more = groups, self._no_groups(len(blocks)), np.zeros(len(blocks), bool)
+        jax.tree.map(functools.partial(np.copyto, casting="unsafe"), groups, given)
         types = (self._plan.program.values, self._quota, jax.ShapeDtypeStruct((), np.int64))
         self._call(self._advance, (values, quotas, blocks), (groups, more), types)
         return groups, more
+
+    def _no_groups(self, count: int) -> Group:
+        def zeros(kind: Any) -> np.ndarray:
+            if not self._by_columns:
+                return np.zeros((count, *kind.shape), kind.dtype)
+            return np.moveaxis(np.zeros((*kind.shape, count), kind.dtype, order="F"), -1, 0)
+
+        return jax.tree.map(zeros, self.types)
+
+    def _status(self, values: Values) -> int:
+        """The requirements and the load, in NumPy. The groups of a run all have the same."""
+        numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(values))
+        if (vetted := self._vetted)[0] != numbers:
+            vetted = self._vetted = numbers, validity.status_of(self._plan.program, values)
+        return vetted[1]
 
     def _call(self, function: Callable[..., None], inputs: Any, outputs: Any, types: Any) -> None:
         written = jax.tree.leaves(outputs)
@@ -93,7 +112,8 @@ class Kernel:
 
     def _arguments(self, b: Builder, *types: Any) -> Any:
         leaves, tree = jax.tree.flatten(types)
-        return tree.unflatten(lanes.arguments(b, leaves))
+        own = [isinstance(kind, Group) for kind in types for _ in jax.tree.leaves(kind)]
+        return tree.unflatten(lanes.arguments(b, leaves, own))
 
     def _write_start(self, b: Builder) -> None:
         program = self._plan.program
@@ -105,10 +125,10 @@ class Kernel:
             uniforms = trees.apply(b, lambda seed: stream.of_step(~seed, 0, shapes), own.seeds)
             made = emitting.call(b, self._first, trees.leaves((values, uniforms, share)))
             lanes.store(b, trees.leaves(own)[1:], made[1:])
-        status = Graph(functools.partial(validity.status_before_running, program), program.values)
-        # A network's loads take a linear solver, which is left to XLA.
-        self._checks_itself = _compiles(status)
-        if self._checks_itself:
+        # A network's loads take a linear solver, and its laws are many: the host vets those.
+        status = None if program.indexed else _checks(program)
+        self._checks_itself = status is not None
+        if status is not None:
             lanes.store(b, [whole.status], emitting.call(b, status, trees.leaves(values)))
 
     def _write_advance(self, b: Builder) -> None:
@@ -150,8 +170,13 @@ class Kernel:
         drawn = noise.of_block(b, graph, standing, own.seeds, own.block, steps)
         left = trees.apply(b, group.cycles_left, own, quota)
         zeros = trees.mapped(lambda x: b.constant(np.zeros(x.shape), x.dtype), own.tally)
-        nodes, first = jax.tree.leaves(graph.inputs[2]), trees.leaves((own.lane_state, zeros))
-        carry = Carry(b, first, list(first), [b.code.width > 1] * len(first))
+        # The end of the block does not read these as they were, so they change where they lie.
+        state, tangents = trees.mapped(b.adopted, (own.lane_state.state, own.lane_state.tangents))
+        first = trees.leaves((own.lane_state._replace(state=state, tangents=tangents), zeros))
+        del state, tangents
+        nodes = jax.tree.leaves(graph.inputs[2])
+        kinds = [graph.avals[node] for node in nodes]
+        carry = Carry(b, first, kinds, [b.code.width > 1] * len(first))
         with carry.inside(), b.code.loop(steps) as turn:
             known = standing | {graph.inputs[1]: left} | dict(zip(nodes, carry.read(), strict=True))
             known |= {node: control.row(b, rows, turn) for node, rows in drawn.items()}
@@ -160,7 +185,7 @@ class Kernel:
 
         def finish(values: Values, quota: Quota, *lanes: Any) -> tuple[Group, jax.Array]:
             after = group.after_block(self._plan, values, quota, *lanes)
-            return after, group.faults(after, quota)
+            return after, group.faults(self._plan, after, quota)
 
         lane_state, added = jax.tree.structure(graph.outputs).unflatten(carry.result())
         return trees.apply(b, finish, values, quota, own, lane_state, added)
@@ -187,20 +212,26 @@ def _copied(tree: Any, types: Any, count: int) -> Any:
     return jax.tree.map(copy, tree, types)
 
 
-def _compiles(graph: Graph) -> bool:
-    code = Code(1)
+def _checks(program: Program) -> Graph | None:
+    """The graph of the status before a run, if it can be compiled."""
+    status = functools.partial(validity.status_before_running, program)
+    code, graph = Code(1), Graph(status, program.values)
     try:
         with code.function("trial"):
             b = Builder(code)
             types = [graph.avals[node] for node in jax.tree.leaves(graph.inputs)]
             emitting.call(b, graph, lanes.arguments(b, types))
     except Unsupported:
-        return False
-    return True
+        return None
+    return graph
+
+
+def _is_fork(graph: Graph, op: Op) -> bool:
+    return op.name in ("cond", "while") or graph.branch_of(op) is not None
 
 
 def _width(graph: Graph) -> int:
     """Lanes in a vector take every branch, and would pay for a whole array at each."""
-    forks = (op for op in graph.needed(graph.outputs) if op.name in ("cond", "while"))
+    forks = (op for op in graph.needed(graph.outputs) if _is_fork(graph, op))
     large = any(graph.avals[node].size > SMALL for op in forks for node in op.outputs)
     return 1 if large else _VECTOR

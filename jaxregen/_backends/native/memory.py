@@ -33,6 +33,8 @@ class Slot:
     leased: bool = False
     #: Whether it is kept for the value that a loop carries.
     reserved: bool = False
+    #: Its address, if it lies in the caller's memory.
+    pointer: str | None = None
 
 
 class Lease:
@@ -57,6 +59,11 @@ class Scratch:
         self.size += size
         return Lease(self._slots[-1])
 
+    def adopt(self, pointer: str) -> Lease:
+        """On memory of the caller's, which may then be overwritten as any other."""
+        self._slots.append(Slot(0, -1, self.depth, pointer=pointer))
+        return Lease(self._slots[-1])
+
     def is_free(self, slot: Slot) -> bool:
         return not slot.leased and slot.depth == self.depth
 
@@ -71,7 +78,7 @@ class Scratch:
 
 @dataclasses.dataclass(eq=False)
 class Stored:
-    """An array in memory, in C's order. A wide one has its lanes side by side."""
+    """An array in memory. A wide one has its lanes side by side."""
 
     code: Code
     pointer: str
@@ -82,6 +89,8 @@ class Stored:
     pitch: int = 1
     #: None for memory that the caller owns, where booleans are NumPy's.
     lease: Lease | None = None
+    #: Whether the first axis runs fastest, which keeps a row of tangents together; else the last.
+    by_columns: bool = False
 
     @classmethod
     def room(cls, code: Code, shape: Shape, dtype: np.dtype, wide: bool) -> int:
@@ -92,15 +101,17 @@ class Stored:
     def leased(
         cls, code: Code, lease: Lease, shape: Shape, dtype: np.dtype, wide: bool
     ) -> "Stored":
-        pointer = code.at_entry(f"getelementptr inbounds i8, ptr %scratch, i64 {lease.slot.offset}")
-        return cls(code, pointer, shape, dtype, wide, code.width if wide else 1, lease)
+        offset = f"getelementptr inbounds i8, ptr %scratch, i64 {lease.slot.offset}"
+        pointer, pitch = lease.slot.pointer or code.at_entry(offset), code.width if wide else 1
+        return cls(code, pointer, shape, dtype, wide, pitch, lease, code.width == 1)
 
     def read(self, index: Index) -> Scalar:
         code, place = self.code, self._place(index)
 
         def load(place: Scalar | int, wide: bool) -> Scalar:
             kind, pointer = code.type(self._kept, wide), self.address(place)
-            text = code.fresh(f"load {kind}, ptr {pointer}, align {self._kept.itemsize}")
+            size = self._kept.itemsize
+            text = code.fresh(f"load {kind}, ptr {pointer}, align {size}{code.access}")
             return Scalar(text, self._kept, wide)
 
         if isinstance(place, Scalar) and place.wide:
@@ -118,7 +129,8 @@ class Stored:
             x = scalars.cast(code, "sext" if self.lease else "zext", x, self._kept)
 
         def store(place: Scalar | int, x: Scalar) -> None:
-            code.do(f"store {code.typed(x)}, ptr {self.address(place)}, align {x.dtype.itemsize}")
+            where = f"ptr {self.address(place)}, align {x.dtype.itemsize}"
+            code.do(f"store {code.typed(x)}, {where}{code.access}")
 
         if isinstance(place, Scalar) and place.wide:
             for lane in range(code.width):
@@ -131,7 +143,10 @@ class Stored:
         return self.dtype if self.dtype != BOOL else _MASK if self.lease else np.dtype(np.int8)
 
     def _place(self, index: Index) -> Scalar | int:
-        strides = [self.pitch * math.prod(self.shape[axis + 1 :]) for axis in range(len(index))]
+        spans = (
+            self.shape[:a] if self.by_columns else self.shape[a + 1 :] for a in range(len(index))
+        )
+        strides = [self.pitch * math.prod(span) for span in spans]
         terms = [scalars.times(self.code, i, n) for i, n in zip(index, strides, strict=True)]
         return scalars.total(self.code, terms)
 

@@ -50,7 +50,7 @@ def of_block(
     halves = _draw(b, graph, trees.apply(b, stream.first_state, seeds, block), steps, rows, logs)
     for number in range(1, last):
         nodes = [node for node in rows if passes[node] == number]
-        with b.scratch.nested(), b.code.loop(steps) as turn:
+        with b.scratch.nested(), b.code.in_vectors(), b.code.loop(steps) as turn:
             known = {n: control.row(b, x, turn) for n, x in rows.items() if passes[n] < number}
             if number == 1:
                 parts = trees.mapped(lambda x, turn=turn: control.row(b, x, turn), halves)

@@ -46,10 +46,25 @@ def intrinsic(code: Code, name: str, x: Scalar, dtype: Any = None) -> Scalar:
 
 def select(code: Code, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     """Without the mark, LLVM may make a branch of it, which a simulation mispredicts."""
+    if code.width == 1 and yes.dtype == np.float64 and code.is_uniform(condition):
+        return _blended(code, condition, yes, no)
     wide = condition.wide or yes.wide or no.wide
     parts = (condition, code.spread(yes, wide), code.spread(no, wide))
     text = code.pure(f"select {', '.join(map(code.typed, parts))}, !unpredictable !0")
     return Scalar(text, yes.dtype, wide)
+
+
+def _blended(code: Code, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
+    """x86 has no conditional move for floats, and LLVM would branch. It cannot see through an empty
+    piece of assembly, so it leaves a mask that comes out of one as it is."""
+    bits, zero = np.dtype(np.int64), constant(0.0, yes.dtype).text
+    hidden = f'call i64 asm "", "=r,0"({code.typed(cast(code, "sext", condition, bits))})'
+    mask = Scalar(code.pure(f"{hidden} nounwind willreturn memory(none)"), bits)
+    masks = mask, binary(code, "xor", mask, constant(-1, bits))
+    sides = [(x, own) for x, own in zip((yes, no), masks, strict=True) if x.text != zero]
+    parts = [binary(code, "and", cast(code, "bitcast", x, bits), own) for x, own in sides]
+    whole = functools.reduce(functools.partial(binary, code, "or"), parts or [constant(0, bits)])
+    return cast(code, "bitcast", whole, yes.dtype)
 
 
 def compare(code: Code, name: str, x: Scalar, y: Scalar) -> Scalar:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxregen._backends.native import scalars
-from jaxregen._backends.native.arrays import SMALL, Array, Builder, Formula, core
+from jaxregen._backends.native.arrays import Array, Builder, Formula, core
 from jaxregen._backends.native.code import INDEX, Scalar, constant
 from jaxregen._backends.native.memory import Index, Shape
 
@@ -44,12 +44,31 @@ def _reshape(b: Builder, xs: list[Array], out: Any, **params: Any) -> Array:
         x = _transpose(b, xs, out, params["dimensions"])
     if core(out.shape) == core(x.shape):
         return x._replace(shape=out.shape)
-    if x.size <= SMALL:
+    if x.size <= b.small:
         places = dict(zip(np.ndindex(out.shape), np.ndindex(x.shape), strict=True))
         return rearranged(b, x, out.shape, places.__getitem__)
     stored = b.in_memory(x).stored
     assert stored is not None
+    if stored.by_columns:
+        return rearranged(b, x._replace(source=stored), out.shape, _in_rows(b, out.shape, x.shape))
     return Array(out.shape, x.dtype, x.wide, dataclasses.replace(stored, shape=core(out.shape)))
+
+
+def _in_rows(b: Builder, shape: Shape, other: Shape) -> Callable[[Index], Index]:
+    """From an index of `shape` to the index of `other` that has its place in C's order."""
+
+    def origin(index: Index) -> Index:
+        terms = [scalars.times(b.code, i, math.prod(shape[a + 1 :])) for a, i in enumerate(index)]
+        place, found = scalars.total(b.code, terms), []
+        for n in reversed(other):
+            if isinstance(place, Scalar):
+                found.append(scalars.binary(b.code, "urem", place, constant(n, INDEX)))
+                place = scalars.binary(b.code, "udiv", place, constant(n, INDEX))
+            else:
+                place, found = place // n, [*found, place % n]
+        return tuple(found[::-1])
+
+    return origin
 
 
 def _slice(
@@ -86,7 +105,7 @@ def _iota(b: Builder, xs: list[Array], out: Any, dimension: int, **_: Any) -> Ar
 
 def _concatenate(b: Builder, xs: list[Array], out: Any, dimension: int) -> Array:
     xs, wide = [b.readable(x, 0) for x in xs], any(x.wide for x in xs)
-    if out.size <= SMALL:
+    if out.size <= b.small:
         owners = [(x, i) for x in xs for i in range(x.shape[dimension])]
 
         def formula(index: Any) -> Scalar:
@@ -111,7 +130,7 @@ def _folded(
 ) -> Scalar:
     """The terms at every index of `shape`, combined by the primitive `name`."""
     combine = scalars.RULES[name]
-    if 0 < math.prod(shape) <= SMALL:
+    if 0 < math.prod(shape) <= b.small:
         first, *rest = map(term, np.ndindex(shape))
         for x in rest:
             first = combine(b.code, first, x)

@@ -78,7 +78,7 @@ class Kernel:
         else:
             (lane_state, added), _ = run(carry, uniforms, steps)
         group = after_block(self.plan, values, quota, group, lane_state, added)
-        return closed(group, quota, faults(group, quota))
+        return closed(group, quota, faults(self.plan, group, quota))
 
     def _with_reversed(
         self, run: Any, values: Values, carry: tuple[LaneState, Tally], uniforms: list[Any]

@@ -7,6 +7,7 @@ small, looks settled long before it is.
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,8 +20,10 @@ from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.settling import SNAPSHOTS, Stage, settling_steps, stage_of
+from jaxregen._trace.graph import Graph
 from jaxregen._trace.host import Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import Values, with_length
+from jaxregen._trace.program import Program
 
 # The least and the most steps of each lane.
 _SHORTEST, _LONGEST = 7_000, 4_000_000
@@ -37,8 +40,9 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding
     leaves = program.lasting([program.channels[channel] for channel in channels])
     run = Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31))
     stages: list[Stage] = []
-    entries = sum(min(program.state[leaf].size, _MOST_ENTRIES) for leaf in leaves)
-    for stage, state in _stages(run, leaves):
+    graph, nodes = _steady_part(program, leaves)
+    entries = sum(min(graph.avals[node].size, _MOST_ENTRIES) for node in nodes)
+    for stage, state in _stages(run, Stepper(graph, run.values, nodes)):
         stages.append(stage)
         means = np.arange(len(stage.mean)) >= entries
         length = settling_steps(stages, np.ones_like(means), means)
@@ -68,6 +72,17 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding
     return math.ceil(length), [finding]
 
 
+def _steady_part(program: Program, leaves: list[int]) -> tuple[Graph, list[int]]:
+    """The model's `steady_part`, but for leaves of the state that are not among `leaves`."""
+
+    def steady_part(values: Values, state: list[Any]) -> Any:
+        return program.layout.runnable(values).steady_part(program.tree.unflatten(state))
+
+    graph = Graph(steady_part, program.values, program.state)
+    idle = {node for leaf, node in enumerate(graph.inputs[1]) if leaf not in leaves}
+    return graph, [node for node in jax.tree.leaves(graph.outputs) if node not in idle]
+
+
 def _least_chance(run: Run, state: list[np.ndarray]) -> float:
     """The chance in a step, over the lanes in `state`, of the rarest outcome that can occur."""
     graph = run.plan.program.step
@@ -95,7 +110,7 @@ def _too_rare(chance: float) -> Finding:
     )
 
 
-def _stages(run: Run, leaves: list[int]) -> Iterator[tuple[Stage, list[np.ndarray]]]:
+def _stages(run: Run, steady_part: Stepper) -> Iterator[tuple[Stage, list[np.ndarray]]]:
     """Each stage, and the state at its end."""
 
     def strides() -> Iterator[int]:
@@ -109,7 +124,8 @@ def _stages(run: Run, leaves: list[int]) -> Iterator[tuple[Stage, list[np.ndarra
         signals, spacing = [], stride * block_steps(run.plan)
         for state, tally in itertools.islice(snapshots, SNAPSHOTS):
             sums, end = _sums(run.plan, tally), end + spacing
-            watched = [_columns(state[leaf]) for leaf in leaves]
+            parts = steady_part([np.moveaxis(leaf, 0, -1) for leaf in state], [])
+            watched = [_columns(np.moveaxis(part, -1, 0)) for part in parts]
             signals.append(np.hstack([*watched, (sums - before) / spacing]))
             before = sums
         yield stage_of(np.array(signals), spacing, end), state

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.errors import MethodError, StalledError, warn
-from jaxregen._base.markers import OUTCOME, frozen
+from jaxregen._base.markers import DIRECT, OUTCOME, frozen
 from jaxregen._base.types import State
 from jaxregen._derive import methods
 from jaxregen._derive.plan import make_plan
@@ -66,6 +66,12 @@ class _Reweighted(Wrapper):
     def visible_state(self, state: State) -> State:
         layout, _ = take_apart(self.model)
         return self.model.visible_state(program_of(layout).tree.unflatten(state[0]))
+
+    def commutes_for(self, measure: str) -> bool:
+        return False
+
+    def constant_entries(self, measure: str) -> bool:
+        return False
 
     def _replay(
         self, start: bool, state: State, draw: Draw
@@ -151,6 +157,11 @@ def direct_reach(program: Program, parameter: int) -> set[int]:
 def check_reweighable(program: Program, measures: Sequence[str], parameters: Sequence[int]) -> None:
     """A weight can stand for a parameter only if the path stays as it is."""
     methods.choose(program, "lr", measures, parameters)
+    if any(op.primitive is DIRECT for op in program.step.ops):
+        raise MethodError(
+            "A likelihood ratio cannot follow a draw inside a loop. Draw before the loop, with "
+            "`shape=`, or run each point."
+        )
     in_state = flow_of(program, True).state
     for parameter in parameters:
         moves = not direct_reach(program, parameter).isdisjoint(program.step.outputs.state)

@@ -1,6 +1,7 @@
 """Models that run another and change one thing about it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -39,10 +40,22 @@ class Wrapper(Model):
         return self.model.regenerates_by_construction
 
     def visible_state(self, state: State) -> State:
-        return self.model.visible_state(state)
+        return self.inner().visible_state(state)
+
+    def steady_part(self, state: State) -> Any:
+        return self.inner().steady_part(state)
+
+    def is_indexed(self) -> bool:
+        return self.model.is_indexed()
+
+    def commutes_for(self, measure: str) -> bool | Sequence[str]:
+        return self.model.commutes_for(measure)
+
+    def constant_entries(self, measure: str) -> Any:
+        return self.model.constant_entries(measure)
 
     def why_no_cycles(self) -> str | None:
-        return self.model.why_no_cycles()
+        return self.inner().why_no_cycles()
 
     def allows_batch_means(self) -> bool:
         return self.inner().allows_batch_means()
@@ -88,8 +101,12 @@ class Batched(Wrapper):
                 "this model has none. Turn it off, or use finite_horizon."
             )
         kept = {n: m for n, m in step.measures.items() if n not in self.model.cycle_only_measures}
-        state = (step.state, jnp.where(left <= 0, self.length, left))
-        return dataclasses.replace(step, state=state, regenerates=left <= 0, measures=kept)
+        ends = left <= 0 if step.ends_period is True else (left <= 0) & step.ends_period
+        state = (step.state, jnp.where(ends, self.length, left))
+        return dataclasses.replace(step, state=state, regenerates=ends, measures=kept)
+
+    def steady_part(self, state: State) -> Any:
+        return self.model.steady_part(state[0])
 
 
 class Unstaggered(Batched):

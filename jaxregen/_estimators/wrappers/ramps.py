@@ -6,6 +6,8 @@ are counted in widths of a ramp from its centre.
 """
 
 import dataclasses
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -71,24 +73,58 @@ class _Ramped(Wrapper):
     #: For each target its window, and how many times as steep as a ramp its probes are.
     grid: tuple[Any, ...]
 
+    def inner(self) -> Model:
+        return self.model.with_samples([target.measure for target in self.targets])
+
+    def commutes_for(self, measure: str) -> bool | Sequence[str]:
+        own = any(measure == target.name for target in self.targets)
+        return not own and self.model.commutes_for(measure)
+
     def step(self, state: State, draw: Draw) -> Step:
         step = super().step(state, draw)
         measures = dict(step.measures)
         for index, target in enumerate(self.targets):
             centre, width, steepness = self.grid[3 * index : 3 * index + 3]
-            measure = measures[target.measure]
-            value = measure.value if isinstance(measure, Level) else measure
-            if isinstance(value, Ratio) or jnp.size(value) != 1:
-                raise ArgumentError(
-                    f"A quantile needs one number for each step, or a Level of one, and "
-                    f"{target.measure!r} is a Ratio or an array."
-                )
+            measure, value = _observed(measures, target.measure)
             place = (jnp.reshape(value, 1) - centre) * (1 / width)
             slopes = jnp.where(np.arange(len(_MIDDLES)) < RAMPS, 1.0, steepness)
             above = jnp.clip((place - _MIDDLES) * slopes + 0.5, 0.0, 1.0)
             tail = above if target.level >= 0.5 else 1 - above
+            if isinstance(measure, Ratio):
+                tail = Ratio(jnp.where(measure.denominator, tail, 0.0), measure.denominator)
             measures[target.name] = Level(tail) if isinstance(measure, Level) else tail
         return dataclasses.replace(step, measures=measures)
+
+
+def split_index(name: str) -> tuple[str, int | None]:
+    """ "wait[2]" as "wait" and 2."""
+    found = re.fullmatch(r"(.+)\[(\d+)\]", name)
+    return (found[1], int(found[2])) if found else (name, None)
+
+
+def _observed(measures: Mapping[str, Any], name: str) -> tuple[Any, Any]:
+    """The measure that has the samples of `name`, and this step's."""
+    whole, index = (name, None) if name in measures else split_index(name)
+    if f"sample of {name}" in measures:
+        whole, index = f"sample of {name}", None
+    value = measure = measures[whole]
+    if isinstance(measure, Level):
+        value = measure.value
+    elif isinstance(measure, Ratio) and not any(
+        isinstance(x, Level) for x in vars(measure).values()
+    ):
+        is_sample = jnp.result_type(measure.denominator) == np.bool_ and not jnp.ndim(
+            measure.denominator
+        )
+        value = measure.numerator if is_sample else measure
+    if not isinstance(value, Ratio) and index is not None and index < jnp.size(value):
+        return measure, jnp.ravel(value)[index]
+    if isinstance(value, Ratio) or jnp.size(value) != 1 or index:
+        raise ArgumentError(
+            f"A quantile needs one number for each step, or a Level of one, and {name!r} is a "
+            f"Ratio or an array. Name one entry of an array, as in '{whole}[0]'."
+        )
+    return measure, value
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A finite run as a regenerative cycle: the model starts afresh whenever it reaches its horizon."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 
 from jaxregen._base.component import Real
 from jaxregen._base.errors import ArgumentError, ModelError
+from jaxregen._base.indexing import either
+from jaxregen._base.markers import for_order
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw, Horizon, Record
 from jaxregen._model.model import Ever, Level, Model, Ratio, Step, Total
@@ -68,17 +70,22 @@ class Replications(Model):
     def step(self, progress: _Progress, draw: Draw) -> Step:
         fresh = progress.steps == 0
         first = matching_state(progress.state, self.model.start(draw.only_where(fresh)))
-        before = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), first, progress.state)
+        choose = either if self.is_indexed() else _chosen
+        before = choose(fresh, first, progress.state)
         step = self._inner_step(before, draw, progress.time)
         after, elapsed, completes = matching_state(before, step.state), step.duration, True
+        last, inside = after, True
         if self.ending.timed:
             remaining = self._remaining(progress.time)
             elapsed, completes = jnp.minimum(step.duration, remaining), step.duration <= remaining
-            after = jax.tree.map(lambda a, b: jnp.where(completes, a, b), after, before)
+            # A level does not jump where an event crosses the horizon, though a count does.
+            inside = for_order(step.duration) <= for_order(remaining)
+            last = _chosen(completes, after, before)
+            after = after if self.is_indexed() else last
         stopped = completes & self._until(after, step)
-        done = stopped | jnp.logical_not(completes)
-        if self.ending.counted:
-            done |= progress.steps + 1 >= self.steps
+        cut = progress.steps + 1 >= self.steps if self.ending.counted else False
+        ends = stopped | jnp.logical_not(completes) | cut
+        done = jnp.logical_not(inside) if self._is_only_timed() else ends
 
         def counted(name: str, term: Any) -> jax.Array:
             added = amount(name, term, elapsed)
@@ -95,10 +102,10 @@ class Replications(Model):
             elif name not in self.model.cycle_only_measures:
                 sides = vars(as_ratio(measure)).values()
                 measures[name] = Ratio(*(counted(name, side) for side in sides))
-        for name, value in self.model.terminal(self.model.visible_state(after)).items():
+        for name, value in self.model.terminal(self.model.visible_state(last)).items():
             if name in measures:
                 raise ModelError(f"Both `step` and `terminal` report {name!r}. Rename one.")
-            measures[name] = Ratio(jnp.where(done, amount(name, value, None), 0.0), done)
+            measures[name] = Ratio(jnp.where(ends, amount(name, value, None), 0.0), done)
         if self.ending.until is not None:
             measures.setdefault("end_steps", Ratio(counted("", 1.0), done))
             if elapsed is not None:
@@ -108,6 +115,19 @@ class Replications(Model):
         time = jnp.where(done, 0.0, progress.time + elapsed) if self.ending.timed else 0.0
         progress = _Progress(after, time, jnp.where(done, 0, progress.steps + 1), seen)
         return Step(progress, done, measures, weight=step.weight)
+
+    def _is_only_timed(self) -> bool:
+        return self.ending.timed and not self.ending.counted and self.ending.until is None
+
+    def is_indexed(self) -> bool:
+        return self.model.is_indexed()
+
+    def commutes_for(self, measure: str) -> bool | Sequence[str]:
+        """Which event ends a run must not depend on the order of the others."""
+        return self._is_only_timed() and self.model.commutes_for(measure)
+
+    def constant_entries(self, measure: str) -> Any:
+        return self.model.constant_entries(measure)
 
     def _remaining(self, now: Any) -> Any:
         # An event at the horizon counts, even if rounding has put it a hair later.
@@ -147,3 +167,7 @@ class Replications(Model):
             f"{cause} had not come after {steps:,} steps of a run. Check that it can come, add "
             "steps= to end such runs, or raise max_run_steps."
         ) + ("" if self.ending.timed else remedy_for_rarity(self.model))
+
+
+def _chosen(condition: Any, yes: State, no: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -34,9 +34,13 @@ def unobserved(run: Run, sample: Sample) -> Iterator[Finding]:
                 "or its interval is not a number.",
                 _REMEDY,
             )
+        elif np.all(known := program.constant[name]):
+            continue
         elif not any(map(np.any, estimate)) and program.step.uniforms:
             yield _either(name, 0)
-        elif (mask := _is_constant(sample, name)).any() and _is_random(program, name):
+        elif (mask := _is_constant(sample, name) & ~np.asarray(known)).any() and _is_random(
+            program, name
+        ):
             if weighted and name.startswith(" "):
                 continue
             sure = np.all(np.abs(estimate.value[0] - 1) < _ROUNDING)

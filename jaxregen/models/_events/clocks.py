@@ -15,10 +15,11 @@ from jaxregen._base.component import is_float
 from jaxregen._base.errors import ModelError
 from jaxregen._base.markers import frozen
 from jaxregen._model.draw import Draw
-from jaxregen.laws import Law
+from jaxregen.laws import Deterministic, Law
 
 #: The reading of a clock that is not set.
 UNSET = -1.0
+_AT_ONCE = Deterministic(0.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Clock:
     """An event, or a vector of events, as it stands in one state.
 
     Attributes:
-        law: The law of the clock when it is set; or a list, with a law for each event.
+        law: The law of the clock when it is set; or a list, with a law for each event. With None
+            the event occurs as soon as it is active: list it first.
         active: Whether the event can occur. The clock is set when this becomes true and after the
             event occurs, and is cancelled when this becomes false.
         speed: How fast the clock runs down. At 0 it keeps its reading, as in pre-emption.
@@ -35,7 +37,7 @@ class Clock:
             it by its density, which costs less than its survival function.
     """
 
-    law: Law | Sequence[Law]
+    law: Law | Sequence[Law] | None
     active: Any = True
     speed: Any = 1.0
     boost: Any = None
@@ -43,7 +45,8 @@ class Clock:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        own = self.law.batch_shape if isinstance(self.law, Law) else (len(self.law),)
+        law = _AT_ONCE if self.law is None else self.law
+        own = law.batch_shape if isinstance(law, Law) else (len(law),)
         return np.broadcast_shapes(own, jnp.shape(self.active), jnp.shape(self.speed))
 
 
@@ -93,15 +96,36 @@ class ClockFamily(NamedTuple):
         draw.add_score(seen if age is None else seen - self.law.log_survival(age), self.running())
 
 
-def families_of(clocks: Mapping[str, Clock]) -> list[ClockFamily]:
+def checked_shapes(clocks: Mapping[str, Clock]) -> dict[str, tuple[int, ...]]:
     if not isinstance(clocks, Mapping) or not clocks:
         raise ModelError('`clocks` must return Clocks by name: {"repair": Clock(self.repair)}.')
+    return {name: _checked_shape(name, clock) for name, clock in clocks.items()}
+
+
+def check_cancels(cancelled: Mapping[str, Any], fired: Mapping[str, Any]) -> None:
+    if unknown := set(cancelled) - set(fired):
+        raise ModelError(f"`cancels` names {sorted(unknown)}, but the events are {list(fired)}.")
+
+
+def cut_at_horizon(draw: Draw, duration: Any) -> tuple[Any, Any]:
+    """The part of a stay that lies within the run, and whether that is all of it."""
+    if draw.horizon is None or (remaining := draw.horizon.remaining) is None:
+        return duration, True
+    return jnp.minimum(duration, remaining), duration <= remaining
+
+
+def require_progress(draw: Draw, holds: Any) -> None:
+    if draw.horizon is None or draw.horizon.remaining is None:
+        draw.require(holds, "a state has no running clock, so time cannot go on")
+
+
+def families_of(clocks: Mapping[str, Clock]) -> list[ClockFamily]:
     families = []
-    for name, clock in clocks.items():
-        shape = _checked_shape(name, clock)
+    for name, shape in checked_shapes(clocks).items():
+        clock = clocks[name]
         unit = isinstance(clock.speed, int | float) and clock.speed == 1
         first = 0
-        for law, size in _like_laws(clock.law, math.prod(shape)):
+        for law, size in _like_laws(_AT_ONCE if clock.law is None else clock.law, math.prod(shape)):
             family = ClockFamily(
                 name, slice(first, first + size), law, jnp.ones(()), None, None, True
             )
@@ -119,8 +143,8 @@ def families_of(clocks: Mapping[str, Clock]) -> list[ClockFamily]:
 
 
 def _checked_shape(name: str, clock: Any) -> tuple[int, ...]:
-    laws = getattr(clock, "law", None)
-    laws = laws if isinstance(laws, list | tuple) else [laws]
+    laws = getattr(clock, "law", 0)
+    laws = laws if isinstance(laws, list | tuple) else [_AT_ONCE if laws is None else laws]
     if not isinstance(clock, Clock) or not all(isinstance(law, Law) for law in laws):
         raise ModelError(f"The event {name!r} must be a Clock with a law or a list of laws.")
     if jnp.result_type(clock.active) != jnp.bool_:

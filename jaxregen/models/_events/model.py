@@ -9,21 +9,30 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._base.errors import ModelError
+from jaxregen._base.markers import for_order
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Step
 from jaxregen._trace.graph import Graph
 from jaxregen._trace.program import matching_state
 from jaxregen.laws import is_discrete
+from jaxregen.models._events import indexed
 from jaxregen.models._events.boosting import Boosted, boosted_times, reweighed
-from jaxregen.models._events.clocks import UNSET, Clock, ClockFamily, families_of
+from jaxregen.models._events.clocks import (
+    UNSET,
+    Clock,
+    ClockFamily,
+    check_cancels,
+    cut_at_horizon,
+    families_of,
+    require_progress,
+)
+from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.race import can_race, race, score_race
 from jaxregen.models._times import check_time
 
 # Clocks with discrete laws tie if they differ by less than this share of their age.
 _TIE = 1e-9
-
-Fired = Mapping[str, jax.Array]
 
 
 class _Running(NamedTuple):
@@ -101,11 +110,33 @@ class EventModel(Model):
         """
         return False
 
-    def start(self, draw: Draw) -> _Running:
+    def ends_period(self, state: State, fired: Fired, after: State, /) -> Any:
+        """If the model has a rhythm, such as a day: whether the event ends a period."""
+        return True
+
+    def changed_clocks(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Any]:
+        """By name, the indices of the clocks whose `active` or `speed` the event may have changed.
+
+        With this method an event costs the logarithm of the number of clocks, and not a pass over
+        them, provided that `transition` uses `fired.index(name)` and `x.at[i]`. Leave out the
+        clock that ran out, and any that is no vector. An index past the end stands for none.
+        """
+        return {}
+
+    def is_indexed(self) -> bool:
+        return type(self).changed_clocks is not EventModel.changed_clocks
+
+    def steady_part(self, state: Any) -> Any:
+        return indexed.steady_part(self, state) if self.is_indexed() else state
+
+    def start(self, draw: Draw) -> Any:
+        if self.is_indexed():
+            return indexed.start(self, self.initial(draw), draw)
         physical = jax.tree.map(jnp.asarray, self.initial(draw))
         clocks, varies = self.clocks(physical), self._laws_vary(physical)
         families = families_of(clocks)
-        if draw.any_path and not any(varies) and can_race(clocks, families):
+        free = draw.any_path and type(self).commutes_for is Model.commutes_for
+        if free and not any(varies) and can_race(clocks, families):
             return _Running(physical, None, [None] * len(families), None)
         ages = [
             None if family.law.is_memoryless() and not varying else jnp.zeros(family.size)
@@ -116,7 +147,9 @@ class EventModel(Model):
             physical, [jnp.full(family.size, UNSET) for family in families], ages, boosted
         )
 
-    def step(self, running: _Running, draw: Draw) -> Step:
+    def step(self, running: Any, draw: Draw) -> Step:
+        if self.is_indexed():
+            return indexed.step(self, running, draw)
         state, horizon = running.physical, draw.horizon
         clocks = self.clocks_before_horizon(state, None if horizon is None else horizon.remaining)
         families = families_of(clocks)
@@ -130,14 +163,7 @@ class EventModel(Model):
                 map(functools.partial(_set, draw), families, censored, running.readings)
             )
             duration, hits = _first(draw, families, readings, running)
-        elapsed, completes = duration, True
-        if horizon is not None and horizon.remaining is not None:
-            elapsed, completes = (
-                jnp.minimum(duration, horizon.remaining),
-                duration <= horizon.remaining,
-            )
-        else:
-            draw.require(duration < jnp.inf, "a state has no running clock, so time cannot go on")
+        elapsed, completes = cut_at_horizon(draw, duration)
         used = [family.used(elapsed) for family in families]
         for index, family in enumerate(families):
             if readings is None:
@@ -147,14 +173,16 @@ class EventModel(Model):
                     draw, running.ages[index], used[index], hits[index] & completes
                 )
 
-        fired = {
+        masks = {
             name: jnp.concatenate(
                 [hit for family, hit in zip(families, hits, strict=True) if family.name == name]
             ).reshape(clock.shape)
             for name, clock in clocks.items()
         }
+        fired = Fired(masks, elapsed)
         inner = draw if completes is True else draw.only_where(completes)
         after, measures = self.transition_with_measures(state, fired, inner)
+        require_progress(draw, duration < jnp.inf)
         kept = self._kept(state, fired, after, families, hits)
         regenerates = jnp.asarray(self.returns(state, fired, after))
         ages = []
@@ -172,9 +200,11 @@ class EventModel(Model):
                 boosted = jax.tree.map(
                     functools.partial(jnp.where, regenerates), Boosted(), boosted
                 )
-        return Step(
-            _Running(after, readings, ages, boosted), regenerates, measures, duration, weight
+        running, ends = (
+            _Running(after, readings, ages, boosted),
+            self.ends_period(state, fired, after),
         )
+        return Step(running, regenerates, measures, duration, weight, ends)
 
     def transition_with_measures(
         self, state: State, fired: Fired, draw: Draw, /
@@ -196,10 +226,7 @@ class EventModel(Model):
         hits: list[jax.Array],
     ) -> list[jax.Array]:
         cancelled = self.cancels(state, fired, after)
-        if unknown := set(cancelled) - set(fired):
-            raise ModelError(
-                f"`cancels` names {sorted(unknown)}, but the events are {list(fired)}."
-            )
+        check_cancels(cancelled, fired)
         kept = []
         for family, later, hit in zip(families, families_of(self.clocks(after)), hits, strict=True):
             keep = family.active & later.active & ~hit
@@ -218,7 +245,7 @@ class EventModel(Model):
         reached = graph.downstream(graph.inputs)
         return [not reached.isdisjoint(nodes) for nodes in graph.outputs]
 
-    def visible_state(self, state: _Running) -> State:
+    def visible_state(self, state: Any) -> State:
         return state.physical
 
     def why_no_cycles(self) -> str | None:
@@ -248,7 +275,7 @@ def _is_censored(draw: Draw, family: ClockFamily, varies: bool) -> bool:
 
 def _set(draw: Draw, family: ClockFamily, censored: bool, reading: jax.Array) -> jax.Array:
     """New clocks are set as a step starts, so that they belong to the cycle that they time."""
-    new = family.active & (reading < 0)
+    new = family.active & (for_order(reading) < 0)
     sample = draw.unscored(family.law, new) if censored else draw(family.law, where=new)
     check_time(draw, f"the clock of {family.name!r}", family.law, sample)
     family.check_speed(draw)
@@ -267,6 +294,6 @@ def _first(
     for family, time, age in zip(families, times, running.ages, strict=True):
         places.append(sum(map(len, places)) + jnp.arange(family.size, dtype=jnp.int32))
         slack = _TIE * (age + duration) if is_discrete(family.law) else None
-        due = time <= (duration if slack is None else duration + slack)
+        due = for_order(time) <= for_order(duration if slack is None else duration + slack)
         first.append(jnp.min(jnp.where(due, places[-1], count)))
     return duration, [place == functools.reduce(jnp.minimum, first) for place in places]

@@ -1,71 +1,96 @@
 """Queueing networks with several classes of customers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.component import Requirement
+from jaxregen._base.component import Requirement, fixed
+from jaxregen._base.indexing import get
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw
-from jaxregen._model.model import Ever, Level, Ratio, Total
+from jaxregen._trace.layout import leaf_names
+from jaxregen.laws import Deterministic, Exponential
 from jaxregen.models._events.clocks import Clock
-from jaxregen.models._events.model import EventModel, Fired
-from jaxregen.models._networks import returns, traffic
-from jaxregen.models._networks import routing as _routing
-from jaxregen.models._networks.stations import Customers, Stations, sum_by
-from jaxregen.models._networks.topology import UNLIMITED, Node, Topology, normalized
+from jaxregen.models._events.fired import Fired, as_fired
+from jaxregen.models._events.model import EventModel
+from jaxregen.models._networks import measures, returns, traffic
+from jaxregen.models._networks.arguments import normalized
+from jaxregen.models._networks.combinations import check_combinations
+from jaxregen.models._networks.commuting import commuting_parameters
+from jaxregen.models._networks.customers import Customers, initial
+from jaxregen.models._networks.events import Event, is_pending
+from jaxregen.models._networks.tables import Tables, tables_of
 
 _LONGEST_LINE = 1024
+# The fields that hold the points of a discrete law.
+_POINTS = ("value", "values", "shift", "factor", "low", "high")
 
 
 class Network(EventModel):
     """An open, closed or mixed network (Nakayama and Shahabuddin 1998, section 5.2).
 
-    An argument is a list with an entry for each station. With several classes, `services` is a dict
-    of such lists by class name, and so may be `arrivals`, `routing`, `patience` and `population`.
-    Of simultaneous events, services end first, then customers abandon, then they arrive; each kind
-    by station and then by class name. `until=` sees a state whose `number` is the number at each
+    An argument is one value, or a list with an entry for each station. With several classes,
+    `services` is a dict of such lists by class name, and so may be `arrivals`, `routing`,
+    `patience`, `population`, `batches`, `balking` and `late`. Of simultaneous events, services end
+    first, then customers abandon, then a schedule moves on, then customers arrive; each kind by
+    station and then by class name. `until=` sees a state whose `number` is the number at each
     station.
 
     Measures, each with an entry for each station; "wait/urgent" is "wait" for the class "urgent":
-        number, utilization: Time averages. With unlimited servers, utilization is 0.
-        wait, sojourn: The time out of service, and in all, per visit, by Little's law. They count
+        number, utilization: Time averages; utilization is the time serving over the time on duty.
+            With unlimited servers it is 0.
+        wait, sojourn: The time waiting, and in all, per visit, by Little's law. They count
             customers who abandon, and are 0 where a class never comes. In `finite_horizon` they
             are cut at the horizon: a visit that is still open counts with its time so far.
         throughput: Services ended per unit time.
-        loss: With a finite `room`, the share of arrivals that find it full. Those from other
+        loss: With a finite `room`, the share of arrivals that it turns away. Those from other
             stations count, and so does each re-entry of one customer.
-        abandonment: With `patience`, the share of admitted customers who give up.
+        balking, abandonment: The share of arrivals that balk; of admitted customers who give up.
+        blocked: The time-average number who are done, and wait for room at their next station.
+        late: The share of visits that wait longer than `late`, until served or until they give up.
         overflow: With `overflow`, the share of the time with at least that many present.
         arrived, final_number, overflowed: In `finite_horizon`, the number who come, the number
             present at the end, and the probability of ever reaching `overflow`.
         total_number, total_overflow, total_overflowed: One number, for the whole network.
+        total_sojourn: The time from entering the network to leaving it, for whatever reason. A
+            customer counts in the class in which it entered.
+        number_by_part, wait_by_part and so on: With a `Schedule`, a row for each part of the
+            period. A wait counts in the part in which it began, and ends as a service first starts.
 
     Args:
         services: The law of a service time, or None where the class never comes.
-        arrivals: The law of the time between arrivals from outside, or None.
+        arrivals: The law of the time between arrivals from outside, a `Schedule` of Poisson rates,
+            or None.
         routing: Row i has the probability of going from station i to each station; the others
             leave. Zeros are not parameters. In a row that sums to 1 the last entry is not either:
-            it becomes "rest", and takes up any change in the others. A row may also be a function
-            from the number at each station to those probabilities, such as `ShortestQueue`.
-        servers: The number of servers; None for no limit.
-        room: The most that a station holds, in service or waiting; None for no limit. A customer
-            who finds it full is lost, also one who comes from another station.
+            it becomes "rest", and takes up any change in the others. A row may also be a `Fork`, or
+            a function from the number at each station to probabilities, such as `ShortestQueue`.
+        servers: The number of servers, None for no limit, or a `Schedule`. A server whose shift
+            ends finishes its customer, and no other starts until fewer are busy than are on duty.
+        room: The most that a station holds, in service or waiting; None for no limit.
         priorities: A dict by class; a lower number is served first.
         preemptive: Whether a higher priority interrupts a service, which later resumes. Among the
             lowest priority in service, the one to interrupt or resume is chosen at random.
-        discipline: "fcfs" or "random", within a priority.
+        discipline: "fcfs", "lcfs" or "random", within a priority; or "ps", processor sharing, where
+            the wait is the time by which sharing draws a service out.
         patience: The law of how long a customer waits for its service to begin before it leaves.
         class_changes: `{old: {new: probability}}` or None, applied after a service there. The
             customer then takes the route of its new class.
         population: The number at each station at the start. Without arrivals the network is closed.
         overflow: The number of customers that counts as an overflow.
-        line_bound: The first length of the arrays that keep a line in order. It does not limit the
-            line: a run that outgrows it is repeated with twice the length.
+        line_bound: Where customers must be told apart, lines hold 128 times this many in all, and
+            unlimited servers serve 32 times as many. A run that needs more is repeated with twice
+            the bound, up to 1,024.
+        when_full: What a full station does with a customer from another: "lose" it, or "block" it.
+            It then keeps its server and counts there until there is room, first blocked first in.
+            One from outside is always lost. A deadlock is an error.
+        batches: How many come together from outside: a whole number, or a law of one.
+        balking: A function from the number present to the chance that a customer, from outside or
+            from another station, does not join. It then leaves the network.
+        late: The wait that counts as late.
     """
 
     services: Any
@@ -81,155 +106,122 @@ class Network(EventModel):
     population: Any = None
     overflow: int | None = None
     line_bound: int = 32
+    when_full: Any = "lose"
+    batches: Any = None
+    balking: Any = None
+    late: Any = fixed(default=None)
+    #: The measures whose samples `quantile` has asked for, a line for each.
+    _samples: str = eqx.field(default="", kw_only=True, repr=False)
 
     regenerates_by_construction: ClassVar[bool] = True
 
     def _check_structure(self) -> None:
         for name, value in normalized(self).items():
             object.__setattr__(self, name, value)
+        check_combinations(tables_of(self).top)
 
     def requirements(self) -> Iterator[Requirement]:
-        return Topology(self).requirements()
+        return tables_of(self).top.requirements()
+
+    def not_parameters(self) -> Sequence[str]:
+        names = leaf_names(self) if self.batches is not None else []
+        return [n for n in names if n.startswith("batches") and n.rpartition(".")[2] in _POINTS]
 
     def initial(self, draw: Draw) -> Customers:
-        top = Topology(self)
-        return Stations(top).initial(top.population)
+        return initial(tables_of(self), tables_of(self).top.population)
 
     def clocks(self, customers: Customers) -> dict[str, Clock]:
-        top = Topology(self)
+        tables = tables_of(self)
+        clocks = {name: Clock(None, due) for name, due in is_pending(tables, customers).items()}
+        if count := tables.services.count:
+            taken, running, *_ = customers.services
+            speed = taken[:count] if running is None else running[:count]
+            speed = speed if tables.services.shared else 1.0 if running is None else speed > 0
+            clocks["service"] = Clock(tables.services.laws, taken[:count] > 0, speed, None, False)
+        if count := len(tables.sharing):
+            left = customers.shares["left"][:count]
+            clocks["share"] = Clock(Deterministic(left), customers.shares["present"][:count] > 0)
+        if customers.patience is not None:
+            taken = customers.patience.taken[: tables.patience.count]
+            speed = taken if tables.patience.shared else 1.0
+            clocks["patience"] = Clock(tables.patience.laws, taken > 0, speed)
+        return clocks | _arrival_clocks(tables, customers.part)
 
-        def laws(field: str, nodes: np.ndarray) -> list[Any]:
-            return [top.entry(field, top.nodes[node]) for node in nodes]
+    def changed_clocks(self, customers: Customers, fired: Fired, after: Customers) -> Any:
+        return after.changed
 
-        varies = customers.running is not None or np.any(top.capacity > 1)
-        speed = customers.serving if varies else 1.0
-        services = laws("services", top.position)
-        clocks = {"service": Clock(services, customers.started > 0, speed, cancellable=False)}
-        if len(slots := top.impatient):
-            clocks["patience"] = Clock(
-                laws("patience", top.slot[slots]), _take(customers.place, slots) > 0
-            )
-        if len(top.sources):
-            clocks["arrival"] = Clock(laws("arrivals", top.sources), cancellable=False)
-        return clocks
+    def cancels(self, customers: Customers, fired: Fired, after: Customers) -> dict[str, Any]:
+        scheduled = range(len(tables_of(self).top.timed))
+        ended = {f"arrival {place}": as_fired(fired).of("part") for place in scheduled}
+        if count := len(tables_of(self).sharing):
+            ended["share"] = np.arange(count, dtype=np.int32) == after.changed["share"][0]
+        return ended
 
     def transition(self, customers: Customers, fired: Fired, draw: Draw) -> Customers:
         return self.transition_with_measures(customers, fired, draw)[0]
 
     def measures(self, customers: Customers, fired: Fired, after: Customers) -> Mapping[str, Any]:
         """The measures that the states alone give. The rest need to know who moved."""
-        return self._by_station(customers, after, {})
+        return measures.Measures(tables_of(self), customers, after, {}).all()
 
     def transition_with_measures(
         self, customers: Customers, fired: Fired, draw: Draw
     ) -> tuple[Customers, Mapping[str, Any]]:
-        top = Topology(self)
-        stations = Stations(top)
-        served = stations.by_node(fired["service"].astype(jnp.int32)) > 0
-        after, moves = stations.finish(customers, fired["service"], draw), {"served": served}
-        if "patience" in fired:
-            slot = sum_by(top.impatient, len(top.slot), fired["patience"].astype(jnp.int32)) > 0
-            after, moves["abandoned"] = stations.abandon(after, slot)
-        offered = self._destination(top, served, stations.by_station(after.present), draw)
-        if "arrival" in fired:
-            offered |= sum_by(top.sources, len(top.nodes), fired["arrival"].astype(jnp.int32)) > 0
-        after, admitted = stations.arrive(after, offered, draw)
-        return after, self._by_station(
-            customers, after, moves | {"offered": offered, "admitted": admitted}
-        )
-
-    def _destination(self, top: Topology, served: jax.Array, number: jax.Array, draw: Draw) -> Any:
-        """The node that the customer just served goes to, after any change of class."""
-        leavers, leaving, kind = top.nodes, served, 0
-        if len(top.classes) > 1:
-            changes = [top.changes(node) for node in top.nodes]
-            kind = _routing.sample_row(draw, changes, served)
-            pairs = zip(top.station, changes, strict=True)
-            leavers = sorted({Node(int(station), new) for station, row in pairs for new in row})
-            places, kinds = np.array(leavers, np.int32).T
-            leaving = (places == _routing.look_up(top.station, served)) & (kinds == kind)
-        rows = [top.entry("routing", node) for node in leavers]
-        fixed = [{_routing.OUT: 1.0} if callable(row) else _routing.outcomes(row) for row in rows]
-        station = _routing.sample_row(draw, fixed, leaving)
-        for index, row in enumerate(rows):
-            if callable(row):
-                name, here = top.name("routing", leavers[index]), leaving[index]
-                chosen = _routing.sample_rule(draw, name, row, number, here)
-                known = np.array([_routing.OUT, *top.destinations(leavers[index])])
-                draw.require(
-                    ~here | jnp.any(known == chosen), f"{name} must avoid a service of None"
-                )
-                station = jnp.where(here, chosen, station)
-        return (top.station == station) & (top.kind == kind)
-
-    def _by_station(
-        self, customers: Customers, after: Customers, moves: Mapping[str, Any]
-    ) -> dict[str, Any]:
-        top = Topology(self)
-        stations, measures = Stations(top), {}
-        serving = stations.by_node(customers.serving)
-        for suffix, members in _groups(top):
-
-            def total(amounts: jax.Array, members: np.ndarray = members) -> jax.Array:
-                amounts = amounts.astype(jnp.int32)
-                return stations.by_station(amounts if members.all() else amounts * members)
-
-            def per(amounts: jax.Array, members: np.ndarray = members) -> jax.Array:
-                unvisited = top.by_station(members) == 0
-                return total(amounts) + unvisited if unvisited.any() else total(amounts)
-
-            number, busy = total(customers.present), total(serving)
-            shares = np.where(top.servers < UNLIMITED, 1 / top.servers, 0.0)
-            own: dict[str, Any] = {"number": Level(number), "utilization": Level(busy * shares)}
-            if moves:
-                own["wait"] = Ratio(Level(number - busy), per(moves["admitted"]))
-                own["sojourn"] = Ratio(Level(number), per(moves["admitted"]))
-                own["throughput"] = Ratio(total(moves["served"]), Level(1.0))
-                own["arrived"] = Total(total(moves["offered"]))
-            if moves and np.any(top.room[top.station[members]] < UNLIMITED):
-                lost = moves["offered"] & ~moves["admitted"]
-                own["loss"] = Ratio(total(lost), per(moves["offered"]))
-            if "abandoned" in moves and members[top.slot[top.impatient]].any():
-                own["abandonment"] = Ratio(total(moves["abandoned"]), per(moves["admitted"]))
-            own |= self._overflows("", number, total(after.present))
-            measures |= {name + suffix: measure for name, measure in own.items()}
-        now, later = (jnp.sum(each.present, dtype=jnp.int32) for each in (customers, after))
-        return measures | {"total_number": Level(now)} | self._overflows("total_", now, later)
-
-    def _overflows(self, prefix: str, now: jax.Array, later: jax.Array) -> dict[str, Any]:
-        if self.overflow is None:
-            return {}
-        return {
-            f"{prefix}overflow": Level(now >= self.overflow),
-            f"{prefix}overflowed": Ever(jnp.maximum(now, later) >= self.overflow),
-        }
+        event = Event(tables_of(self), customers, as_fired(fired), draw)
+        return event.state, measures.Measures(
+            event.tables, customers, event.state, event.moves
+        ).all()
 
     def terminal(self, customers: Customers) -> dict[str, Any]:
-        top = Topology(self)
+        tables = tables_of(self)
         return {
-            f"final_number{suffix}": Stations(top).by_station(customers.present * members)
-            for suffix, members in _groups(top)
+            f"final_number{suffix}": measures.part_of(tables, customers.present, kind)
+            for suffix, kind in measures.groups(tables)
         }
 
     def visible_state(self, state: State) -> Customers:
         customers = super().visible_state(state)
-        return customers._replace(number=Stations(Topology(self)).by_station(customers.present))
+        return customers._replace(number=measures.part_of(tables_of(self), customers.present, None))
+
+    def steady_part(self, state: State) -> Any:
+        customers, clocks = super().steady_part(state)
+        return customers.present.by_node, customers.serving.by_node, customers.part, clocks
 
     def returns(self, customers: Customers, fired: Fired, after: Customers) -> Any:
-        return returns.returns(Topology(self), customers, fired, after)
+        return returns.returns(tables_of(self), customers, as_fired(fired), after)
+
+    def ends_period(self, customers: Customers, fired: Fired, after: Customers) -> Any:
+        return returns.ends_period(as_fired(fired), after)
+
+    def commutes_for(self, measure: str) -> list[str]:
+        return commuting_parameters(tables_of(self), measure)
+
+    def constant_entries(self, measure: str) -> Any:
+        tables, (name, _, own) = tables_of(self), measure.partition("/")
+        if name.startswith(("total_", "end_", "stopped", "sample")) or " at " in measure:
+            return False
+        kind, whole = tables.top.classes.index(own) if own else None, name.removesuffix("_by_part")
+        varies = measures.can_vary(tables, whole, kind)
+        if whole != name and whole not in ("number", "utilization", "throughput"):
+            varies = varies & measures.open_parts(tables, kind)
+        return ~varies
+
+    def with_samples(self, names: Sequence[str]) -> "Network":
+        wanted = [name for name in names if measures.read_sample(tables_of(self), name)]
+        return eqx.tree_at(lambda network: network._samples, self, "\n".join(wanted))
 
     def allows_batch_means(self) -> bool:
         return True
 
     def why_no_cycles(self) -> str | None:
-        return returns.why_never(Topology(self))
+        return returns.why_never(tables_of(self))
 
     def traffic_intensity(self) -> Any:
-        top = Topology(self)
+        top = tables_of(self).top
         return np.inf if returns.drains(top) else traffic.loads(top)
 
     def explain_overload(self) -> str:
-        if returns.drains(Topology(self)):
+        if returns.drains(tables_of(self).top):
             return (
                 "The network has no steady state: nobody arrives and customers can leave, so it "
                 "drains. Make each row of routing sum to 1, or use finite_horizon."
@@ -250,14 +242,17 @@ class Network(EventModel):
         return eqx.tree_at(lambda network: network.line_bound, self, 2 * self.line_bound)
 
 
-def _groups(top: Topology) -> Iterator[tuple[str, np.ndarray]]:
-    """The suffix of each set of measures, and the nodes that it covers."""
-    yield "", np.ones(len(top.nodes), bool)
-    for kind, name in enumerate(top.classes):
-        if name is not None and np.any(top.kind == kind):
-            yield f"/{name}", top.kind == kind
-
-
-def _take(array: jax.Array, places: np.ndarray) -> jax.Array:
-    runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
-    return jnp.concatenate([array[run[0] : run[-1] + 1] for run in runs])
+def _arrival_clocks(tables: Tables, part: Any) -> dict[str, Clock]:
+    """A scheduled stream has one clock, which is set afresh as each part of the period begins."""
+    top, clocks = tables.top, {}
+    if top.timetable is not None:
+        clocks["part"] = Clock(Deterministic(get(top.timetable.lengths, part)), cancellable=False)
+    if tables.rates:
+        laws = [top.entry("arrivals", node) for node in tables.rates]
+        clocks["arrival"] = Clock(laws, cancellable=False)
+    for place, schedule in enumerate(top.timed.values() if top.timetable is not None else ()):
+        own = get(top.timetable.places(schedule), part)
+        runs = np.array([type(rate) is not int for rate in schedule.values])
+        rates = jnp.stack([rate if type(rate) is not int else 1.0 for rate in schedule.values])
+        clocks[f"arrival {place}"] = Clock(Exponential(get(rates, own)), get(runs, own))
+    return clocks

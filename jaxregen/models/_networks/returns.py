@@ -2,89 +2,123 @@
 
 Its home is its starting state, less the customers who can leave. If every clock that runs there is
 exponential, each return home ends a cycle. If one is not, a cycle ends when that clock runs out
-at home, as when a customer comes to an empty network.
+at home, as when a customer comes to an empty network, or when a period ends.
 """
 
+import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxregen.models._events.model import Fired
-from jaxregen.models._networks.routing import OUT
-from jaxregen.models._networks.stations import Customers, Stations
-from jaxregen.models._networks.topology import UNLIMITED, Node, Topology
+from jaxregen._base.indexing import either, get
+from jaxregen.models._events.fired import Fired
+from jaxregen.models._networks.customers import Customers, initial
+from jaxregen.models._networks.events import is_pending
+from jaxregen.models._networks.tables import Tables
+from jaxregen.models._networks.topology import Node, Topology
 
 
-def returns(top: Topology, customers: Customers, fired: Fired, after: Customers) -> Any:
-    ageing = _ageing(top)
+def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers) -> Any:
+    top, ageing = tables.top, _ageing(tables)
+    if why_never(tables):
+        return False
+    if top.timetable is not None:
+        return ends_period(fired, after) & _is_home(tables, customers)
     if not ageing:
-        return _is_home(top, after)
-    field, index = ageing[0]
+        return _is_home(tables, after)
+    field, node = ageing[0]
     if field == "arrivals":
-        return _is_home(top, customers) & fired["arrival"][list(top.sources).index(index)]
+        return _is_home(tables, customers) & (fired.index("arrival") == tables.rates.index(node))
     # The routing is drawn in this step, so the new cycle must start from one outcome of it.
-    home = top.nodes[index]
-    kind = next(iter(top.changes(home)))
-    target = Node(top.destinations(Node(home.station, kind))[0], kind)
-    moved = _home(top) + [(node == target) - (node == home) for node in top.nodes]
-    served = jnp.any(fired["service"] & (top.position == index))
-    return _is_home(top, customers) & served & jnp.all(after.present == moved)
+    moved = np.array(initial(tables, _home(top)).present.by_node)
+    moved[tables.number(node)] -= 1
+    moved[tables.number(top.next[node][0])] += 1
+    served = get(tables.services.node, fired.index("service")) == tables.number(node)
+    return _is_home(tables, customers) & served & jnp.all(after.present.by_node == moved)
+
+
+def ends_period(fired: Fired, after: Customers) -> Any:
+    return True if after.part is None else fired.of("part") & (after.part == 0)
 
 
 def drains(top: Topology) -> bool:
-    return not len(top.sources) and not _home(top).any()
+    return not top.sources and not _home(top)
 
 
-def why_never(top: Topology) -> str | None:
-    ageing = _ageing(top)
-    names = [top.name(field, top.nodes[node]) for field, node in ageing]
+def why_never(tables: Tables) -> str | None:
+    top, ageing, home = tables.top, _ageing(tables), _home(tables.top)
+    names = [top.name(field, node) for field, node in ageing]
+    never = "The network has no regeneration epochs that it can use"
     if len(ageing) > 1:
         return (
-            f"The network has no regeneration epochs that it can use: clocks of {names[0]} and "
-            f"{names[1]} are not exponential, and run at the same time in its starting state."
+            f"{never}: clocks of {names[0]} and {names[1]} are not exponential, and run at the "
+            "same time in its starting state."
         )
-    # After that event, a random choice among classes would leave more than one possible state.
-    mixed = len(top.nodes) > len(set(top.station)) and (top.random | top.preempts).any()
-    if ageing and _home(top).any() and mixed:
-        return f"The network has no regeneration epochs that it can use: {names[0]} ages."
+    if home and (tables.timed or any(node.station in tables.sharing for node in home)):
+        return f"{never}: it is never empty, and the past of its customers matters."
+    # After that event, a random choice would leave more than one possible state.
+    mixed = tables.width > 1 and (tables.disciplines["random"] | tables.preempts).any()
+    drawn = tables.has_comers or len(tables.sharing) or any(tables.listed("balking"))
+    if ageing and (top.timetable is not None or drawn or (home and mixed)):
+        return f"{never}: {names[0]} is not exponential."
     return None
 
 
-def _home(top: Topology) -> np.ndarray:
+def _home(top: Topology) -> dict[Node, int]:
     """The number at each node once the first customers who can leave have left."""
 
     def may_leave(node: Node) -> bool:
-        full = top.room[node.station] < (UNLIMITED if len(top.sources) else top.population.sum())
-        return (
-            full
-            or top.entry("patience", node) is not None
-            or any(OUT in top.destinations(Node(node.station, kind)) for kind in top.changes(node))
-        )
+        turned = top.loses(node) and not top.holds_back(node.station)
+        impatient = any(top.entry(field, node) is not None for field in ("patience", "balking"))
+        return turned or impatient or None in top.next[node]
 
-    if not top.population.any():
-        return top.population
-    leaves = [any(map(may_leave, top.reachable([node]))) for node in top.nodes]
-    return np.where(leaves, 0, top.population)
+    @functools.cache
+    def stays(node: Node) -> bool:
+        return not any(map(may_leave, top.reachable([node])))
+
+    return {node: count for node, count in top.population.items() if stays(node)}
 
 
-def _is_home(top: Topology, customers: Customers) -> jax.Array:
-    first = Stations(top).initial(_home(top))
-    home = jnp.all(customers.present == first.present)
-    if not first.present.any():
+def _is_home(tables: Tables, customers: Customers) -> Any:
+    population = _home(tables.top)
+    home = customers.total == sum(population.values())
+    for flag in is_pending(tables, customers).values():
+        home &= ~flag
+    if not population:
         return home
-    # The same services, none interrupted, and each line in the same order of classes.
-    last = [first.place[top.slot == node].max() for node in top.slot]
-    home &= jnp.all(customers.started == first.started) & jnp.all(
-        customers.serving == first.started
-    )
-    return home & jnp.all(customers.place <= np.array(last, np.int32))
+    # The same services, none interrupted or blocked, and each line in the same order of classes.
+    first = initial(tables, population)
+    for name in ("present", "serving", "blocked"):
+        if (count := getattr(customers, name)) is not None:
+            home &= jnp.all(count.by_node == getattr(first, name).by_node)
+    if customers.services.running is not None:
+        home &= jnp.all(customers.services.running == customers.services.taken)
+    lines = [tables.line[tables.number(node)] for node in population]
+    for line in (line for line in set(lines) if lines.count(line) > 1 and tables.tracked):
+        home = either(home, _same_order(first, customers, line), np.False_)
+    return home
 
 
-def _ageing(top: Topology) -> list[tuple[str, int]]:
+def _same_order(first: Customers, customers: Customers, line: int) -> Any:
+    assert first.lines is not None and customers.lines is not None
+    wanted, link, lines = [], first.lines.head(line), customers.lines
+    while (link := first.lines.behind[link]) < first.lines.size:
+        wanted.append(first.records["node"][link])
+
+    def follow(link: Any, node: Any) -> tuple[Any, Any]:
+        link = get(lines.behind, link)
+        return link, get(customers.records["node"], link) == node
+
+    return jnp.all(lax.scan(follow, np.int32(lines.head(line)), np.array(wanted, np.int32))[1])
+
+
+def _ageing(tables: Tables) -> list[tuple[str, Node]]:
     """The clocks that run when the network is at home and are not exponential: field and node."""
-    first = Stations(top).initial(_home(top))
-    running = [("arrivals", node) for node in top.sources]
-    running += [("services", node) for node in top.position[first.started > 0]]
-    return [(f, node) for f, node in running if not top.entry(f, top.nodes[node]).is_memoryless()]
+    top, home = tables.top, _home(tables.top)
+    running = [("arrivals", node) for node in tables.rates]
+    if home:
+        serving = initial(tables, home).serving.by_node
+        running += [("services", n) for n in home for _ in range(min(serving[tables.number(n)], 2))]
+    return [(field, node) for field, node in running if not top.entry(field, node).is_memoryless()]

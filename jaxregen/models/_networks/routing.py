@@ -8,9 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxregen._base.component import Requirement, is_traced, probability
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.indexing import get, pick
+from jaxregen._base.markers import frozen
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Categorical
 
@@ -18,6 +21,8 @@ from jaxregen.laws import Categorical
 REST = "rest"
 #: The destination of a customer who leaves.
 OUT = -1
+# A longer row keeps its zeros out of the model's leaves.
+_LONG = 64
 
 
 class ShortestQueue(eqx.Module):
@@ -33,22 +38,63 @@ class ShortestQueue(eqx.Module):
         return shortest / jnp.sum(shortest, dtype=jnp.int32)
 
 
+class Fork(eqx.Module):
+    """A row of `Network.routing`: the job splits into a part for each of `stations`.
+
+    The parts follow the routing until they come to the station `join`. They wait outside it for
+    each other, and then go in as one job. With `join=None` the job leaves with its last part.
+    """
+
+    stations: Sequence[int]
+    join: int | None = None
+
+
+class LongRow(tuple[Any, ...]):
+    """A row whose leaves are its entries at `places`, and one that stands for all its zeros."""
+
+    places: tuple[int, ...] = ()
+    zero: Any = 0
+
+    @classmethod
+    def of(cls, length: int, entries: Mapping[int, Any], zero: Any = 0) -> "LongRow":
+        whole = [zero] * length
+        for place, entry in entries.items():
+            whole[place] = entry
+        row = cls(whole)
+        row.places, row.zero = tuple(entries), zero
+        return row
+
+
+jax.tree_util.register_pytree_with_keys(
+    LongRow,
+    lambda row: (
+        [(jax.tree_util.SequenceKey(j), row[j]) for j in row.places]
+        + [(jax.tree_util.GetAttrKey("zero"), row.zero)],
+        (len(row), row.places),
+    ),
+    lambda form, leaves: LongRow.of(form[0], dict(zip(form[1], leaves, strict=False)), leaves[-1]),
+)
+
+
 def read_row(name: str, row: Sequence[Any], full: bool = False) -> tuple[Any, ...]:
     """A row in which only the free probabilities are floats, and so parameters.
 
     A 0 has no score, and is kept as an int. In a row that sums to 1 the last entry cannot change
     by itself, and becomes `REST`.
     """
-    if any(not (is_rest(p) or is_traced(p) or _is_number(p)) for p in row):
+    given = {j: p for j, p in enumerate(row) if type(p) not in (int, float) or p}
+    if any(not (is_rest(p) or is_traced(p) or _is_number(p)) for p in given.values()):
         raise ArgumentError(f"{name} must hold probabilities, but it is {list(row)!r}.")
-    entries = [p if is_rest(p) or is_traced(p) else float(p) or 0 for p in row]
-    rests = sum(map(is_rest, entries))
-    known = not rests and not is_traced(entries)
-    if known and abs(sum(map(float, entries)) - 1) < 1e-6 and min(entries) >= 0:
-        entries[max(place for place, p in enumerate(entries) if p)], rests = REST, 1
+    given = {j: p if is_rest(p) or is_traced(p) else float(p) for j, p in given.items()}
+    given = {j: p for j, p in given.items() if type(p) is not float or p}
+    rests = sum(map(is_rest, given.values()))
+    known = not rests and not is_traced(given)
+    if known and abs(sum(given.values()) - 1) < 1e-6 and min(given.values()) >= 0:
+        given[max(given)], rests = REST, 1
     if rests > 1 or (full and not rests):
         raise ArgumentError(f"{name} must sum to 1, or have one entry {REST!r}: it is {list(row)}.")
-    return tuple(entries)
+    whole = LongRow.of(len(row), given)
+    return whole if len(row) > _LONG else tuple(whole)
 
 
 def is_rest(entry: Any) -> bool:
@@ -61,42 +107,56 @@ def _is_number(entry: Any) -> bool:
     )
 
 
+def entries(row: Sequence[Any]) -> dict[int, Any]:
+    """Those that are not structurally 0."""
+    if not isinstance(row, LongRow):
+        return {j: p for j, p in enumerate(row) if type(p) is not int or p}
+    if type(row.zero) is not int or row.zero:
+        raise ArgumentError("A 0 in a long row of routing cannot be set. Build the Network anew.")
+    return {j: row[j] for j in row.places}
+
+
 def row_requirements(name: str, row: Mapping[Any, Any]) -> Iterator[Requirement]:
     free = {place: p for place, p in row.items() if not is_rest(p)}
     yield from (probability(f"{name}[{place!r}]", p) for place, p in free.items())
-    total = sum(free.values())
-    yield Requirement(total <= 1 + 1e-9, f"the sum of {name} must be at most 1", total)
+    if free:
+        total = sum(free.values())
+        yield Requirement(total <= 1 + 1e-9, f"the sum of {name} must be at most 1", total)
 
 
 def outcomes(row: Sequence[Any]) -> dict[int, Any]:
-    """The possible destinations of a row, with their probabilities."""
-    free = {j: p for j, p in enumerate(row) if not (is_rest(p) or (isinstance(p, int) and not p))}
-    other = next((j for j, p in enumerate(row) if is_rest(p)), OUT)
-    return {**free, other: jnp.maximum(1 - sum(free.values()), 0.0) if free else 1.0}
+    """The possible destinations of a row. Each has its probability; the last has `REST`."""
+    given = entries(row)
+    free = {j: p for j, p in given.items() if not is_rest(p)}
+    return {**free, next((j for j, p in given.items() if is_rest(p)), OUT): REST}
 
 
-def look_up(table: Any, chosen: jax.Array) -> jax.Array:
-    """The row of `table` at the one place where `chosen` is true, or 0 if there is none."""
-    table = jnp.asarray(table, jnp.int32) if np.asarray(table).dtype.kind in "iu" else table
-    return _row(table, chosen)
+def chances(row: Mapping[int, Any]) -> dict[int, Any]:
+    """`outcomes`, with a number for the rest."""
+    rest = 1 - sum(p for p in row.values() if not is_rest(p))
+    return {j: rest * (rest > 0) if is_rest(p) else p for j, p in row.items()}
 
 
-def _row(table: Any, chosen: jax.Array) -> jax.Array:
-    mask = chosen.reshape(chosen.shape + (1,) * (jnp.ndim(table) - 1))
-    return jnp.sum(jnp.where(mask, table, 0), axis=0, dtype=table.dtype)
-
-
-def sample_row(draw: Draw, rows: Sequence[dict[int, Any]], chosen: jax.Array) -> jax.Array:
-    """A destination from the row at which `chosen` is true; `OUT` if there is none."""
-    width = max(map(len, rows))
-    places = [[*row, *[OUT] * (width - len(row))] for row in rows]
-    options = look_up(np.array(places) - OUT, chosen) + OUT
+def sample_row(
+    draw: Draw, rows: Mapping[int, Mapping[int, Any]], index: Any, where: Any, none: int
+) -> Any:
+    """One of the `outcomes` of the row at `index`, which is `none` if there is no row."""
+    width = max(map(len, rows.values()), default=1)
+    options = np.full((none + 1, width), none, np.int32)
+    for place, row in rows.items():
+        options[place, : len(row)] = [*row][-1:] + [*row][:-1]
     if width == 1:
-        return options[0]
-    table = jnp.array([[*row.values(), *[0.0] * (width - len(row))] for row in rows])
-    any_row = jnp.any(chosen)
-    probs = jnp.where(any_row, _row(table, chosen), 1.0)
-    return options[draw(Categorical(probs), where=any_row)]
+        return get(options[:, 0], index)
+    random = [place for place, row in rows.items() if len(row) > 1]
+    free = [[*rows[place].values()][:-1] for place in random]
+    table = jnp.stack([p for row in free for p in [*row, *[0.0] * (width - 1 - len(row))]])
+    starts = np.full(none + 1, len(table), np.int32)
+    starts[random] = np.arange(len(random)) * (width - 1)
+    chooses = where & ((start := get(starts, index)) < len(table))
+    probs = lax.dynamic_slice(table, [start], [width - 1], allow_negative_indices=False)
+    rest = 1 - jnp.sum(probs, keepdims=True)
+    probs = jnp.concatenate([jnp.where(frozen(rest) > 0, rest, 0.0), probs])
+    return get(options.ravel(), index * width + draw(Categorical(probs), where=chooses))
 
 
 def sample_rule(draw: Draw, name: str, rule: Any, number: jax.Array, where: Any) -> jax.Array:
@@ -110,4 +170,4 @@ def sample_rule(draw: Draw, name: str, rule: Any, number: jax.Array, where: Any)
     total = functools.reduce(jnp.add, probs)
     draw.require(~where | (jnp.abs(total - 1) < 1e-5), f"what {name} returns must sum to 1")
     place = draw(Categorical(probs), where=where)
-    return jnp.where(place == len(number), OUT, place)
+    return pick(place == len(number), OUT, place)

@@ -1,194 +1,219 @@
-"""What a station does when a customer comes or goes, for all stations at once.
+"""What a station does when a customer comes or goes.
 
-An event touches at most two nodes. Each is given as a boolean vector over the nodes, and each
-operation is a masked update, so a step costs time in proportion to the size of the network.
+An event runs through every operation that its network has, each with a `where` that says whether
+it applies. Each touches a few entries, so a step costs the same whatever the size of the network.
 """
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxregen._base.indexing import get, padded, pick, put
 from jaxregen._model.draw import Draw
-from jaxregen.models._networks.topology import UNLIMITED, Topology
+from jaxregen.models._networks.customers import Customers
+from jaxregen.models._networks.tables import Tables
+from jaxregen.models._networks.topology import UNLIMITED
 
 
-class Customers(NamedTuple):
-    """The customers in a network."""
+class Move(NamedTuple):
+    """Something that a measure counts, if `where`; for a tracked customer, with a time it took."""
 
-    #: The number at each node.
-    present: Any
-    #: The services begun at each position, and those of them that are not interrupted.
-    started: Any
-    running: Any
-    #: For each slot, the place in its station's line of the customer in it, from 1; or 0.
-    place: Any
-    #: The number at each station.
-    number: Any = None
-
-    @property
-    def serving(self) -> jax.Array:
-        return self.started if self.running is None else self.running
+    node: Any
+    where: Any
+    time: Any = None
+    #: The part of the period in which the customer came to the station.
+    part: Any = None
 
 
-def sum_by(groups: np.ndarray, count: int, amounts: jax.Array) -> jax.Array:
-    """The total of `amounts` in each of `count` groups."""
-    if np.array_equal(groups, np.arange(count)):
-        return amounts
-    member = groups[None] == np.arange(count)[:, None]
-    return jnp.sum(jnp.where(member, amounts[None], 0), axis=1, dtype=amounts.dtype)
+def _at_random(draw: Draw, counts: Any, sure: bool) -> Any:
+    """A place, with a chance in proportion to its count. If `sure`, at most one is above 0."""
+    if sure:
+        return jnp.argmax(counts).astype(np.int32)
+    ends = jnp.cumsum(counts, dtype=np.int32)
+    return jnp.sum(ends[:-1] <= _below(draw, ends[-1]), dtype=np.int32)
 
 
-def spread(groups: np.ndarray, values: jax.Array) -> jax.Array:
-    """The value of its group, for each member."""
-    if np.array_equal(groups, np.arange(len(values))):
-        return values
-    if values.dtype == bool:
-        return jnp.any((groups[:, None] == np.arange(len(values))[None]) & values[None], axis=1)
-    member = groups[:, None] == np.arange(len(values))[None]
-    return jnp.sum(jnp.where(member, values[None], 0), axis=1, dtype=values.dtype)
-
-
-def _ints(flags: jax.Array) -> jax.Array:
-    return flags.astype(jnp.int32)
-
-
-def _first(allowed: jax.Array) -> jax.Array:
-    places = np.arange(len(allowed), dtype=np.int32)
-    return places == jnp.min(jnp.where(allowed, places, len(allowed)))
-
-
-def _least(allowed: jax.Array, keys: Any) -> jax.Array:
-    return allowed & (keys == jnp.min(jnp.where(allowed, keys, UNLIMITED)))
-
-
-def _at_random(draw: Draw, counts: jax.Array) -> jax.Array:
-    """One place, with a chance in proportion to its count; none if all are 0."""
-    ends = jnp.cumsum(counts, dtype=jnp.int32)
-    ticket = jnp.minimum((draw.uniform() * ends[-1]).astype(jnp.int32), ends[-1] - 1)
-    return (ends - counts <= ticket) & (ticket < ends)
+def _below(draw: Draw, count: Any) -> Any:
+    return jnp.minimum((draw.uniform() * count).astype(np.int32), count - 1)
 
 
 class Stations:
-    def __init__(self, topology: Topology) -> None:
-        self.topology = topology
-        self._nodes = len(topology.nodes)
-        self._alone = self._nodes == len(set(topology.station))
-        self._preempts = bool(topology.preempts.any()) and not self._alone
-        self._slotted = np.isin(np.arange(self._nodes), topology.slot)
+    """`state` as it changes in one event, with the `moves` that were made."""
 
-    def initial(self, population: np.ndarray) -> Customers:
-        """The population, placed by priority and then by the name of its class."""
-        top = self.topology
-        started, place = np.zeros(len(top.position), np.int32), np.zeros(len(top.slot), np.int32)
-        free, line = top.servers.copy(), np.zeros(top.stations, np.int32)
-        for node in np.lexsort((top.kind, top.priority)):
-            station, left = top.station[node], population[node]
-            for position in np.flatnonzero(top.position == node):
-                started[position] = min(left, top.capacity[position], free[station])
-                left, free[station] = left - started[position], free[station] - started[position]
-            for slot in np.flatnonzero(top.slot == node)[:left]:
-                place[slot] = line[station] = line[station] + 1
-        return Customers(population, started, started if self._preempts else None, place)
+    def __init__(self, tables: Tables, state: Customers, draw: Draw) -> None:
+        self.tables, self.state, self.draw = tables, state, draw
+        self.moves = defaultdict[str, list[Move]](list)
+        self.changed = defaultdict[str, list[Any]](list)
 
-    def by_node(self, amounts: jax.Array) -> jax.Array:
-        """The total over the positions of each node."""
-        return sum_by(self.topology.position, self._nodes, amounts)
+    def update(self, **fields: Any) -> None:
+        self.state = self.state._replace(**fields)
 
-    def by_station(self, amounts: jax.Array) -> jax.Array:
-        return sum_by(self.topology.station, self.topology.stations, amounts)
+    def count(self, name: str, node: Any, where: Any, change: int = 1) -> None:
+        count = getattr(self.state, name)
+        self.update(**{name: count.added(self.tables, node, pick(where, change, 0))})
 
-    def _neighbours(self, node: jax.Array) -> jax.Array:
-        """The nodes at the station of `node`."""
-        return (
-            node if self._alone else spread(self.topology.station, self.by_station(_ints(node)) > 0)
+    def record(self, name: str, customer: Any) -> Any:
+        """What is known of a customer; None in a network that does not keep it."""
+        return get(self.state.records[name], customer) if name in self.state.records else None
+
+    def note(self, customer: Any, where: Any, **facts: Any) -> None:
+        records = dict(self.state.records)
+        for name in facts.keys() & records.keys():
+            records[name] = put(records[name], customer, facts[name], where)
+        self.update(records=records)
+
+    def timed(self, name: str, node: Any, customer: Any, where: Any) -> None:
+        """A move, with the time since the customer came to its station."""
+        if self.tables.timed:
+            time = self.state.time - self.record("came", customer)
+            self.moves[name].append(Move(node, where, time, self.record("part", customer)))
+
+    def is_full(self, station: Any) -> Any:
+        top = self.tables.top
+        if not any(map(top.can_fill, range(top.stations))):
+            return np.False_
+        return get(self.state.present.by_station, station) >= get(padded(top.room, 1), station)
+
+    def _occupied(self, station: Any) -> Any:
+        counts = (self.state.serving, self.state.blocked)
+        return sum(get(count.by_station, station) for count in counts if count is not None)
+
+    def _staff(self, station: Any) -> Any:
+        servers, staff = self.tables.top.servers, self.state.staff
+        servers = np.where(self.tables.disciplines["ps"][: len(servers)], UNLIMITED, servers)
+        return get(padded(servers, servers[0]) if staff is None else staff, station)
+
+    def end_service(self, seat: Any) -> tuple[Any, Any]:
+        """The node and the customer of a seat, which is now free."""
+        seats, seated = self.tables.services, self.state.services
+        customer = None if seated.holder is None else get(seated.holder, seat)
+        self.update(services=seats.leave(seated, seat))
+        return get(seats.node, seat), customer
+
+    def give_up(self, slot: Any) -> tuple[Any, Any]:
+        """The node and the customer whose patience has run out, who is now in no line."""
+        seats, seated = self.tables.patience, self.state.patience
+        assert seated is not None
+        customer = None if seated.holder is None else get(seated.holder, slot)
+        self.update(patience=seats.leave(seated, slot))
+        if (lines := self.state.lines) is not None:
+            self.update(lines=lines.leave(customer, slot < seats.count))
+        return get(seats.node, slot), customer
+
+    def serve_next(self, station: Any, where: Any) -> Any:
+        """Give a free server, if there is one, to the next customer. Returns whether it did."""
+        tables, state, occupied = self.tables, self.state, self._occupied(station)
+        waiting = get(state.present.by_station, station) - occupied
+        starts = where & (occupied < self._staff(station)) & (waiting > 0)
+        begins, resumed = starts, None
+        if tables.width == 1:
+            node = get(tables.members[:, 0], station)
+        else:
+            nodes = get(tables.members, station)
+            ready = get(state.present.by_node, nodes) - get(state.serving.by_node, nodes)
+            ready -= 0 if state.blocked is None else get(state.blocked.by_node, nodes)
+            ranks = get(tables.priority[tables.members], station)
+            best = jnp.min(jnp.where(ready > 0, ranks, UNLIMITED))
+            ready = jnp.where(ranks == best, ready, 0)
+            if tables.preempts.any():
+                # An interrupted service goes before any of its priority that has not begun.
+                resumed = self._resume(station, best, starts)
+                begins = starts & (resumed == tables.services.count)
+            alone = len(set(tables.line[tables.numbers(tables.top.nodes)])) == len(tables.top.nodes)
+            node = get(nodes, _at_random(self.draw, ready, alone or tables.tracked))
+            waiting = jnp.sum(ready, dtype=np.int32)
+        customer, slot = None, get(tables.patience.first, node)
+        if tables.tracked:
+            customer = self._next_in_line(station, get(tables.line, node), waiting, begins)
+            node, slot = self.record("node", customer), self.record("slot", customer)
+        if (seated := self.state.patience) is not None:
+            self.changed["patience"].append(slot := pick(begins, slot, tables.patience.count))
+            self.update(patience=tables.patience.leave(seated, slot))
+        seat = self._begin(node, customer, begins)
+        if len(state.changed.get("service", ())) > 1 + tables.preempts.any():
+            self.changed["service"].append(seat if resumed is None else jnp.minimum(seat, resumed))
+        return starts
+
+    def _next_in_line(self, station: Any, line: Any, length: Any, where: Any) -> Any:
+        lines, disciplines = self.state.lines, self.tables.disciplines
+        assert lines is not None
+        customer = lines.first(line)
+        if disciplines["random"].any():
+            random = where & get(disciplines["random"], station)
+            customer = lines.at(line, pick(random, _below(self.draw, length), 0))
+        if disciplines["lcfs"].any():
+            customer = pick(get(disciplines["lcfs"], station), lines.last(line), customer)
+        self.update(lines=lines.leave(customer, where))
+        return customer
+
+    def _begin(self, node: Any, customer: Any, where: Any) -> Any:
+        seated, seat = self.tables.services.take(
+            self.state.services, node, customer, where, self.draw
         )
+        self.update(services=seated)
+        self.count("serving", node, where)
+        self.timed("waited", node, customer, where)
+        return seat
 
-    def _at_station(self, amounts: jax.Array) -> jax.Array:
-        """For each node, the total at its station."""
-        return amounts if self._alone else spread(self.topology.station, self.by_station(amounts))
-
-    def finish(self, customers: Customers, position: jax.Array, draw: Draw) -> Customers:
-        """End the service at `position`, and give its server to the next customer."""
-        top, ended = self.topology, _ints(position)
-        node = self.by_node(ended)
-        running = None if customers.running is None else customers.running - ended
-        customers = Customers(
-            customers.present - node, customers.started - ended, running, customers.place
-        )
-        here = self._neighbours(node > 0)
-        waiting = customers.present - self.by_node(customers.started)
-        best = here & (customers.present > self.by_node(customers.serving))
-        if len(set(top.priority)) > 1:
-            best = _least(best, top.priority)
-        if customers.running is not None:
-            # An interrupted service goes before any of its priority that has not begun.
-            paused = jnp.where(spread(top.position, best), customers.started - customers.running, 0)
-            resumed = _at_random(draw, paused)
-            customers = customers._replace(running=customers.running + _ints(resumed))
-            best &= ~jnp.any(resumed)
-        chosen = best
-        if len(top.slot):
-            slot = spread(top.slot, best) & (customers.place > 0)
-            head = _least(slot, customers.place)
-            chosen = jnp.where(self._slotted, sum_by(top.slot, self._nodes, _ints(head)) > 0, best)
-        if top.random.any():
-            chosen = jnp.where(top.random, _at_random(draw, jnp.where(best, waiting, 0)), chosen)
-        if len(top.slot):
-            slot = spread(top.slot, chosen) & (customers.place > 0)
-            taken = _least(slot, customers.place)
-            if top.random[top.slot].any():
-                taken = jnp.where(top.random[top.slot], _at_random(draw, _ints(slot)), taken)
-            customers = self._leave_line(customers, taken, here)
-        return self._begin(customers, chosen)
-
-    def abandon(self, customers: Customers, slot: jax.Array) -> tuple[Customers, jax.Array]:
-        """Also returns the node that the customer left."""
-        node = sum_by(self.topology.slot, self._nodes, _ints(slot))
-        customers = customers._replace(present=customers.present - node)
-        return self._leave_line(customers, slot, self._neighbours(node > 0)), node > 0
-
-    def arrive(
-        self, customers: Customers, node: jax.Array, draw: Draw
-    ) -> tuple[Customers, jax.Array]:
-        """Also returns `node` if the customer was let in."""
-        top = self.topology
-        if np.any(top.room < UNLIMITED):
-            node &= self._at_station(customers.present) < top.room[top.station]
-        starts = node & (
-            self._at_station(self.by_node(customers.serving)) < top.servers[top.station]
-        )
-        if customers.running is not None:
-            rank = jnp.min(jnp.where(node & ~starts & top.preempts, top.priority, UNLIMITED))
-            lower = (
-                self._neighbours(node)
-                & (top.priority > rank)
-                & (self.by_node(customers.running) > 0)
+    def enter(self, node: Any, customer: Any, where: Any) -> None:
+        """A customer who has been let in takes a server, or its place in line."""
+        tables, station = self.tables, get(self.tables.station, node)
+        self.note(customer, where, node=node, came=self.state.time, part=self.state.part)
+        occupied, staff = self._occupied(station), self._staff(station)
+        starts = where & (occupied < staff)
+        if tables.preempts.any():
+            starts |= self._interrupt(
+                station, node, where & ~starts & get(tables.preempts, station)
             )
-            lowest = spread(top.position, _least(lower, -top.priority))
-            victim = _at_random(draw, jnp.where(lowest, customers.running, 0))
-            customers = customers._replace(running=customers.running - _ints(victim))
-            starts |= node & jnp.any(victim)
-        if len(top.slot):
-            queues = node & ~starts & self._slotted
-            slot = _first(spread(top.slot, queues) & (customers.place == 0))
-            draw.require_room(jnp.any(slot) | ~jnp.any(queues))
-            last = jnp.max(jnp.where(spread(top.slot, self._neighbours(node)), customers.place, 0))
-            customers = customers._replace(place=jnp.where(slot, last + 1, customers.place))
-        return self._begin(
-            customers._replace(present=customers.present + _ints(node)), starts
-        ), node
+        self.count("present", node, where)
+        self.changed["service"].append(self._begin(node, customer, starts))
+        queues = where & ~starts
+        if (seated := self.state.patience) is not None:
+            seated, slot = tables.patience.take(seated, node, customer, queues, self.draw)
+            self.update(patience=seated)
+            self.note(customer, queues, slot=slot)
+            self.changed["patience"].append(slot)
+        if (lines := self.state.lines) is not None:
+            self.update(lines=lines.join(get(tables.line, node), customer, queues))
 
-    def _begin(self, customers: Customers, node: jax.Array) -> Customers:
-        top = self.topology
-        position = spread(top.position, node)
-        if len(top.position) > self._nodes:
-            position = _first(position & (customers.started < top.capacity))
-        running = None if customers.running is None else customers.running + _ints(position)
-        return customers._replace(started=customers.started + _ints(position), running=running)
+    def _window(self, station: Any) -> tuple[Any, Any, Any, Any]:
+        """Seats that include all of a station's: where they start, and of each its priority (-1 at
+        another station), its customers, and those of them that are not interrupted."""
+        tables, seats, seated = self.tables, self.tables.services, self.state.services
+        owners = tables.station[seats.node[: seats.count]]
+        width = int(np.bincount(owners, minlength=len(tables.preempts))[tables.preempts].max())
+        firsts = np.searchsorted(owners, np.arange(tables.stations + 1))
+        first = get(np.minimum(firsts, seats.count - width).astype(np.int32), station)
+        there, ranks, taken, running = (
+            lax.dynamic_slice(jnp.asarray(array), [first], [width], allow_negative_indices=False)
+            for array in (owners, tables.priority[seats.node], seated.taken, seated.running)
+        )
+        return first, jnp.where(there == station, ranks, -1), taken, running
 
-    def _leave_line(self, customers: Customers, slot: jax.Array, station: jax.Array) -> Customers:
-        gone = jnp.min(jnp.where(slot, customers.place, UNLIMITED))
-        behind = spread(self.topology.slot, station) & (customers.place > gone)
-        return customers._replace(place=jnp.where(slot, 0, customers.place - _ints(behind)))
+    def _set_running(self, first: Any, counts: Any, where: Any, change: int) -> Any:
+        """Of one customer at random among `counts`, by seat from `first`. Returns its seat."""
+        tables, seated, where = self.tables, self.state.services, where & jnp.any(counts > 0)
+        single = np.all(tables.top.servers[tables.preempts[: tables.stations]] == 1)
+        seat = pick(
+            where, first + _at_random(self.draw, counts, bool(single)), tables.services.count
+        )
+        running = put(seated.running, seat, get(seated.running, seat) + pick(where, change, 0))
+        self.update(services=seated._replace(running=running))
+        self.count("serving", get(tables.services.node, seat), where, change)
+        return seat
+
+    def _resume(self, station: Any, rank: Any, where: Any) -> Any:
+        first, ranks, taken, running = self._window(station)
+        return self._set_running(first, jnp.where(ranks == rank, taken - running, 0), where, 1)
+
+    def _interrupt(self, station: Any, node: Any, where: Any) -> Any:
+        """Stop a service of the lowest priority, if that is below the node's. Returns whether."""
+        first, ranks, _, running = self._window(station)
+        lowest = jnp.max(jnp.where(running > 0, ranks, -1))
+        lower = where & (lowest > get(self.tables.priority, node))
+        seat = self._set_running(first, jnp.where(ranks == lowest, running, 0), lower, -1)
+        self.changed["service"].append(seat)
+        return lower

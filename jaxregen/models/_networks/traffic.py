@@ -1,53 +1,109 @@
-"""The load at each station of a network, from its traffic equations."""
+"""The traffic equations of a network."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
 
 from jaxregen._base.component import is_traced
+from jaxregen.laws import Law
 from jaxregen.models._networks import routing
+from jaxregen.models._networks.schedule import Schedule
 from jaxregen.models._networks.topology import UNLIMITED, Node, Topology
 from jaxregen.models._times import mean_or_none
 
 
 def loads(top: Topology) -> Any:
-    """A lower bound on the work offered to each station, over what it can do; None if unknown.
+    """For each station, the least share of its servers' time that open customers need.
 
-    It is exact with unlimited room and patience and fixed routing. Otherwise it leaves out the
-    customers who may be lost, may abandon, or have passed a rule that depends on the state.
+    It counts only the flow that surely comes: none that passes a station that may turn it away, or
+    routing that depends on the state. It is None for a closed network, or without the laws' means.
     """
-    count = len(top.nodes)
-    counted = [
-        top.room[node.station] == UNLIMITED and top.entry("patience", node) is None
-        for node in top.nodes
-    ]
-    laws = [(top.entry("arrivals", node), top.entry("services", node)) for node in top.nodes]
-    gaps = [np.inf if arrival is None else mean_or_none(arrival) for arrival, _ in laws]
-    services = [mean_or_none(service) for _, service in laws]
-    if not len(top.sources) or any(mean is None for mean in gaps + services):
+    place = {node: index for index, node in enumerate(top.nodes)}
+    sure = {node: _is_sure(top, node) for node in top.nodes}
+    inflows = [_inflow(top, node) for node in top.nodes]
+    services = [mean_or_none(top.entry("services", node)) for node in top.nodes]
+    if not top.sources or any(mean is None for mean in inflows + services):
         return None
-    opened = top.reachable([top.nodes[source] for source in top.sources])
+    opened = top.reachable(top.sources)
     links = [
-        (top.nodes.index(Node(station, kind)), origin, p * q)
-        for origin, node in enumerate(top.nodes)
-        if counted[origin] and node in opened
-        for kind, p in top.changes(node).items()
-        if not callable(row := top.entry("routing", Node(node.station, kind)))
-        for station, q in routing.outcomes(row).items()
-        if station != routing.OUT
+        (place[target], place[node], chance)
+        for node in top.nodes
+        if sure[node] and node in opened
+        for target, chance in _links(top, node)
     ]
+    targets, origins = (np.array([link[side] for link in links], int) for side in (0, 1))
+    chances, count = [link[2] for link in links], len(place)
     # NumPy where it can: JAX would compile each of these operations, for seconds in all.
-    xp: Any = jnp if is_traced((gaps, services, links)) else np
-    targets, origins, chances = (
-        xp.array([link[part] for link in links], float) for part in range(3)
-    )
-    nodes = np.arange(count)[:, None]
-    flow = ((nodes == targets[None]) * chances[None]) @ (nodes == origins[None]).T
+    xp: Any = jnp if is_traced((inflows, services, chances)) else np
     # The small leak turns customers who can never leave into a huge load, and not a NaN.
-    leak = 4 * jnp.finfo(flow.dtype).eps
+    stay = 1 + 4 * jnp.finfo(float if xp is np else jnp.result_type(float)).eps
     with np.errstate(all="ignore"):
-        rates = xp.linalg.solve(xp.eye(count) * (1 + leak) - flow, 1 / xp.array(gaps))
-        work = xp.where(np.array(counted), rates * xp.array(services), 0.0)
-        at = top.station[None] == np.arange(top.stations)[:, None]
-        return xp.sum(xp.where(at, work[None], 0.0), axis=1) / top.servers
+        if xp is np:
+            flow = sparse.csc_array((np.array(chances, float), (targets, origins)), (count, count))
+            rates = linalg.spsolve(
+                stay * sparse.identity(count, format="csc") - flow, np.array(inflows, float)
+            )
+        else:
+            flow = jnp.zeros((count, count)).at[targets, origins].add(jnp.array(chances, float))
+            rates = jnp.linalg.solve(jnp.eye(count) * stay - flow, jnp.array(inflows, float))
+        work = xp.where(
+            np.array(list(sure.values())) & (rates > 0), rates * xp.array(services), 0.0
+        )
+        stations = np.array([node.station for node in top.nodes])
+        if xp is np:
+            work = np.bincount(stations, work, top.stations)
+        else:
+            work = jnp.zeros(top.stations).at[stations].add(work)
+        servers = [
+            top.shifts[s].mean() if s in top.shifts else n for s, n in enumerate(top.servers)
+        ]
+        # A server whose shift ends stays for the rest of a service.
+        overtime = np.array([_leavings(top.shifts.get(node.station)) for node in top.nodes])
+        if overtime.any():
+            extra = overtime * xp.array(services)
+            work -= xp.array([xp.max(extra * (stations == s)) for s in range(top.stations)])
+        return work / np.array(servers, float)
+
+
+def _leavings(shifts: Schedule | None) -> float:
+    """The servers who go off duty, per unit time."""
+    if shifts is None:
+        return 0.0
+    return np.maximum(np.roll(shifts.values, 1) - shifts.values, 0).sum() / shifts.period
+
+
+def _is_sure(top: Topology, node: Node) -> bool:
+    """Whether all who come to a node from within are served there."""
+    waits = top.room[node.station] == UNLIMITED or top.holds_back(node.station)
+    stays = all(top.entry(field, node) is None for field in ("patience", "balking"))
+    return bool(waits and stays)
+
+
+def _inflow(top: Topology, node: Node) -> Any:
+    arrivals, batch = top.entry("arrivals", node), top.entry("batches", node)
+    if arrivals is None or top.room[node.station] < UNLIMITED:
+        return 0.0
+    size = mean_or_none(batch) if isinstance(batch, Law) else batch or 1
+    if isinstance(arrivals, Schedule):
+        return None if size is None else size * arrivals.mean()
+    gap = mean_or_none(arrivals)
+    if gap is None or size is None:
+        return None
+    return size / gap if is_traced(gap) or gap else np.inf
+
+
+def _links(top: Topology, node: Node) -> Iterator[tuple[Node, Any]]:
+    """Where a node's customers go, and how many of them for each that it serves."""
+    join, parts = top.inside[node][-1] if top.inside[node] else (None, 1)
+    for kind, chance in routing.chances(top.changes(node)).items():
+        row = top.entry("routing", Node(node.station, kind))
+        if isinstance(row, routing.Fork):
+            yield from ((Node(station, kind), chance) for station in row.stations)
+        elif not callable(row):
+            for station, share in routing.chances(routing.outcomes(row)).items():
+                if station != routing.OUT:
+                    yield Node(station, kind), chance * share / (parts if station == join else 1)

@@ -1,8 +1,7 @@
-"""Systems of components that fail and are repaired."""
+"""The description, the events and the measures of a repairable system."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +13,12 @@ from jaxregen._model.draw import Draw
 from jaxregen._model.model import Ever, Level, Ratio
 from jaxregen.laws import Bernoulli, Law
 from jaxregen.models._events.clocks import Clock
-from jaxregen.models._events.model import EventModel, Fired
+from jaxregen.models._events.fired import Fired, as_fired
+from jaxregen.models._events.model import EventModel
 from jaxregen.models._fields import DISCIPLINES, among, each
+from jaxregen.models._reliability import crews
+from jaxregen.models._reliability.crews import Condition
 from jaxregen.models._times import check_law, never_negative
-
-
-class _Condition(NamedTuple):
-    up: jax.Array
-    #: Whether each component has a repairer now.
-    in_repair: jax.Array
-    #: The order in which the failed components failed, from 1.
-    order: jax.Array
-    #: Whether the system has been down since all components were last up.
-    has_failed: jax.Array
 
 
 class Reliability(EventModel):
@@ -138,12 +130,14 @@ class Reliability(EventModel):
         yield from (probability(f"spreads[{i}][{j}]", p) for i, j, p in self._spreading())
 
     def _working(self, up: jax.Array) -> jax.Array:
-        links = _matrix(self.needs, len(up)) | np.eye(len(up), dtype=bool)
+        links = crews.matrix(self.needs, len(up)) | np.eye(len(up), dtype=bool)
         closure = np.linalg.matrix_power(links, len(up))
         return ~jnp.any(closure & ~up[None], axis=1) if self.needs else up
 
-    def _down(self, state: _Condition) -> jax.Array:
-        working = self._working(state.up)
+    def _down(self, state: Condition) -> jax.Array:
+        if not (callable(self.works) or self.needs):
+            return state.failed > len(self.lives) - self.works
+        working = self._working(jnp.asarray(state.up))
         if not callable(self.works):
             return jnp.sum(working, dtype=jnp.int32) < self.works
         works = self.works(working)
@@ -151,16 +145,22 @@ class Reliability(EventModel):
             raise ArgumentError("works must return a single boolean, such as `up[0] & up[1]`.")
         return ~jnp.asarray(works)
 
-    def initial(self, draw: Draw) -> _Condition:
-        up = jnp.ones(len(self.lives), bool)
-        state = _Condition(up, ~up, jnp.zeros(len(up), jnp.int32), jnp.asarray(False))
+    def initial(self, draw: Draw) -> Condition:
+        up = np.ones(len(self.lives), bool)
+        order = crews.empty_shop(self) if self.is_indexed() else np.zeros(len(up), np.int32)
+        state = Condition(up, ~up, np.int32(0), np.False_, order)
         draw.require(~self._down(state), "works must be true when every component is up")
         return state
 
-    def clocks(self, state: _Condition) -> dict[str, Clock]:
+    def clocks(self, state: Condition) -> dict[str, Clock]:
         return self.clocks_before_horizon(state, None)
 
-    def clocks_before_horizon(self, state: _Condition, remaining: Any) -> dict[str, Clock]:
+    def clocks_before_horizon(self, state: Condition, remaining: Any) -> dict[str, Clock]:
+        if self.is_indexed():
+            return {
+                "repair": Clock(self.repairs, state.in_repair, cancellable=False),
+                "failure": Clock(self.lives, state.up, cancellable=False),
+            }
         ageing, boost = self._working(state.up) if self.needs else 1.0, None
         if self.importance_sampling:
             # Balanced: each component is as likely as any other, and all as likely as a repair.
@@ -173,7 +173,17 @@ class Reliability(EventModel):
             "failure": Clock(self.lives, state.up, ageing, boost, cancellable=bool(self.spreads)),
         }
 
-    def transition(self, state: _Condition, fired: Fired, draw: Draw) -> _Condition:
+    def transition(self, state: Condition, fired: Fired, draw: Draw) -> Condition:
+        if self.is_indexed():
+            fired = as_fired(fired)
+            part = jnp.minimum(fired.index("failure"), fired.index("repair"))
+            after = crews.in_turn(self, state, part, fired.of("failure"))
+        else:
+            after = self._linked(state, fired, draw)
+        has_failed = (state.has_failed | self._down(after)) & (after.failed > 0)
+        return after._replace(has_failed=has_failed)
+
+    def _linked(self, state: Condition, fired: Fired, draw: Draw) -> Condition:
         fails = fired["failure"]
         for source, target, p in self._spreading():
             exposed = fired["failure"][source] & state.up[target]
@@ -181,40 +191,28 @@ class Reliability(EventModel):
             fails |= hit & (np.arange(len(fails)) == target)
         up = (state.up & ~fails) | fired["repair"]
         order = jnp.where(up, 0, jnp.where(fails, jnp.max(state.order) + 1, state.order))
-        after = state._replace(up=up, order=order)
-        after = after._replace(in_repair=self._assigned(after, draw))
-        return after._replace(has_failed=(state.has_failed | self._down(after)) & ~up.all())
+        after = state._replace(up=up, order=order, failed=jnp.sum(~up, dtype=jnp.int32))
+        return after._replace(in_repair=crews.assigned(self, after, self._working(up), draw))
 
-    def _assigned(self, state: _Condition, draw: Draw) -> jax.Array:
-        """Each crew takes those that stand first: by priority, being in hand, and order."""
-        crews, ranks, count = np.array(self.crews), np.array(self.priorities), len(state.up)
-        ready = ~state.up
-        if self.repair_needs:
-            broken = _matrix(self.repair_needs, count) & ~self._working(state.up)[None]
-            ready &= ~jnp.any(broken, axis=1)
-        sizes = np.array(self.repairers)[crews]
-        if np.all(sizes >= np.bincount(crews)[crews]):
-            return ready
-        preempts = np.array(self.preemptive)[crews]
-        tier = 2 * ranks + ~state.in_repair * np.where(preempts, 1, 2 * ranks.max() + 1)
-        order = state.order.astype(float)
-        if "random" in self.discipline:
-            random = np.array(self.discipline)[crews] == "random"
-            order = jnp.where(random, draw.uniform((count,)), order)
-        # The order fills the gap between tiers. Of those that failed together, the lower leads.
-        order = order + np.arange(count) * (order >= 1) / count
-        place = jnp.where(ready, tier + order / (order + 1), math.inf)
-        if len(set(crews)) == 1 and sizes[0] == 1:  # Cheaper than comparing every pair.
-            return ready & (place == jnp.min(place))
-        ahead = (crews[None] == crews[:, None]) & (place[None] < place[:, None])
-        return ready & (jnp.sum(ahead, axis=1, dtype=jnp.int32) < sizes)
+    def is_indexed(self) -> bool:
+        """A boost changes with every event, and a link may change any clock."""
+        return crews.takes_turns(self) and not self.importance_sampling
 
-    def measures(self, state: _Condition, fired: Fired, after: _Condition) -> dict[str, Any]:
+    def changed_clocks(self, state: Condition, fired: Fired, after: Condition) -> dict[str, Any]:
+        return {"repair": [after.order.begun], "failure": [fired.index("repair")]}
+
+    def steady_part(self, state: Any) -> Any:
+        if not self.is_indexed():
+            return state
+        condition, clocks = super().steady_part(state)
+        return condition._replace(order=None), clocks
+
+    def measures(self, state: Condition, fired: Fired, after: Condition) -> dict[str, Any]:
         down, falls = self._down(state), self._down(after)
         measures = {
             "unavailability": Level(down),
             "failure_rate": Ratio(falls & ~down, Level(1.0)),
-            "failed": Level(jnp.sum(~state.up, dtype=jnp.int32)),
+            "failed": Level(state.failed),
             "unreliability": Ever(falls),
         }
         if all(law.is_memoryless() for law in self.lives):
@@ -222,11 +220,11 @@ class Reliability(EventModel):
             measures["mttf"] = Ratio(Level(~state.has_failed), falls & ~state.has_failed)
         return measures
 
-    def terminal(self, state: _Condition) -> dict[str, Any]:
+    def terminal(self, state: Condition) -> dict[str, Any]:
         return {"final_unavailability": self._down(state)}
 
-    def returns(self, state: _Condition, fired: Fired, after: _Condition) -> jax.Array:
-        return after.up.all()
+    def returns(self, state: Condition, fired: Fired, after: Condition) -> jax.Array:
+        return after.failed == 0
 
     def allows_batch_means(self) -> bool:
         return True
@@ -253,10 +251,3 @@ def _chance(p: Any) -> Any:
     if not isinstance(p, int | float | np.number):
         raise ArgumentError(f"spreads must hold probabilities, not {p!r}.")
     return int(p) if p in (0, 1) else float(p)
-
-
-def _matrix(links: Mapping[int, Sequence[int]] | None, count: int) -> np.ndarray:
-    matrix = np.zeros((count, count), bool)
-    for source, targets in (links or {}).items():
-        matrix[source, list(targets)] = True
-    return matrix

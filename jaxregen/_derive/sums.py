@@ -1,0 +1,147 @@
+"""What a step adds to the sums of the channels, and to those of their derivatives.
+
+A level that is held, times a clock c, is summed by parts: the sum of level[k] c[k] is the last
+level times all of c, less each change of the level times the c before it. So a step pays for the
+entries that change. The derivatives follow in the same way from those of the clock.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.indexing import add, either, get, put
+from jaxregen._base.types import Array, Known, Node, Sums
+from jaxregen._derive.plan import Plan
+from jaxregen._trace.continuity import flow_of
+from jaxregen._trace.entries import entry
+from jaxregen._trace.sparse import Added, Held
+
+# An array of terms this long is not multiplied by a score while it is all 0.
+_LONG = 8
+
+
+class Level(NamedTuple):
+    """What a lane remembers of a `Held` part."""
+
+    #: As it was in the last step.
+    values: Array
+    #: Where it may have changed since; and whether it may have changed anywhere.
+    changes: list[Array]
+    stale: Array
+
+
+def held_parts(plan: Plan) -> list[tuple[int, Held]]:
+    return [(c, part) for c, own in plan.parts.items() for part in own if isinstance(part, Held)]
+
+
+def first_levels(plan: Plan) -> list[Level]:
+    return [
+        Level(jnp.zeros(plan.program.shape(c)), [np.int32(0)] * len(part.changes), np.True_)
+        for c, part in held_parts(plan)
+    ]
+
+
+def term_nodes(plan: Plan, channels: Iterable[int]) -> list[Node]:
+    """The nodes whose tangents the derivatives of `channels` need."""
+    nodes = []
+    for channel in channels:
+        if channel not in plan.parts:
+            nodes.append(plan.program.channels[channel])
+        nodes += [part.value for part in plan.parts.get(channel, ()) if isinstance(part, Added)]
+    return nodes
+
+
+def with_changes(
+    plan: Plan, known: Known, levels: list[Level], channels: Sums, slopes: list[Sums]
+) -> tuple[list[Level], Sums, list[Sums]]:
+    """The levels of this step, and the sums with what their changes take away."""
+    graph, after = plan.program.step, []
+    channels, slopes = dict(channels), [dict(sums) for sums in slopes]
+    varying = flow_of(plan.program, False).varying
+    for (channel, part), (values, changes, stale) in zip(held_parts(plan), levels, strict=True):
+        moving = [sums for sums in (channels, *slopes) if channel in sums]
+        upset = functools.reduce(jnp.logical_or, graph.evaluate(part.restarts, known), stale)
+        level = graph.evaluate(part.level, known).astype(float)
+        whole = [sums[channel] - outer(sums[part.clock], level - values) for sums in moving]
+        values, totals = either(upset, (level, whole), (values, [s[channel] for s in moving]))
+        for index in changes:
+            now = entry(graph, known, varying, part.level, index).astype(float)
+            fall, values = get(values, index) - now, put(values, index, now)
+            totals = [
+                _each(add, total, sums[part.clock] * fall, index)
+                for total, sums in zip(totals, moving, strict=True)
+            ]
+        for sums, total in zip(moving, totals, strict=True):
+            sums[channel] = total
+        indices = [(graph.evaluate(node, known), offset) for node, offset in part.changes]
+        changes = [
+            jnp.clip(jnp.reshape(index, ()).astype(np.int32) - offset, 0, len(values) - 1)
+            for index, offset in indices
+        ]
+        upsets = graph.evaluate(part.upsets, known)
+        after.append(Level(values, changes, functools.reduce(jnp.logical_or, upsets, np.False_)))
+    return after, channels, slopes
+
+
+def settled(
+    plan: Plan, levels: list[Level], channels: Sums, slopes: list[Sums]
+) -> tuple[Sums, list[Sums]]:
+    """The sums of a block with their last terms. Arrays may have lanes on a last axis."""
+    channels, slopes = dict(channels), [dict(sums) for sums in slopes]
+    for (channel, part), level in zip(held_parts(plan), levels, strict=True):
+        channels[channel] += channels[part.clock][None] * level.values
+        for sums in (sums for sums in slopes if channel in sums):
+            sums[channel] += sums[part.clock][:, None] * level.values[None]
+    return channels, slopes
+
+
+def added(
+    plan: Plan, known: Known, channel: int, total: Array, counting: Array, terms: Any = None
+) -> Array:
+    """`total` with a step's terms, if the lane counts it. They are the channel's own; or, for its
+    derivatives, `terms(node)`, which is None where that is 0."""
+    graph = plan.program.step
+    terms = terms or functools.partial(graph.evaluate, values=known)
+
+    def counted(term: Any) -> Any:
+        # A choice between the new total and the old is a masked store, which is slow on AMD.
+        return jnp.where(counting, term, 0.0)
+
+    if channel not in plan.parts:
+        term = terms(plan.program.channels[channel])
+        return total if term is None else total + counted(term)
+    for part in plan.parts[channel]:
+        if isinstance(part, Added) and (term := terms(part.value)) is not None:
+            index = graph.evaluate(part.scatter.inputs[1], known)
+            rank = len(plan.program.shape(channel))
+            total = _each(functools.partial(_scattered, part), total, counted(term), index, rank)
+    return total
+
+
+def is_mostly_zero(plan: Plan, channel: int) -> bool:
+    """Whether a long array, such as one of last states, is worth testing for a term to add."""
+    program = plan.program
+    long = program.step.avals[program.channels[channel]].size >= _LONG
+    return program.indexed and long and channel not in plan.parts
+
+
+def outer(score: Any, term: Any) -> Any:
+    """Each entry of `score`, a vector or one number, times `term`."""
+    if jnp.ndim(score) == 0:
+        return score * term
+    return jnp.reshape(score, (-1,) + (1,) * jnp.ndim(term)) * jnp.expand_dims(term, 0)
+
+
+def _scattered(part: Added, total: Array, index: Any, term: Array) -> Array:
+    return part.scatter(total, index, term)[0]
+
+
+def _each(update: Any, total: Array, term: Array, index: Any, rank: int = 1) -> Array:
+    """`update` on a channel's sums, or on each row of their derivatives."""
+    if total.ndim == rank:
+        return update(total, index, term)
+    return jax.vmap(update, (0, None, 0))(total, index, term)

@@ -1,0 +1,49 @@
+"""The event that has just occurred."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Fired(dict[str, Any]):
+    """For each name of `EventModel.clocks`, booleans shaped as its clock: true for the event.
+
+    Attributes:
+        elapsed: The time since the event before.
+    """
+
+    def __init__(
+        self,
+        masks: Mapping[str, Any],
+        elapsed: Any = 0.0,
+        indices: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(masks)
+        self.elapsed, self._indices = elapsed, dict(indices or {})
+
+    def index(self, name: str) -> Any:
+        """Which of the events called `name` it is; or their number, if it is none of them."""
+        if name not in self._indices:
+            mask = jnp.ravel(self[name])
+            places = np.arange(len(mask), dtype=np.int32)
+            return jnp.min(jnp.where(mask, places, len(mask)))
+        return self._indices[name]
+
+    def of(self, name: str) -> Any:
+        """Whether it is one of the events called `name`. It is false for a name that has none."""
+        return name in self and self.index(name) < np.size(self[name])
+
+
+def as_fired(fired: Mapping[str, Any]) -> Fired:
+    return fired if isinstance(fired, Fired) else Fired(fired)
+
+
+# As a tree it is a plain dict of its masks.
+jax.tree_util.register_pytree_node(
+    Fired,
+    lambda fired: ([fired[name] for name in sorted(fired)], tuple(sorted(fired))),
+    lambda names, masks: Fired(dict(zip(names, masks, strict=True))),
+)

@@ -1,0 +1,262 @@
+"""How the clocks of an indexed event model are set, stopped and scored.
+
+An exponential clock is scored by its hazard, which needs only the total speed of each law. Any
+other is scored by its density as it is set. If it is cancelled or outlives the run, its survival
+function takes the place of that (Nakayama and Shahabuddin 1998, equation 5).
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.component import is_traced
+from jaxregen._base.indexing import add, get, pick, put, spared
+from jaxregen._base.markers import for_order, frozen
+from jaxregen._model.draw import Draw
+from jaxregen.laws import Law, is_discrete
+from jaxregen.models._events.calendar import Calendar
+from jaxregen.models._events.clocks import UNSET
+from jaxregen.models._events.law_table import Kind
+from jaxregen.models._events.numbering import Numbering
+from jaxregen.models._times import check_time
+
+
+class Timers(NamedTuple):
+    #: When each running clock runs out; for one at speed 0, what it has left.
+    calendar: Calendar
+    now: Any
+    #: The speed of each clock, or `UNSET`.
+    speeds: Any
+    #: For each kind of exponential law, the total speed of the clocks of each of its laws.
+    loads: list[Any]
+    #: The reading that each clock was set to, if one that is cancelled needs it.
+    lengths: Any
+    #: The number of clocks that are set and not exponential.
+    ageing: Any
+
+
+class Sample(NamedTuple):
+    """What the clock `number` would be set to, as it stands now."""
+
+    names: list[str]
+    number: Any
+    active: Any
+    speed: Any
+    length: Any
+    #: For each kind: its place, its law there, whether the clock is of it, its row and its sample.
+    parts: list[tuple[int, Law, Any, Any, Any]]
+
+
+class Timing:
+    def __init__(self, numbering: Numbering, draw: Draw) -> None:
+        self._numbering, self._draw = numbering, draw
+        self._kinds = [kind for kind, _ in numbering.kinds]
+        self._forgets = [k.law.is_memoryless() and not varies for k, varies in numbering.kinds]
+        self._dense = [not (varies or is_discrete(k.law)) for k, varies in numbering.kinds]
+        self._censors = draw.horizon is None or draw.horizon.censor
+        self._remaining = None if draw.horizon is None else draw.horizon.remaining
+        discrete = [(k, varies) for k, varies in numbering.kinds if is_discrete(k.law)]
+        #: Discrete times that differ by less than this share are the same.
+        self.slack = 5e4 * float(jnp.finfo(jnp.result_type(float)).eps) if discrete else 0.0
+        self.slack = min(self.slack, 1e-6)
+        #: Whether a parameter may move one of two simultaneous events.
+        self.kinked = any(is_traced(kind.law) and not varies for kind, varies in discrete)
+
+    def empty(self) -> Timers:
+        numbering = self._numbering
+        loads = [
+            spared(k.count, 0.0, float) if own else None for k, own in self._each(self._forgets)
+        ]
+        cancellable = [name for name in numbering.spans if numbering.clocks[name].cancellable]
+        keeps = any(self._is_rescored(place) for place, _ in self._among(cancellable))
+        return Timers(
+            Calendar.empty(numbering.size),
+            0.0,
+            spared(numbering.size, UNSET, float),
+            loads,
+            spared(numbering.size, 0.0, float) if keeps else None,
+            None if all(self._forgets) else np.int32(0),
+        )
+
+    def _each(self, flags: list[bool]) -> Iterator[tuple[Kind, bool]]:
+        return zip(self._kinds, flags, strict=True)
+
+    def _among(self, names: list[str]) -> Iterator[tuple[int, Kind]]:
+        spans = [self._numbering.spans[name] for name in names]
+        for place, kind in enumerate(self._kinds):
+            if any((kind.rows[span.start : span.stop] < kind.count).any() for span in spans):
+                yield place, kind
+
+    def _is_rescored(self, place: int) -> bool:
+        return self._dense[place] and not self._forgets[place]
+
+    def sample(self, draw: Draw, names: list[str], number: Any, state: Any = None) -> Sample:
+        """`number` may be an array of constants, given the `state`: their activity and speed."""
+        active, speed = state or self._numbering.read(names, number)
+        if is_traced(speed):
+            holds = ~active | ((speed >= 0) & (speed < np.inf))
+            named = " or ".join(repr(n) for n in names if not self._numbering.has_unit_speed(n))
+            draw.require(
+                holds, f"the speed of {named or 'a clock'} must be finite and not negative"
+            )
+        length, parts = 0.0, []
+        for place, kind in self._among(names):
+            law, mine, row = kind.at(number)
+            vetted = not self._numbering.kinds[place][1]
+            own = draw.unscored(law, mine & active, row_of=kind.law if vetted else None)
+            own = own.astype(float)
+            label = " or ".join(repr(name) for name in names if place in dict(self._among([name])))
+            whole, where = (kind.law, True) if vetted else (law, mine & active)
+            check_time(draw, f"the clock of {label}", whole, pick(mine & active, own, 0.0), where)
+            length = pick(mine, own, length) if parts else own
+            parts.append((place, law, mine, row, own))
+        return Sample(names, number, active, speed, length, parts)
+
+    def refreshed(self, timers: Timers, sample: Sample, ended: bool) -> Timers:
+        """With a clock set, or at its new speed. If it may have `ended`, it leaves the calendar."""
+        _, number, active, speed, length, parts = sample
+        old, now = get(timers.speeds, number), timers.now
+        new = active & (frozen(old) < 0)
+        if not is_traced(speed):
+            changed, running, time = new, active, now + length
+        else:
+            changed = new | (active & (frozen(old) != frozen(speed)))
+            stored, running = get(timers.calendar.times, number), active & (frozen(speed) > 0)
+            left = pick(new, length, pick(frozen(old) > 0, (stored - now) * old, stored))
+            time = pick(running, now + left / pick(running, speed, 1.0), left)
+        written = changed | ~active if ended else changed
+        calendar = timers.calendar.set(number, time, running, written, self.slack)
+        timers = timers._replace(
+            calendar=calendar, speeds=put(timers.speeds, number, speed, changed)
+        )
+        if timers.lengths is not None:
+            timers = timers._replace(lengths=put(timers.lengths, number, length, new))
+        rise = pick(changed, speed - pick(new, 0.0, old), 0.0)
+        for place, law, mine, row, own in parts:
+            timers = self._counted(timers, place, row, rise, pick(mine & new, 1, 0))
+            self._score_set(self._draw, place, law, own, mine & new)
+        return timers
+
+    def primed(self, draw: Draw, timers: Timers, numbers: np.ndarray) -> Timers:
+        """With each of the clocks `numbers` set if it is active, at the start."""
+        numbering, size = self._numbering, len(numbers)
+        names = [name for name in numbering.spans if numbering.is_of(name, numbers).any()]
+        state = [jnp.asarray(numbering.whole(field))[numbers] for field in ("active", "speed")]
+        _, _, active, speed, length, parts = self.sample(draw, names, numbers, state)
+        running = active & (frozen(speed) > 0)
+        times = jnp.broadcast_to(length / jnp.where(running, speed, 1.0), (size,))
+
+        def written(array: Any, values: Any) -> Any:
+            return jnp.asarray(array).at[numbers].set(values, unique_indices=True)
+
+        loads, ageing = list(timers.loads), timers.ageing
+        for place, law, mine, row, own in parts:
+            if self._forgets[place]:
+                loads[place] = loads[place].at[row].add(jnp.where(active, speed, 0.0))
+            else:
+                ageing += jnp.sum(mine & active, dtype=np.int32)
+            self._score_set(draw, place, law, own, mine & active)
+        return Timers(
+            timers.calendar.set_all(numbers, times, running, self.slack),
+            timers.now,
+            written(timers.speeds, jnp.where(active, speed, UNSET)),
+            loads,
+            None if timers.lengths is None else written(timers.lengths, length),
+            ageing,
+        )
+
+    def _counted(self, timers: Timers, place: int, row: Any, speed: Any, clocks: Any) -> Timers:
+        if not self._forgets[place]:
+            return timers._replace(ageing=timers.ageing + clocks)
+        loads = list(timers.loads)
+        loads[place] = add(loads[place], row, speed)
+        return timers._replace(loads=loads)
+
+    def _bound(self) -> Any:
+        """The most that a clock can run down before the end, if that is used."""
+        numbering, clocks = self._numbering, self._numbering.clocks
+        slow = all(
+            numbering.has_unit_speed(name)
+            or (numbering.never_hastens(name) and not clocks[name].cancellable)
+            for name in numbering.spans
+        )
+        return self._remaining if slow and self._censors else None
+
+    def _score_set(self, draw: Draw, place: int, law: Law, length: Any, new: Any) -> None:
+        if self._forgets[place] and self._censors:
+            return
+        bound = self._bound() if self._dense[place] else None
+        if bound is None:
+            return draw.add_density(law, length, new)
+        beyond = new & (frozen(length) > frozen(bound))
+        draw.add_density(law, length, new & ~beyond)
+        draw.seldom(jnp.any(beyond), lambda own: _add_survival(own, law, bound, beyond), None)
+
+    def score_hazards(self, timers: Timers, number: Any, elapsed: Any, completes: Any) -> None:
+        """Of a stay that the clock `number` ends, if it `completes`."""
+        numbering, chances = self._numbering, 0.0
+        for kind, loads in zip(self._kinds, timers.loads, strict=True):
+            if loads is not None and self._censors:
+                rates, row = -kind.law.log_survival(jnp.ones(kind.count)), get(kind.rows, number)
+                self._draw.add_score(rates * (loads[: kind.count] * -elapsed))
+                self._draw.add_score(jnp.log(get(rates, row)), (row < kind.count) & completes)
+                chances += jnp.where(kind.rows < kind.count, get(rates, kind.rows), 0.0)[:-1]
+        if all(self._forgets) and self._censors:
+            self._draw.chances(chances * numbering.whole("active") * numbering.whole("speed"))
+
+    def stopped(
+        self, draw: Draw, timers: Timers, names: list[str], number: Any, early: Any, elapsed: Any
+    ) -> Timers:
+        """With the clock `number` no longer set. With `early`, only where that is true, and before
+        it has run out. `timers.now` is the time of the event, `elapsed` after the step began."""
+        old = get(timers.speeds, number)
+        ends = (frozen(old) >= 0) & (number < self._numbering.size)
+        ends = ends if early is None else ends & early
+        for place, kind in self._among(names):
+            law, mine, row = kind.at(number)
+            if early is not None and self._is_rescored(place) and self._censors:
+                self._rescore(draw, timers, number, law, mine & ends, elapsed)
+            timers = self._counted(
+                timers, place, row, pick(ends, -old, 0.0), pick(mine & ends, -1, 0)
+            )
+        return timers._replace(speeds=put(timers.speeds, number, UNSET, ends))
+
+    def _rescore(
+        self,
+        draw: Draw,
+        timers: Timers,
+        number: Any,
+        law: Law,
+        cancelled: Any,
+        elapsed: Any,
+    ) -> None:
+        if timers.lengths is None:
+            return
+        speed, stored = get(timers.speeds, number), get(timers.calendar.times, number)
+        length, bound = get(timers.lengths, number), self._bound()
+        age = length - pick(frozen(speed) > 0, (stored - timers.now) * speed, stored)
+
+        def replace(draw: Draw) -> None:
+            _add_survival(draw, law, age, True)
+            if bound is None:
+                return draw.add_density(law, length, weight=-1.0)
+            beyond = frozen(length) > frozen(then := age + bound - elapsed)
+            draw.add_density(law, length, ~beyond, weight=-1.0)
+            draw.add_score(-law.log_survival(then), beyond)
+
+        draw.seldom(cancelled, replace, None)
+
+    def next_time(self, timers: Timers, number: Any) -> Any:
+        """When the clock `number` runs out. Within the slack of the last event, it is with it."""
+        time, now = get(timers.calendar.times, number), timers.now
+        if not self.slack:
+            return time
+        time = jnp.maximum(time, now) if self.kinked else time
+        gap = for_order(time - now)
+        return time - frozen(pick(gap <= self.slack * for_order(time), gap, 0.0))
+
+
+def _add_survival(draw: Draw, law: Law, age: Any, where: Any) -> None:
+    draw.add_score(law.log_survival(jnp.broadcast_to(age, jnp.shape(where))), where)

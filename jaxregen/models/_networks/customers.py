@@ -1,0 +1,182 @@
+"""The state of a network, and how it stands at the start."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxregen._base.indexing import add, get, padded, spared
+from jaxregen.models._events.lines import Lines
+from jaxregen.models._networks.seats import Seated, Seats
+from jaxregen.models._networks.tables import Tables
+from jaxregen.models._networks.topology import Node
+
+_SHARES = {"given": float, "since": float, "left": float, "present": np.int32}
+
+
+class Count(NamedTuple):
+    """Customers at each station, and with several classes at each node."""
+
+    by_station: Any
+    own: Any
+
+    @property
+    def by_node(self) -> Any:
+        return self.by_station if self.own is None else self.own
+
+    def added(self, tables: Tables, node: Any, change: Any) -> "Count":
+        if self.own is None:
+            return Count(add(self.by_station, node, change), None)
+        station = get(tables.station, node)
+        return Count(add(self.by_station, station, change), add(self.own, node, change))
+
+
+class Pending(NamedTuple):
+    """Work for steps of no duration. Each part is None in a network that never has it."""
+
+    #: A station with room for a customer whom it has blocked.
+    opening: Any = None
+    #: How many are still to come, their place in `Tables.comers`, and the job they are parts of.
+    coming: Any = None
+    comer: Any = None
+    job: Any = None
+    #: How many stations with shifts have put their new servers to work.
+    staffed: Any = None
+
+
+class Customers(NamedTuple):
+    """The customers in a network. Arrays have a spare last entry."""
+
+    present: Count
+    serving: Count
+    blocked: Count | None
+    #: The jobs in the network; and by the class in which they came, if there are several kinds.
+    total: Any
+    jobs: Any
+    services: Seated
+    patience: Seated | None
+    #: By station, the customers whom it blocks; and by pair of stations, if they can deadlock.
+    holding: Any
+    links: Any
+    #: If customers are told apart: their lines, and what is known of each.
+    lines: Lines | None
+    records: dict[str, Any]
+    #: For each station that shares its servers: the service that each customer there has had since
+    #: it was last empty, when that was brought up to date, the time to the next departure, and the
+    #: number present.
+    shares: dict[str, Any]
+    pending: Pending
+    #: The time since the network was last empty, the part of the period, and the servers on duty.
+    time: Any
+    part: Any
+    staff: Any
+    #: By name, the clocks that the last event may have changed.
+    changed: dict[str, list[Any]]
+    #: The number at each station.
+    number: Any = None
+
+
+def initial(tables: Tables, population: dict[Node, int]) -> Customers:
+    """The population, placed by priority and then by the name of its class."""
+    top, stations = tables.top, tables.stations
+
+    def count() -> Count:
+        return Count(spared(stations), spared(tables.nowhere) if len(top.classes) > 1 else None)
+
+    blocks, forks, parted = tables.blocks.any(), bool(tables.forks), top.timetable is not None
+    lines = Lines.empty(tables.lines + stations * blocks, tables.pool) if tables.tracked else None
+    kept = {"node": tables.tracked, "slot": tables.patience.count, "origin": tables.merges}
+    kept |= {"target": blocks, "job": forks, "missing": forks, "part": parted}
+    times = {"came": tables.timed, "entered": tables.samples, "tag": len(tables.sharing)}
+    records = {} if lines is None else {n: spared(lines.size) for n, own in kept.items() if own}
+    if lines is not None:
+        records |= {name: spared(lines.size, 0.0, float) for name, own in times.items() if own}
+    several = len(top.classes) > 1 and top.sources
+    customers = Customers(
+        *(count(), count(), count() if blocks else None),
+        *(np.int32(sum(population.values())), spared(len(top.classes)) if several else None),
+        *(tables.services.empty(), tables.patience.empty() if tables.patience.count else None),
+        spared(stations) if blocks else None,
+        spared(stations**2) if tables.deadlocks() else None,
+        *(lines, records),
+        {n: spared(len(tables.sharing), 0, t) for n, t in _SHARES.items() if len(tables.sharing)},
+        Pending(
+            np.int32(stations) if blocks else None,
+            *(np.int32(n) if tables.has_comers else None for n in (tables.placed, 0)),
+            np.int32(0) if forks else None,
+            np.int32(len(top.shifts)) if top.shifts else None,
+        ),
+        0.0 if tables.timed or len(tables.sharing) else None,
+        np.int32(0) if parted else None,
+        staffing(tables)[0] if top.shifts else None,
+        jax.tree.map(np.int32, _nothing_changed(tables)),
+    )
+    customers = jax.tree.map(np.array, customers)
+    for node in sorted(population, key=lambda node: (top.priority(node), node.kind)):
+        if customers.jobs is not None:
+            customers.jobs[tables.origin[tables.number(node)]] += population[node]
+        for _ in range(population[node] * (node.station not in tables.sharing)):
+            _place(tables, customers, node)
+    return customers
+
+
+def staffing(tables: Tables) -> np.ndarray:
+    """For each part of the period, the servers at each station."""
+    top = tables.top
+    assert top.timetable is not None
+    table = np.tile(padded(top.servers), (len(top.timetable.lengths), 1))
+    for station, schedule in top.shifts.items():
+        table[:, station] = np.array(schedule.values)[top.timetable.places(schedule)]
+    return table
+
+
+def _nothing_changed(tables: Tables) -> dict[str, list[int]]:
+    """A server's next customer needs no entry, if it is sure to get the same seat."""
+    elsewhere = tables.width > 1 or tables.blocks.any() or bool(tables.top.shifts)
+    sizes = {
+        "service": (tables.services.count, 1 + elsewhere + int(tables.preempts.any())),
+        "patience": (tables.patience.count, 2),
+        "share": (len(tables.sharing), 1),
+    }
+    return {name: [none] * slots for name, (none, slots) in sizes.items() if none}
+
+
+def _place(tables: Tables, customers: Customers, node: Node) -> None:
+    """One more customer, in arrays of NumPy that are changed where they lie."""
+    number, station, lines = tables.number(node), node.station, customers.lines
+    customer, staff = 0, tables.top.servers if customers.staff is None else customers.staff
+    starts = customers.serving.by_station[station] < staff[station]
+    if lines is not None:
+        customer, lines.count[...] = int(lines.count), lines.count + 1
+        customers.records["node"][customer] = number
+        if tables.merges:
+            customers.records["origin"][customer] = tables.origin[number]
+    for count in (customers.present, *[customers.serving] * bool(starts)):
+        count.by_station[station] += 1
+        if count.own is not None:
+            count.own[number] += 1
+    if starts:
+        _seat(tables.services, customers.services, number, customer)
+        return
+    if customers.patience is not None:
+        slot = _seat(tables.patience, customers.patience, number, customer)
+        if lines is not None:
+            customers.records["slot"][customer] = slot
+    if lines is not None:
+        head = lines.head(tables.line[number])
+        last = lines.ahead[head]
+        lines.behind[last], lines.behind[customer] = customer, head
+        lines.ahead[customer], lines.ahead[head] = last, customer
+
+
+def _seat(seats: Seats, seated: Seated, node: int, customer: int) -> int:
+    seat = int(seats.first[node])
+    if seat == seats.count:
+        return seat
+    if seats.size[node] > 1:
+        seat, seated.used[node] = seat + seated.used[node], seated.used[node] + 1
+    for array in (array for array in (seated.taken, seated.running) if array is not None):
+        array[seat] += 1
+    if seated.holder is not None:
+        seated.holder[seat] = customer
+    return seat

@@ -1,0 +1,72 @@
+"""Processor sharing, in virtual time.
+
+All customers at such a station have had the same service since they met. So each gets a tag as it
+comes: the service given so far, plus its own need. They leave in the order of their tags.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxregen._base.indexing import get, padded, pick, put
+from jaxregen._base.markers import for_order, frozen
+from jaxregen.models._events.law_table import LawTable
+from jaxregen.models._networks.stations import Stations
+
+
+def depart(stations: Stations, index: Any) -> tuple[Any, Any]:
+    """The node and the customer whose service ends at the sharing station `index`."""
+    tables, lines = stations.tables, stations.state.lines
+    assert lines is not None
+    ends, station = index < len(tables.sharing), get(padded(tables.sharing, tables.stations), index)
+    line = get(tables.line, get(tables.members[:, 0], station))
+    customer = lines.first(line)
+    stations.update(lines=lines.leave(customer, ends))
+    others = get(stations.state.present.by_station, station) - 1
+    _set_clock(stations, index, line, stations.record("tag", customer), others, ends)
+    return stations.record("node", customer), customer
+
+
+def admit(stations: Stations, node: Any, customer: Any, where: Any) -> None:
+    """Before a customer is counted at its node, if that is at a sharing station."""
+    tables, state, lines = stations.tables, stations.state, stations.state.lines
+    assert lines is not None
+    places = padded([len(tables.sharing)] * tables.stations, len(tables.sharing))
+    places[tables.sharing] = np.arange(len(tables.sharing))
+    station, line = get(tables.station, node), get(tables.line, node)
+    index = pick(where, get(places, station), len(tables.sharing))
+    where, others = index < len(tables.sharing), get(state.present.by_station, station)
+    passed = state.time - get(state.shares["since"], index)
+    given = get(state.shares["given"], index) + passed / _stretch(stations, index, others)
+    given = pick(others > 0, given, 0.0)
+    nodes = (node for station in tables.sharing for node in tables.top.at[station])
+    tag = given + LawTable(tables.listed("services", nodes)).draw(stations.draw, node, where)
+    tags, own = for_order(state.records["tag"]), for_order(tag)
+    other = lax.while_loop(
+        lambda other: where & (other < lines.size) & (get(tags, other) <= own),
+        lambda other: get(lines.behind, other),
+        get(lines.behind, lines.head(line)),
+    )
+    stations.note(customer, where, tag=tag)
+    stations.update(lines=lines.cut_in(other, customer, where))
+    _set_clock(stations, index, line, given, others + 1, where)
+    stations.changed["share"].append(index)
+
+
+def _stretch(stations: Stations, index: Any, number: Any) -> Any:
+    """How many times as long a service takes, with `number` present."""
+    servers = get(padded(stations.tables.top.servers[stations.tables.sharing], 1), index)
+    return jnp.maximum(number / jnp.asarray(servers, float), 1.0)
+
+
+def _set_clock(
+    stations: Stations, index: Any, line: Any, given: Any, number: Any, where: Any
+) -> None:
+    state = stations.state
+    assert state.lines is not None
+    need = stations.record("tag", state.lines.first(line)) - given
+    left = pick((number > 0) & (frozen(need) > 0), need * _stretch(stations, index, number), 0.0)
+    new = {"given": given, "since": state.time, "left": left, "present": number}
+    stations.update(shares={n: put(state.shares[n], index, x, where) for n, x in new.items()})
