@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxregen import laws, models
+    from jaxregen._advice.staff import staff
+    from jaxregen._advice.tune import tune
     from jaxregen._base.component import fixed
     from jaxregen._base.errors import (
         ArgumentError,
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
         UnstableError,
     )
     from jaxregen._data.fitting import Fit, fit
+    from jaxregen._data.reading import read_log
     from jaxregen._data.uncertainty import input_uncertainty
     from jaxregen._estimators.check import Report, check
     from jaxregen._estimators.directional import directional
@@ -44,12 +47,15 @@ if TYPE_CHECKING:
 
 # Each name is imported when it is first used, as JAX and optax take seconds.
 _HOMES = {
+    "_advice.staff": "staff",
+    "_advice.tune": "tune",
     "_base.component": "fixed",
     "_base.errors": (
         "ArgumentError Interrupted JaxregenError JaxregenWarning MethodError "
         "ModelError NumericalError UnstableError"
     ),
     "_data.fitting": "Fit fit",
+    "_data.reading": "read_log",
     "_data.uncertainty": "input_uncertainty",
     "_estimators.check": "Report check",
     "_estimators.directional": "directional",
@@ -120,9 +126,12 @@ __all__ = [
     "permuted",
     "plot",
     "quantile",
+    "read_log",
+    "staff",
     "steady_state",
     "subdifferential",
     "sweep",
+    "tune",
     "what_if",
 ]
 

@@ -1,18 +1,50 @@
-"""The log that `jaxregen tune` uses when it is given none."""
+"""The logs that `tune` and `staff` use when they are given none."""
+
+import heapq
 
 import numpy as np
 
-from jaxregen._data.log import Log
+from jaxregen._data.durations import DAY
+from jaxregen._data.log import Account, Log
 from jaxregen._data.times import Moments
 
 SERVERS, TARGET_WAIT = 2, 30.0
-INTRODUCTION = (
-    "This is a built-in example: a made-up day at a counter. For your own queue, run\n"
-    "`jaxregen tune LOG.csv`.\n\n"
-)
+_ACCOUNT = Account("The example")
 
 
-def log() -> Log:
+def introduction(command: str, subject: str) -> str:
+    return (
+        f"This is a built-in example: {subject}. For your own queue, run\n"
+        f"`jaxregen {command} LOG.csv`."
+    )
+
+
+def counter() -> Log:
     random = np.random.default_rng(2)
     arrivals = 9 * 3600 + np.cumsum(random.exponential(60.0, size=480))
-    return Log(Moments(arrivals, arrivals, 0.0), random.gamma(3.0, 30.0, size=480), paired=True)
+    services = random.gamma(3.0, 30.0, size=480)
+    return Log(Moments(arrivals, arrivals, 0.0), services, paired=True, account=_ACCOUNT)
+
+
+def calls() -> Log:
+    """Two working weeks at a help desk with a morning rush, whose 9 agents are too few for it."""
+    random, days = np.random.default_rng(0), []
+    for day in 19849 + np.array([0, 1, 2, 3, 4, 7, 8, 9, 10, 11]):  # From Monday, 6 May 2024.
+        hours = np.sort(random.uniform(8, 18, random.poisson(2200 * random.gamma(200, 1 / 200))))
+        shape = (
+            0.2 + 0.8 * np.exp(-((hours - 10) ** 2) / 1.2) + 0.4 * np.exp(-((hours - 15) ** 2) / 2)
+        )
+        days.append(day * DAY + 3600 * hours[random.random(len(hours)) < shape])
+    arrivals = np.concatenate(days)
+    services, waits = (
+        random.lognormal(5.0, 0.7, len(arrivals)),
+        random.exponential(240, len(arrivals)),
+    )
+    free, left = [0.0] * 9, np.zeros(len(arrivals), bool)
+    for index, time in enumerate(arrivals):
+        left[index] = free[0] - time > waits[index]
+        if not left[index]:
+            waits[index] = max(free[0] - time, 0)
+            heapq.heapreplace(free, time + waits[index] + services[index])
+    times = Moments(arrivals, arrivals, 0.0, "dates")
+    return Log(times, np.where(left, np.nan, services), True, waits, left, account=_ACCOUNT)

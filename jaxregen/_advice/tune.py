@@ -1,191 +1,148 @@
-"""Builds a queue from a log, and works out the advice that `jaxregen tune` prints."""
+"""The speed that a queue needs, from its log."""
 
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._advice.figures import figure, neighbours
-from jaxregen._advice.periods import by_period, edges_of
-from jaxregen._advice.replay import compared
-from jaxregen._advice.resampling import resampled
-from jaxregen._base.errors import JaxregenError, JaxregenWarning, UnstableError
-from jaxregen._data.uncertainty import Uncertainty
-from jaxregen._data.window import Window
-from jaxregen._estimators.steady_state import steady_state
-from jaxregen._model.model import Model
-from jaxregen._optimize.minimize import minimize
-from jaxregen._results.results import Estimate
-from jaxregen.laws import Scaled
-from jaxregen.models import Queue
+from jaxregen._advice import demand, example, inputs, options, steady
+from jaxregen._advice.counts import kinds_of_day
+from jaxregen._advice.figures import in_plain_words
+from jaxregen._advice.holding import held
+from jaxregen._advice.impatient import Impatient
+from jaxregen._advice.periods import MOST_PERIODS, by_period
+from jaxregen._advice.replay import Replay
+from jaxregen._advice.results import Advice
+from jaxregen._advice.simulation import Simulation, working
+from jaxregen._base.errors import ArgumentError
+from jaxregen._data.window import Window, window_of
 
-#: The version of the JSON that `advise` returns.
+#: The version of the JSON.
 FORMAT = 1
-_METHODS = {"gap.law": "lr", "service.law": "lr"}
-# How far to each side of the best speed its sensitivity to the data is measured.
-_NUDGE = 0.04
 
 
-def advise(
-    window: Window,
-    servers: int,
-    target_wait: float | None,
-    speed_cost: float | None,
-    seed: int,
-    period: float | None,
+def tune(
+    log: Any = None,
+    *,
+    servers: int | None = None,
+    target_wait: str | float | None = None,
+    speed_cost: float | None = None,
+    period: str | float | None = None,
+    patience: str | float | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    seed: int = 0,
+    key: jax.Array | None = None,
+    progress: bool | None = None,
+    **reading: Any,
+) -> Advice:
+    """The long-run wait of the queue in a log, what it depends on, and the speed to aim for.
+
+    The result prints its report. It has `today`, `best` and the other keys of its JSON as
+    attributes, and `to_pandas`, `to_json` and `to_csv`; `plot` draws it. Each argument is a flag of
+    `jaxregen tune`. A speed is relative to today's, so that 2 halves each service.
+
+    Args:
+        log: What `read_log` returns, or what it takes. Without it, a made-up day is tuned.
+        servers: The number of servers; 1 by default.
+        target_wait: The mean wait to reach, in seconds or as text such as "3m".
+        speed_cost: Minimise the mean wait in seconds plus this times the speed.
+        period: Also advise for each period of this length, such as "1h".
+        patience: As in `staff`.
+        start: As in `staff`.
+        end: As in `staff`.
+        seed: As in `staff`.
+        key: As in `staff`.
+        progress: As in `staff`.
+        reading: The arguments of `read_log`.
+    """
+    if target_wait is not None and speed_cost is not None:
+        raise ArgumentError("Give --target-wait or --speed-cost, not both.")
+    target = None if target_wait is None else options.seconds("--target-wait", target_wait)
+    price = None if speed_cost is None else options.positive("--speed-cost", speed_cost)
+    length = None if period is None else options.period(period)
+    servers = None if servers is None else options.whole("--servers", servers, 1, 10_000)
+    key, made_up = inputs.key_of(key, seed), log is None
+    if (log := inputs.log_of(log, reading)) is None:
+        log, servers = example.counter(), servers or example.SERVERS
+        target = example.TARGET_WAIT if target is None and price is None else target
+    window, notes = window_of(log, options.hours(start, end)), []
+    if log.intervals:
+        notes.append(
+            "The log is a report by interval, so arrivals were placed at random within each"
+            + ", and service times taken as exponential" * (not len(log.services))
+            + ". For the servers that each interval needs, run `jaxregen staff`."
+        )
+    table, summary = inputs.patience_of(window, options.patience(patience), notes)
+    replay = Replay(window, servers or 1, int(jax.random.key_data(key)[-1]), table)
+    content = _advise(replay, target, price, length, key, progress, notes)
+    notes = list(dict.fromkeys([*log.account.notes, *notes]))
+    content |= {"patience": summary, "log": log._summary(), "notes": notes}
+    advice = Advice(content, log, made_up)
+    advice._services = window.services
+    return advice
+
+
+def _advise(
+    replay: Replay, target: Any, price: Any, period: Any, key: Any, progress: Any, notes: list[str]
 ) -> dict[str, Any]:
-    """Times are in seconds. A speed is relative to today's, so that 2 halves each service."""
+    window, servers, patience = replay.window, replay.servers, replay.patience
     load = float(window.services.mean() / (servers * window.gaps.mean()))
-    today_key, search_key = jax.random.split(jax.random.key(seed))
-    gaps, services = resampled(window.gaps), resampled(window.services)
-    edges = None if period is None else edges_of(window, period)
-    (rates, steady), notes = window.steadiness(), []
-
-    def queue(speed: float) -> Queue:
-        return Queue(Scaled(gaps, factor=1.0), Scaled(services, factor=1 / speed), servers)
-
-    best, days, search_notes = None, None, []
+    (rates, is_steady), (today_key, search_key) = window.steadiness(), jax.random.split(key)
+    demands = [] if period is None else demand.from_arrivals(window, period, MOST_PERIODS)
+    has_goal, plans, best = target is not None or price is not None, [], None
+    doubts: tuple[list[str], list[str]] = [], []
     # Today's runs compile beside the search, which saves seconds from a cold start.
-    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
-        warnings.simplefilter("ignore", JaxregenWarning)  # They reach the user as notes.
-        running = pool.submit(_today, queue(1.0), today_key, notes) if load < 1 else None
-        others = {
-            f"wait_with_{name}": pool.submit(_wait_with, queue(1.0), count, load, today_key, notes)
-            for name, count in neighbours(servers).items()
-        }
-        if edges is not None:
-            days = by_period(window, edges, servers, target_wait, speed_cost, seed, search_notes)
-        if target_wait is not None or speed_cost is not None:
-            start = queue(max(1.0, load / 0.85))
-            best = _best(start, load, target_wait, speed_cost, search_key, search_notes)
-        today = running and running.result()
+    with working(progress) as bar, ThreadPoolExecutor(1) as pool:
+        if patience is None:
+            running = pool.submit(steady.today, window, servers, load, today_key, doubts[0])
+        for number, each in enumerate(demands, 1):
+            bar.set_description_str(f"Kind of day {number} of {len(demands)}", refresh=False)
+            simulation = Simulation(each, patience, today_key, bar, room=window.arrivals)
+            own = replay._replace(window=window.only(np.isin(window.days, each.days)))
+            plans.append(by_period(simulation, own, target, price, doubts[1]))
+        bar.set_description_str("The long run", refresh=False)
+        bar.update(0)
+        if patience is None:
+            if has_goal:
+                best = steady.best(window, servers, load, target, price, search_key, doubts[1])
+            today, others = running.result()  # pyright: ignore[reportPossiblyUnboundVariable]
+        else:
+            queue = Impatient(window, patience, today_key, bar, doubts[0])
+            today, others = queue.today(servers), queue.others(servers)
+            best = queue.best(servers, load, target, price) if has_goal else None
+    compared = replay.compared(today["wait"]["value"] if today else None)
+    if has_goal:
+        best = held(best, replay, load, compared["steady_state_misleads"], target, price)
+    if best is not None and best["basis"] == "replay":
+        searching = ("No speed was found", "In the search", "At the best speed", "In the range")
+        doubts[1][:] = [note for note in doubts[1] if not note.startswith(searching)]
+    notes += [*map(in_plain_words, doubts[0] + doubts[1]), *_unlike_days(window) * (not plans)]
     return {
         "format": FORMAT,
         "arrivals": window.arrivals,
         "service_times": len(window.services),
         "arrivals_per_hour": float(3600 / window.gaps.mean()),
         "arrivals_per_hour_by_part": (3600 * rates).tolist(),
-        "steady_arrivals": steady,
+        "steady_arrivals": is_steady,
         "closures": int(np.isinf(window.pauses).sum()) - 1,
         "mean_service": float(window.services.mean()),
         "servers": servers,
         "load": load,
-        "target_wait": target_wait,
-        "speed_cost": speed_cost,
+        "target_wait": target,
+        "speed_cost": price,
         "today": today,
         "best": best,
-        **{name: future.result() for name, future in others.items()},
-        "replay": compared(window, servers, today["wait"]["value"] if today else None, seed),
-        "by_period": days,
-        "notes": list(dict.fromkeys(notes + search_notes)),
+        **others,
+        "replay": compared,
+        "by_period": plans[0] | {"plans": plans} if plans else None,
     }
 
 
-def _wait_with(queue: Queue, servers: int, load: float, key: jax.Array, notes: list[str]) -> Any:
-    """The wait with another number of servers; None if that is overloaded, or all but."""
-    if load * queue.servers >= 0.995 * servers:
-        return None
-    other = Queue(queue.gap, queue.service, servers)
-    try:
-        result = steady_state(other, key=key, steps=3e6, wrt=(), measures="wait")
-    except UnstableError:
-        return None
-    # A wait too rare to see is reported as that, unless the batches may have been too short for it.
-    kept = (note for note in result.warnings if result["wait"].value or "batch" in note)
-    notes += [f"With {servers} serving: {note}" for note in kept]
-    return figure(result["wait"].value, result["wait"].interval())
-
-
-def _wait(queue: Model, key: jax.Array, notes: list[str], steps: float = 1e7) -> Estimate:
-    result = steady_state(queue, key=key, steps=steps, method=_METHODS, measures="wait")
-    notes += result.warnings
-    return result["wait"]
-
-
-def _real(queue: Any, value: float, stderr: float, slopes: Any) -> dict[str, Any]:
-    """A figure for the real system, from its derivatives in the tilts of the two samples."""
-    inputs = {
-        name: np.linalg.norm(slope.law.tilt) / np.sqrt(len(law.law.data))
-        for name, law, slope in (
-            ("arrivals", queue.gap, slopes.gap),
-            ("service_times", queue.service, slopes.service),
-        )
-    }
-    found = Uncertainty(value, stderr, inputs)
-    errors = {name: float(error) for name, error in {"simulation": stderr, **inputs}.items()}
-    return figure(value, np.minimum(found.interval(), 1e300)) | {"stderr": errors}
-
-
-def _today(queue: Model, key: jax.Array, notes: list[str]) -> dict[str, Any]:
-    wait = _wait(queue, key, notes)
-    ends = wait.grad_interval()
-    # At a factor of 1, a rise of 1% in a rate is a fall of 1% in its factor.
-    return {
-        "wait": figure(wait.value, wait.interval()),
-        "real_wait": _real(queue, wait.value, wait.stderr, wait.grad),
-        "wait_change_per_percent_arrivals": figure(
-            -wait.grad.gap.factor / 100, [-end.gap.factor / 100 for end in ends]
-        ),
-        "wait_change_per_percent_speed": figure(
-            -wait.grad.service.factor / 100, [-end.service.factor / 100 for end in ends]
-        ),
-    }
-
-
-def _best(
-    queue: Model,
-    load: float,
-    target_wait: float | None,
-    speed_cost: float | None,
-    key: jax.Array,
-    notes: list[str],
-) -> dict[str, Any] | None:
-    def cost(model: Queue, means: dict[str, Any]) -> Any:
-        factor = model.service.factor  # pyright: ignore[reportAttributeAccessIssue]
-        if target_wait is None:
-            return means["wait"] + speed_cost / factor
-        # Its slope is 0 only at the target; the second term moves on from a wait of exactly 0.
-        miss = jnp.log((means["wait"] + target_wait) / (2 * target_wait))
-        return miss**2 - jnp.where(means["wait"] > 0, 0.0, jnp.log(factor))
-
-    try:
-        found = minimize(cost, queue, key=key, wrt="service.factor", steps=1e7)
-    except JaxregenError:
-        found = None
-    if found is None or not found.converged:
-        notes.append(
-            "No speed was found for this goal: it lies where the queue is all but overloaded, or "
-            "where almost nobody waits. Choose a more moderate one."
-        )
-        notes += [f"In the search: {note}" for note in found.means.warnings] if found else []
-        return None
-    notes += [f"At the best speed: {note}" for note in found.warnings]
-    factor, wait = found.model.service.factor, found.means["wait"]
-
-    def at(change: float) -> Estimate:
-        moved = eqx.tree_at(lambda model: model.service.factor, queue, factor * (1 + change))
-        doubts: list[str] = []
-        estimate = _wait(moved, key, doubts, 1e7 if change else 3e6)
-        notes.extend(f"In the range of the speed needed: {note}" for note in doubts)
-        return estimate
-
-    # The best factor moves with the data so as to keep the wait, or the slope of the cost, fixed.
-    if speed_cost is None:
-        slopes = at(0.0).grad
-        stiffness = slopes.service.factor
-    else:
-        nudge = min(_NUDGE, (1 / (load * factor) - 1) / 5)
-        above, below = at(nudge).grad, at(-nudge).grad
-        slopes = jax.tree.map(lambda a, b: (a - b) / (2 * nudge * factor), above, below)
-        stiffness = slopes.service.factor + 2 * speed_cost / factor**3
-    slopes = jax.tree.map(lambda slope: slope / (stiffness * factor**2), slopes)
-    return {
-        "real_speed": _real(queue, 1 / factor, found.stderr.service.factor / factor**2, slopes),
-        "speed": figure(1 / factor, [1 / end.service.factor for end in found.interval()]),
-        "wait": figure(wait.value, wait.interval()),
-        "load": float(load * factor),
-    }
+def _unlike_days(window: Window) -> list[str]:
+    kinds = kinds_of_day(demand.counts_of(window), bool(window.calendar))
+    return [
+        f"The log has {len(kinds)} kinds of day, which the long-run figures average. Choose one "
+        "with --days, or give --period 1h to take them apart."
+    ] * (len(kinds) > 1)

@@ -1,141 +1,169 @@
-"""Finds the arrivals and the service times in a log."""
+"""A log as it was understood."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxregen._base.errors import ArgumentError
-from jaxregen._data import times
-from jaxregen._data.table import Column, read_table, words
-
-# Words that may stand in any heading without changing what the column is.
-_FILLER = times.UNIT_WORDS | {"time", "times", "at", "of", "in", "date", "datetime", "timestamp"}
-_FILLER |= {"stamp", "customer", "call", "job", "utc", "local", "ts", "hh", "mm", "ss"}
-_HEADINGS = {
-    "arrival": [{"arrival"}, {"arrivals"}, {"arrived"}, {"arrive"}],
-    "service": [{"service"}, {"duration"}, {"durations"}, {"service", "duration"}, {"handle"}],
-    "start": [{"start"}, {"started"}, {"begin"}, {"service", "start"}, {"service", "begin"}],
-    "end": [{"end"}, {"ended"}, {"finish"}, {"departure"}, {"service", "end"}],
-    "wait": [{"wait"}, {"waited"}, {"waiting"}],
-}
-KINDS = (*_HEADINGS, "date")
+from jaxregen._data.dates import WEEKDAYS, date_of
+from jaxregen._data.days import names_of, weekday_of
+from jaxregen._data.durations import DAY
+from jaxregen._data.times import Moments
+from jaxregen._data.wording import paragraph, spoken, time_of_day
+from jaxregen._results.tables import Sheet, Tabular
 
 
-class Log(NamedTuple):
-    arrivals: times.Moments
+class Intervals(NamedTuple):
+    """What a report or a forecast gives for each of its rows, which begin at the arrivals."""
+
+    length: float
+    volumes: np.ndarray
+    #: The mean service time; NaN where it is not given.
+    handle_times: np.ndarray
+    #: Whether the volumes are means that are known, and not counts that happened.
+    forecast: bool
+
+
+class Account(NamedTuple):
+    """What the reader did."""
+
+    source: str = ""
+    rows: int = 0
+    #: For each kind of column, its heading and how it was read.
+    columns: Any = ()
+    #: For each reason, the rows that were left out.
+    left_out: Any = ()
+    where: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Log(Tabular):
+    """Arrivals and service times. It prints how they were read, and converts to a row for each."""
+
+    arrivals: Moments
+    #: In seconds; NaN for an arrival that has none.
     services: np.ndarray
     #: Whether each service time belongs to the arrival in the same place.
     paired: bool
-    #: The wait of each arrival, if the log has it.
+    #: For each arrival, if the log tells: its wait, and whether it left unanswered.
     waits: np.ndarray | None = None
+    abandoned: np.ndarray | None = None
+    #: If a row is an interval, and not an arrival.
+    intervals: Intervals | None = None
+    account: Account = dataclasses.field(default_factory=Account)
+    #: What to say if service times are needed, where there are none.
+    lacks: str = "The log has no service times."
 
+    def __repr__(self) -> str:
+        lines = (paragraph(f"  {name:<9} {text}", 12) for name, text in self._sheet().rows)
+        return "\n".join([self._title(), *lines, *map(paragraph, self._sheet().notes)])
 
-def read_log(
-    path: Path,
-    service_path: Path | None,
-    names: Mapping[str, str] | None = None,
-    order: str | None = None,
-) -> Log:
-    """`names` gives the heading of some of `KINDS`, and `order` that of the numbers in a date."""
-    own = dict(names or {})
-    apart = {kind: own.pop(kind) for kind in ("service",) if service_path and kind in own}
-    columns = _Columns(path, own, order)
-    arrivals, waits = columns.arrivals()
-    source = columns if service_path is None else _Columns(service_path, apart, order)
-    services = source.services()
-    if services is None and service_path is not None and (lone := source.unnamed("service")):
-        services = times.durations(lone)
-    if services is None:
-        remedy = "--service-column" + ", or give a file with --service" * (service_path is None)
-        raise source.missing("service times", f"`service`, pick it with {remedy}")
-    return Log(arrivals, services, service_path is None, waits)
+    def _title(self) -> str:
+        return f"{self.account.source or 'The log'}: {self.account.rows or self._count():,} rows"
 
+    def _count(self) -> int:
+        return len(self.arrivals.seconds)
 
-class _Columns:
-    """A table, and which of its columns is what."""
+    def _days(self) -> np.ndarray:
+        local = self.arrivals.local
+        return np.array([]) if local is None else np.unique(local // DAY)
 
-    def __init__(self, path: Path, names: Mapping[str, str], order: str | None) -> None:
-        self._names, self._order = {kind: words(name) for kind, name in names.items()}, order
-        self._table = read_table(path, lambda cell: self._kind(cell) not in (None, "date"))
-        for kind, name in names.items():
-            if self.find(kind) is None:
-                raise self.missing(f"the name {name!r}", f"as it stands, in --{kind}-column")
-
-    def _kind(self, heading: str, header: Sequence[str] = ()) -> str | None:
-        given = words(heading)
-        if named := [kind for kind, name in self._names.items() if name == given]:
-            return named[0]
-        meaning = set(given) - _FILLER
-        kind = next((kind for kind, names in _HEADINGS.items() if meaning in names), None)
-        # `arrival date` is the date alone only where it stands beside `arrival time`.
-        twin = "date" in given and [w.replace("date", "time") for w in given] in map(words, header)
-        if given == ["date"] or (twin and (kind == "arrival" or not meaning)):
-            kind = "date"
-        return None if kind in self._names else kind
-
-    def find(self, kind: str) -> Column | None:
-        table = self._table
-        found = [
-            index
-            for index, heading in enumerate(table.header)
-            if self._kind(heading, table.header) == kind
+    def _sheet(self) -> Sheet:
+        rows = [
+            [kind, f"{heading or 'the one column'}: {how}"]
+            for kind, (heading, how) in dict(self.account.columns).items()
         ]
-        if len(found) > 1:
-            names = " and ".join(repr(table.header[index]) for index in found)
-            raise ArgumentError(
-                f"{table.path}: both {names} could be the {kind} column. Pick one with "
-                f"--{kind}-column."
-            )
-        return table.column(found[0]) if found else None
+        rows += [["span", self._span()], *self._day_rows(), ["used", self._used()]]
+        rows += [
+            ["left out", f"{count:,} row{'s' * (count > 1)}: {reason}"]
+            for reason, count in dict(self.account.left_out).items()
+        ] or [["left out", "no rows"]]
+        return Sheet(("", self._title()), rows, [f"Warning: {x}" for x in self.account.notes])
 
-    def unnamed(self, kind: str) -> Column | None:
-        """A lone column whose heading says nothing else; for arrivals, also one called `time`."""
-        header = self._table.header
-        plain = [i for i, heading in enumerate(header) if not set(words(heading)) - _FILLER]
-        named = [index for index in plain if header[index]]
-        named = [i for i in named if self._kind(header[i], header) != "date"] or named
-        if len(header) == 1 and plain:
-            return self._table.column(0)
-        return self._table.column(named[0]) if kind == "arrival" and len(named) == 1 else None
+    def _span(self) -> str:
+        times, extra = self.arrivals, self.intervals.length if self.intervals else 0.0
+        if times.local is None:
+            return f"{spoken(np.ptp(times.seconds) + extra)}, with no times of day"
+        ends = times.local.min(), times.local.max() + extra
+        clocks = [time_of_day(end, np.ptp(ends) < 600) for end in ends]
+        if times.calendar != "dates":
+            return f"{clocks[0]} to {clocks[1]}, with no dates"
+        first, last = (f"{date_of(end // DAY)} " for end in ends)
+        return f"{first}{clocks[0]} to {last * (last != first)}{clocks[1]}"
 
-    def arrivals(self) -> tuple[times.Moments, np.ndarray | None]:
-        """The arrivals, and their waits."""
-        column = self.find("arrival") or self.unnamed("arrival")
-        if column is None:
-            raise self.missing("arrival times", "`arrival`, or pick it with --arrival-column")
-        arrivals = times.moments(column, self._order, self.find("date"))
-        try:
-            if waits := self.find("wait"):
-                return arrivals, times.durations(waits)
-            start = self.find("start")
-            return arrivals, start and self._between(column, start, "its arrival")
-        except ArgumentError as error:  # The advice does not need them.
-            notes = (arrivals.note, f"The log's waits were not used: {error}")
-            return arrivals._replace(note=" ".join(filter(None, notes))), None
+    def _day_rows(self) -> list[list[str]]:
+        if not len(days := self._days()):
+            return []
+        text = f"{len(days):,}"
+        if self.arrivals.calendar:
+            text += f" ({', '.join(names_of(np.unique(weekday_of(days)).astype(int).tolist()))})"
+        if self.arrivals.calendar == "dates":
+            absent = np.setdiff1d(np.arange(days[0], days[-1]), days)
+            absent = absent[np.isin(weekday_of(absent), weekday_of(days))]
+            if len(absent):
+                text += f"; no rows on {', '.join(str(date_of(day)) for day in absent[:4])}"
+                text += f" and {len(absent) - 4:,} more days" * (len(absent) > 4)
+        return [["days", text]]
 
-    def services(self) -> np.ndarray | None:
-        if column := self.find("service"):
-            return times.durations(column)
-        start, end = self.find("start"), self.find("end")
-        return start and end and self._between(start, end, "the start of its service")
+    def _used(self) -> str:
+        if report := self.intervals:
+            text = f"{self._count():,} rows, each an interval of {spoken(report.length)}, with "
+            text += f"{report.volumes.sum():,.0f} arrivals"
+        else:
+            text = f"{self._count():,} arrivals"
+        if self.abandoned is not None:
+            left = int(self.abandoned.sum())
+            text += f": {self._count() - left:,} answered and {left:,} abandoned"
+        if np.isnan(mean := self.mean_service):
+            return f"{text}; no service times"
+        count = np.isfinite(self.services).sum()
+        known = f"{count:,} service times with a mean" if count else "a mean handle time"
+        return f"{text}; {known} of {spoken(mean)}"
 
-    def _between(self, first: Column, second: Column, what: str) -> np.ndarray:
-        before, after = (times.moments(column, self._order) for column in (first, second))
-        if (before.local is None) != (after.local is None):
-            raise second.error(0, f"is not written in the same way as {what}.")
-        seconds = after.seconds - before.seconds
-        dateless = any(times.clock(column.cells[0]) is not None for column in (first, second))
-        if dateless and before.local is not None:  # They may have midnight between them.
-            seconds = (after.local - before.local + times.DAY / 2) % times.DAY - times.DAY / 2
-        if np.any(seconds < 0):
-            raise second.error(int(np.argmax(seconds < 0)), f"is before {what}.")
-        return seconds
+    @property
+    def mean_service(self) -> float:
+        """In seconds; NaN if the log has no service times."""
+        times, weights = self.services, np.ones(len(self.services))
+        if self.intervals and not len(times):
+            times, weights = self.intervals.handle_times, self.intervals.volumes
+        known = np.isfinite(times) & (weights > 0)
+        return float(np.average(times[known], weights=weights[known])) if known.any() else np.nan
 
-    def missing(self, what: str, remedy: str) -> ArgumentError:
-        seen = ", ".join(repr(heading[:30]) for heading in self._table.header[:12] if heading)
-        among = f" among {seen}" if seen else ", as the file has no header"
-        return ArgumentError(
-            f"{self._table.path}: found no column of {what}{among}. Name it {remedy}."
-        )
+    def _summary(self) -> dict[str, Any]:
+        account, days, report = self.account, self._days(), self.intervals
+        dates = [str(date_of(day)) for day in days] if self.arrivals.calendar == "dates" else []
+        return {
+            "source": account.source,
+            "rows_read": account.rows,
+            "columns": {
+                kind: {"heading": heading.strip("'"), "read_as": how}
+                for kind, (heading, how) in dict(account.columns).items()
+            },
+            "left_out": dict(account.left_out),
+            "days": len(days),
+            "first_date": dates[0] if dates else None,
+            "last_date": dates[-1] if dates else None,
+            "arrivals": float(report.volumes.sum()) if report else self._count(),
+            "abandoned": None if self.abandoned is None else int(self.abandoned.sum()),
+            "interval": report.length if report else None,
+            "mean_service": None if np.isnan(self.mean_service) else self.mean_service,
+            "notes": list(account.notes),
+        }
+
+    def _records(self, level: float) -> list[dict[str, Any]]:
+        times, report = self.arrivals, self.intervals
+        arrivals = times.seconds if times.local is None else times.local
+        columns: dict[str, Any] = {"arrival": arrivals}
+        if times.calendar == "dates":
+            columns["arrival"] = np.datetime_as_string(np.round(arrivals * 1e6).astype("M8[us]"))
+        elif times.calendar:
+            days = [WEEKDAYS[int(day)] for day in weekday_of(arrivals // DAY)]
+            columns = {"day": np.array(days), "arrival": arrivals % DAY}
+        if report:
+            columns |= {"volume": report.volumes, "service": report.handle_times}
+        elif self.paired:
+            columns["service"] = self.services
+        columns |= {"wait": self.waits, "abandoned": self.abandoned}
+        lists = {name: values.tolist() for name, values in columns.items() if values is not None}
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]

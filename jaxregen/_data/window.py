@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._data.durations import DAY
 from jaxregen._data.log import Log
-from jaxregen._data.times import DAY
+from jaxregen._data.samples import one_by_one
 
 FEWEST = 10
 # Arrivals are unsteady if some part of the window differs this much from the mean, beyond chance.
@@ -31,6 +32,10 @@ class Window(NamedTuple):
     places: np.ndarray
     #: The time of day at which a day begins; None if the log has plain numbers.
     origin: float | None
+    #: Whether each arrival left unanswered, in which case `own` has another's service time.
+    abandoned: np.ndarray | None = None
+    #: As in `Moments`.
+    calendar: str = ""
 
     @property
     def arrivals(self) -> int:
@@ -39,6 +44,13 @@ class Window(NamedTuple):
     @property
     def gaps(self) -> np.ndarray:
         return self.pauses[np.isfinite(self.pauses)]
+
+    def only(self, kept: np.ndarray) -> "Window":
+        """Some whole days, with the sample of all service times."""
+        names = ("pauses", "own", "waits", "days", "places", "abandoned")
+        own = {name: x[kept] for name in names if (x := getattr(self, name)) is not None}
+        own["pauses"][np.diff(np.flatnonzero(kept), prepend=-2) > 1] = np.inf
+        return self._replace(**own)
 
     def exposure(self, edges: np.ndarray) -> np.ndarray:
         """The seconds between `edges` that the log covers, over all its days."""
@@ -66,16 +78,18 @@ class Window(NamedTuple):
 
 def window_of(log: Log, hours: tuple[float, float] | None) -> Window:
     """With `hours`, the arrivals from one time of day up to the other, on every day."""
+    if np.isnan(log.mean_service):
+        raise ArgumentError(log.lacks)
+    log = one_by_one(log)
     seconds, local = log.arrivals.seconds, log.arrivals.local
     rows = np.argsort(seconds, kind="stable")
     if hours is not None:
-        if local is None:
-            raise ArgumentError("--from and --to need times of day, but the log has plain numbers.")
-        rows = rows[(local[rows] - hours[0]) % DAY < ((hours[1] - hours[0]) % DAY or DAY)]
-    services, where = (
-        log.services[rows] if log.paired else log.services,
+        rows = rows[within(local, hours)[rows]]
+    own, where = (
+        log.services[rows] if log.paired else None,
         " between --from and --to" * bool(hours),
     )
+    services = log.services if own is None else own[np.isfinite(own)]
     _check_enough(len(rows), len(services), where)
     if not (np.ptp(seconds[rows]) > 0 and services.sum() > 0):
         raise ArgumentError(f"The arrivals{where} are all at one time, or every service takes 0 s.")
@@ -95,8 +109,18 @@ def window_of(log: Log, hours: tuple[float, float] | None) -> Window:
         places += spread[rows]
         pauses = _closed(np.where(nightly & (np.diff(days, prepend=days[0]) > 0), np.inf, pauses))
     _check_enough(np.isfinite(pauses).sum() + 1, len(services), f"{where} in open hours")
-    own, waits = services if log.paired else None, None if log.waits is None else log.waits[rows]
-    return Window(pauses, np.sort(services), own, waits, days, places, origin)
+    if own is not None:
+        own[np.isnan(own)] = np.random.default_rng(0).choice(services, np.isnan(own).sum())
+    waits, left = (None if x is None else x[rows] for x in (log.waits, log.abandoned))
+    waits = waits if waits is not None and np.isfinite(waits).any() else None
+    calendar = log.arrivals.calendar
+    return Window(pauses, np.sort(services), own, waits, days, places, origin, left, calendar)
+
+
+def within(local: np.ndarray | None, hours: tuple[float, float]) -> np.ndarray:
+    if local is None:
+        raise ArgumentError("--from and --to need times of day, but the log has plain numbers.")
+    return (local - hours[0]) % DAY < ((hours[1] - hours[0]) % DAY or DAY)
 
 
 def _check_enough(arrivals: int, services: int, where: str) -> None:
@@ -118,7 +142,9 @@ def _start_of_day(local: np.ndarray) -> tuple[float, bool]:
     # The chance that arrivals round the clock would leave such a pause.
     if closed < _HOUR or len(local) * (1 - closed / DAY) ** (len(local) - 1) > 1e-3:
         return (0.0, False) if np.ptp(local) >= DAY else (float(local.min() % DAY), False)
-    return (0.0 if opening < closed else float(opening // _HOUR * _HOUR)), True
+    # A few stragglers after midnight do not make a night shift.
+    early = opening < closed or np.mean(local % DAY < opening) < 0.01
+    return (0.0 if early else float(opening // _HOUR * _HOUR)), True
 
 
 def _closed(pauses: np.ndarray) -> np.ndarray:

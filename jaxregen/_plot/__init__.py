@@ -6,18 +6,20 @@ from typing import Any
 
 import jax
 
+from jaxregen._advice.results import Advice, Staffing
 from jaxregen._base.errors import ArgumentError
 from jaxregen._data.fitting import Fit
+from jaxregen._data.log import Log
 from jaxregen._model.model import Model
 from jaxregen._optimize.optimum import Optimum
-from jaxregen._plot import inputs, results
+from jaxregen._plot import advice, inputs, results, staffing
 from jaxregen._plot.canvas import drawing
 from jaxregen._results.results import Result
 from jaxregen._results.sweep_results import Sweep
 
 
 def plot(
-    subject: Result | Sweep | Optimum | Fit | Model,
+    subject: Result | Sweep | Optimum | Fit | Staffing | Advice | Log | Model,
     measures: str | Sequence[str] | None = None,
     *,
     file: str | os.PathLike[str] | None = None,
@@ -32,6 +34,9 @@ def plot(
     | `Sweep` | each measure along the first axis of the grid, with intervals and tangents |
     | `Optimum` | the path of the search |
     | `Fit` | the fitted law against its data |
+    | from `staff` | the servers in each period, and the service that they give |
+    | from `tune` | the load and the waits; by period, if it has periods |
+    | from `read_log` | the arrivals by time of day, and the service times |
     | `Model` | a sample path, with its cycles |
 
     Args:
@@ -42,9 +47,10 @@ def plot(
         key: For a model, a JAX key.
         steps: For a model, the length of the path.
     """
-    if not isinstance(subject, Result | Sweep | Optimum | Fit | Model):
+    if not isinstance(subject, Result | Sweep | Optimum | Fit | Staffing | Advice | Log | Model):
         raise ArgumentError(
-            f"plot draws a Result, Sweep, Optimum, Fit or Model, not {type(subject).__name__}. "
+            f"plot draws a Result, Sweep, Optimum, Fit or Model, or what staff, tune or read_log "
+            f"returns, not {type(subject).__name__}. "
             'For one measure, write plot(result, "wait").'
         )
     with drawing(file) as figure:
@@ -56,6 +62,12 @@ def plot(
             results.search(figure, subject)
         elif isinstance(subject, Fit):
             inputs.fitted(figure, subject)
+        elif isinstance(subject, Staffing):
+            staffing.plans(figure, subject)
+        elif isinstance(subject, Advice):
+            advice.speeds(figure, subject)
+        elif isinstance(subject, Log):
+            staffing.arrivals(figure, subject)
         else:
             inputs.path(figure, subject, measures, key, steps)
     return figure

@@ -1,27 +1,32 @@
 """The picture of `jaxregen tune --plot`."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxregen._data.window import Window
-from jaxregen._plot.canvas import drawing, panels
+from jaxregen._advice.results import Advice
+from jaxregen._plot.canvas import panels
 
 
-def draw(path: Path, advice: dict[str, Any], window: Window) -> None:
-    with drawing(path) as figure:
-        if (days := advice["by_period"]) is not None:
-            _periods(figure, days["periods"], advice["servers"])
-            return
-        rates, services, waits = panels(figure, 3)
-        parts = advice["arrivals_per_hour_by_part"]
-        rates.bar(np.arange(len(parts)) + 1, parts)
-        _capacity(rates, advice["arrivals_per_hour"] / advice["load"])
-        rates.set(xlabel="part of the day", ylabel="arrivals an hour")
-        services.hist(window.services, min(int(len(window.services) ** 0.5) + 1, 60))
-        services.set(xlabel="service time, s", ylabel="customers")
-        _waits(waits, advice)
+def speeds(figure: Any, advice: Advice) -> None:
+    if advice.by_period is not None:
+        plans = advice.by_period["plans"]
+        columns = 2 if plans[0]["day"]["speed"] is None else 3
+        figure.set_size_inches(2.5 + 3.3 * columns, 3.8 * len(plans))
+        for plan, axes in zip(
+            plans, figure.subplots(len(plans), columns, squeeze=False), strict=True
+        ):
+            _periods(axes, plan["periods"], advice.servers)
+            axes[0].set_title(", ".join(plan["days"]) * (len(plans) > 1))
+        return
+    rates, services, waits = panels(figure, 3)
+    parts = advice.arrivals_per_hour_by_part
+    rates.bar(np.arange(len(parts)) + 1, parts)
+    _capacity(rates, advice.arrivals_per_hour / advice.load)
+    rates.set(xlabel="part of the day", ylabel="arrivals an hour")
+    services.hist(advice._services, min(int(advice.service_times**0.5) + 1, 60))
+    services.set(xlabel="service time, s", ylabel="customers")
+    _waits(waits, advice)
 
 
 def _capacity(axes: Any, rate: float) -> None:
@@ -30,7 +35,7 @@ def _capacity(axes: Any, rate: float) -> None:
     axes.legend(frameon=False, loc="upper right")
 
 
-def _waits(axes: Any, advice: dict[str, Any]) -> None:
+def _waits(axes: Any, advice: Advice) -> None:
     today, best = advice["today"] or {}, advice["best"] or {}
     figures = {
         "observed": advice["replay"]["observed_wait"],
@@ -47,12 +52,11 @@ def _waits(axes: Any, advice: dict[str, Any]) -> None:
     axes.set_xlabel("mean wait, s")
 
 
-def _periods(figure: Any, rows: list[dict[str, Any]], servers: int) -> None:
+def _periods(axes: Any, rows: list[dict[str, Any]], servers: int) -> None:
     def column(name: str) -> np.ndarray:
         return np.array([_value(row[name]) for row in rows])
 
     speeds, places = column("speed"), np.arange(len(rows))
-    axes = panels(figure, 2 if np.isnan(speeds).all() else 3, 3.8)
     axes[0].bar(places, column("arrivals_per_hour"))
     axes[0].set_ylabel("arrivals an hour")
     lines = {

@@ -1,17 +1,18 @@
-import json
-
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, optimize
 from support import KEY, assert_close
 
-import jaxregen as rg
-from jaxregen._advice import replay
-from jaxregen._advice.day import Day
+from jaxregen._advice.demand import Demand
+from jaxregen._advice.holding import held_by_period
 from jaxregen._advice.periods import by_period
+from jaxregen._advice.replay import Replay
+from jaxregen._advice.simulation import Simulation, working
 from jaxregen._cli import main
+from jaxregen._data.durations import DAY
 from jaxregen._data.log import Log
-from jaxregen._data.times import DAY, Moments
+from jaxregen._data.times import Moments
 from jaxregen._data.window import window_of
 
 # The means of 2,000 equally likely slices of an exponential law with a mean of 60 s.
@@ -51,54 +52,64 @@ def window(seconds, services=SERVICES, waits=None):
     return window_of(log, None)
 
 
-def rush(days=2000):
-    """Poisson arrivals, with the counts of all the days together as near their means as can be."""
-    random = np.random.default_rng(0)
-    places = np.repeat(EDGES[:-1], COUNTS * days) + random.uniform(0, 1200, COUNTS.sum() * days)
-    return window(places + DAY * random.integers(days, size=len(places)))
+@pytest.fixture(scope="module")
+def rush():
+    demand = Demand(EDGES, EDGES, 0.0, COUNTS / 1200, np.ones(3), SERVICES)
+    with working(False) as bar:
+        return Simulation(demand, None, KEY, bar)
 
 
-def test_a_day_matches_the_equations_with_its_gradient():
+def advice(rush, target=None, price=None):
+    """With a log so sparse that nobody waits in its replay."""
+    log = window(np.arange(12) * 300.0, np.ones(12))
+    with working(False):
+        return by_period(rush, Replay(log, 2, 0), target, price, [])["periods"]
+
+
+def test_a_day_with_a_speed_for_each_period_matches_the_equations(rush):
     speeds = np.array([0.8, 1.1, 1.6])
-    day = Day(speeds, 2, np.diff(EDGES), np.r_[0.0, np.cumsum(COUNTS)], SERVICES / 60, SERVICES)
-    found = rg.finite_horizon(day, key=KEY, until="closed", measures="by_period")["by_period"]
-    assert found.method.speeds == "ipa"
-    assert_close(found.value, found.stderr, exact_waits(speeds, 2))
-    slopes = [
-        (exact_waits(speeds + h, 2) - exact_waits(speeds - h, 2)) / 2e-4 for h in np.eye(3) * 1e-4
-    ]
-    assert_close(found.grad.speeds, found.grad_stderr.speeds, np.transpose(slopes), scale=100)
+    with working(False):
+        found = rush.run(2, 2**15, speeds)["wait"]
+    assert_close(found.value[:3], found.stderr[:3], exact_waits(speeds, 2))
 
 
-@pytest.mark.filterwarnings("ignore:A few cycles dominate")  # At a first guess of the search.
-def test_advice_by_period_for_a_target():
-    rows = by_period(rush(), EDGES, 2, 30.0, None, 0, [])["periods"]
+def test_advice_by_period_for_a_target(rush):
+    rows = advice(rush, target=30.0)
     for name, servers in (("wait", 2), ("wait_with_one_fewer", 1), ("wait_with_one_more", 3)):
-        found = [row[name]["value"] for row in rows]  # The sample of gaps adds to the noise.
+        found = [row[name]["value"] for row in rows]
         np.testing.assert_allclose(found, exact_waits(np.ones(3), servers, 130), rtol=0.04)
     speeds = [row["speed"] for row in rows]
     np.testing.assert_allclose(exact_waits(speeds, 2), 30, rtol=0.07)
     assert [row["from"] for row in rows] == ["00:00", "00:20", "00:40"]
 
 
-def test_advice_by_period_for_a_price():
+def test_advice_by_period_for_a_price(rush):
     def cost(speeds):
         return exact_waits(speeds, 2, 60, 24) @ COUNTS / COUNTS.sum() + 100 * np.mean(speeds)
 
-    speeds = [row["speed"] for row in by_period(rush(), EDGES, 2, None, 100.0, 0, [])["periods"]]
-    best = optimize.minimize(cost, [1, 1.5, 1], bounds=[(0.25, 5)] * 3)
+    speeds = [row["speed"] for row in advice(rush, price=100.0)]
+    best = optimize.minimize(cost, speeds, bounds=[(0.25, 5)] * 3, tol=1e-6)
     np.testing.assert_allclose(speeds, best.x, rtol=0.03)
+
+
+def test_speeds_rise_in_the_period_whose_replay_misses_the_target():
+    seconds = np.r_[np.arange(10) * 120.0, 1200 + np.arange(10.0), 3000]
+    replay = Replay(window(seconds, np.full(21, 60.0)), 1, 0)
+    speeds = held_by_period(np.ones(3), replay, EDGES, 20.0, 20.0)
+    assert speeds[0] == speeds[2] == 1 and 15 < replay.waits(speeds, EDGES).mean() <= 20
 
 
 def test_a_replay_by_hand():
     seconds = 9 * 3600 + np.r_[np.arange(6.0), DAY + np.arange(6.0)]
-    waits = replay.replay(window(seconds, np.tile([10.0, 4, 3, 1, 5, 1], 2)), 2, 0)
-    assert list(waits) == [0, 0, 3, 5, 5, 5] * 2
+    replay = Replay(window(seconds, np.tile([10.0, 4, 3, 1, 5, 1], 2)), 2, 0)
+    np.testing.assert_allclose(replay.waits(), [0, 0, 3, 5, 5, 5] * 2, atol=1e-6)
+    impatient = replay._replace(patience=np.array([4.5]))
+    np.testing.assert_allclose(impatient.waits(), [0, 0, 3, 4.5, 4, 4.5] * 2, atol=1e-6)
 
 
 def test_it_says_when_a_steady_state_would_mislead():
     def verdict(seconds, load, waits=None):
-        found = replay.compared(window(seconds, waits=waits), 1, 60 * load / (1 - load), 0)
+        found = Replay(window(seconds, waits=waits), 1, 0).compared(60 * load / (1 - load))
         return found["steady_state_misleads"], found["observed_differs"]
 
     gaps = np.random.default_rng(0).exponential(100, 3000)
@@ -113,14 +124,10 @@ def test_the_command_with_an_empty_period(tmp_path, capsys):
     times = np.sort(np.r_[random.uniform(0, 3600, 150), random.uniform(7200, 10800, 30)])
     rows = [f"{9 + t // 3600:.0f}:{t // 60 % 60:02.0f}:{t % 60 // 1:02.0f},5,60" for t in times]
     (path := tmp_path / "log.csv").write_text("\n".join(["In,wait,service", *rows]))
-    flags = f"{path} --arrival-column in --servers 2 --period 1h --no-cache --plot {path}.png"
-    assert main(["tune", *flags.split()]) == 0
+    flags = f"--arrival-column in --servers 2 --period 1h --patience 1h --no-cache --csv {path}.csv"
+    assert main(["tune", str(path), *flags.split(), "--plot", f"{path}.png"]) == 0
     text = " ".join(capsys.readouterr().out.split())
     assert "do not agree" in text and "10:00-11:00 0.0 11:00" in text and "all day" in text
-    main(["tune", *flags.split(), "--json"])
-    rates = [
-        row["arrivals_per_hour"]
-        for row in json.loads(capsys.readouterr().out)["by_period"]["periods"]
-    ]
-    assert rates == pytest.approx([150, 0, 30], rel=0.1)
+    rates = pd.read_csv(f"{path}.csv").arrivals_per_hour
+    assert list(rates) == pytest.approx([150, 0, 30], rel=0.1)
     assert (tmp_path / "log.csv.png").read_bytes().startswith(b"\x89PNG")

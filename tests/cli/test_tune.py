@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -7,6 +8,8 @@ import pytest
 from scipy import optimize, stats
 from support import ROOT, assert_close, erlang_c_wait
 
+import jaxregen as rg
+from jaxregen._advice.figures import in_plain_words
 from jaxregen._cli import main
 
 # Real logs are not part of the repository. The test that reads them skips where they are absent.
@@ -82,6 +85,7 @@ def test_speed_cost(capsys, log):
     check(advice["best"]["speed"], best.x)
 
 
+@pytest.mark.study
 def test_so_many_servers_that_the_queue_never_empties(capsys, log, tmp_path):
     services = "\n".join(map(str, GAPS * 8.5))
     (tmp_path / "long.csv").write_text(f"service\n{services}\n")
@@ -111,6 +115,28 @@ def test_the_example_runs_as_a_program(tmp_path, monkeypatch):
     assert "replay of the log" in (tmp_path / "advice.svg").read_text()
     assert done.returncode == 0 and "Warning" not in done.stderr
     assert "Today the mean wait is" in done.stdout and "For a mean wait of 30 s" in done.stdout
+    assert not re.search(r"\d\.\d{3}|e\+\d", done.stdout)
+
+
+def test_advice_holds_on_the_bursts_of_the_log():
+    # As long as the other logs here, so that it shares their compiled code.
+    gaps = np.random.default_rng(0).permutation(GAPS)
+    gaps = np.concatenate([np.sort(part) for part in np.split(gaps, 100)])
+    arrivals = np.cumsum([0, *gaps])
+    advice = rg.tune({"arrival": arrivals, "service": SERVICES}, target_wait=20)
+    wait, waits = 0.0, [0.0]
+    for gap, service in zip(gaps, SERVICES / advice.best["speed"]["value"], strict=False):
+        waits.append(wait := max(wait + service - gap, 0))
+    assert np.mean(waits) == pytest.approx(20, rel=0.01) and advice.best["basis"] == "replay"
+    assert advice.best["speed"]["value"] > 2 * advice.best["model_speed"]
+    assert "replayed as they came" in repr(advice) and "best_speed" in set(
+        advice.to_pandas().figure
+    )
+
+
+def test_a_warning_keeps_its_cause_and_drops_what_only_python_can_do():
+    message = 'The slopes in gap.factor are rough. Run longer. Or say method="fd", or use wrt=.'
+    assert in_plain_words(message) == "The slopes in the arrival rate are rough."
 
 
 def test_a_bad_file_is_a_message(capsys, log):
@@ -139,6 +165,7 @@ def test_bad_usage(capsys, flags):
     assert stop.value.code == 2 and flags.split()[0] in capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.study
 @pytest.mark.skipif(len(GRILL) != 2, reason="the real logs are absent")
 def test_a_real_lunch_rush(capsys):
     flags = ["--servers", 5, "--from", "11:00", "--to", "13:00", "--target-wait", 10, "--json"]
@@ -146,4 +173,4 @@ def test_a_real_lunch_rush(capsys):
     assert (advice["arrivals"], advice["service_times"]) == (458, 110)
     assert advice["load"] == pytest.approx(3.8 / 5, rel=0.03) and not advice["steady_arrivals"]
     assert advice["best"]["wait"]["value"] == pytest.approx(10, rel=0.03)
-    assert (advice["today"]["wait"]["value"] > 10) == (advice["best"]["speed"]["value"] > 1)
+    assert advice["best"]["replay_wait"] <= 11

@@ -1,13 +1,15 @@
 import datetime as dt
+import gzip
 import io
+import json
 
 import numpy as np
 import openpyxl
 import pytest
 
 import jaxregen as rg
-from jaxregen._data import table
-from jaxregen._data.log import read_log
+from jaxregen._data import files
+from jaxregen._data.window import window_of
 
 CLEAN = "arrival,service\n09:00:00,30\n09:01:30,45.5\n13:02:00,120\n"
 GAPS, SERVICES = [90, 4 * 3600 + 30], [30, 45.5, 120]
@@ -21,7 +23,7 @@ def read(tmp_path):
             paths.append(None if text is None else tmp_path / name)
             if text is not None:
                 paths[-1].write_bytes(text if isinstance(text, bytes) else text.encode())
-        return read_log(*paths, **options)
+        return rg.read_log(*paths, **options)
 
     return read
 
@@ -51,6 +53,7 @@ def name_of(value):
     return "bytes" if isinstance(value, bytes) else value[:24]
 
 
+TIMED = list(zip([1714554000, 1714554090, 1714568520], SERVICES, strict=True))
 MIDNIGHT = dt.datetime(2024, 5, 1)
 STAMPS = [MIDNIGHT + dt.timedelta(seconds=s) for s in (0, 90, 14520)]
 
@@ -68,6 +71,18 @@ STAMPS = [MIDNIGHT + dt.timedelta(seconds=s) for s in (0, 90, 14520)]
         "2024-05-01,03:02,120\n",
         "date,arrival,service\n2024-04-30,82800,30\n2024-04-30,82890,45.5\n2024-05-01,10920,120\n",
         CLEAN,
+        gzip.compress(CLEAN.encode()),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace("service\n", "service\nhh:mm:ss,seconds\n") + "Total,195.5\nPage 1 of 1\n",
+        "arrival,service\n(h),(min)\n9,0.5\n9.025,0.758333333333\n13.033333333333,2\n",
+        "".join(json.dumps({"at": {"ts": t}, "took": f"{s}s"}) + "\n" for t, s in TIMED),
+        json.dumps([{"created_at": t * 10**9, "duration_ms": s * 1000} for t, s in TIMED]),
+        dated(*(t * 10**6 for t, _ in TIMED)),
+        dated("20240501090000", "20240501090130", "20240501130200"),
+        dated("090000", "090130", "130200"),
+        "day,Time In,Talk,Wrap-up\n990103,9:00,0:00:20,10\n,9:01:30,0:00:40,5.5\n,13:02,0:02:00,\n",
+        "queued_at,service,AHT (m:ss)\n9:00,sales,0:30\n9:01:30,sales,0:45.5\n13:02,help,2:00\n",
+        "arrival,service\n9 am,30 sec\n9:01:30 am,PT45.5S\n1:02 pm,1m 60s\n",
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         ("Café, 1 May 2024\n\n" + CLEAN).encode("cp1252"),
@@ -108,13 +123,28 @@ def test_two_unpaired_files(read, service):
         (b"\x00\x01\x02\xff", "not a text file"),
         (b"PK\x03\x04", "Save the log as CSV"),
         ("when,service\n1,2\n", "no column of arrival times among 'when', 'service'"),
-        ("arrival\n1\n2\n", "--service"),
+        ("Date,service\n2024-03-14,2\n", "A date alone is no arrival time"),
+        ("arrival,service\n9:00,4:50\n", "--service-unit mm:ss or hh:mm"),
+        (
+            "arrival,service\n" + "".join(f"{901 + 5 * i + 40 * (i > 11)},9\n" for i in range(20)),
+            "--arrival-unit hhmm or s",
+        ),
+        (
+            "arrival,service\n" + "".join(f"9:00:{i:02},250000\n" for i in range(20)),
+            "Give --service-unit",
+        ),
+        (
+            "arrival,service\n" + "".join(f"{i * 61234},9\n" for i in range(20)),
+            "Give --arrival-unit or",
+        ),
+        ("time,Anrufe,service\n9:00,50,9\n9:30,60,9\n10:00,40,9\n", "--volume-column 'Anrufe'"),
+        ('{"arrival": 1}\n{"arrival": \n', "line 2: this is not JSON"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         ("arrival,service,duration\n1,2,3\n", "both 'service' and 'duration'"),
-        (CLEAN.replace("45.5", "soon"), "line 3: 'soon' is not a number"),
+        (CLEAN.replace("45.5", "soon"), "column 'service', line 3: 'soon' is not a number"),
         ("arrival,service\n45425.375,1\n45425.376,2\n", "spreadsheet's day number"),
         ("service,arrival\n#DIV/0!,x\n2,3\n", "line 2: 'x' is not a time"),
-        (CLEAN.replace("45.5", "nan"), "line 3: 'nan' is not a number"),
-        (CLEAN.replace("45.5", ""), "line 3: '' is empty"),
+        (CLEAN.replace("45.5", "inf"), "line 3: 'inf' is not a number"),
         (CLEAN.replace("45.5", "-4"), "line 3: '-4' is a negative duration"),
         (CLEAN.replace("45.5", "45,5"), "line 3: there are 3 fields"),
         (CLEAN.replace("45.5", '"1,234"'), "decimal or a thousands comma"),
@@ -143,23 +173,29 @@ def test_thousands(read, cell):
 
 def test_flags_name_the_columns_and_the_order_of_a_date(read):
     content = "In,Seen,Out,arrival\n01/02/24 23:58,23:59,0:01,x\n02/02/24 00:01,0:01,0:04,y\n"
-    names = {"arrival": "in", "start": "Seen", "end": "OUT"}
-    log = read(content, names=names, order="dmy")
+    names = {"arrival_column": "in", "start_column": "Seen", "end_column": "OUT"}
+    log = read(content, **names, date_order="dmy")
     assert np.diff(log.arrivals.seconds) == 180
     assert (list(log.waits), list(log.services)) == ([60, 0], [120, 180])
-    assert np.diff(read(content, names=names, order="mdy").arrivals.seconds) == 180 + 30 * 86400
+    assert np.diff(read(content, **names, date_order="mdy").arrivals.seconds) == 180 + 30 * 86400
     with pytest.raises(rg.ArgumentError, match="no column of the name 'Came' among 'In'"):
-        read(content, names=names | {"arrival": "Came"})
+        read(content, **names | {"arrival_column": "Came"})
 
 
 def test_waits_that_cannot_be_read_are_reported_and_not_needed(read):
     log = read("arrival,wait,service\n1,0,5\n2,-4,5\n")
-    assert log.waits is None and "line 3: '-4' is a negative" in log.arrivals.note
+    assert log.waits is None and "line 3: '-4' is a negative" in log.account.notes[0]
 
 
 def test_days_with_no_dates_are_reported(read):
     day = "".join(f"{hour}:00,60\n" for hour in range(7, 19))
-    assert "start again on line 14" in read("arrival,service\n" + day * 2).arrivals.note
+    assert "start again on line 14" in read("arrival,service\n" + day * 2).account.notes[0]
+    assert np.ptp(read("arrival,service\n" + day * 2, new_days=True).arrivals.local) == 35 * 3600
+
+
+def test_service_times_are_asked_for_only_when_they_are_needed(read):
+    with pytest.raises(rg.ArgumentError, match="--service-column 'secs taken up'"):
+        window_of(read("arrival,secs taken up\n1,4\n2,5\n"), None)
 
 
 def test_a_shuffled_night_stays_in_one_piece(read):
@@ -169,6 +205,6 @@ def test_a_shuffled_night_stays_in_one_piece(read):
 
 
 def test_size_limit(read, monkeypatch):
-    monkeypatch.setattr(table, "MOST_BYTES", 20)
+    monkeypatch.setattr(files, "MOST_BYTES", 20)
     with pytest.raises(rg.ArgumentError, match="larger than"):
         read(CLEAN)

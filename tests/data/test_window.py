@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxregen._data.durations import DAY
 from jaxregen._data.log import Log
-from jaxregen._data.times import DAY, Moments
+from jaxregen._data.times import Moments
 from jaxregen._data.window import window_of
 
 

@@ -1,0 +1,213 @@
+"""What a kind of day asks of its servers: from a log, from a report, or from numbers."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxregen._advice import variation
+from jaxregen._advice.counts import DUE, Counts, divided, kinds_of_day
+from jaxregen._base.errors import ArgumentError
+from jaxregen._data.dates import date_of
+from jaxregen._data.days import names_of, weekday_of
+from jaxregen._data.durations import DAY
+from jaxregen._data.log import Log
+from jaxregen._data.samples import exponentials
+from jaxregen._data.window import Window, within
+from jaxregen._data.wording import time_of_day
+
+# A kind of day with fewer service times than this, or a period with fewer gaps, borrows from all.
+_ENOUGH = 200
+# Of many days, only the latest gaps are resampled.
+_MOST_GAPS = 2**18
+
+
+class Demand(NamedTuple):
+    #: The edges of the periods, and of the slots within them, in seconds from `origin`.
+    edges: np.ndarray
+    cuts: np.ndarray
+    origin: float | None
+    #: Arrivals a second in each slot; and for each period, the factor on `services`.
+    rates: np.ndarray
+    scales: np.ndarray
+    services: np.ndarray
+    #: In units of their mean, to be taken `run` in a row; None for a Poisson stream.
+    gaps: np.ndarray | None = None
+    run: float = 1.0
+    #: For each period, the first of the gaps that it draws on and their number; None for all.
+    parts: Any = None
+    #: Whether each service time belongs to the arrival after the gap in the same place.
+    paired: bool = False
+    by_day: float = 0.0
+    by_period: float = 0.0
+    #: Whether the one period stands for a steady state.
+    steady: bool = False
+    #: The days of the log behind it, and what their numbers are, as in `Moments.calendar`.
+    days: Any = ()
+    calendar: str = ""
+    #: The relative standard errors of each period's volume and mean service time.
+    volume_error: Any = 0.0
+    service_error: Any = 0.0
+
+    @property
+    def periods(self) -> np.ndarray:
+        """Of each slot."""
+        return np.searchsorted(self.edges, (self.cuts[:-1] + self.cuts[1:]) / 2) - 1
+
+    @property
+    def volumes(self) -> np.ndarray:
+        return np.bincount(self.periods, self.rates * np.diff(self.cuts), len(self.scales))
+
+    @property
+    def handle_times(self) -> np.ndarray:
+        return self.scales * self.services.mean()
+
+    @property
+    def loads(self) -> np.ndarray:
+        """The servers that each period's work would keep busy."""
+        return self.volumes * self.handle_times / np.diff(self.edges)
+
+    @property
+    def wraps(self) -> bool:
+        """Whether it runs round the clock, so that one day's backlog passes to the next."""
+        busy = min(self.volumes[[0, -1]]) > 0.05 * self.volumes.mean()
+        return bool(abs(np.ptp(self.edges) - DAY) < 1 and self.origin is not None and busy)
+
+    def names(self) -> dict[str, list[str]]:
+        weekdays = np.unique(weekday_of(np.array(self.days, int))).tolist()
+        dates = [str(date_of(day)) for day in self.days] if self.calendar == "dates" else []
+        return {"days": names_of(weekdays) if self.calendar else ["all"], "dates": dates}
+
+    def clocks(self) -> list[str]:
+        """The edges as times of day; or for plain numbers, as the time since the start."""
+        seconds = self.edges + (self.origin or 0.0)
+        texts = [time_of_day(x, bool(round(x) % 60)) for x in np.round(seconds)]
+        if self.origin is None:
+            return [f"{x // 3600:02.0f}{t[2:]}" for x, t in zip(seconds, texts, strict=True)]
+        return [*texts[:-1], "24:00" if texts[-1] == "00:00" else texts[-1]]
+
+
+def from_numbers(volumes: np.ndarray, period: float, services: np.ndarray, start: Any) -> Demand:
+    edges, ones = period * np.arange(len(volumes) + 1), np.ones(len(volumes))
+    return Demand(edges, edges, start, volumes / period, ones, services, steady=len(ones) == 1)
+
+
+def from_report(log: Log, hours: Any, period: float, most: int) -> list[Demand]:
+    """Arrivals are a Poisson stream, and service times exponential unless there is a sample."""
+    report, times = log.intervals, log.arrivals
+    assert report is not None
+    origin = None if times.local is None else hours[0] if hours else 0.0
+    days, places = np.zeros(len(times.seconds)), times.seconds - times.seconds.min()
+    if times.local is not None:
+        days, places = np.divmod(times.local - origin, DAY)
+    kept = (report.volumes > 0) & (within(times.local, hours) if hours else True)
+    if not kept.any():
+        raise ArgumentError("The report has no arrivals between --from and --to.")
+    every = Counts(days, places, report.volumes, report.length, origin).only(kept)
+    services = log.services if len(log.services) else exponentials() * log.mean_service
+    ratios = np.nan_to_num(report.handle_times[kept] / log.mean_service, nan=1.0)
+    demands = []
+    for rows in kinds_of_day(every, bool(times.calendar)):
+        counts = every.only(rows)
+        edges = counts.edges(period, most)
+        cuts = np.unique(np.r_[edges, counts.places, counts.places + report.length].round(6))
+        cuts = edges if len(cuts) > 1500 else cuts
+        rates = counts.table(cuts).sum(axis=0) / np.maximum(counts.exposure(cuts).sum(axis=0), 1e-9)
+        seen = counts.table(edges).sum(axis=0)
+        work = counts._replace(weights=counts.weights * ratios[rows]).table(edges).sum(axis=0)
+        scales = np.where(seen > 0, work / np.maximum(seen, 1e-9), 1.0)
+        demand = Demand(edges, cuts, origin, rates, scales, services, calendar=times.calendar)
+        demand = _with_variation(demand, counts, 1.0)
+        if report.forecast:
+            demand = demand._replace(volume_error=0.0)
+        elif not len(log.services):
+            demand = demand._replace(service_error=1 / np.sqrt(np.maximum(seen, 1)))
+        demands.append(demand)
+    return demands
+
+
+def counts_of(window: Window) -> Counts:
+    return Counts(window.days, window.places, np.ones(window.arrivals), 0.0, window.origin)
+
+
+def from_arrivals(window: Window, period: float, most: int) -> list[Demand]:
+    kinds = kinds_of_day(counts_of(window), bool(window.calendar))
+    return [_from_days(window.only(rows), period, most) for rows in kinds]
+
+
+def _from_days(window: Window, period: float, most: int) -> Demand:
+    counts = counts_of(window)
+    edges = counts.edges(period, most)
+    # A slot lasts ten minutes at most, and a period has three or more.
+    parts = int(np.clip(np.ceil(np.diff(edges).max() / 660), 3, 144))
+    cuts = divided(edges, parts)
+    spread = counts.dispersion(cuts)
+    rates = variation.slot_rates(counts.table(cuts), counts.exposure(cuts), parts, spread)
+    rates = _filled(rates, cuts, len(np.unique(window.days)))
+    periods = np.searchsorted(edges[1:-1], window.places, "right")
+    services, scales = window.services, np.ones(len(edges) - 1)
+    error = services.std() / services.mean() / np.sqrt(len(services))
+    known = np.ones(window.arrivals, bool) if window.abandoned is None else ~window.abandoned
+    if window.own is not None and known.sum() >= min(_ENOUGH, len(services)):
+        scales, error = variation.service_scales(window.own[known], periods[known], len(scales))
+        services = (window.own / scales[periods])[known]
+    demand = Demand(edges, cuts, window.origin, rates, scales, services, service_error=error)
+    demand = demand._replace(calendar=window.calendar)
+
+    gaps, rows = _gaps(window, demand, counts, spread)
+    if len(gaps) < 10 or not gaps.any() or variation.is_poisson(gaps / gaps.mean(), spread):
+        return _with_variation(demand, counts, 1.0)
+    # Runs as long as a period's arrivals keep a burst whole.
+    run = int(np.clip(demand.volumes[demand.volumes > 0].mean(), 2, len(gaps) / 4))
+    order = np.argsort(periods[rows], kind="stable")
+    gaps, parts = _by_period(gaps[order], np.bincount(periods[rows], minlength=len(scales)))
+    demand = demand._replace(gaps=gaps, parts=parts, run=float(run))
+    if window.own is not None and known.sum() >= _ENOUGH:
+        demand = demand._replace(services=(window.own / scales[periods])[rows[order]], paired=True)
+    return _with_variation(demand, counts, variation.spread_of(gaps, run))
+
+
+def _gaps(window: Window, demand: Demand, counts: Counts, spread: float) -> tuple[Any, Any]:
+    """The arrivals that were due in each gap, given how busy its day and period were; and the
+    arrival that ends it."""
+    cuts, days = demand.cuts, np.unique(window.days, return_inverse=True)[1]
+    factors = variation.variation(counts.table(demand.edges), _due(demand, counts), spread).factors
+    due = factors[:, demand.periods] * demand.rates * np.diff(cuts)
+    slots = np.searchsorted(cuts[1:-1], window.places)
+    to_come = (cuts[slots + 1] - window.places) / np.diff(cuts)[slots]
+    places = due.cumsum(axis=1)[days, slots] - to_come * due[days, slots]
+    rows = 1 + np.flatnonzero(np.isfinite(window.pauses[1:]) & (np.diff(days) == 0))
+    rows = rows[-_MOST_GAPS:] if days.any() else rows
+    return (places[rows] - places[rows - 1]).clip(0), rows
+
+
+def _by_period(gaps: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, Any]:
+    """A period with enough gaps keeps its own bursts, and the others draw on all."""
+    periods = np.repeat(np.arange(len(sizes)), sizes)
+    own = (sizes >= _ENOUGH) & (np.bincount(periods, gaps, len(sizes)) > 0)
+    groups = np.where(own[periods], periods + 1, 0)
+    means = np.bincount(groups, gaps) / np.maximum(np.bincount(groups), 1)
+    parts = np.where(own, np.cumsum(sizes) - sizes, 0), np.where(own, sizes, len(gaps))
+    return gaps / np.where(means > 0, means, 1)[groups], parts
+
+
+def _filled(rates: np.ndarray, cuts: np.ndarray, days: int) -> np.ndarray:
+    """A short stretch that may be empty by chance is open, with half an arrival in the log."""
+    rates, seen = rates.copy(), np.flatnonzero(rates)
+    for before, after in itertools.pairwise(seen):
+        length = cuts[after] - cuts[before + 1]
+        if 0 < length <= 7200 and min(rates[before], rates[after]) * length * days < DUE:
+            rates[before + 1 : after] = 0.5 / (length * days)
+    return rates
+
+
+def _due(demand: Demand, counts: Counts) -> np.ndarray:
+    return counts.exposure(demand.edges) * demand.volumes / np.diff(demand.edges)
+
+
+def _with_variation(demand: Demand, counts: Counts, spread: float) -> Demand:
+    due = _due(demand, counts)
+    by_day, by_period, _ = variation.variation(counts.table(demand.edges), due, spread)
+    error = np.sqrt(spread / np.maximum(due.sum(axis=0), 0.5) + (by_day + by_period) / len(due))
+    days = np.unique(counts.days).tolist()
+    return demand._replace(by_day=by_day, by_period=by_period, volume_error=error, days=days)

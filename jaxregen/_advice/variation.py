@@ -1,0 +1,81 @@
+"""How arrivals and service times vary beyond their means by period.
+
+Each effect enters the model only where it stands out from chance, so that noise is not planned for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxregen._advice.counts import POISSON
+
+_CHANCE = 0.01
+
+
+def slot_rates(table: np.ndarray, exposure: np.ndarray, parts: int, spread: float) -> np.ndarray:
+    """The rate in each of the `parts` of each period: the period's own, unless they differ."""
+    seen, seconds = (x.sum(axis=0).reshape(-1, parts) for x in (table, exposure))
+    flat = seen.sum(axis=1, keepdims=True) / np.maximum(seconds.sum(axis=1, keepdims=True), 1e-9)
+    squares = (
+        np.sum((seen - flat * seconds) ** 2 / np.maximum(flat * seconds, 1e-9), axis=1) / spread
+    )
+    differ = (special.chdtrc(parts - 1, squares) < 2 * _CHANCE) & (seen.sum(axis=1) >= 5 * parts)
+    weight = np.where(differ, 1 - (parts - 1) / np.maximum(squares, 1e-9), 0)[:, None]
+    own = np.where(seconds > 0, seen / np.maximum(seconds, 1e-9), flat)
+    return (flat + weight * (own - flat)).ravel()
+
+
+class Variation(NamedTuple):
+    """The variances of a factor on each day's rate, and of another on each period's."""
+
+    by_day: float
+    by_period: float
+    #: The likeliest product of the two, for each day and period.
+    factors: np.ndarray
+
+
+def variation(table: np.ndarray, due: np.ndarray, spread: float) -> Variation:
+    """By the method of moments, where chance alone gives a count `spread` times its mean."""
+    days = (table.sum(axis=1) + 1e-9) / (due.sum(axis=1) + 1e-9)
+    fitted, count = days[:, None] * due, len(table)
+    cells = due >= 2
+    freedom = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1
+    by_day = by_period = 0.0
+    if count > 1 and cells.any() and freedom > 0:
+        squares = np.sum((table - fitted)[cells] ** 2 / np.maximum(fitted[cells], 0.5))
+        if special.chdtrc(freedom, squares / spread) < _CHANCE:
+            by_period = (squares / freedom - spread) / fitted[cells].mean()
+    if count > 1:
+        totals = np.maximum(due.sum(axis=1), 1e-9)
+        squares = np.sum((days - 1) ** 2 * totals)
+        chance = spread + by_period * np.sum(due**2) / totals.sum()
+        if special.chdtrc(count - 1, squares / chance) < 5 * _CHANCE:
+            by_day = (squares / (count - 1) - chance) / totals.mean()
+    fitted = (days[:, None] if by_day else 1.0) * due
+    factors = fitted / np.maximum(due, 1e-9) * (spread + by_period * table)
+    return Variation(float(by_day), float(by_period), factors / (spread + by_period * fitted))
+
+
+def is_poisson(gaps: np.ndarray, spread: float) -> bool:
+    """`gaps` have a mean of 1."""
+    return spread == 1 and abs(gaps.var() - 1) < max(POISSON, 7 / np.sqrt(len(gaps)))
+
+
+def spread_of(gaps: np.ndarray, run: int) -> float:
+    """The variance of a long count over its mean, if the gaps are taken `run` in a row."""
+    sums = np.cumsum(np.r_[0, gaps, gaps[:run]])
+    return max(float(np.var(sums[run:-1] - sums[: -run - 1]) / run), 0.01)
+
+
+def service_scales(services: np.ndarray, periods: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Each period's mean over the day's, shrunk towards 1; and the relative error of each."""
+    ratios, sizes = services / services.mean(), np.bincount(periods, minlength=count)
+    means = np.bincount(periods, ratios, count) / np.maximum(sizes, 1)
+    noise, freedom = ratios.var() + 1e-12, np.count_nonzero(sizes) - 1
+    squares, between = sizes @ (means - 1) ** 2 / noise, 0.0
+    if freedom > 0 and special.chdtrc(freedom, squares) < _CHANCE / 10:
+        between = (squares - freedom) * noise / len(services)
+        noise = np.mean((ratios - means[periods]) ** 2) + 1e-12
+    weights = between * sizes / (between * sizes + noise)
+    return 1 + weights * (means - 1), np.sqrt(noise / len(services) + between * (1 - weights))

@@ -1,0 +1,184 @@
+"""Finds when each row of a log arrived, and whether a row is an arrival or an interval."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxregen._base.errors import ArgumentError
+from jaxregen._data import days
+from jaxregen._data.columns import Columns
+from jaxregen._data.durations import DAY, numbers
+from jaxregen._data.headings import rank
+from jaxregen._data.table import Column, words
+from jaxregen._data.times import Moments, moments
+from jaxregen._data.wording import spoken
+
+# The rank of a heading that says only that it is a time.
+_PLAIN = 4
+_RANGE = re.compile(r"(?i)(?<=[\dm])\s*(?:-|\N{EN DASH}|to)\s*\d+:\d\d(?::\d\d)?\s*(?:[ap]m)?$")
+
+
+class Dating(NamedTuple):
+    """What the user said of the dates."""
+
+    order: str | None
+    zone: str | None
+    #: Whether a new day begins wherever the times start again.
+    new_days: bool
+
+
+def choose(columns: Columns) -> list[int]:
+    """Takes the arrival and the date, and gives their places. It may take a volume as well."""
+    header = columns.table.header
+    volumes = columns.candidates("volume")
+    if volumes and (columns.free("clock", "stamp") or rank("arrival", header[volumes[0]]) is None):
+        columns.find("volume", volumes if "volume" in columns.named else volumes[:1])
+    dates = columns.candidates("date")
+    dates = [i for i in dates if columns.forms[i] == "date"] or dates
+    others = [i for i in columns.free("date") if "date" in words(header[i])]
+    others = [i for i in others if not {"birth", "dob", "due"}.intersection(words(header[i]))]
+    arrival = columns.find("arrival", _arrival(columns))
+    assert arrival is not None
+    if columns.forms[arrival] == "date":
+        raise ArgumentError(
+            f"{columns.table.source}: the column {header[arrival]!r} has dates but no times, so it "
+            f"cannot be the arrival. Give {columns.suggestion('arrival', 'clock', 'stamp')}."
+        )
+    date = None if columns.forms[arrival] == "stamp" else columns.find("date", dates or others)
+    return [arrival] if date is None else [arrival, date]
+
+
+def _arrival(columns: Columns) -> list[int]:
+    header, found = columns.table.header, columns.candidates("arrival")
+    if found and "arrival" not in columns.named and rank("arrival", header[found[0]]) == _PLAIN:
+        # A `time` of small numbers that do not rise is how long something took.
+        found = [i for i in found if columns.forms[i] == "stamp"] or found
+        found = [i for i in found if columns.forms[i] == "clock"] or found
+        rising = [i for i in found if columns.forms[i] != "number" or _rises(columns, i)]
+        found = rising or ([] if columns.free("clock", "stamp") else found)
+    if found or len(header) == 1:
+        return found or (
+            [0] if not header[0] or rank("service", header[0]) is None else _no(columns)
+        )
+    if starts := [i for i in columns.candidates("start") if i not in columns.named.values()]:
+        if not columns.candidates("volume") and len(starts) == 1:
+            columns.notes.append(
+                f"No column is named as the arrival, so {header[starts[0]]!r} was taken for it. If "
+                "that is when service began, the log hides the waits and the bursts."
+            )
+        return starts
+    # A column that is named well but has bad cells gets an error that points at one.
+    misfits = [i for i in columns.candidates("arrival", False) if columns.forms[i] == "text"]
+    kinds = ("service", "end", "wait", "hold", "wrap")
+    unnamed = [
+        index
+        for index in columns.free("clock", "stamp")
+        if all(rank(kind, header[index]) is None for kind in kinds)
+    ]
+    return unnamed if len(unnamed) == 1 else misfits[:1] or _no(columns)
+
+
+def _no(columns: Columns) -> list[int]:
+    forms = ("clock", "stamp") if columns.free("clock", "stamp") else ("number",)
+    dated = " A date alone is no arrival time." * bool(columns.free("date"))
+    flag = columns.suggestion("arrival", *forms)
+    raise columns.missing("arrival times", f"Name it `arrival`, or give {flag}.{dated}")
+
+
+def _rises(columns: Columns, index: int) -> bool:
+    try:
+        values = numbers(columns.table.column(index), "")
+    except ArgumentError:
+        return False
+    return bool(np.nanmedian(values) > 3e8 or abs(np.nanmean(np.sign(np.diff(values)))) > 0.5)
+
+
+def read(columns: Columns, dating: Dating) -> Moments:
+    column = columns.get("arrival")
+    assert column is not None
+    if _RANGE.search(column.cells[0]) and not re.search(
+        r"\d{4}.*:\d\d-\d\d:\d\d$", column.cells[0]
+    ):
+        column = column._replace(cells=[_RANGE.sub("", cell) for cell in column.cells])
+    times = moments(column, dating.order, dating.zone)
+    columns.used["arrival"] = repr(column.name) * bool(column.name), times.how
+    if times.calendar:
+        return times
+    if np.ptp(times.seconds) <= DAY and (dates := columns.get("date") or _sessions(columns, times)):
+        times, how = days.on_days(times, _filled_down(dates), dating.order)
+        columns.used["date"] = repr(dates.name), how
+        return times
+    seconds = times.seconds if times.local is None else days.past_midnight(times.seconds)
+    if dating.new_days:
+        begins = np.isin(np.arange(len(seconds)), days.restarts(times.seconds))
+        seconds = times.seconds + np.cumsum(begins) * DAY * (1 + np.ptp(times.seconds) // DAY)
+    elif len(again := days.restarts(seconds)):
+        columns.notes.append(
+            f"The times start again on line {column.lines[again[0]]}, and the rows were taken to "
+            "be of one day. If they are of several, the rate is too high: give --date-column, or "
+            "--new-days."
+        )
+    return times._replace(seconds=seconds, local=None if times.local is None else seconds)
+
+
+def _filled_down(dates: Column) -> Column:
+    """A report may give the date only in the first row of each day."""
+    cells, filled = list(dates.cells), dates.filled()
+    if not filled[0]:
+        raise dates.error(0, "is not a date. Fill or drop the row.")
+    for row in np.flatnonzero(~np.array(filled)):
+        cells[row] = cells[row - 1]
+    return dates._replace(cells=cells)
+
+
+def _sessions(columns: Columns, times: Moments) -> Column | None:
+    """A column such as `session` or `day`, each of whose values covers much the same hours."""
+    header = columns.table.header
+    named = [i for i in columns.free("number", "text") if words(header[i])[:1] == ["day"]]
+    for index in named + columns.candidates("session"):
+        labels, places = np.unique(columns.table.column(index).cells, return_inverse=True)
+        if 1 < len(labels) <= len(places) / 3:
+            first, last = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
+            np.minimum.at(first, places, times.seconds)
+            np.maximum.at(last, places, times.seconds)
+            together = np.count_nonzero(np.diff(places)) < len(labels)
+            if index in named or (together and np.median(last - first) > np.ptp(times.seconds) / 3):
+                return columns.table.column(index)
+    return None
+
+
+def interval_length(columns: Columns, times: Moments) -> float | None:
+    """If each row is an interval: its times are on a grid, and it has a count beside them."""
+    steps = np.round(np.diff(np.unique(times.seconds)), 3)
+    lengths, counts = np.unique(steps, return_counts=True)
+    length = float(lengths[np.argmax(counts)]) if len(steps) else 0.0
+    regular = length > 0 and np.mean(steps % length == 0) > 0.9 and counts.max() >= len(steps) / 2
+    if "volume" in columns.named:
+        if not regular:
+            raise ArgumentError(
+                f"{columns.table.source}: --volume-column needs a row for each interval, but the "
+                "times are not evenly spaced."
+            )
+        return length
+    if regular and (volume := columns.get("volume")) is not None:
+        if np.nanmax(numbers(volume, "is not a count.", whole=True), initial=0) > 1:
+            return length
+    elif regular and length in (900, 1800, 3600) and "arrival" not in columns.named:
+        _ask_about_counts(columns, length)
+    columns.release("volume")
+    return None
+
+
+def _ask_about_counts(columns: Columns, length: float) -> None:
+    header = columns.table.header
+    kinds = ("service", "wait", "session", "server", "outcome", "start", "end", "hold", "wrap")
+    for index in columns.free("number"):
+        name = header[index]
+        label = {"id", "no", "number", "room", "day", "age", "row", ""} & {*words(name), name}
+        if not label and all(rank(kind, name) is None for kind in kinds):
+            raise ArgumentError(
+                f"{columns.table.source}: there is a row every {spoken(length)}. If {name!r} "
+                f"counts the arrivals in each, give --volume-column {name!r}. If each row is one "
+                f"arrival, give --arrival-column {header[columns.candidates('arrival')[0]]!r}."
+            )
