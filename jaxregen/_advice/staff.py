@@ -174,7 +174,7 @@ def _cautions(log: Log, demands: list[Demand]) -> list[str]:
     if log.intervals and len(gaps := np.diff(np.unique(log.arrivals.seconds))):
         holes = np.sum((gaps > 1.5 * log.intervals.length) & (gaps < 4.5 * log.intervals.length))
         notes += [
-            f"The report skips intervals in {counted(int(holes), 'place')}. They count as having no "
-            "arrivals."
+            f"The report skips intervals in {counted(int(holes), 'place')}. They count as "
+            "having no arrivals."
         ] * bool(holes)
     return notes

@@ -111,7 +111,7 @@ def durations(column: Column) -> tuple[np.ndarray, str]:
             f"is a plain number, and not {LAYOUTS[unit]}. Give its unit with {column.flag}.",
         )
     else:
-        seconds = numbers(column, "is not a number of seconds.") * UNITS[unit or "s"]
+        seconds = numbers(column, "is not a number. Mend or drop the row.") * UNITS[unit or "s"]
         how = unit_words(column)
     if np.any(seconds < 0):
         raise column.error(int(np.argmax(seconds < 0)), "is a negative duration. Mend or drop it.")

@@ -17,7 +17,7 @@ from jaxregen._data.durations import DAY, numbers, unit_named
 from jaxregen._data.log import Account, Intervals, Log
 from jaxregen._data.table import words
 from jaxregen._data.times import Moments
-from jaxregen._data.wording import spoken
+from jaxregen._data.wording import counted, spoken
 
 
 def read_log(
@@ -81,6 +81,11 @@ def read_log(
         columns.drop(~(kept := selected(times, wanted)), f"not on --days {wanted!r}")
         times = times.only(kept)
     own = services.service_times(columns, dating) if service is None else None
+    if own is not None and not np.any(own > 0):
+        columns.notes.append(
+            f"The service times in {columns.used.pop('service')[0]} are all blank or 0."
+        )
+        own = None
     if length := arrivals.interval_length(columns, times):
         log = _report(columns, times, length, own)
     else:
@@ -153,7 +158,13 @@ def _calls(columns: Columns, times: Moments, own: np.ndarray | None, dating: Dat
 def _report(columns: Columns, times: Moments, length: float, own: np.ndarray | None) -> Log:
     column = columns.get("volume")
     assert column is not None
-    volumes = np.nan_to_num(numbers(column, "is not a count.", whole=True))
+    volumes = numbers(column, "is not a count.", whole=True)
+    if (blank := np.isnan(volumes)).any():
+        columns.notes.append(
+            f"{column.name!r} is blank in {counted(blank.sum(), 'row')}, first on line "
+            f"{column.lines[np.argmax(blank)]}. That was taken as no arrivals."
+        )
+        volumes[blank] = 0
     if np.any(volumes < 0) or not volumes.any():
         raise column.error(int(np.argmin(volumes)), "is not a count of arrivals above 0.")
     name = " ".join(words(column.name))

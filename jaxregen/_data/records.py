@@ -1,6 +1,7 @@
 """Turns records with named fields into rows of text: JSON, JSON Lines and data frames."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,14 +11,16 @@ from jaxregen._base.errors import ArgumentError
 #: The headings, the rows, and the number of each row.
 Records: TypeAlias = tuple[list[str], list[tuple[str, ...]], list[int]]
 _MOST_FIELDS, _DEEPEST = 500, 4
+_REMARK = re.compile(r"^(#|//|```).*", re.M)
 
 
 def is_json(text: str) -> bool:
-    return "".join(text[:400].split()).startswith(('{"', '[{"'))
+    return "".join(_REMARK.sub("", text[:4000]).split()).startswith(('{"', '[{"'))
 
 
 def from_json(path: Path, text: str) -> Records:
     """An object on each line, or a list of objects. A nested field is named `outer.inner`."""
+    text = _REMARK.sub("", re.sub(r"\r\n?", "\n", text))
     whole = text.lstrip().startswith("[")
     numbered = []
     for line, part in enumerate([text] if whole else text.split("\n"), 1):

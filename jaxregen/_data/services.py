@@ -79,7 +79,8 @@ def waits(columns: Columns, dating: Dating, left: np.ndarray | None) -> np.ndarr
     try:
         if column := columns.get("wait"):
             seconds, how = durations(column)
-            columns.used["wait"] = repr(column.name), how
+            blank = np.isnan(seconds).sum()
+            columns.used["wait"] = repr(column.name), how + f"; {blank:,} are blank" * bool(blank)
             return seconds
         if (start := columns.get("start")) is None:
             return None
