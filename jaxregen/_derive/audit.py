@@ -74,4 +74,6 @@ def early_lanes(tally: Tally, length: Any, steps: Any, cycles: Any) -> list[Any]
 
 
 def _outer(score: Any, sums: Any) -> Any:
-    return jnp.expand_dims(score, tuple(range(1, sums.ndim))) * sums[None]
+    """Both may have the lanes on a last axis."""
+    rank = sums.ndim - (score.ndim - 1)
+    return jnp.expand_dims(score, tuple(range(1, 1 + rank))) * sums[None]

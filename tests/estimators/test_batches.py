@@ -35,6 +35,16 @@ def test_the_lag_window_score():
     assert_matches(result["delayed"], lambda a, s: a / s, 0.5, 1)
 
 
+def test_the_window_with_arrays_of_parameters_and_measures():
+    def step(self, _, draw):
+        x = draw(Exponential(self.rates))
+        return rg.Step(0.0, measures={"x": jax.numpy.append(x, x.sum())})
+
+    options = {"batch_steps": 4, "method": "lr", "steps": 4e6}
+    result = rg.steady_state(model_of(step, rates=np.array([1.0, 2.0])), key=KEY, **options)["x"]
+    assert_close(result.grad.rates, result.grad_stderr.rates, [[-1, 0], [0, -0.25], [-1, -0.25]], 1)
+
+
 def test_the_window_outlasts_a_slow_queue():
     options = {"estimator": "batch-means", "method": "lr", "wrt": "service", "measures": "wait"}
     with warnings.catch_warnings(action="ignore"):
