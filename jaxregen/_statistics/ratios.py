@@ -13,7 +13,7 @@ import numpy as np
 from jaxregen._derive.controls import unbranched
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Direction, Plan
-from jaxregen._statistics.regression import corrected, norm
+from jaxregen._statistics.regression import corrected, norm, unless_perfect
 
 
 class Replicates(NamedTuple):
@@ -110,7 +110,22 @@ def replicates(
 def _replicates(
     xp: Any, plan: Plan, tally: Tally, nudges: Nudges, side: str
 ) -> dict[str, Replicates]:
-    totals = leave_one_out(xp, corrected(xp, tally, unbranched(plan.program))._replace(controls=[]))
+    plain = _estimates(xp, plan, tally, nudges, side)
+    if not tally.controls:
+        return plain
+    calm = _estimates(xp, plan, corrected(xp, tally), nudges, side)
+    with np.errstate(invalid="ignore"):
+        for name in plan.measures:
+            if not unbranched(plan.program).issuperset(plan.program.measures[name]):
+                pairs = zip(calm[name], plain[name], strict=True)
+                calm[name] = Replicates(*(unless_perfect(xp, *pair) for pair in pairs))
+    return calm
+
+
+def _estimates(
+    xp: Any, plan: Plan, tally: Tally, nudges: Nudges, side: str
+) -> dict[str, Replicates]:
+    totals = leave_one_out(xp, tally._replace(controls=[]))
     results = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, methods in zip(plan.measures, plan.methods, strict=True):

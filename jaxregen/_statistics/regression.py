@@ -5,13 +5,12 @@ controls, so the correction has mean 0 exactly (Nelson 1990, splitting), and the
 through the same ratio estimator and jackknife as plain ones.
 """
 
-from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxregen._derive.lane import Tally
-from jaxregen._trace.program import STEPS
 
 _LANES_FOR_EACH = 6
 # A lane that pins its own fit this much shows tails too heavy for a regression.
@@ -27,12 +26,8 @@ def norm(rows: Any) -> Any:
         return largest[0] * ((rows / (largest + (largest == 0))) ** 2).sum(axis=0) ** 0.5
 
 
-def corrected(xp: Any, tally: Tally, exact: Collection[int] = ()) -> Tally:
-    """The tally with less noise; or as it is, where the controls are not safe to use.
-
-    Only the channels in `exact` may be left with no noise at all. Any other has a branch that the
-    run may not have taken, and a perfect fit says nothing about that.
-    """
+def corrected(xp: Any, tally: Tally) -> Tally:
+    """The tally with less noise; or as it is, where the controls are not safe to use."""
     lanes = len(tally.cycles)
     if not tally.controls:
         return tally
@@ -48,32 +43,23 @@ def corrected(xp: Any, tally: Tally, exact: Collection[int] = ()) -> Tally:
     safe = (leverage.max() < _LEVERAGE) & (abs(mean) * lanes**0.5 < _OFF_CENTRE).all()
     own = (controls * fit.T).sum(axis=1, keepdims=True) / xp.maximum(1 - leverage, 1 - _LEVERAGE)
 
-    def less_noise(flat: Any) -> Any:
+    def less_noise(sums: Any) -> Any:
+        flat = sums.reshape(lanes, -1)
         deviations = flat - flat.mean(axis=0, keepdims=True)
         slopes = fit @ deviations
         explained = controls @ slopes - own * (deviations - centred @ slopes)
-        return xp.where(safe, flat - explained, flat)
+        return xp.where(safe, flat - explained, flat).reshape(sums.shape)
 
-    steps = tally.channels[STEPS][:, None]
-    calm_steps = less_noise(steps)
-
-    def correct(channel: int, sums: Any) -> Any:
-        flat = sums.reshape(lanes, -1)
-        calm = less_noise(flat)
-        if channel not in exact:
-            noise = _noise(flat, steps)
-            perfect = norm(_noise(calm, calm_steps)) < tolerance * norm(noise)
-            calm = calm + xp.where(perfect[None], noise, 0.0)
-        return calm.reshape(sums.shape)
-
-    channels, *slopes = (
-        {channel: correct(channel, sums) for channel, sums in each.items()}
-        for each in (tally.channels, *tally.slopes)
-    )
+    channels, slopes = jax.tree.map(less_noise, (tally.channels, tally.slopes))
     return tally._replace(channels=channels, slopes=slopes)
 
 
-def _noise(sums: Any, steps: Any) -> Any:
-    """What each lane has beyond its share by steps."""
-    with np.errstate(invalid="ignore"):
-        return sums - sums.sum(axis=0, keepdims=True) * (steps / steps.sum())
+def unless_perfect(xp: Any, calm: Any, plain: Any) -> Any:
+    """The jackknife's rows with controls; but with the spread of those without, where none is left.
+
+    A measure may have a branch that the run has not taken, and a perfect fit says nothing of that.
+    """
+    eps, noise = float(np.finfo(calm.dtype).eps), plain - plain[:1]
+    rounding = 2 * eps * len(calm) ** 0.5 * abs(calm[0])
+    perfect = norm(calm - calm[:1]) < eps**0.5 * norm(noise) + rounding
+    return xp.where(perfect[None], calm[:1] + noise, calm)
