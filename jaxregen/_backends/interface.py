@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxregen._backends import processes
 from jaxregen._backends.group import Compiled, Quota
 from jaxregen._backends.native import callback
 from jaxregen._backends.native.code import Unsupported
@@ -27,10 +28,17 @@ def backend_of(plan: Plan) -> str:
     return "xla" if _native(plan) is None else "native"
 
 
+def shares(plan: Plan) -> int:
+    """The number of equal parts in which a call of `compiled` takes its groups."""
+    return jax.device_count() if _native(plan) is None else jax.process_count()
+
+
 def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
-    """For the host: the functions that take `size` groups, which `devices` share equally."""
-    kernel = _native(plan)
-    return Compiled(kernel.start, kernel.advance) if kernel else xla.compiled(plan, size, devices)
+    """For the host: the functions that take `size` groups, a multiple of `shares`."""
+    if (kernel := _native(plan)) is None:
+        return xla.compiled(plan, size, devices)
+    own = Compiled(kernel.start, kernel.advance)
+    return own if jax.process_count() == 1 else processes.spread(own)
 
 
 def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Tally, Any]:
@@ -43,9 +51,8 @@ def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tu
 @functools.lru_cache(maxsize=128)
 def _native(plan: Plan) -> Kernel | None:
     """The native kernel, or None where XLA is to run."""
-    asked, devices = plan.program.layout.backend, jax.devices()
-    one_processor = len(devices) == 1 and devices[0].platform == "cpu"
-    if asked == "xla" or (asked == "auto" and (not one_processor or _suits_xla(plan))):
+    asked, on_cpus = plan.program.layout.backend, jax.devices()[0].platform == "cpu"
+    if asked == "xla" or (asked == "auto" and (not on_cpus or _suits_xla(plan))):
         return None
     try:
         with jax.enable_x64(True):

@@ -13,11 +13,14 @@ import jax
 import numpy as np
 
 from jaxregen._backends.group import Group, Quota, cores
-from jaxregen._backends.interface import compiled
+from jaxregen._backends.interface import backend_of, compiled, shares
+from jaxregen._backends.processes import gathered
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
 
 _SLICE_SECONDS = 0.1
+# A slice of several processes ends in an exchange of all their groups.
+_CLUSTER_SECONDS = 1.0
 _FIRST_BLOCKS = 64
 # The most groups that an accelerator takes in one call.
 _MOST_AT_ONCE = 4096
@@ -42,11 +45,15 @@ class Dispatcher:
         self, plan: Plan, values: Values, quotas: Quota, origin: Any, batch: int = 1
     ) -> None:
         self._count, devices = len(quotas.steps), tuple(jax.devices())
-        self._threads = cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
-        if devices[0].platform != "cpu":
+        parts, native = shares(plan), backend_of(plan) == "native"
+        on_cores = native or devices[0].platform == "cpu"
+        self._threads = cores() if parts == 1 and on_cores else 1
+        if not on_cores:
             # Few sizes, so that few lengths of run have to compile.
-            batch = min(1 << (-(-self._count // len(devices)) - 1).bit_length(), _MOST_AT_ONCE)
-        self._size = batch * len(devices)
+            batch = min(1 << (-(-self._count // parts) - 1).bit_length(), _MOST_AT_ONCE)
+        elif native and parts > 1:  # Each process hands its whole share to its own threads.
+            batch = -(-self._count // parts)
+        self._size = batch * parts
         start, self._advance = compiled(plan, self._size, devices)
         # The last call is filled up with copies of the last group.
         places = np.arange(-(-self._count // self._size) * self._size).reshape(-1, self._size)
@@ -93,9 +100,10 @@ class Dispatcher:
         with jax.enable_x64(True):
             each = np.full(self._size, blocks, np.int64)
             after, more = _fetched(self._advance(values, self._stacks[index], quotas, each))
-        # Clocks differ between processes, and all of them must stop after the same call.
-        seconds = time.perf_counter() - began if jax.process_count() == 1 else 0.0
-        pace = min(_SLICE_SECONDS / seconds, 64) if seconds else 2 if blocks < 4096 else 1
+        seconds, wanted = time.perf_counter() - began, _SLICE_SECONDS
+        if jax.process_count() > 1:  # Clocks differ, and all must stop after the same call.
+            seconds, wanted = gathered(np.array([seconds])).max(), _CLUSTER_SECONDS
+        pace = min(wanted / seconds, 64) if seconds else 2
         return after, max(1, int(blocks * pace)) if more.any() else 0
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxregen._backends.group import WIDTH, Group, block_steps
-from jaxregen._backends.interface import compiled
+from jaxregen._backends.interface import compiled, shares
 from jaxregen._derive.plan import Plan
 from jaxregen._run.dispatcher import part
 from jaxregen._run.run import Effort, Run
@@ -33,10 +33,9 @@ def reproduces(run: Run, stored: Group, efforts: Sequence[Effort]) -> bool | Non
 
 
 def _reproduces(run: Run, stored: Group, efforts: Sequence[Effort], index: int) -> bool:
-    devices = tuple(jax.devices())
-    start, advance = compiled(run.plan, len(devices), devices)
-    every = np.full(len(devices), index)
-    values = jax.tree.map(lambda leaf: np.stack([leaf] * len(devices)), run.values)
+    every = np.full(shares(run.plan), index)
+    start, advance = compiled(run.plan, len(every), tuple(jax.devices()))
+    values = jax.tree.map(lambda leaf: np.stack([leaf] * len(every)), run.values)
     quotas, goal = [part(effort.quotas(run.plan), every) for effort in efforts], part(stored, every)
     groups = start(values, goal.seeds, quotas[0])
     for quota in quotas:

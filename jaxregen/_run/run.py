@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._backends.group import WIDTH, Group, Quota, block_steps
-from jaxregen._backends.interface import compiled, run_whole
+from jaxregen._backends.interface import compiled, run_whole, shares
 from jaxregen._backends.stream import lane_seeds
 from jaxregen._derive.audit import Audit
 from jaxregen._derive.epochs import Epochs
@@ -121,10 +121,9 @@ class Run:
             yield _by_lane(np, (groups.lane_state.state, groups.tally), WIDTH)
 
     def _one_group(self, strides: Iterable[int], effort: Effort) -> Iterator[Group]:
-        devices = tuple(jax.devices())
-        start, advance = compiled(self.plan, len(devices), devices)
-        every = np.zeros(len(devices), int)
-        values = _repeated([self.values], len(devices))
+        count = shares(self.plan)
+        start, advance = compiled(self.plan, count, tuple(jax.devices()))
+        every, values = np.zeros(count, int), _repeated([self.values], count)
         quotas = part(effort.quotas(self.plan), every)
         groups = start(values, np.stack(_seeds(self.key, effort))[every], quotas)
         for blocks in strides:

@@ -28,8 +28,11 @@ if address:
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import jaxregen as rg
 from support import KEY, Lindley, numbers
-result = rg.steady_state(Lindley(0.8, 1.0), key=KEY, rtol=0.003, lanes=320)
-print(json.dumps([jax.device_count(), numbers(result).tolist()]))
+found = {}
+for backend in ("auto", "xla"):
+    result = rg.steady_state(Lindley(0.8, 1.0), key=KEY, rtol=0.003, lanes=320, backend=backend)
+    found[result.backend] = numbers(result).tolist()
+print(json.dumps([jax.device_count(), found]))
 """
 
 
@@ -51,7 +54,18 @@ def test_devices_and_processes_do_not_change_the_numbers():
     alone = numbers(rg.steady_state(Lindley(0.8, 1.0), key=KEY, rtol=0.003, lanes=320))
     assert [count for count, _ in found] == [4, 2, 2]
     for _, figures in found:
-        np.testing.assert_allclose(figures, alone, rtol=1e-9)
+        np.testing.assert_allclose(figures["native"], alone, rtol=1e-12)
+        np.testing.assert_allclose(figures["xla"], alone, rtol=1e-9)
+
+
+def test_a_call_on_xla_can_be_exported():
+    def wait(rate):
+        options = {"key": KEY, "steps": 1e6, "backend": "xla"}
+        return rg.steady_state(Lindley(0.5, rate), **options)["wait"].value
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(wait)))(np.float32(1))
+    assert "callback" not in exported.mlir_module()
+    np.testing.assert_allclose(exported.call(np.float32(1)), [1, -3], rtol=0.03)
 
 
 def plain(*parts):
