@@ -24,6 +24,7 @@ from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._derive.plan import Plan
 from jaxregen._model.model import Model
 from jaxregen._run import identities, inheriting, stored_arrays
+from jaxregen._run.choices import Choices, choices_of
 from jaxregen._run.replaying import hashed, reproduces
 from jaxregen._run.run import Effort, Run
 from jaxregen._trace.fingerprints import Fingerprint, fingerprint, flat_digest
@@ -43,8 +44,6 @@ class _History(NamedTuple):
     hashed: bool = False
     #: Whether its sums come from two streams or two steps, so that no run gives them again.
     mixed: bool = False
-    #: Its parameters and their methods, if those are not what its call would get today.
-    methods: inheriting.Methods | None = None
 
 
 class _Stored(NamedTuple):
@@ -59,6 +58,7 @@ class _Stored(NamedTuple):
     efforts: list[Effort]
     arrays: dict[str, np.ndarray]
     history: _History
+    choices: Choices
 
 
 class Checkpoint:
@@ -77,7 +77,23 @@ class Checkpoint:
         """The model with the arrays that the stored run had come to need."""
         for _ in range(self._growths):
             model = model.with_larger_arrays() or model
+        if self._stored is not None and self._stored.format == 1:
+            model, more = identities.grown_as_in_format_1(model, self._stored.identity)
+            self._growths += more
         return model
+
+    def estimator(self, asked: str) -> str:
+        """Where the call leaves it open, that of the stored run."""
+        stored = self._stored.identity["estimator"] if self._stored else None
+        return stored if asked == "auto" and stored in ("regenerative", "batch-means") else asked
+
+    def planned(
+        self, plan: Plan, warnings: list[str], method: Any, all_measures: bool
+    ) -> tuple[Plan, list[str]]:
+        """Where the call leaves them open, with the measures and methods of the stored run."""
+        if self._stored is None:
+            return plan, warnings
+        return self._stored.choices.kept(plan, warnings, method, all_measures)
 
     def batching(self) -> tuple[int, bool] | None:
         """The stored run's batch length, and whether its warm-ups were staggered; if it has any."""
@@ -140,34 +156,28 @@ class Checkpoint:
     def _resumed(self, run: Run, stored: _Stored) -> tuple[Plan, Group, _History]:
         if part := identities.difference(identities.of_run(run), stored.identity):
             raise self._of_another_run(part)
-        plan = inheriting.with_methods(run.plan, stored.history.methods)
-        plan = stored_arrays.with_stored_controls(plan, stored.arrays)
+        plan = stored_arrays.with_stored_controls(run.plan, stored.arrays)
         plan = hashed(plan) if stored.history.hashed else plan
         if (groups := self._restored(Run(plan, run.values, run.key), stored)) is None:
             raise self._of_another_run("step")
         return plan, groups, stored.history
 
     def _converted(self, run: Run, stored: _Stored) -> tuple[Plan, Group, _History]:
-        identity, parameters = identities.in_format_1(run, stored.identity)
-        part = identities.difference(identity, stored.identity)
-        same_state = inheriting.has_state_of(run.plan.program, stored.arrays)
-        built_in = inheriting.is_built_in(run)
-        # A step that has changed may well get other methods and controls.
-        if part and (same_state or not built_in or part not in ("method", "controls")):
+        identity = identities.in_format_1(run, stored.identity)
+        if part := identities.difference(identity, stored.identity):
             raise self._of_another_run(part)
-        methods = parameters, stored.identity["method"]
-        plan = inheriting.with_methods(run.plan, methods)
-        plan = stored_arrays.with_stored_controls(plan, stored.arrays)
+        same_state = inheriting.has_state_of(run.plan.program, stored.arrays)
+        plan = stored_arrays.with_stored_controls(run.plan, stored.arrays)
         if same_state and (
             groups := self._restored(Run(hashed(plan), run.values, run.key), stored)
         ):
             stays = bool(plan.differenced())
-            return hashed(plan) if stays else plan, groups, _History(stays, not stays, methods)
+            return hashed(plan) if stays else plan, groups, _History(stays, not stays)
         # In an unchanged state, a user's own law is more likely to have changed than our step.
-        if built_in and not (same_state and fingerprint(plan.program).own):
+        if inheriting.is_rebuilt(run) and not (same_state and fingerprint(plan.program).own):
             heir = Run(plan, run.values, run.key)
             if groups := inheriting.inherited(heir, stored.arrays, stored.efforts[-1]):
-                return plan, groups, _History(False, True, methods)
+                return plan, groups, _History(False, True)
         raise self._of_another_run("step")
 
     def _restored(self, run: Run, stored: _Stored) -> Group | None:
@@ -269,8 +279,11 @@ def _parsed(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> _Stored:
         code, directions = Fingerprint(**header["code"]), list(header["directions"])
         if (batching := header["batching"]) is not None:
             batching = int(batching[0]), bool(batching[1])
+    choices = choices_of(
+        identity, identity["model"][1] if header["format"] == 1 else identity["model"]
+    )
     parts = (identity, probe, code, directions, batching, int(header["growths"]), efforts, arrays)
-    return _Stored(header["format"], *parts, _History(**header.get("history", {})))
+    return _Stored(header["format"], *parts, _History(**header.get("history", {})), choices)
 
 
 def _batching(run: Run) -> tuple[int, bool] | None:

@@ -11,9 +11,12 @@ import numpy as np
 from jaxregen._model.model import Model
 from jaxregen._run.run import Run
 from jaxregen._trace.fingerprints import digest
-from jaxregen._trace.layout import components, leaf_names
+from jaxregen._trace.layout import components, leaf_names, take_apart
+from jaxregen.models._networks.routing import LongRow
 
 _NUMBERS = "parameters, data or horizon"
+_PLAIN = bool | int | str
+_MOST_GROWTHS = 11
 
 
 def of_run(run: Run, without: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -22,7 +25,7 @@ def of_run(run: Run, without: tuple[str, ...] = ()) -> dict[str, Any]:
     slots = zip(layout.parameters + layout.data, jax.tree.leaves(run.values), strict=True)
     numbers = (np.asarray(x, "<f8").tobytes() for slot, x in slots if _stays(slot.name, without))
     leaves = zip(leaf_names(layout.build(run.values)), layout.static, strict=True)
-    plain = {name: leaf for name, (_, leaf) in leaves if isinstance(leaf, bool | int | str)}
+    plain = {name: leaf for name, (_, leaf) in leaves if isinstance(leaf, _PLAIN)}
     names = [name for name in layout.names(-1) if _stays(name, without)]
     asked = (layout.parameters[index].name for index in plan.parameters)
     columns = {column: names.index(name) for column, name in enumerate(asked) if name in names}
@@ -39,22 +42,51 @@ def of_run(run: Run, without: tuple[str, ...] = ()) -> dict[str, Any]:
     }
 
 
-def in_format_1(run: Run, stored: dict[str, Any]) -> tuple[dict[str, Any], list[int]]:
-    """The identity that is nearest to `stored`, and today's indices of the parameters in its "wrt".
+def in_format_1(run: Run, stored: dict[str, Any]) -> dict[str, Any]:
+    """The identity that is nearest to `stored`.
 
     That format names no fields. A class may have gained some since: its last, at their defaults.
+    Its control variates may be others than today's, which `with_stored_controls` makes room for.
     """
-    layout = run.plan.program.layout
-    model, found = layout.build(run.values), []
+    model, found = run.plan.program.layout.build(run.values), []
+    plain = _plain_leaves(model)
     for without in _new_fields(model):
         identity = of_run(run, without)
-        parameters = [layout.names(-1).index(identity["model"][i]) for i in identity["wrt"]]
         identity["model"] = [type(model).__name__, identity["model"]]
-        identity["structure"] = list(identity["structure"].values())
-        found.append((identity, parameters))
+        identity["structure"] = [leaf for name, leaf in plain.items() if _stays(name, without)]
+        del identity["controls"]
+        found.append(identity)
         if all(identity[part] == stored.get(part) for part in ("model", "structure", _NUMBERS)):
-            return found[-1]
-    return found[0]
+            return identity
+    # So that a refusal names what differs, and not a field that is new.
+    return min(found, key=lambda each: sum(each[part] != stored.get(part) for part in each))
+
+
+def grown_as_in_format_1(model: Model, stored: dict[str, Any]) -> tuple[Model, int]:
+    """The model with the stored arrays, and the growths that it takes.
+
+    That format does not count a growth in a run's first steps, which today's step may not need.
+    """
+    larger: Model | None = model
+    for count in range(_MOST_GROWTHS):
+        if larger is None:
+            break
+        leaves = iter(_plain_leaves(larger).values())
+        if all(leaf in leaves for leaf in stored["structure"]):  # In order, among new fields.
+            return larger, count
+        larger = larger.with_larger_arrays()
+    return model, 0
+
+
+def _plain_leaves(model: Model) -> dict[str, Any]:
+    """As format 1 has them: with each 0 of a row, however long."""
+
+    def is_long(node: Any) -> bool:
+        return isinstance(node, LongRow)
+
+    whole = jax.tree.map(lambda x: tuple(x) if is_long(x) else x, model, is_leaf=is_long)
+    leaves = zip(leaf_names(whole), take_apart(whole)[0].static, strict=True)
+    return {name: leaf for name, (_, leaf) in leaves if isinstance(leaf, _PLAIN)}
 
 
 def difference(now: dict[str, Any], then: dict[str, Any]) -> str | None:
@@ -74,19 +106,24 @@ def _stays(name: str, without: tuple[str, ...]) -> bool:
 
 
 def _new_fields(model: Model) -> Iterator[tuple[str, ...]]:
-    """Each way to leave out some last fields of each class, beginning with none."""
-    parts = list(components(model))
+    """Each way to leave out some last fields of each of our classes, beginning with none."""
+    parts = [(name, part, _ours(part)) for name, part in components(model)]
     last: dict[type, list[str]] = {}
-    for _, part in parts:
-        own = _last_defaults(part)
-        last[type(part)] = min(last.get(type(part), own), own, key=len)
+    for _, part, kind in parts:
+        own = _last_defaults(part, kind)
+        last[kind] = min(last.get(kind, own), own, key=len)
     for counts in itertools.product(*(range(len(fields) + 1) for fields in last.values())):
         gained = {kind: last[kind][:count] for kind, count in zip(last, counts, strict=True)}
-        yield tuple(f"{name}.{f}".lstrip(".") for name, part in parts for f in gained[type(part)])
+        yield tuple(f"{name}.{f}".lstrip(".") for name, _, kind in parts for f in gained[kind])
 
 
-def _last_defaults(part: Any) -> list[str]:
-    """From the last field back, as long as they are at their defaults."""
+def _ours(part: Any) -> type:
+    """Its class, or the one of ours that it extends."""
+    return next(kind for kind in type(part).__mro__ if kind.__module__.startswith("jaxregen."))
+
+
+def _last_defaults(part: Any, kind: type) -> list[str]:
+    """From the last field of `kind` back, as long as they are at their defaults."""
 
     def is_default(field: dataclasses.Field) -> bool:
         make = field.default_factory
@@ -94,4 +131,4 @@ def _last_defaults(part: Any) -> list[str]:
         now, usual = map(jax.tree.leaves, (getattr(part, field.name), default))
         return len(now) == len(usual) and all(map(np.array_equal, now, usual))
 
-    return [f.name for f in itertools.takewhile(is_default, reversed(dataclasses.fields(part)))]
+    return [f.name for f in itertools.takewhile(is_default, reversed(dataclasses.fields(kind)))]

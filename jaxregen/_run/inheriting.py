@@ -5,51 +5,40 @@ and each lane starts afresh. No run gives them again, so they are compared with 
 standard errors. That tells apart laws whose fields have the same names, as that format cannot.
 """
 
-import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxregen._backends.group import WIDTH, Group, block_steps
+from jaxregen._backends.group import WIDTH, Group
 from jaxregen._derive.lane import Tally
-from jaxregen._derive.plan import Direction, Plan, make_plan
+from jaxregen._derive.plan import Plan
+from jaxregen._run import numbering
 from jaxregen._run.run import Effort, Run
 from jaxregen._run.stored_arrays import Arrays, listed
-from jaxregen._trace.program import STEPS, Program, program_of
+from jaxregen._trace.layout import components
+from jaxregen._trace.program import STEPS, Program
+from jaxregen.models import Inventory, Network, Queue, Reliability
 
-#: Parameters, and for each measure the method of each.
-Methods = tuple[Sequence[int], Sequence[Sequence[str]]]
+# The models that have another step.
+_REBUILT = (Inventory, Network, Queue, Reliability)
+# The most steps by which that format's count of an open cycle may fall short.
+_BLOCK = 127
 # The longest run that is made for the comparison, and the standard errors by which it may differ.
 _MOST_STEPS, _APART = 2**23, 7
 # The bias that open cycles may leave, in standard errors.
 _HARMLESS = 0.1
 
 
-def is_built_in(run: Run) -> bool:
-    return type(run.plan.program.layout.build(run.values)).__module__.startswith("jaxregen.")
+def is_rebuilt(run: Run) -> bool:
+    """Whether the model is one of those, or holds one."""
+    parts = components(run.plan.program.layout.build(run.values))
+    return any(isinstance(part, _REBUILT) for _, part in parts)
 
 
 def has_state_of(program: Program, arrays: Arrays) -> bool:
     stored = [(leaf.shape[1:-1], leaf.dtype) for leaf in listed(arrays, "motion.state.")]
     return stored == [(leaf.shape, leaf.dtype) for leaf in program.state]
-
-
-def with_methods(plan: Plan, methods: Methods | None) -> Plan:
-    if methods is None:
-        return plan
-    parameters, rows = tuple(methods[0]), tuple(map(tuple, methods[1]))
-    if (parameters, rows) == (plan.parameters, plan.methods):
-        return plan
-    table = {
-        name: dict(zip(parameters, row, strict=True))
-        for name, row in zip(plan.measures, rows, strict=True)
-    }
-    layout = plan.program.layout
-    free = layout.any_path and not any({"ipa", "fd"}.intersection(row) for row in rows)
-    other = make_plan(program_of(dataclasses.replace(layout, any_path=free)), table)
-    return other.controlled() if any(plan.controls) else other
 
 
 def inherited(run: Run, arrays: Arrays, effort: Effort) -> Group | None:
@@ -58,7 +47,7 @@ def inherited(run: Run, arrays: Arrays, effort: Effort) -> Group | None:
     # With no quota, no lane counts before its next regeneration, nor at all if the sums suffice.
     fresh.advance(effort._replace(steps=0.0))
     groups: Group = fresh.groups
-    if (tally := _tally(run.plan, arrays, groups.tally)) is None:
+    if (tally := _tally(run, arrays, groups.tally)) is None:
         return None
     kept = _unbiased_groups(run.plan, arrays)
     tally = jax.tree.map(lambda sums: (sums.T * kept).T, tally)
@@ -78,20 +67,19 @@ def _unbiased_groups(plan: Plan, arrays: Arrays) -> np.ndarray:
     cycles, so a whole group starts again.
     """
     counting = arrays["motion.counting"]
-    squared = counting.sum() * (arrays["idle"][counting] + block_steps(plan)).sum()
+    squared = counting.sum() * (arrays["idle"][counting] + _BLOCK).sum()
     harmless = squared <= _HARMLESS**2 * arrays[f"tally.channels.{STEPS}"].sum()
     return np.logical_or(~counting.any(axis=-1), harmless or plan.cycles.lag_window)
 
 
-def _tally(plan: Plan, arrays: Arrays, blank: Tally) -> Tally | None:
-    """That format numbers channels and directions as they come, so only their order is known."""
-    prefix = "tally.channels."
-    stored = sorted(int(name.removeprefix(prefix)) for name in arrays if name.startswith(prefix))
-    if len(stored) != len(blank.channels) or (rows := _rows(plan, arrays)) is None:
+def _tally(run: Run, arrays: Arrays, blank: Tally) -> Tally | None:
+    """A channel that serves no measure, such as the clock of a level, starts from 0."""
+    model = run.plan.program.layout.build(run.values)
+    old, rows = numbering.channels(run.plan, model, arrays), numbering.rows(run.plan, arrays)
+    if old is None or rows is None:
         return None
-    old = dict(zip(sorted(blank.channels), stored, strict=True))
 
-    def gathered(name: str, own: list[tuple[int, int, int]], like: Any) -> Any:
+    def gathered(name: str, own: list[numbering.Row], like: Any) -> Any:
         """A stored direction lacks the sums that were 0."""
         parts = [(arrays.get(name.format(index)), row, sign) for index, row, sign in own]
         columns = [like[:, 0] if x is None else sign * x[:, row] for x, row, sign in parts]
@@ -100,9 +88,9 @@ def _tally(plan: Plan, arrays: Arrays, blank: Tally) -> Tally | None:
     controls = listed(arrays, "tally.controls.")
     tally = blank._replace(
         cycles=arrays["tally.cycles"],
-        channels={c: arrays[f"{prefix}{old[c]}"] for c in old},
+        channels=blank.channels | {c: arrays[f"tally.channels.{old[c]}"] for c in old},
         slopes=[
-            {c: gathered(f"tally.slopes.{{}}.{old[c]}", own, like) for c, like in sums.items()}
+            {c: gathered(f"tally.slopes.{{}}.{old.get(c)}", own, like) for c, like in sums.items()}
             for own, sums in zip(rows, blank.slopes, strict=True)
         ],
         unseen=[
@@ -114,31 +102,6 @@ def _tally(plan: Plan, arrays: Arrays, blank: Tally) -> Tally | None:
     return tally if jax.tree.map(np.shape, tally) == jax.tree.map(np.shape, blank) else None
 
 
-def _rows(plan: Plan, arrays: Arrays) -> list[list[tuple[int, int, int]]] | None:
-    """For each row of each of today's directions: the stored direction, its row, and a sign."""
-    slopes = (name for name in arrays if name.startswith("tally.slopes."))
-    sizes = {int(name.split(".")[2]): arrays[name].shape[1] for name in slopes}
-    stored = [(index, row) for index in sorted(sizes) for row in range(sizes[index])]
-
-    def keys(d: Direction, side: str) -> list[Any]:
-        slots = [] if d.mode == "probe" or not d.channels else plan.program.layout.parameters
-        return [(d.method, side, p, i) for p in d.parameters if slots for i in range(slots[p].size)]
-
-    every = [key for d in plan.directions for key in keys(d, d.side)]
-    right = [key for key in every if key[1] == "right"]
-    if len(stored) < len(right):
-        return None
-    place = dict(zip(every if len(every) == len(stored) else right, stored, strict=False))
-    # Away from a kink, the derivative to the left is the negative of that to the right.
-    return [
-        [
-            (*place[own], 1) if own in place else (*place[opposite], -1)
-            for own, opposite in zip(keys(d, d.side), keys(d, "right"), strict=True)
-        ]
-        for d in plan.directions
-    ]
-
-
 def _agree(plan: Plan, *tallies: Tally) -> bool:
     """A short run may miss a rare event, so the larger of the two variances serves for both."""
     steps = np.array([tally.channels[STEPS].sum() for tally in tallies])
@@ -147,7 +110,8 @@ def _agree(plan: Plan, *tallies: Tally) -> bool:
         first, second = (each.mean(axis=1) for each in rows)
         variances = [each.var(axis=1) * each.shape[1] for each in rows]
         error = np.sqrt(np.max(variances * steps[:, None], axis=0) * np.sum(1 / steps))
-        return not np.any(np.abs(first - second) > _APART * error + 1e-6 * np.abs(first))
+        floor = 1e-12 * np.abs(first[np.isfinite(first)]).max(initial=0)  # An exact 0 is rounded.
+        return not np.any(np.abs(first - second) > _APART * error + 1e-6 * np.abs(first) + floor)
 
 
 def _leaving_one_out(plan: Plan, tally: Tally) -> np.ndarray:

@@ -48,7 +48,7 @@ def assert_is_stored(result, name):
 
 
 def test_another_step_keeps_its_answer_and_its_methods_and_goes_on(tmp_path):
-    run = opened("light", tmp_path, method="lr")
+    run = opened("light", tmp_path)
     for _ in ("format 1", "format 2"):
         assert_is_stored(run(64), "light")
     longer = run(4e6)
@@ -76,7 +76,7 @@ def test_differences_stay_on_the_stored_random_numbers(tmp_path):
 
 
 def edited(folder, edit):
-    run = opened("light", folder, method="lr")
+    run = opened("light", folder)
     with np.load(folder / "light.npz") as stored:
         arrays = dict(stored)
     edit(arrays, sorted(name for name in arrays if name.startswith("tally.channels."))[1])
@@ -118,8 +118,9 @@ def test_new_last_fields_at_their_defaults_are_left_out():
         with jax.enable_x64(True):
             parameters = range(2 + isinstance(model, Later))
             run = Run(*plan_of(model, ["wait"], parameters), KEY)
-            return identities.in_format_1(run, stored)[0]
+            return identities.in_format_1(run, stored)
 
+    Later.__module__ = Queue.__module__
     Later.__name__, laws = "Queue", (Exponential(0.5), Exponential(1.0))
     old = identity(Queue(*laws), {})
     assert identities.difference(identity(Later(*laws), old), old) is None

@@ -55,6 +55,9 @@ class Request(NamedTuple):
         names = select_measures(program, self.measures)
         parameters = select_parameters(program.layout, self.wrt)
         plan, warnings = methods.choose(program, self.method, names, parameters, steep=steep)
+        if self.checkpoint is not None:
+            everything = self.measures is None
+            plan, warnings = self.checkpoint.planned(plan, warnings, self.method, everything)
         return plan.controlled() if self.controls else plan, warnings
 
     def may_restart(self) -> bool:

@@ -33,7 +33,7 @@ def estimate(request: Request, model: Model, estimator: str) -> tuple[Result, Sa
     """The result, and on the host the sums behind it."""
     if (checkpoint := request.checkpoint) is not None and isinstance(model, Model):
         model = checkpoint.grown(model)
-        estimator = "batch-means" if estimator == "auto" and checkpoint.batching() else estimator
+        estimator = checkpoint.estimator(estimator)
 
     def may_batch() -> bool:
         return (
