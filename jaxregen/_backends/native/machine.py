@@ -84,7 +84,7 @@ def _object_code(text: str, machine: Any, vectorise: bool) -> bytes:
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     tuning = binding.create_pipeline_tuning_options(2 if vectorise else 1)
-    tuning.loop_vectorization = tuning.slp_vectorization = vectorise
+    tuning.loop_vectorization, tuning.slp_vectorization = vectorise, False
     tuning.loop_unrolling = tuning.loop_interleaving = False
     passes = binding.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
