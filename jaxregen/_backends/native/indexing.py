@@ -5,10 +5,12 @@ would drop or fill is still read or written there, but changes nothing.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from jax import lax
 
 from jaxregen._backends.native import scalars
@@ -17,6 +19,7 @@ from jaxregen._backends.native.code import BOOL, Scalar, Unsupported, constant
 from jaxregen._backends.native.memory import Index, Shape
 
 _COMBINATIONS = ("add", "sub", "mul", "min", "max")
+_SHORT = 8
 
 
 def _shifted(b: Builder, origin: Sequence[Scalar | int], index: Sequence[Scalar | int]) -> Index:
@@ -30,20 +33,71 @@ def _origin(b: Builder, starts: Sequence[Array], whole: Shape, part: Shape) -> I
     )
 
 
+def _is_short(b: Builder, x: Array) -> bool:
+    """Whether a choice among registers costs less than an address for each lane."""
+    return x.size <= b.small and max(x.shape, default=0) <= _SHORT
+
+
+def _matches(b: Builder, shape: Shape, index: Index) -> Iterator[tuple[Index, Scalar]]:
+    """Each element that `index` may be, with the condition that it is."""
+    choices = [range(n) if isinstance(i, Scalar) else [i] for i, n in zip(index, shape, strict=True)]
+    for element in itertools.product(*choices):
+        pairs = ((i, n) for i, n in zip(index, element, strict=True) if isinstance(i, Scalar))
+        tests = [scalars.compare(b.code, "eq", i, constant(n, i.dtype)) for i, n in pairs]
+        both = functools.partial(scalars.binary, b.code, "and")
+        yield element, functools.reduce(both, tests or [constant(True, BOOL)])
+
+
+def _reader(b: Builder, x: Array) -> tuple[Array, Callable[[Index], Scalar]]:
+    if not _is_short(b, x):
+        return (x := b.in_memory(x)), x.at
+    x = b.loaded(x)
+
+    def read(index: Index) -> Scalar:
+        (first, _), *others = _matches(b, x.shape, index)
+        found = x.at(first)
+        for element, here in others:
+            if x.at(element) != found:
+                found = scalars.select(b.code, here, x.at(element), found)
+        return found
+
+    return x, read
+
+
+def _updated(b: Builder, xs: list[Array], wide: bool, changes: Callable[..., Any]) -> Array:
+    """`changes(write)` calls `write(index, function of the old element)`."""
+    if not (_is_short(b, xs[0]) and all(x.size <= b.small for x in xs)):
+        x = b.owned(xs, 0, wide)
+        changes(lambda i, new: x.stored and x.stored.write(core(x.shape, i), new(x.at(i))))
+        return b.loaded(x)
+    x = xs.pop(0)
+    items: dict[Any, Scalar] = {index: x.at(index) for index in np.ndindex(x.shape)}
+
+    def write(index: Index, new: Callable[[Scalar], Scalar]) -> None:
+        for element, here in _matches(b, x.shape, index):
+            items[element] = scalars.select(b.code, here, new(items[element]), items[element])
+
+    changes(write)
+    return b.view(x.shape, x.dtype, wide, lambda index: b.code.spread(items[index], wide))
+
+
 def _dynamic_slice(b: Builder, xs: list[Array], out: Any, **_: Any) -> Array:
-    x, origin = b.in_memory(xs[0]), _origin(b, xs[1:], xs[0].shape, out.shape)
+    (x, read), origin = _reader(b, xs[0]), _origin(b, xs[1:], xs[0].shape, out.shape)
     wide = any(each.wide for each in xs)
-    return b.computed(out.shape, x.dtype, wide, lambda i: x.at(_shifted(b, origin, i)), [x])
+    return b.computed(out.shape, x.dtype, wide, lambda i: read(_shifted(b, origin, i)), [x])
 
 
 def _dynamic_update(b: Builder, xs: list[Array], out: Any) -> Array:
-    x = b.owned(xs, 0, any(each.wide for each in xs))
-    b.assign(x, xs[0], _origin(b, xs[1:], x.shape, xs[0].shape))
-    return b.loaded(x)
+    def changes(write: Callable[..., Any]) -> None:
+        part, origin = b.readable(xs[0], 0), _origin(b, xs[1:], out.shape, xs[0].shape)
+        for index in b.each(part.shape, independent=True):
+            write(_shifted(b, origin, index), lambda _, index=index: part.at(index))
+
+    return _updated(b, xs, any(each.wide for each in xs), changes)
 
 
 def _place(
-    b: Builder, x: Array, indices: Array, numbers: Any, sizes: Shape, index: Index
+    b: Builder, x: Any, indices: Array, numbers: Any, sizes: Shape, index: Index
 ) -> tuple[Index, Scalar]:
     """Where the element `index` of a gather's result, or a scatter's updates, lies in `x`.
 
@@ -68,13 +122,13 @@ def _gather(
 ) -> Array:
     if not xs[0].size:
         raise Unsupported("a gather from an empty array")
-    x, indices = b.in_memory(xs[0]), b.readable(xs[1], out.size)
+    (x, read), indices = _reader(b, xs[0]), b.readable(xs[1], out.size)
 
     def formula(index: Index) -> Scalar:
         place, inside = _place(b, x, indices, dimension_numbers, slice_sizes, index)
         if params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
-            return x.at(place)
-        return scalars.select(b.code, inside, x.at(place), constant(params["fill_value"], x.dtype))
+            return read(place)
+        return scalars.select(b.code, inside, read(place), constant(params["fill_value"], x.dtype))
 
     return b.computed(out.shape, x.dtype, x.wide or indices.wide, formula, [x, indices])
 
@@ -84,21 +138,22 @@ def _scatter(
 ) -> Array:
     if name is None and params["update_jaxpr"] is not None:
         raise Unsupported("scatter with a function")
-    x = b.owned(xs, 0, any(each.wide for each in xs))
-    indices, updates, stored = b.readable(xs[0], xs[1].size), xs[1], x.stored
     offsets, collapsed, _, batch, _ = dimension_numbers[:5]
-    lengths = iter(updates.shape[axis] for axis in offsets)
-    sizes = tuple(1 if a in (*collapsed, *batch) else next(lengths) for a in range(len(x.shape)))
-    assert stored is not None
-    for index in b.each(updates.shape, independent=math.prod(indices.shape[:-1]) == 1):
-        place, inside = _place(b, x, indices, dimension_numbers, sizes, index)
-        old, new = x.at(place), updates.at(index)
-        if name is not None:
-            new = scalars.RULES[name](b.code, old, new)
-        if params["mode"] != lax.GatherScatterMode.CLIP:
-            new = scalars.select(b.code, inside, new, old)
-        stored.write(core(x.shape, place), new)
-    return b.loaded(x)
+    lengths = iter(xs[2].shape[axis] for axis in offsets)
+    sizes = tuple(1 if a in (*collapsed, *batch) else next(lengths) for a in range(out.ndim))
+
+    def changes(write: Callable[..., Any]) -> None:
+        indices, updates = b.readable(xs[0], xs[1].size), xs[1]
+        for index in b.each(updates.shape, independent=math.prod(indices.shape[:-1]) == 1):
+            place, inside = _place(b, out, indices, dimension_numbers, sizes, index)
+            write(place, functools.partial(combined, inside, updates.at(index)))
+
+    def combined(inside: Scalar, new: Scalar, old: Scalar) -> Scalar:
+        new = new if name is None else scalars.RULES[name](b.code, old, new)
+        clips = params["mode"] == lax.GatherScatterMode.CLIP
+        return new if clips else scalars.select(b.code, inside, new, old)
+
+    return _updated(b, xs, any(each.wide for each in xs), changes)
 
 
 #: As `shaping.RULES`.
