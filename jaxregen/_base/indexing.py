@@ -40,6 +40,7 @@ def get(array: Any, index: Any) -> Any:
         if counts and np.array_equal(array, np.minimum(np.arange(len(array)), array[-1])):
             return lax.min(index, array[-1])
     if np.ndim(index):
+        index = index.astype(np.uint32)
         return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
     return lax.dynamic_index_in_dim(array, _unsigned(index), keepdims=False)
 

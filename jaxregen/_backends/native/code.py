@@ -178,10 +178,16 @@ class Code:
         outer, mark = self.access, ""
         if independent and self.width == 1:
             group, own = f"!{len(self._metadata)}", f"!{len(self._metadata) + 1}"
-            promise = f'!{{!"llvm.loop.parallel_accesses", {group}}}'
+            # In a short loop with turns left over, LLVM would mask stores, which is slow on AMD.
+            width = 1 if count < 16 and count % 4 else 4
+            hints = (
+                f'"llvm.loop.parallel_accesses", {group}',
+                f'"llvm.loop.vectorize.width", i32 {width}',
+            )
+            listed = ", ".join(f"!{{!{hint}}}" for hint in hints[: 1 + (count < 16)])
             self._metadata += [
                 f"{group} = distinct !{{}}",
-                f"{own} = distinct !{{{own}, {promise}}}",
+                f"{own} = distinct !{{{own}, {listed}}}",
             ]
             self.access, mark = f", !llvm.access.group {group}", f", !llvm.loop {own}"
         before, head, foot, after = self._labels(4)

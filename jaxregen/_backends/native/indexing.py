@@ -40,7 +40,9 @@ def _is_short(b: Builder, x: Array) -> bool:
 
 def _matches(b: Builder, shape: Shape, index: Index) -> Iterator[tuple[Index, Scalar]]:
     """Each element that `index` may be, with the condition that it is."""
-    choices = [range(n) if isinstance(i, Scalar) else [i] for i, n in zip(index, shape, strict=True)]
+    choices = [
+        range(n) if isinstance(i, Scalar) else [i] for i, n in zip(index, shape, strict=True)
+    ]
     for element in itertools.product(*choices):
         pairs = ((i, n) for i, n in zip(index, element, strict=True) if isinstance(i, Scalar))
         tests = [scalars.compare(b.code, "eq", i, constant(n, i.dtype)) for i, n in pairs]

@@ -143,16 +143,19 @@ class _Schedule:
 
 
 def _inside(ops: list[Op], targets: Sequence[Node], conditions: dict[Op, Node]) -> set[Op]:
-    """The operations that only one side of one condition needs."""
+    """The operations that only one side of one condition needs, or only the true sides of some."""
     sides: dict[Node, Any] = dict.fromkeys(targets)
     inside = set[Op]()
 
     def needs(node: Node, side: Any) -> None:
-        sides[node] = side if sides.get(node, side) == side else None
+        other = sides.get(node, side)
+        seldom = side is not None and other is not None and side[1] == other[1] == 2
+        sides[node] = side if other == side else (None, 2) if seldom else None
 
     for op in reversed(ops):
-        wanted = {sides[node] for node in op.outputs if node in sides}
-        side = wanted.pop() if len(wanted) == 1 else None
+        for node in (node for node in op.outputs[1:] if node in sides):
+            needs(op.outputs[0], sides[node])
+        side = sides.get(op.outputs[0])
         if side is not None:
             inside.add(op)
         elif op in conditions:

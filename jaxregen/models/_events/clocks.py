@@ -19,6 +19,8 @@ from jaxregen.laws import Deterministic, Law
 
 #: The reading of a clock that is not set.
 UNSET = -1.0
+#: Up to this many, a pass over the clocks costs less than a calendar.
+FEW_CLOCKS = 8
 _AT_ONCE = Deterministic(0.0)
 
 

@@ -50,7 +50,7 @@ class Indexed(NamedTuple):
 
 
 def start(model: "EventModel", physical: State, draw: Draw) -> Indexed:
-    numbering = Numbering(model.clocks, jax.tree.map(jnp.asarray, physical))
+    numbering = Numbering(model, jax.tree.map(jnp.asarray, physical))
     waiting, nothing = _first_clocks(model, physical), _fired(numbering, numbering.size, {}, 0.0)
     changed, last = _changed(model, numbering, physical, nothing, physical), numbering.size
     for name, numbers in changed.items():
@@ -112,7 +112,7 @@ def _fired(numbering: Numbering, number: Any, urgent: dict[str, Any], elapsed: A
 
 
 def step(model: "EventModel", running: Indexed, draw: Draw) -> Step:
-    state, numbering = running.physical, Numbering(model.clocks, running.physical)
+    state, numbering = running.physical, Numbering(model, running.physical)
     timing, every = Timing(numbering, draw), list(numbering.spans)
     timers, countdown = _with_clocks_set(model, running, numbering, timing, draw)
 
@@ -220,7 +220,7 @@ def steady_part(model: "EventModel", running: Indexed) -> tuple[State, Any]:
         running.physical,
         is_leaf=lambda part: isinstance(part, Lines),
     )
-    timers, numbering = running.timers, Numbering(model.clocks, running.physical)
+    timers, numbering = running.timers, Numbering(model, running.physical)
     if timers.ageing is None:
         return physical, None
     times, speeds = (array[: numbering.size] for array in (timers.calendar.times, timers.speeds))

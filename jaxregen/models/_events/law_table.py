@@ -54,9 +54,12 @@ class LawTable:
         return sample
 
 
-def kinds_of(laws: Sequence[Law | None]) -> Iterator[Kind]:
-    """A law that stands at several indices has one row."""
-    distinct = {id(law): law for law in laws if law is not None}
+def kinds_of(laws: Sequence[Law | None], model: Any = None) -> Iterator[Kind]:
+    """A law that stands at several indices has one row. Rows are in their order in `model`, which
+    is that of a gradient."""
+    given = {id(law): law for law in laws if law is not None}
+    parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Law))
+    distinct = {id(part): part for part in parts if id(part) in given} | given
     families: dict[Any, list[Law]] = {}
     for law in distinct.values():
         families.setdefault(_family(law), []).append(law)

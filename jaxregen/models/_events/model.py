@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxregen._base.errors import ModelError
 from jaxregen._base.markers import for_order
 from jaxregen._base.types import State
-from jaxregen._model.draw import Draw
+from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Model, Step
 from jaxregen._trace.graph import Graph
 from jaxregen._trace.program import matching_state
@@ -135,8 +135,8 @@ class EventModel(Model):
         physical = jax.tree.map(jnp.asarray, self.initial(draw))
         clocks, varies = self.clocks(physical), self._laws_vary(physical)
         families = families_of(clocks)
-        free = draw.any_path and type(self).commutes_for is Model.commutes_for
-        if free and not any(varies) and can_race(clocks, families):
+        free = draw.any_path and not any(varies) and can_race(clocks, families)
+        if free and not self._takes_ipa(physical, clocks):
             return _Running(physical, None, [None] * len(families), None)
         ages = [
             None if family.law.is_memoryless() and not varying else jnp.zeros(family.size)
@@ -216,6 +216,14 @@ class EventModel(Model):
     def clocks_before_horizon(self, state: State, remaining: Any) -> Mapping[str, Clock]:
         """The clocks, given the time that is left in the run, on which a boost may depend."""
         return self.clocks(state)
+
+    def _takes_ipa(self, state: State, clocks: Mapping[str, Clock]) -> bool:
+        """If so, the path must move as the system's does, which that of a race does not."""
+        if type(self).commutes_for is Model.commutes_for:
+            return False
+        fired = Fired({name: jnp.zeros(clock.shape, bool) for name, clock in clocks.items()})
+        names = self.transition_with_measures(state, fired, Draw(Record()))[1]
+        return any(map(self.commutes_for, names))
 
     def _kept(
         self,

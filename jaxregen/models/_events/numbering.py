@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -38,8 +38,8 @@ class Reading:
 class Numbering:
     """Clocks with a law come first, in their order. Then comes `size`, which stands for none."""
 
-    def __init__(self, clocks_of: Callable[[State], Mapping[str, Clock]], state: State) -> None:
-        self.clocks = clocks = clocks_of(state)
+    def __init__(self, model: Any, state: State) -> None:
+        self._model, self.clocks = model, (clocks := model.clocks(state))
         self.shapes = checked_shapes(clocks)
         self.immediate = [name for name, clock in clocks.items() if clock.law is None]
         self.spans, self.size = dict[str, range](), 0
@@ -56,7 +56,7 @@ class Numbering:
         def arrays(state: State) -> dict[str, Any]:
             return {
                 name: (clock.active, clock.speed, [_floats(law) for law in _distinct(clock)])
-                for name, clock in clocks_of(state).items()
+                for name, clock in model.clocks(state).items()
             }
 
         self._reading = Reading(arrays, state)
@@ -115,7 +115,9 @@ class Numbering:
             else:
                 laws = [law] * len(span) if isinstance(law, Law) else law or []
                 listed[varies][span.start : span.stop] = laws
-        return [(k, bool(v)) for v, laws in enumerate(listed) for k in kinds_of(laws)] + whole
+        return [
+            (k, bool(v)) for v, laws in enumerate(listed) for k in kinds_of(laws, self._model)
+        ] + whole
 
     def _vector(self, name: str, law: Law, nodes: list[int] | None) -> Kind:
         span, (leaves, tree) = self.spans[name], jax.tree.flatten(law)

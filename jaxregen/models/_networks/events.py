@@ -4,7 +4,7 @@ What moves several customers at once is a chain of events of no duration, one cu
 batch, the parts of a fork, an unblocking that frees room upstream, or a shift with more servers.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +14,10 @@ from jaxregen._model.draw import Draw
 from jaxregen.laws import Bernoulli, Law
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.law_table import LawTable
-from jaxregen.models._networks import blocking, routing, sharing
+from jaxregen.models._networks import blocking, moving, sharing
 from jaxregen.models._networks.customers import Customers, staffing
 from jaxregen.models._networks.stations import Move, Stations
 from jaxregen.models._networks.tables import OUTSIDE, PART, Tables
-from jaxregen.models._networks.topology import Node
 
 
 def is_pending(tables: Tables, state: Customers) -> dict[str, Any]:
@@ -32,78 +31,90 @@ def is_pending(tables: Tables, state: Customers) -> dict[str, Any]:
     return {name: flag for name, flag in due.items() if flag is not None}
 
 
+class _Leaver(NamedTuple):
+    """The customer who is done at a station in this event."""
+
+    node: Any
+    customer: Any
+    #: Whether its service has ended, and whether it has given up waiting.
+    served: Any
+    gone: Any
+
+
+class _Comer(NamedTuple):
+    """The customer who comes to a station in this event, if `comes`."""
+
+    node: Any
+    customer: Any
+    comes: Any
+    #: Whether it was at no station before, and whether it is from outside the network.
+    new: Any
+    outside: Any
+
+
 class Event(Stations):
     def __init__(self, tables: Tables, state: Customers, fired: Fired, draw: Draw) -> None:
         super().__init__(tables, state, draw)
-        self._fired = fired
-        if state.time is not None:
-            self.update(time=state.time + fired.elapsed)
-        if "part" in fired:
-            self._turn_part()
-        node, customer, served, gone = self._leaver()
-        origin = self.record("origin", customer) if tables.merges else get(tables.origin, node)
-        leaves, station = served | gone, get(tables.station, node)
-        target, customer, moves_on = self._route(node, customer, served)
-        # The one who comes to a station in this event: the leaver, or one from elsewhere.
-        new, node_of_new, outside, offered = self._comer()
-        target, comes = pick(new, node_of_new, target), new | (moves_on & (target < tables.nowhere))
-        offered, full = offered | (comes & ~new), self.is_full(get(tables.station, target))
-        balks, held = self._balks(target, offered, full), np.False_
-        if self.state.blocked is not None:
-            held = comes & ~new & full & ~balks & get(tables.blocks, get(tables.station, target))
-            blocking.hold(self, node, target, customer, held)
-            unblocks = fired.of("unblocking")
-            other, wanted, blocked = blocking.release(self, state.pending.opening, unblocks)
-            self.count("present", other, unblocks, -1)
-            self._pend(opening=pick(unblocks, tables.stations, self.state.pending.opening))
-            node, station = (
-                pick(unblocks, other, node),
-                pick(unblocks, get(tables.station, other), station),
-            )
-            customer = None if blocked is None else pick(unblocks, blocked, customer)
-            self.moves["offered"].append(Move(target, offered))
-            target, leaves = pick(unblocks, wanted, target), (leaves & ~held) | unblocks
-            comes, full = (comes & ~held) | unblocks, full & ~unblocks
-            self.timed(
-                "stayed",
-                node,
-                pick(unblocks, blocked, self._stayer) if tables.tracked else None,
-                leaves,
-            )
-        else:
-            self.moves["offered"].append(Move(target, offered))
-            self.timed("stayed", node, self._stayer, leaves)
-        self._fill_server(station, leaves & ~gone)
-        admitted = comes & ~full & ~balks
-        self.moves["lost"].append(Move(target, comes & full & ~balks))
-        self.moves["balked"].append(Move(target, balks))
-        self.moves["admitted"].append(Move(target, admitted))
-        self._exit(customer, origin, gone | (moves_on & ~held & ~admitted))
-        customer = self._welcome(customer, target, new & admitted, outside)
-        if len(tables.sharing):
-            sharing.admit(self, target, customer, admitted)
-        self.enter(target, customer, admitted)
-        if self.state.blocked is not None:
-            opens = pick(leaves, blocking.opening(self, station), self.state.pending.opening)
-            self._pend(opening=opens)
+        self._fired, self._pending = fired, state.pending
+        self._pass_time()
+        leaver = self._leaver()
+        origin = get(tables.origin, leaver.node)
+        origin = self.record("origin", leaver.customer) if tables.merges else origin
+        target, job, moves_on = moving.route(self, leaver.node, leaver.customer, leaver.served)
+        comer, offered = self._comer(target, job, moves_on)
+        full = self.is_full(get(tables.station, comer.node))
+        balks, held = self._balks(comer, offered, full), np.False_
+        self.moves["offered"].append(Move(comer.node, offered))
+        self.moves["balked"].append(Move(comer.node, balks))
+        comer = comer._replace(comes=comer.comes & ~balks)
+        if state.blocked is not None:
+            held = comer.comes & ~comer.new & full & get(tables.blocks, get(tables.station, target))
+            leaver, comer = self._block_or_unblock(leaver, comer, held)
+            full &= ~fired.of("unblocking")
+        station, leaves = get(tables.station, leaver.node), leaver.served & ~held | leaver.gone
+        self.timed("stayed", leaver.node, leaver.customer, leaves)
+        self._fill_server(station, leaver.served & ~held)
+        self.moves["lost"].append(Move(comer.node, comer.comes & full))
+        admitted = comer.comes & ~full
+        self._exit(job, origin, leaver.gone | (moves_on & ~held & ~admitted))
+        self._admit(comer._replace(comes=admitted))
+        if state.blocked is not None:
+            self.pend(opening=pick(leaves, blocking.opening(self, station), state.pending.opening))
         if state.time is not None:
             self.update(time=pick(self.state.total > 0, self.state.time, 0.0))
         self.update(changed={name: self.changed[name] for name in state.changed})
 
-    def _pend(self, **fields: Any) -> None:
-        self.update(pending=self.state.pending._replace(**fields))
+    def _block_or_unblock(
+        self, leaver: _Leaver, comer: _Comer, held: Any
+    ) -> tuple[_Leaver, _Comer]:
+        """One who is unblocked leaves and comes as if its service had just ended."""
+        freed = self._fired.of("unblocking")
+        blocking.hold(self, leaver.node, comer.node, comer.customer, held)
+        node, target, customer = blocking.release(self, self._pending.opening, freed)
+        self.count("present", node, freed, -1)
+        own = [
+            None if customer is None else pick(freed, customer, x.customer) for x in (leaver, comer)
+        ]
+        leaver = _Leaver(pick(freed, node, leaver.node), own[0], leaver.served | freed, leaver.gone)
+        comes = (comer.comes & ~held) | freed
+        return leaver, comer._replace(
+            node=pick(freed, target, comer.node), customer=own[1], comes=comes
+        )
 
-    def _turn_part(self) -> None:
+    def _pass_time(self) -> None:
         tables, state, turns = self.tables, self.state, self._fired.of("part")
-        assert tables.top.timetable is not None
+        if state.time is not None:
+            self.update(time=state.time + self._fired.elapsed)
+        if tables.top.timetable is None:
+            return
         following = pick(state.part + 1 < len(tables.top.timetable.lengths), state.part + 1, 0)
         self.update(part=pick(turns, following, state.part))
         if state.staff is not None:
             self.update(staff=either(turns, get(staffing(tables), following), state.staff))
-            self._pend(staffed=pick(turns, 0, state.pending.staffed))
+            self.pend(staffed=pick(turns, 0, state.pending.staffed))
 
-    def _leaver(self) -> tuple[Any, Any, Any, Any]:
-        """Its node and number, and whether it was served or gave up. It is no longer counted."""
+    def _leaver(self) -> _Leaver:
+        """It is no longer counted at its node."""
         fired, node, customer = self._fired, np.int32(self.tables.nowhere), None
         served, gone = np.False_, np.False_
 
@@ -124,62 +135,17 @@ class Event(Stations):
             self.moves["abandoned"].append(Move(node, gone, None, self.record("part", customer)))
             self.timed("waited", node, customer, gone)
         self.count("present", node, served | gone, -1)
-        self._stayer = customer
-        return node, customer, served, gone
+        return _Leaver(node, customer, served, gone)
 
-    def _route(self, node: Any, customer: Any, served: Any) -> tuple[Any, Any, Any]:
-        """The target of one just served, who goes on (at a join, the whole job), and whether."""
-        tables, top, leaver = self.tables, self.tables.top, node
-        number, nowhere = tables.number, tables.nowhere
-        if any(list(top.changes(node)) != [node.kind] for node in top.nodes):
-            rows = {
-                number(n): {number(Node(n.station, k)): p for k, p in top.changes(n).items()}
-                for n in top.nodes
-            }
-            leaver = routing.sample_row(self.draw, rows, node, served, nowhere)
-        rows = {n: top.entry("routing", n) for node in top.nodes for n in top.leavers(node)}
-        fixed = {
-            number(n): {
-                nowhere if station == routing.OUT else number(Node(station, n.kind)): p
-                for station, p in routing.outcomes(row).items()
-            }
-            for n, row in rows.items()
-            if isinstance(row, tuple)
-        }
-        target = routing.sample_row(self.draw, fixed, leaver, served, nowhere)
-        for own, rule in ((n, row) for n, row in rows.items() if callable(row)):
-            name, here = top.name("routing", own), served & (leaver == number(own))
-            present = self.state.present.by_station[: tables.stations]
-            chosen = routing.sample_rule(self.draw, name, rule, present, here)
-            known = np.array([routing.OUT, *top.destinations(own)])
-            self.draw.require(
-                ~here | jnp.any(known == chosen), f"{name} must avoid a service of None"
-            )
-            there = pick(chosen == routing.OUT, nowhere, chosen + own.kind * tables.stations)
-            target = pick(here, there, target)
-        if not tables.forks:
-            return target, customer, served
-        return target, *self._fork_or_join(node, leaver, target, customer, served)
+    def _comer(self, target: Any, job: Any, moves_on: Any) -> tuple[_Comer, Any]:
+        """The one who moves on or else a new one; and whether it counts as an arrival."""
+        new, node, outside, offered = self._newcomer()
+        moves_on &= target < self.tables.nowhere
+        return _Comer(
+            pick(new, node, target), job, new | moves_on, new, outside
+        ), offered | moves_on
 
-    def _fork_or_join(
-        self, node: Any, leaver: Any, target: Any, customer: Any, served: Any
-    ) -> tuple[Any, Any]:
-        tables, pending, lines = self.tables, self.state.pending, self.state.lines
-        assert lines is not None
-        parts = get(tables.parts, leaver)
-        forks, job = served & (parts > 0), self.record("job", customer)
-        joins = served & ~forks & (target == get(tables.join, node))
-        missing = pick(forks, parts, self.record("missing", job) - 1)
-        self.note(pick(forks, customer, job), forks | joins, missing=missing)
-        self._pend(
-            coming=pick(forks, parts, pending.coming),
-            comer=pick(forks, get(tables.first_part, leaver), pending.comer),
-            job=pick(forks, customer, pending.job),
-        )
-        self.update(lines=lines.release(customer, joins))
-        return pick(joins, job, customer), served & ~forks & (~joins | (missing == 0))
-
-    def _comer(self) -> tuple[Any, Any, Any, Any]:
+    def _newcomer(self) -> tuple[Any, Any, Any, Any]:
         """Whether one comes who was at no station, to which node, whether from outside, and whether
         it counts as an arrival there."""
         tables, top, fired = self.tables, self.tables.top, self._fired
@@ -201,7 +167,7 @@ class Event(Stations):
                 outside & (size > 0),
             )
         follows, way = fired.of("comer"), get(tables.comers_from, comer)
-        self._pend(coming=coming - follows, comer=comer + (follows & (way != OUTSIDE)))
+        self.pend(coming=coming - follows, comer=comer + (follows & (way != OUTSIDE)))
         node = pick(follows, get(tables.comers, comer), node)
         new, outside = outside | follows, outside | (follows & (way == OUTSIDE))
         return new, node, outside, outside | (follows & (way == PART))
@@ -215,22 +181,19 @@ class Event(Stations):
         self.draw.require(whole, "the size of each of batches must be a whole number, 0 or more")
         return size.astype(np.int32)
 
-    def _balks(self, node: Any, offered: Any, full: Any) -> Any:
+    def _balks(self, comer: _Comer, offered: Any, full: Any) -> Any:
         """One who would be lost does not balk."""
-        tables, balks = self.tables, np.False_
+        tables, balks, node = self.tables, np.False_, comer.node
         rules = tables.listed("balking")
         station = get(tables.station, node)
         for rule in {id(rule): rule for rule in rules if rule is not None}.values():
             here = offered & get(padded([other is rule for other in rules], False, bool), node)
-            here &= ~full | (get(tables.blocks, station) & ~self._is_new())
+            here &= ~full | (get(tables.blocks, station) & ~comer.new)
             chance = jnp.asarray(rule(get(self.state.present.by_station, station)), float)
             holds = jnp.all((chance >= 0) & (chance <= 1)) & (chance.size == 1)
             self.draw.require(~here | holds, "balking must return one chance, from 0 to 1")
             balks = balks | self.draw(Bernoulli(jnp.ravel(chance)[0]), where=here)
         return balks
-
-    def _is_new(self) -> Any:
-        return ~jnp.asarray(self._fired.of("service") | self._fired.of("share"))
 
     def _fill_server(self, station: Any, freed: Any) -> None:
         shifts, staffed = list(self.tables.top.shifts), self.state.pending.staffed
@@ -239,7 +202,7 @@ class Event(Stations):
             return
         shift = self._fired.of("shift")
         station = pick(shift, get(padded(shifts), staffed), station)
-        self._pend(staffed=staffed + (shift & ~self.serve_next(station, freed | shift)))
+        self.pend(staffed=staffed + (shift & ~self.serve_next(station, freed | shift)))
 
     def _count_job(self, origin: Any, where: Any, change: int) -> None:
         self.update(total=self.state.total + pick(where, change, 0))
@@ -252,6 +215,14 @@ class Event(Stations):
             self.moves["finished"].append(Move(origin, where, self.state.time - entered))
         if (lines := self.state.lines) is not None:
             self.update(lines=lines.release(customer, where))
+
+    def _admit(self, comer: _Comer) -> None:
+        node, comes = comer.node, comer.comes
+        self.moves["admitted"].append(Move(node, comes))
+        customer = self._welcome(comer.customer, node, comer.new & comes, comer.outside)
+        if len(self.tables.sharing):
+            sharing.admit(self, node, customer, comes)
+        self.enter(node, customer, comes)
 
     def _welcome(self, customer: Any, node: Any, new: Any, outside: Any) -> Any:
         """The one who comes to `node`, with a record of its own if it is `new`."""

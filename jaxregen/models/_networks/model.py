@@ -13,7 +13,7 @@ from jaxregen._base.types import State
 from jaxregen._model.draw import Draw
 from jaxregen._trace.layout import leaf_names
 from jaxregen.laws import Deterministic, Exponential
-from jaxregen.models._events.clocks import Clock
+from jaxregen.models._events.clocks import FEW_CLOCKS, Clock
 from jaxregen.models._events.fired import Fired, as_fired
 from jaxregen.models._events.model import EventModel
 from jaxregen.models._networks import measures, returns, traffic
@@ -147,6 +147,16 @@ class Network(EventModel):
             clocks["patience"] = Clock(tables.patience.laws, taken > 0, speed)
         return clocks | _arrival_clocks(tables, customers.part)
 
+    def is_indexed(self) -> bool:
+        """A race among a few exponential clocks is faster, with many lanes in a vector."""
+        tables, top = tables_of(self), tables_of(self).top
+        laws = [*tables.services.laws, *tables.patience.laws]
+        laws += [top.entry("arrivals", node) for node in tables.rates]
+        plain = not (tables.tracked or tables.has_comers or tables.blocks.any())
+        few = max(len(laws), tables.nowhere + 1) <= FEW_CLOCKS
+        races = plain and few and all(law.is_memoryless() for law in laws)
+        return not races or bool(self.commutes_for("number"))
+
     def changed_clocks(self, customers: Customers, fired: Fired, after: Customers) -> Any:
         return after.changed
 
@@ -184,7 +194,7 @@ class Network(EventModel):
         return customers._replace(number=measures.part_of(tables_of(self), customers.present, None))
 
     def steady_part(self, state: State) -> Any:
-        customers, clocks = super().steady_part(state)
+        customers, clocks = super().steady_part(state)[:2]
         return customers.present.by_node, customers.serving.by_node, customers.part, clocks
 
     def returns(self, customers: Customers, fired: Fired, after: Customers) -> Any:

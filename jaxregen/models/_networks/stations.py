@@ -51,6 +51,9 @@ class Stations:
     def update(self, **fields: Any) -> None:
         self.state = self.state._replace(**fields)
 
+    def pend(self, **fields: Any) -> None:
+        self.update(pending=self.state.pending._replace(**fields))
+
     def count(self, name: str, node: Any, where: Any, change: int = 1) -> None:
         count = getattr(self.state, name)
         self.update(**{name: count.added(self.tables, node, pick(where, change, 0))})

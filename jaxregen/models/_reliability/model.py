@@ -12,7 +12,7 @@ from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Ever, Level, Ratio
 from jaxregen.laws import Bernoulli, Law
-from jaxregen.models._events.clocks import Clock
+from jaxregen.models._events.clocks import FEW_CLOCKS, Clock
 from jaxregen.models._events.fired import Fired, as_fired
 from jaxregen.models._events.model import EventModel
 from jaxregen.models._fields import DISCIPLINES, among, each
@@ -195,8 +195,10 @@ class Reliability(EventModel):
         return after._replace(in_repair=crews.assigned(self, after, self._working(up), draw))
 
     def is_indexed(self) -> bool:
-        """A boost changes with every event, and a link may change any clock."""
-        return crews.takes_turns(self) and not self.importance_sampling
+        """A boost changes with every event, a link may change any clock, and a few run faster
+        with many lanes in a vector."""
+        few = 2 * len(self.lives) <= FEW_CLOCKS
+        return crews.takes_turns(self) and not (self.importance_sampling or few)
 
     def changed_clocks(self, state: Condition, fired: Fired, after: Condition) -> dict[str, Any]:
         return {"repair": [after.order.begun], "failure": [fired.index("repair")]}
