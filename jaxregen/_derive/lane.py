@@ -234,7 +234,7 @@ def _differentiate(
 
 def _gradient(graph: Graph, known: Known, direction: Direction, node: Node) -> Array:
     """Of a sum of log-densities, by reverse mode. That of a branch is taken only with it."""
-    sources, rows, pending = tables.tables_of(graph, direction.parameters), [], [node]
+    sources, rows, pending = tables.tables_of(graph, direction.parameters), {}, [node]
     plain, moved = [], graph.downstream(list(sources))
 
     def gradient(targets: list[Node]) -> Array:
@@ -250,13 +250,14 @@ def _gradient(graph: Graph, known: Known, direction: Direction, node: Node) -> A
             pending += op.inputs
         elif op is not None and taken is not None and op.inputs[1] not in moved:
             inside = _gradient(graph, known, direction, op.inputs[2])
-            rows.append((known[taken], inside))
+            rows[term] = known[taken], inside
         else:
             plain.append(term)
-    total = gradient(plain)
-    for taken, row in rows:
+    # In the step's order, and before the rest, so that each joins the branch that it belongs to.
+    total = jnp.zeros(direction.size)
+    for _, (taken, row) in sorted(rows.items(), key=lambda pair: pair[0]):
         total = selected(taken, total + row, total)
-    return total
+    return gradient(plain) + total if rows and plain else total if rows else gradient(plain)
 
 
 def _push(

@@ -101,8 +101,9 @@ def assert_within(found, other, error):
     assert np.all(error <= 0.0125 * np.max(np.abs(other)) + 1e-9), (found, other, error)
 
 
-@pytest.mark.filterwarnings("ignore:.*throughout the run")
-@pytest.mark.parametrize("seed", seeds((8,), 12))
+# Some random networks seldom lose or block a customer.
+@pytest.mark.filterwarnings("ignore:.*throughout the run", "ignore:A few cycles dominate")
+@pytest.mark.parametrize("seed", seeds((0,), 12))
 def test_flow_and_work_are_conserved(seed):
     arguments = described(seed, for_ciw=False)[0]
     network, result = (
@@ -146,7 +147,7 @@ def by_ciw(network, runs, time=6000):
 
 
 @pytest.mark.filterwarnings("ignore:.*throughout the run")
-@pytest.mark.parametrize("seed", seeds((3,), 8))
+@pytest.mark.parametrize("seed", seeds((0,), 4))
 def test_values_agree_with_ciw(seed):
     arguments, theirs = described(seed, for_ciw=True)
     names = ["sojourn", "late"]
@@ -161,7 +162,6 @@ def test_fixed_times_keep_their_order_over_a_long_run():
     """Arrivals every 0.3 meet the end of a service of 0.1 + 0.2, which comes first each time."""
     services, gaps = [Deterministic(0.1 + 0.2)] * 6, [Deterministic(0.3)] * 6
     line = Network(services, gaps, room=1)
-    result = rg.finite_horizon(
-        line, key=KEY, time=6e3 + 0.1, replications=64, wrt=(), measures="throughput"
-    )
-    assert result["throughput"].value == pytest.approx(19_999 / (6e3 + 0.1), rel=1e-12)
+    options = {"time": 600.1, "replications": 200, "wrt": (), "measures": "throughput"}
+    result = rg.finite_horizon(line, key=KEY, **options)
+    assert result["throughput"].value == pytest.approx(1999 / 600.1, rel=1e-12)

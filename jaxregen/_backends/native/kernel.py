@@ -15,6 +15,7 @@ from jaxregen._backends.native.carrying import Carry
 from jaxregen._backends.native.code import SMALL, Code, Unsupported
 from jaxregen._backends.native.machine import Module
 from jaxregen._base.component import is_traced
+from jaxregen._base.errors import ArgumentError
 from jaxregen._derive import lane
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import validity
@@ -24,6 +25,8 @@ from jaxregen._trace.program import Program
 
 # Lanes in a vector. With 8, AVX2 runs out of registers.
 _VECTOR = 4
+# A run holds two to four groups, and a copy of those that it is advancing.
+_MOST_GIB = 2
 
 
 def _by_lane(function: Callable[[Any], Any], whole: Group) -> Group:
@@ -54,6 +57,7 @@ class Kernel:
         self._step = Graph(step, program.values, number, (one.lane_state, one.tally), each)
         #: The types of a group's arrays.
         self.types = _by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, WIDTH), x.dtype), one)
+        _check_memory(self.types)
         self._quota = Quota(number, jax.ShapeDtypeStruct((WIDTH,), np.float64), number)
         code, sizes = Code(1 if program.indexed else _width(self._step)), {}
         self._by_columns = code.width == 1
@@ -189,6 +193,16 @@ class Kernel:
 
         lane_state, added = jax.tree.structure(graph.outputs).unflatten(carry.result())
         return trees.apply(b, finish, values, quota, own, lane_state, added)
+
+
+def _check_memory(types: Group) -> None:
+    size = sum(kind.size * kind.dtype.itemsize for kind in jax.tree.leaves(types)) / 2**30
+    if size > _MOST_GIB:
+        raise ArgumentError(
+            f"The state and the sums of {WIDTH} lanes would take {size:.1f} GiB, and may take "
+            f"{_MOST_GIB}. They grow as the parameters times the entries of the state and of the "
+            "measures: name fewer with wrt= and measures=."
+        )
 
 
 def _type(aval: Any) -> jax.ShapeDtypeStruct:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import either, pick
-from jaxregen._base.markers import for_order, frozen
+from jaxregen._base.markers import frozen
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Step
@@ -24,7 +24,7 @@ from jaxregen.models._events.clocks import UNSET, check_cancels, cut_at_horizon,
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.lines import Lines
 from jaxregen.models._events.numbering import Numbering, Reading
-from jaxregen.models._events.timing import Sample, Timers, Timing
+from jaxregen.models._events.timing import Timers, Timing
 
 if TYPE_CHECKING:
     from jaxregen.models._events.model import EventModel
@@ -153,14 +153,14 @@ def _with_clocks_set(
         numbers = np.array(_first_clocks(model, model.initial(Draw(Record()))), np.int32)
         prime = functools.partial(timing.primed, timers=timers, numbers=numbers)
         timers = draw.seldom(running.fresh, prime, timers)
-    samples = [timing.sample(draw, list(numbering.spans), running.last)]
-    for name, numbers in running.changed.items():
-        samples += [timing.sample(draw, [name], number) for number in numbers]
     due = running.countdown <= 0
-    timers = either(due | _would_round(timers, samples), _shifted(timers, timing.slack), timers)
-    for place, sample in enumerate(samples):
-        ended = not place or numbering.clocks[sample.names[0]].cancellable
-        timers = timing.refreshed(timers, sample, ended)
+    timers = either(due | timing.would_round(timers), _shifted(timers, timing.slack), timers)
+    timers = timing.refreshed(draw, timers, list(numbering.spans), running.last, True)
+    for name, numbers in running.changed.items():
+        for number in numbers:
+            own = {"names": [name], "number": number, "ended": numbering.clocks[name].cancellable}
+            refresh = functools.partial(timing.refreshed, timers=timers, **own)
+            timers = draw.seldom(number < numbering.size, refresh, timers)
 
     def audit(draw: Draw) -> None:
         wanted = jnp.where(numbering.whole("active"), numbering.whole("speed"), UNSET)
@@ -168,13 +168,6 @@ def _with_clocks_set(
 
     draw.seldom(due, audit, None)
     return timers, pick(due, _EVENTS * (numbering.size + 8), running.countdown - 1)
-
-
-def _would_round(timers: Timers, samples: list[Sample]) -> Any:
-    """Whether a new clock is so short that adding it to the time would lose half of its digits."""
-    least = for_order(timers.now) * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
-    lengths = ((sample.active, for_order(sample.length)) for sample in samples)
-    return functools.reduce(jnp.logical_or, (on & (x > 0) & (x < least) for on, x in lengths))
 
 
 def _shifted(timers: Timers, slack: float) -> Timers:

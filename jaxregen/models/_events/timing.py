@@ -8,6 +8,7 @@ function takes the place of that (Nakayama and Shahabuddin 1998, equation 5).
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -37,11 +38,9 @@ class Timers(NamedTuple):
     ageing: Any
 
 
-class Sample(NamedTuple):
-    """What the clock `number` would be set to, as it stands now."""
+class _Sample(NamedTuple):
+    """What a clock would be set to, as it stands now."""
 
-    names: list[str]
-    number: Any
     active: Any
     speed: Any
     length: Any
@@ -92,7 +91,7 @@ class Timing:
     def _is_rescored(self, place: int) -> bool:
         return self._dense[place] and not self._forgets[place]
 
-    def sample(self, draw: Draw, names: list[str], number: Any, state: Any = None) -> Sample:
+    def _sample(self, draw: Draw, names: list[str], number: Any, state: Any = None) -> _Sample:
         """`number` may be an array of constants, given the `state`: their activity and speed."""
         active, speed = state or self._numbering.read(names, number)
         if is_traced(speed):
@@ -112,11 +111,24 @@ class Timing:
             check_time(draw, f"the clock of {label}", whole, pick(mine & active, own, 0.0), where)
             length = pick(mine, own, length) if parts else own
             parts.append((place, law, mine, row, own))
-        return Sample(names, number, active, speed, length, parts)
+        return _Sample(active, speed, length, parts)
 
-    def refreshed(self, timers: Timers, sample: Sample, ended: bool) -> Timers:
+    def would_round(self, timers: Timers) -> Any:
+        """Whether adding the shortest usual length to the time would lose half of its digits."""
+        least = np.inf
+        for kind in (kind for kind, varies in self._numbering.kinds if not varies):
+            with jax.numpy_rank_promotion("allow"):
+                usual = frozen(kind.law.generate(lambda kind=kind: jnp.full(kind.count, 0.4)))
+            least = jnp.minimum(least, jnp.min(jnp.where(usual > 0, usual, np.inf)))
+        # As an outcome it stays as it is under a likelihood ratio for other parameters.
+        limit = jnp.asarray(least * float(jnp.finfo(jnp.result_type(float)).eps) ** -0.5)
+        return self._draw.outcome(frozen(timers.now) > limit, discrete=False)
+
+    def refreshed(
+        self, draw: Draw, timers: Timers, names: list[str], number: Any, ended: bool
+    ) -> Timers:
         """With a clock set, or at its new speed. If it may have `ended`, it leaves the calendar."""
-        _, number, active, speed, length, parts = sample
+        active, speed, length, parts = self._sample(draw, names, number)
         old, now = get(timers.speeds, number), timers.now
         new = active & (frozen(old) < 0)
         if not is_traced(speed):
@@ -136,7 +148,7 @@ class Timing:
         rise = pick(changed, speed - pick(new, 0.0, old), 0.0)
         for place, law, mine, row, own in parts:
             timers = self._counted(timers, place, row, rise, pick(mine & new, 1, 0))
-            self._score_set(self._draw, place, law, own, mine & new)
+            self._score_set(draw, place, law, own, mine & new)
         return timers
 
     def primed(self, draw: Draw, timers: Timers, numbers: np.ndarray) -> Timers:
@@ -144,7 +156,7 @@ class Timing:
         numbering, size = self._numbering, len(numbers)
         names = [name for name in numbering.spans if numbering.is_of(name, numbers).any()]
         state = [jnp.asarray(numbering.whole(field))[numbers] for field in ("active", "speed")]
-        _, _, active, speed, length, parts = self.sample(draw, names, numbers, state)
+        active, speed, length, parts = self._sample(draw, names, numbers, state)
         running = active & (frozen(speed) > 0)
         times = jnp.broadcast_to(length / jnp.where(running, speed, 1.0), (size,))
 

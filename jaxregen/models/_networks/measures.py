@@ -29,7 +29,7 @@ def groups(tables: Tables) -> Iterator[tuple[str, int | None]]:
     yield "", None
     for kind in sorted({node.kind for node in tables.top.nodes}):
         if (name := tables.top.classes[kind]) is not None:
-            yield f"/{name}", kind
+            yield f"/{name}", kind if len(tables.top.classes) > 1 else None
 
 
 def part_of(tables: Tables, count: Count, kind: int | None) -> Any:

@@ -20,6 +20,8 @@ from jaxregen.models._reliability import crews
 from jaxregen.models._reliability.crews import Condition
 from jaxregen.models._times import check_law, never_negative
 
+_MOST, _MOST_LINKED = 5000, 1000
+
 
 class Reliability(EventModel):
     """The reliability models of Nakayama and Shahabuddin (1998, section 5.1).
@@ -101,6 +103,12 @@ class Reliability(EventModel):
             object.__setattr__(self, name, value)
         for name, law in self._laws():
             check_law(name, law)
+        if count > (_MOST if self.is_indexed() else _MOST_LINKED):
+            raise ArgumentError(
+                f"Reliability takes at most {_MOST:,} components, or {_MOST_LINKED:,} with links, "
+                f"random order, pre-emption or importance sampling. This has {count:,}. "
+                "Pool like components in a Network."
+            )
 
     def _links(self, name: str, kind: Any) -> dict[int, Any]:
         links = getattr(self, name) or {}
