@@ -1,22 +1,28 @@
 """Chooses and vets the gradient method for each measure and parameter."""
 
-from collections.abc import Collection, Mapping, Sequence
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError, MethodError
+from jaxregen._base.markers import OUTCOME
 from jaxregen._derive.plan import Plan, make_plan
 from jaxregen._trace.continuity import flow_of, union
+from jaxregen._trace.crossings import can_copy, unsmoothed, without_phantoms
 from jaxregen._trace.layout import Layout
-from jaxregen._trace.program import Program
+from jaxregen._trace.program import Program, program_of
 from jaxregen._trace.scored_kinks import hidden_ties
 from jaxregen._trace.selection import named
 from jaxregen._trace.steepness import ramps
 from jaxregen._trace.ties import ties_of
 
-METHODS = ("auto", "ipa", "lr", "lr-cycle", "fd")
+METHODS = ("auto", "ipa", "lr", "lr-cycle", "spa", "phantom", "fd")
+
+#: For each method that runs copies of the path, the parameters that it cannot serve for a measure.
+WITHOUT_COPIES = {"spa": unsmoothed, "phantom": without_phantoms}
 
 
 class Validity(NamedTuple):
@@ -63,6 +69,7 @@ def choose(
     a jump.
     """
     asked = _per_parameter(program.layout, method)
+    program = _paced_if_it_helps(program, measures, {p: asked[p] for p in parameters})
     table: dict[str, dict[int, str]] = {measure: {} for measure in measures}
     doubts: dict[str, dict[str, int]] = {"ipa": {}, "fd": {}}
     for measure, row in table.items():
@@ -70,13 +77,15 @@ def choose(
         for index in parameters:
             bit, chosen = 1 << index, asked[index]
             if chosen.startswith("lr") and unscored & bit:
-                raise _no_score(program, measure, index)
+                raise no_score(program, measure, index)
+            if chosen in WITHOUT_COPIES and WITHOUT_COPIES[chosen](program, measure) & bit:
+                raise _no_copies(program, measure, index, chosen)
             if chosen == "lr-cycle" and program.layout.estimator == "batch-means":
                 raise MethodError('Batch means has no cycles for "lr-cycle". Use method="lr".')
             if chosen == "auto" and (measure, index) in steep:
                 chosen = past_a_ramp(program, measure, index)
             elif chosen == "auto":
-                chosen = "ipa" if not jumps & bit else "lr" if not unscored & bit else "fd"
+                chosen = next(unbiased(program, measure, index), "fd")
             if (chosen == "ipa" and jumps & bit) or (chosen, asked[index]) == ("fd", "auto"):
                 doubts[chosen][measure] = doubts[chosen].get(measure, 0) | bit
             row[index] = chosen
@@ -93,10 +102,55 @@ def choose(
     if doubts["fd"]:
         warnings.append(
             f"Finite differences were used for {_pairs(program, doubts['fd'])}: the measure can "
-            "jump, and the parameter has no score. They cost two more runs for each parameter and "
+            "jump, and no unbiased method applies. They cost two more runs for each parameter and "
             'have a small bias. Narrow `measures=` or `wrt=`, or say method="fd" to accept them.'
         )
     return make_plan(program, table, sides), warnings
+
+
+def unbiased(program: Program, measure: str, parameter: int) -> Iterator[str]:
+    """The methods that are valid, the cheapest to set up first."""
+    for method, barred in zip(("ipa", "lr"), validity(program, measure), strict=True):
+        if not barred >> parameter & 1:
+            yield method
+    yield from (
+        m for m, bars in WITHOUT_COPIES.items() if not bars(program, measure) >> parameter & 1
+    )
+
+
+def _paced_if_it_helps(
+    program: Program, measures: Sequence[str], asked: Mapping[int, str]
+) -> Program:
+    """An event model with one fixed timer can give that a score, at the cost of other tangents."""
+
+    def lacking(program: Program) -> int:
+        count = 0
+        for measure in measures:
+            jumps, unscored = validity(program, measure)
+            needs = {"auto": jumps & unscored, "lr": unscored, "lr-cycle": unscored}
+            count += sum(needs.get(method, 0) >> p & 1 for p, method in asked.items())
+        return count
+
+    layout, draws = program.layout, (op for op in program.step.ops if op.primitive is OUTCOME)
+    if not (layout.has_clocks and can_copy(layout) and any(op.params["discrete"] for op in draws)):
+        return program
+    if not (before := lacking(program)):
+        return program
+    paced = program_of(dataclasses.replace(layout, paced=True))
+    return paced if lacking(paced) < before else program
+
+
+def _no_copies(program: Program, measure: str, index: int, method: str) -> MethodError:
+    needs = {
+        "spa": "each jump must be a comparison that is monotone in a continuous draw of its step "
+        "or the one before",
+        "phantom": "the parameter must make it jump only through built-in laws with a density, "
+        "other than mixtures and exponential clocks, and an event model must have cycles",
+    }
+    return MethodError(
+        f'method="{method}" cannot give the derivative of {measure!r} in '
+        f'{program.layout.parameters[index].name}: {needs[method]}. Use method="auto" for it.'
+    )
 
 
 def past_a_ramp(program: Program, measure: str, parameter: int) -> str:
@@ -123,7 +177,7 @@ def _pairs(program: Program, doubts: Mapping[str, int]) -> str:
     )
 
 
-def _no_score(program: Program, measure: str, index: int) -> MethodError:
+def no_score(program: Program, measure: str, index: int) -> MethodError:
     if flow_of(program, True).moves_support >> index & 1:
         cause = "it moves the support of a law (or the law does not declare its `support`)"
     else:
@@ -132,6 +186,10 @@ def _no_score(program: Program, measure: str, index: int) -> MethodError:
         f"{program.layout.parameters[index].name} has no score: {cause}. "
         'Use method="auto" or "fd" for it, or leave it out with wrt=.'
     )
+
+
+def left_to_auto(layout: Layout, method: Any) -> list[int]:
+    return [index for index, name in enumerate(_per_parameter(layout, method)) if name == "auto"]
 
 
 def _per_parameter(layout: Layout, method: Any) -> list[str]:

@@ -18,6 +18,10 @@ from jaxregen._trace.ties import ties_of
 _FEW = 4
 # Reverse mode pays from this many parameters; from more for a score alone, which is cheap forwards.
 _MANY, _MANY_PURE = 24, 128
+#: The methods that run copies of the path; and all that take runs of their own, and so no tangent
+#: in the lanes of the plan.
+BY_COPIES = ("spa", "phantom")
+SEPARATE = (*BY_COPIES, "fd")
 
 
 class Direction(NamedTuple):
@@ -129,7 +133,7 @@ def make_plan(
     groups: dict[tuple[str, bool], dict[int, set[int]]] = {}
     for name, row in methods.items():
         for parameter, method in row.items():
-            if method != "fd":
+            if method not in SEPARATE:
                 flow = flow_of(program, method != "ipa")
                 direct = union(flow.state + flow.channels).smooth >> parameter & 1
                 group = groups.setdefault((method, method != "ipa" and not direct), {})

@@ -14,7 +14,7 @@ from jaxregen._backends.stream import as_key
 from jaxregen._base.errors import MethodError, NumericalError, UnstableError
 from jaxregen._base.transformations import refuse_transformations
 from jaxregen._derive import methods
-from jaxregen._derive.plan import Plan, make_plan
+from jaxregen._derive.plan import BY_COPIES, Plan, make_plan
 from jaxregen._estimators.pipeline import driver
 from jaxregen._estimators.pipeline.batches import set_up
 from jaxregen._estimators.pipeline.request import checked, steady_effort
@@ -33,7 +33,14 @@ from jaxregen._trace.selection import Selector, select_measures, select_paramete
 _FALSE_ALARM = 0.005
 # Differences have a small bias of their own.
 _ALLOWED = 0.02
-_NAMES = {"ipa": "IPA", "lr": "the score", "lr-cycle": "the whole-cycle score", "fd": "differences"}
+_NAMES = {
+    "ipa": "IPA",
+    "lr": "the score",
+    "lr-cycle": "the whole-cycle score",
+    "spa": "smoothed IPA",
+    "phantom": "phantoms",
+    "fd": "differences",
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,8 +74,9 @@ def check(
     """Whether `steady_state`, with these arguments, gives gradients that can be trusted.
 
     It runs every valid method, and so costs about `3 + 2 * parameters` runs. The `kind` of a
-    finding is one of: "disagreement", "false-regeneration", "derivative-regeneration", "kink",
-    "moving-support", "heavy-tails", "few-cycles", "unobserved", "unstable" and "not-finite".
+    finding is one of: "disagreement", "false-commuting", "false-regeneration",
+    "derivative-regeneration", "kink", "moving-support", "heavy-tails", "few-cycles", "unobserved",
+    "unstable" and "not-finite".
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -114,7 +122,8 @@ def check(
 
 def _supports(plan: Plan) -> Iterator[Finding]:
     program = plan.program
-    moving = flow_of(program, True).moves_support & sum(1 << index for index in plan.parameters)
+    differenced = sum({1 << parameter for parameter, jumps in plan.differenced() if jumps})
+    moving = flow_of(program, True).moves_support & differenced
     if moving:
         yield Finding(
             "moving-support",
@@ -162,25 +171,35 @@ def _growing_tangents(plan: Plan, values: Values, key: jax.Array) -> Iterator[Fi
 
 
 def _rivals(plan: Plan) -> list[Plan]:
-    """Plans that use IPA, the score and differences wherever each is valid."""
+    """Plans that use IPA, the score and differences wherever each is valid; and copies of the path
+    where neither of the first two is."""
 
     def rival(method: str) -> Plan:
         table = {}
         for name, row in zip(plan.measures, plan.methods, strict=True):
             jumps, unscored = methods.validity(plan.program, name)
-            barred = {"ipa": jumps, "lr": unscored, "fd": 0}[method]
+            barred = {"ipa": jumps, "lr": unscored, "fd": 0}.get(method, ~(jumps & unscored))
+            if method in BY_COPIES and any(not barred >> p & 1 for p in plan.parameters):
+                barred |= methods.WITHOUT_COPIES[method](plan.program, name)
             pairs = zip(plan.parameters, row, strict=True)
             table[name] = {p: used if barred >> p & 1 else method for p, used in pairs}
         return make_plan(plan.program, table)
 
-    return [other for other in map(rival, ("ipa", "lr", "fd")) if other.methods != plan.methods]
+    others = map(rival, ("ipa", "lr", *BY_COPIES, "fd"))
+    return [other for other in others if other.methods != plan.methods]
+
+
+def _is_claimed(plan: Plan, measure: str, parameter: int) -> bool:
+    """Whether IPA is taken to be unbiased only on the model's word."""
+    valid = not methods.validity(plan.program, measure).jumps >> parameter & 1
+    return valid and plan.jumps(measure, parameter)
 
 
 def _disagreements(first: Sample, others: list[Sample]) -> Iterator[Finding]:
     plan, layout = first.plan, first.plan.program.layout
     count = len(others) * sum(rows.gradient[0].size for rows in first.estimates.values())
     limit = -special.stdtrit(len(first.tally.cycles) - 1, _FALSE_ALARM / 2 / max(count, 1))
-    found = []
+    found, unordered = [], []
     for other, (row, name) in itertools.product(others, enumerate(plan.measures)):
         ours, theirs = (sample.estimates[name].gradient for sample in (first, other))
         size = np.maximum(np.abs(ours[0]), np.abs(theirs[0]))
@@ -192,7 +211,16 @@ def _disagreements(first: Sample, others: list[Sample]) -> Iterator[Finding]:
             if used[0] != used[1] and np.any(flag := flags[index]):
                 a, b = (np.asarray(side[index])[flag].flat[0] for side in (mine, rival))
                 where = f"{name} in {layout.parameters[index].name}"
-                found.append(f"for {where}, {a:.4g} by {used[0]} but {b:.4g} by {used[1]}")
+                claimed = "IPA" in used and _is_claimed(plan, name, index)
+                text = f"for {where}, {a:.4g} by {used[0]} but {b:.4g} by {used[1]}"
+                (unordered if claimed else found).append(text)
+    if unordered:
+        yield Finding(
+            "false-commuting",
+            f"`commutes_for` makes a false claim, so IPA is biased: {'; '.join(unordered[:4])}.",
+            "Return False for that measure, or leave out the parameter. Two events commute only if "
+            "either order leads to the same state, and neither cancels the other.",
+        )
     if found:
         yield Finding(
             "disagreement",

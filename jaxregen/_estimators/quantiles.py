@@ -26,7 +26,6 @@ from jaxregen._model.model import Model
 from jaxregen._results.results import Estimate, build_estimate
 from jaxregen._results.tables import Sheet
 from jaxregen._run.run import Run
-from jaxregen._statistics.checks import diagnostics
 from jaxregen._statistics.checks.intervals import too_short
 from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.ratios import Sample, replicates
@@ -126,7 +125,7 @@ def quantile(
 
 def doubts(run: Run, sample: Sample, located: Mapping[Target, Located]) -> list[Finding]:
     """`diagnostics.doubts`, for what `Thresholds.measure` gave."""
-    findings = diagnostics.doubts(run, sample)
+    findings = driver.doubts(run, sample)
     if not located:
         return findings
     # The shares at the thresholds are only a means to the quantile, so judge the shape of that.

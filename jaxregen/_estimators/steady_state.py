@@ -58,8 +58,9 @@ def steady_state(
         cycles: Count exactly this many cycles.
         rtol: Run until each 95% interval is within this share of its estimate. A small
             derivative is held to the precision of the measure's largest one.
-        method: "auto", "ipa", "lr" (Glynn 1987, Algorithm B), "lr-cycle" (Algorithm A) or "fd";
-            or a dict of these by parameter name, such as `{"service.rate": "lr"}`.
+        method: "auto", "ipa", "lr" (Glynn 1987, Algorithm B), "lr-cycle" (Algorithm A), "spa"
+            (smoothed IPA), "phantom" or "fd"; or a dict of these by parameter name, such as
+            `{"service.rate": "lr"}`.
         wrt: The parameters to differentiate: a function that picks fields of the model, or their
             names. The default is all; `()` is none.
         measures: The names of the measures to estimate. The default is all.

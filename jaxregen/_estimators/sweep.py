@@ -28,7 +28,6 @@ from jaxregen._model.model import Model
 from jaxregen._results.results import Estimate, Result, build_result
 from jaxregen._results.sweep_results import Failure, Sweep
 from jaxregen._run.run import PATIENCE, Run, advance_together
-from jaxregen._statistics.checks import diagnostics
 from jaxregen._statistics.ratios import Replicates, Sample
 from jaxregen._trace.layout import Layout, Values
 from jaxregen._trace.program import program_of
@@ -204,7 +203,7 @@ class _Runner(NamedTuple):
             if rare or isinstance(error, BoundError):
                 return self._tried(model())
             return Failure(status, str(error))
-        notes = [*notes, *map(str, diagnostics.doubts(run, sample))]
+        notes = [*notes, *map(str, driver.doubts(run, sample))]
         if self.request.horizon is None and _is_sparse(run, model):
             return self._tried(model())
         return build_result(sample, Status.OK, notes)

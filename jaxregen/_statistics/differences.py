@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._derive.excursions import excursions_of, plan_of
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
-from jaxregen._statistics.ratios import Nudge, Nudges, Sample, replicates
+from jaxregen._statistics.ratios import Nudge, Nudges, Sample, copying, replicates
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import STEPS, Program
 from jaxregen._trace.validity import Status, status_before_running
@@ -22,8 +23,12 @@ _MARGIN = 1 / 16
 def nudged_runs(
     plan: Plan, values: Values, tally: Tally, simulate: Callable[[Plan, Values], Tally]
 ) -> Nudges:
-    """Two runs for each element of each parameter that the plan differences."""
-    runs: Nudges = {}
+    """Two runs for each element of each parameter that the plan differences; and those with
+    copies of the path."""
+    runs: Nudges = {
+        copying(place): [[Nudge(simulate(plan_of(how), values), 1.0)]]
+        for place, how in enumerate(excursions_of(plan))
+    }
     for parameter, jumps in plan.differenced():
         counts = (tally.channels[STEPS].sum(), tally.cycles.sum())
         stencil = functools.partial(_stencil, plan.program, parameter, jumps)
@@ -38,7 +43,8 @@ def nudged_runs(
 
 
 def undifferenced(plan: Plan, tally: Tally) -> Sample:
-    """The estimates of one run alone, with 0 for each derivative that would take differences."""
+    """The estimates of one run alone, with 0 for each derivative that would take differences, and
+    NaN for each that would take copies."""
     sizes = plan.program.layout.parameters
     nudges = {pair: [[Nudge(tally, 0.0)]] * sizes[pair[0]].size for pair in plan.differenced()}
     return Sample(plan, tally, nudges, replicates(np, plan, tally, nudges))

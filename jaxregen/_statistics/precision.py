@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._derive.plan import BY_COPIES
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.checks.intervals import is_skewed
 from jaxregen._statistics.findings import Finding
@@ -37,9 +38,10 @@ class Precision:
     ) -> tuple[Effort | None, list[Finding]]:
         """The effort to go on to; or None, with a warning if the run stops short of `rtol`."""
         tally, estimates = sample.tally, sample.estimates
-        sizes = np.abs(run.plan.program.layout.join(run.plan.parameters, run.values))
-        sizes = np.where(sizes > 0, sizes, 1.0)
-        errors = {name: _relative_error(rows, sizes) for name, rows in estimates.items()}
+        errors = {
+            name: max(np.max(part, initial=0.0) for part in relative_errors(rows, sizes_of(run)))
+            for name, rows in estimates.items()
+        }
         worst = max(errors, key=errors.__getitem__)
         needed = (errors[worst] / self.rtol) ** 2
         room = self.max_steps / tally.channels[STEPS].sum()
@@ -65,14 +67,21 @@ class Precision:
 
 def _is_short_for_a_score(run: Run, steps: float) -> bool:
     scored = any(direction.scored for direction in run.plan.directions)
+    scored |= any(method in BY_COPIES for row in run.plan.methods for method in row)
     cyclic = run.plan.program.layout.estimator == "regenerative"
     return scored and cyclic and steps < _OUTLASTS * run.longest_cycle()
 
 
-def _relative_error(rows: Replicates, sizes: np.ndarray) -> float:
+def sizes_of(run: Run) -> np.ndarray:
+    sizes = np.abs(run.plan.program.layout.join(run.plan.parameters, run.values))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def relative_errors(rows: Replicates, sizes: np.ndarray) -> list[np.ndarray]:
+    """The half-widths of the value and of the gradient, as `Precision` judges them."""
     value = np.abs(rows.value[0])
     changes = np.nan_to_num(np.abs(rows.gradient[0]) * sizes)
     scale = np.maximum(value, np.max(changes, axis=-1, initial=0.0))
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = [stderr(rows.value) / value, stderr(rows.gradient) * sizes / scale[..., None]]
-    return 1.97 * max(np.max(np.nan_to_num(error, posinf=1e9), initial=0.0) for error in errors)
+    return [1.97 * np.nan_to_num(error, posinf=1e9) for error in errors]

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._derive.controls import unbranched
+from jaxregen._derive.excursions import excursions_of, plan_of
 from jaxregen._derive.lane import Tally
-from jaxregen._derive.plan import Direction, Plan
+from jaxregen._derive.plan import SEPARATE, Direction, Plan
 from jaxregen._statistics.regression import corrected, norm, unless_perfect
 
 
@@ -33,8 +34,13 @@ class Nudge(NamedTuple):
     weight: Any
 
 
-#: For each entry of `Plan.differenced`, the two runs for each element of the parameter.
+#: For each entry of `Plan.differenced`, the two runs for each element of the parameter. And
+#: at `copying(place)`, the one run for that entry of `excursions_of`.
 Nudges: TypeAlias = dict[tuple[int, bool], list[list[Nudge]]]
+
+
+def copying(place: int) -> tuple[int, bool]:
+    return -1 - place, True
 
 
 class Sample(NamedTuple):
@@ -128,6 +134,7 @@ def _estimates(
     totals = leave_one_out(xp, tally._replace(controls=[]))
     results = {}
     with np.errstate(divide="ignore", invalid="ignore"):
+        copied = _by_copies(xp, plan, nudges)
         for name, methods in zip(plan.measures, plan.methods, strict=True):
             value = _ratio(plan, name, totals)
             slopes = [
@@ -138,6 +145,10 @@ def _estimates(
                 if method == "fd":
                     runs = nudges[parameter, plan.jumps(name, parameter)]
                     columns += [_difference(xp, plan, name, value, pair) for pair in runs]
+                elif method in SEPARATE:
+                    size = plan.program.layout.parameters[parameter].size
+                    unknown = xp.full((*value.shape, size), xp.nan, value.dtype)
+                    columns.append(copied.get((name, parameter), unknown))
                 else:
                     direction, span = _locate(plan, parameter, method, side)
                     columns.append(_sign(plan.directions[direction]) * slopes[direction][..., span])
@@ -199,6 +210,26 @@ def _locate(plan: Plan, parameter: int, method: str, side: str) -> tuple[int, sl
     }
     index = found.get(side, found["right"])
     return index, plan.program.layout.spans(plan.directions[index].parameters)[parameter]
+
+
+def _by_copies(xp: Any, plan: Plan, nudges: Nudges) -> dict[tuple[str, int], Any]:
+    """By measure and parameter, the gradients from those runs with copies that have been made."""
+    found = {}
+    for place, how in enumerate(excursions_of(plan)):
+        if copying(place) not in nudges:
+            continue
+        own, totals = plan_of(how), leave_one_out(xp, nudges[copying(place)][0][0].tally)
+        for name in how.measures:
+            value, channels = _ratio(own, name, totals), own.program.measures
+            top, bottom = (
+                _aligned(totals.channels[channels[name + mark][0]], 2, value.ndim + 1)
+                for mark in "'/"
+            )
+            count = _aligned(totals.channels[channels[name][1]], 1, value.ndim + 1)
+            slopes = xp.moveaxis((top - value[:, None] * bottom) / count, 1, -1)
+            spans = how.layout.spans(how.parameters)
+            found |= {(name, parameter): slopes[..., span] for parameter, span in spans.items()}
+    return found
 
 
 def _difference(xp: Any, plan: Plan, name: str, value: Any, nudges: list[Nudge]) -> Any:

@@ -71,12 +71,15 @@ class Flow:
     """Where the parameters reach in a program, at the fixed point over its state.
 
     With `scored`, the outcome of a draw is held fixed, and the parameter moves its density instead.
-    With `commuting`, a change in the order of events is no jump.
+    With `commuting`, a change in the order of events is no jump; nor are the comparisons that are
+    `smoothed`.
     """
 
-    def __init__(self, program: Program, scored: bool, commuting: bool) -> None:
+    def __init__(
+        self, program: Program, scored: bool, commuting: bool, smoothed: frozenset[Op]
+    ) -> None:
         start, step = program.start, program.step
-        how = _Reading(scored, commuting, any(map(_loops_draw, (start, step))))
+        how = _Reading(scored, commuting, any(map(_loops_draw, (start, step))), smoothed)
         first, _ = _follow(start, _seeds(start), start.downstream(start.uniforms), how)
         #: The nodes of the step that are not the same in every step.
         self.varying = step.downstream((step.inputs[1], step.uniforms))
@@ -97,8 +100,10 @@ class Flow:
 
 
 @functools.lru_cache(maxsize=256)
-def flow_of(program: Program, scored: bool, commuting: bool = False) -> Flow:
-    return Flow(program, scored, commuting)
+def flow_of(
+    program: Program, scored: bool, commuting: bool = False, smoothed: frozenset[Op] = frozenset()
+) -> Flow:
+    return Flow(program, scored, commuting, smoothed)
 
 
 class _Reading(NamedTuple):
@@ -106,6 +111,7 @@ class _Reading(NamedTuple):
     commuting: bool = False
     #: Whether each result of a loop is followed by itself, as a score that it hands out must be.
     into_loops: bool = False
+    smoothed: frozenset[Op] = frozenset()
 
 
 def _loops_draw(graph: Graph) -> bool:
@@ -134,7 +140,7 @@ def _follow(
             reach.update(zip(op.outputs, results, strict=True))
             zeros |= {node: {node: Power()} for node in op.outputs if reach[node].smooth}
             continue
-        if _is_guard(op):
+        if _is_guard(op) or op in how.smoothed:
             reach[op.outputs[0]] = Reach(0, incoming.jump | incoming.edge)
             continue
         jumps, partial = _behaviour(op, bool(incoming.edge))

@@ -57,6 +57,7 @@ class Layout:
     parameters: tuple[Slot, ...]
     data: tuple[Slot, ...]
     #: Each makes a model from the last, and from so many of the settings at the end of `data`.
+    #: One that `replays` a program takes the numbers in place of the model.
     wrappers: tuple[tuple[Callable[..., Model], int], ...] = ()
     #: Whether the model may take any path that has the right law. See `Record.any_path`.
     any_path: bool = False
@@ -65,6 +66,13 @@ class Layout:
     #: Whether it takes the random numbers of a checkpoint of format 1, which only "xla" can make.
     hashed: bool = False
     cycles: Cycles = dataclasses.field(default_factory=Cycles)
+    #: Whether an event model takes its one fixed timer as the unit of time.
+    paced: bool = False
+
+    @property
+    def has_clocks(self) -> bool:
+        """Whether it is of an event model."""
+        return hasattr(self.treedef.node_data()[0], "_paced")
 
     @property
     def estimator(self) -> str:
@@ -82,8 +90,10 @@ class Layout:
     def runnable(self, values: Values) -> Model:
         """The model that the engine runs: the user's, inside its wrappers."""
         model, first = self.build(values), sum(slot.position >= 0 for slot in self.data)
+        model = model._paced() if self.paced else model
         for wrapper, count in self.wrappers:
-            model, first = wrapper(model, *values.data[first : first + count]), first + count
+            inside = values if getattr(wrapper, "replays", False) else model
+            model, first = wrapper(inside, *values.data[first : first + count]), first + count
         return model
 
     def shaped(self, entries: dict[int, Any]) -> Any:

@@ -46,7 +46,9 @@ def ramps(program: Program, measure: str, scored: bool, densities: bool = False)
             bent |= moved
         if op.name not in KINKS | OTHER_KINKS:
             magnified |= moved
-    return bent & magnified
+    # A parameter with no score has no tangent under that rule.
+    jumps = union(flow.channels[channel] for channel in program.measures[measure]).jump
+    return bent & magnified & ~(jumps | flow.no_score if scored else 0)
 
 
 def history(graph: Graph, targets: list[int], known: list[int]) -> list[Op]:

@@ -33,7 +33,7 @@ class Inventory(Model):
 
     A step is one period. If its demand leaves less than `reorder_point`, counting what is on order,
     an order raises that to `order_up_to`. The two levels act through a threshold and have no score,
-    so their derivatives come from differences. With whole-number demand the measures jump as the
+    so their derivatives come from smoothed IPA. With whole-number demand the measures jump as the
     levels cross whole numbers: compare levels then, and do not differentiate in them.
 
     With no lead time an order ends a cycle. With one, `steady_state` uses batch means.

@@ -59,13 +59,28 @@ def test_auto_takes_the_score_across_a_jump(function):
         lambda m, draw: draw(Uniform(0.0, m.a)) > 0.5,
         lambda m, draw: draw(Exponential(1.0)) > m.a,
         lambda m, draw: draw(Exponential(m.a)) * m.a**2 > 1,
-        lambda m, draw: draw(Scaled(Empirical([1.0, 2.0]), m.a)) > 1.5,
         lambda m, draw: draw(Exponential(jnp.where(draw(Normal(0.0, 1.0)) > m.a, 1.0, 2.0))),
         lambda m, draw: draw(Exponential(1.0), where=draw(Normal(0.0, 1.0)) > m.a),
         lambda m, draw: draw(Bernoulli(m.a / 2)) + 0 * draw(Uniform(0.0, m.a)),
     ],
 )
-def test_auto_takes_differences_without_a_score(sample):
+def test_auto_smooths_a_threshold_that_has_no_score(sample):
+    assert chosen(independent(sample, a=1.0)) == "spa"
+
+
+@pytest.mark.parametrize(
+    "sample",
+    [
+        lambda m, draw: draw(Scaled(Empirical([1.0, 2.0]), m.a)) > 1.5,
+        lambda m, draw: jnp.floor(draw(Exponential(1.0)) / m.a),
+        lambda m, draw: jnp.abs(draw(Normal(0.0, 1.0))) > m.a,
+        lambda m, draw: jnp.sum(draw(Exponential(1.0), shape=(3,))) > m.a,
+        # Where the one draw does not move the maximum, the other may bring it to the threshold.
+        lambda m, draw: jnp.maximum(draw(Exponential(1.0)), draw(Exponential(2.0))) > m.a,
+        lambda m, draw: (x := draw(Normal(0.0, 1.0))) * x > m.a,
+    ],
+)
+def test_auto_takes_differences_for_what_is_left(sample):
     assert chosen(independent(sample, a=1.0)) == "fd"
 
 
@@ -94,11 +109,11 @@ def test_ipa_across_a_jump_is_zero_with_a_warning():
 
 
 def test_differences_come_with_one_warning():
-    model = independent(lambda m, draw: draw(Uniform(m.low, m.high)) > 1, low=0.0, high=3.0)
+    model = independent(lambda m, draw: abs(draw(Uniform(0, 1)) - m.at) < m.by, at=0.2, by=0.5)
     with pytest.warns(rg.JaxregenWarning, match="Finite differences") as caught:
         result = rg.steady_state(model, key=KEY)
     assert len(caught) == 1 and caught[0].filename == __file__
-    assert_matches(result["x"], lambda low, high: (high - 1) / (high - low), 0.0, 3.0)
+    assert_matches(result["x"], lambda at, by: at + by, 0.2, 0.5)
 
 
 def test_the_score_includes_direct_dependence():

@@ -114,7 +114,9 @@ def test_ties():
 
 def test_a_support_that_moves():
     queue = Queue(Exponential(1), Uniform(0.2, 1.2))
-    assert kinds(queue, measures="wait", steps=2e6) == {"moving-support"}
+    options = {"measures": "delayed", "wrt": "service.high", "steps": 1e6}
+    assert kinds(queue, method="fd", **options) == {"moving-support"}
+    assert not kinds(queue, **options)
 
 
 def test_heavy_tails():

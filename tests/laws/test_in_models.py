@@ -48,12 +48,12 @@ def coxian(a, b, array=jnp.array):
 
 # A law of two numbers; its survival function; the point; and the methods for its mean and its tail.
 CASES = {
-    "Pareto": (Pareto, lambda a, b: stats.pareto(a, scale=b).sf, (6.0, 1.0), "ipa ipa lr fd"),
+    "Pareto": (Pareto, lambda a, b: stats.pareto(a, scale=b).sf, (6.0, 1.0), "ipa ipa lr spa"),
     "Triangular": (
         lambda a, b: Triangular(0.0, a, b),
         lambda a, b: stats.triang(a / b, 0, b).sf,
         (1.0, 3.0),
-        "ipa ipa lr fd",
+        "ipa ipa lr spa",
     ),
     "Geometric": (
         lambda a, b: Shifted(Geometric(a), b),
@@ -71,13 +71,13 @@ CASES = {
         lambda a, b: Shifted(Truncated(Normal(a, 1.0), 0.0, b), 0.5),
         lambda a, b: between(stats.norm(a + 0.5).sf, 0.5, b + 0.5),
         (1.0, 2.0),
-        "ipa ipa lr fd",
+        "ipa ipa lr spa",
     ),
     "Gamma": (
         lambda a, b: Truncated(Gamma(a, 1.0), low=b),
         lambda a, b: between(stats.gamma(a).sf, b, np.inf),
         (2.0, 0.7),
-        "ipa ipa lr fd",
+        "ipa ipa lr spa",
     ),
     "Mixture": (
         lambda a, b: Mixture([Deterministic(0.5), Exponential(b)], pair(a)),

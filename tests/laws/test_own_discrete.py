@@ -71,8 +71,8 @@ def test_a_law_may_say_that_it_is_discrete():
 def test_a_scaled_discrete_law_in_a_queue():
     # Some multiples of 0.7, divided by it, are not whole.
     queue = rg.models.Queue(Exponential(0.5), Scaled(Geometric(0.5), 0.7))
-    with pytest.warns(rg.JaxregenWarning, match="Finite differences.*service.factor"):
-        found = rg.steady_state(queue, key=KEY, measures="delayed")["delayed"]
+    found = rg.steady_state(queue, key=KEY, measures="delayed")["delayed"]
+    assert found.method.service.factor == "spa"
     assert_matches(found, lambda rate, q, factor: rate * factor * q / (1 - q), 0.5, 0.5, 0.7)
     assert found.method.service.law.q == "lr"
 

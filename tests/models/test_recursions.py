@@ -33,8 +33,8 @@ def test_inventory_with_exponential_demand():
     def stockout(rate, low, high):
         return orders(rate, low, high) * jnp.exp(-rate * low)
 
-    with pytest.warns(rg.JaxregenWarning, match="differences.*reorder_point, order_up_to"):
-        result = rg.steady_state(Inventory(Exponential(0.5), 2, 8), key=KEY, steps=1e8)
+    result = rg.steady_state(Inventory(Exponential(0.5), 2, 8), key=KEY, steps=4e6)
+    assert result["orders"].method.reorder_point == "spa"
     assert result["orders"].method.demand.rate == "lr"
     assert_matches(result["orders"], orders, 0.5, 2, 8)
     assert_matches(result["stockout"], stockout, 0.5, 2, 8)

@@ -9,10 +9,12 @@ import jax.core
 import numpy as np
 from tqdm import tqdm
 
+from jaxregen._derive.excursions import excursions_of
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.checks import diagnostics
+from jaxregen._statistics.checks.copies import copy_doubts
 from jaxregen._statistics.differences import nudged_runs
 from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.precision import Precision
@@ -43,12 +45,17 @@ def sample_of(run: Run, tally: Tally, report: Callable[[float], Any] | None = No
     return Sample(run.plan, tally, nudges, replicates(np, run.plan, tally, nudges))
 
 
+def doubts(run: Run, sample: Sample) -> list[Finding]:
+    return list(dict.fromkeys([*diagnostics.doubts(run, sample), *copy_doubts(run, sample)]))
+
+
 def measure_to(
     run: Run, effort: Effort, precision: Precision | None, progress: bool | None
 ) -> tuple[Sample, list[Finding]]:
     """A run of `effort`, or of as much more as `precision` takes, and what is doubtful in it."""
     plan, own, findings = run.plan, 0.0, []
     nearby = 2 * sum(plan.program.layout.parameters[p].size for p, _ in plan.differenced())
+    nearby += len(excursions_of(plan))
     with progress_bar(progress, effort.unit) as bar:
         while True:
             bar.total, own = getattr(bar, "n", 0) + (1 + nearby) * effort.size - own, effort.size
@@ -56,5 +63,5 @@ def measure_to(
             if precision is not None:
                 further, findings = precision.next_effort(run, effort, sample)
             if further is None:
-                return sample, [*findings, *diagnostics.doubts(run, sample)]
+                return sample, [*findings, *doubts(run, sample)]
             effort = further

@@ -7,6 +7,7 @@ import jax.core
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError, Interrupted
+from jaxregen._derive.excursions import excursions_of
 from jaxregen._estimators.pipeline.driver import measure_to, progress_bar
 from jaxregen._results.results import Result, build_result, origin_of
 from jaxregen._run.checkpoints import Checkpoint
@@ -66,6 +67,8 @@ def _so_far(run: Run, warnings: Sequence[str]) -> Result:
     sizes = plan.program.layout.parameters
     nudges = {pair: [[Nudge(tally, np.nan)]] * sizes[pair[0]].size for pair in plan.differenced()}
     sample = Sample(plan, tally, nudges, replicates(np, plan, tally, nudges))
-    note = "The run was interrupted" + ", so its finite differences are NaN" * bool(nudges) + "."
+    lost = ["finite differences"] * bool(nudges)
+    lost += ["derivatives by copies of the path"] * bool(excursions_of(plan))
+    note = "The run was interrupted" + f", so its {' and '.join(lost)} are NaN" * bool(lost) + "."
     notes = [*warnings, note, *map(str, diagnostics.doubts(run, sample))]
     return build_result(sample, Status.OK, notes, origin_of(plan, run.values, run.key))

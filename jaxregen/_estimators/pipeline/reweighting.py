@@ -1,6 +1,7 @@
 """One run, read as if its draws had come from other parameters (Glynn 1987, section 3)."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -156,7 +157,9 @@ def direct_reach(program: Program, parameter: int) -> set[int]:
 
 def check_reweighable(program: Program, measures: Sequence[str], parameters: Sequence[int]) -> None:
     """A weight can stand for a parameter only if the path stays as it is."""
-    methods.choose(program, "lr", measures, parameters)
+    for measure, parameter in itertools.product(measures, parameters):
+        if methods.validity(program, measure).unscored >> parameter & 1:
+            raise methods.no_score(program, measure, parameter)
     if any(op.primitive is DIRECT for op in program.step.ops):
         raise MethodError(
             "A likelihood ratio cannot follow a draw inside a loop. Draw before the loop, with "

@@ -4,7 +4,9 @@ import functools
 
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.transformations import is_transformed, precision_context
+from jaxregen._derive import methods
 from jaxregen._estimators.pipeline.batches import Setup, fitted_effort, piloted, steady_plan
+from jaxregen._estimators.pipeline.choosing import hidden_ramps, soonest
 from jaxregen._estimators.pipeline.request import Request, checked, for_method
 from jaxregen._estimators.pipeline.resuming import measure_and_keep
 from jaxregen._estimators.pipeline.retries import Attempt, repeating
@@ -58,15 +60,20 @@ def _stages(request: Request, attempt: Attempt) -> tuple[Result, Sample | None] 
         plan, warnings = planner(program_of(layout))
         setup = Setup(plan, values, warnings)
 
-    # Pilot: the length of a batch, if there are batches; and any ramp that acts as a jump.
+    # Pilot: the length of a batch, if there are batches; any ramp that acts as a jump; and in a
+    # long run, the quickest methods.
     plan, values, warnings = piloted(setup, key, request.batch_steps, attempt.stretch, stored)
     effort = fitted_effort(plan, values, request.effort, request.free_length, request.free_lanes)
     if is_transformed():
         return traced_result(plan, values, key, effort, warnings), None
     run = Run(plan, values, key)
-    steep = attempt.steep | steep_pairs(run, effort.size)
+    steep = attempt.steep | steep_pairs(run, effort.size) | hidden_ramps(run, effort)
     if steep != attempt.steep and request.plan(plan.program, steep)[0].methods != plan.methods:
         return attempt._replace(steep=steep)
+    if request.checkpoint is None:  # A run that goes on must have the methods that it began with.
+        free = methods.left_to_auto(layout, request.method)
+        if (plan := soonest(run, effort, request.precision, free)) != run.plan:
+            run = Run(plan, values, key)
 
     # Run, estimate and check.
     sample, findings = measure_and_keep(

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from jaxregen.models._events.clocks import (
     require_progress,
 )
 from jaxregen.models._events.fired import Fired
+from jaxregen.models._events.pacing import paced
 from jaxregen.models._events.race import can_race, race, score_race
 from jaxregen.models._times import check_time
 
@@ -83,6 +84,8 @@ class EventModel(Model):
         0.5 lr
     """
 
+    _is_paced: ClassVar[bool] = False
+
     @abc.abstractmethod
     def initial(self, draw: Draw, /) -> State:
         """The first state, without clocks."""
@@ -129,11 +132,21 @@ class EventModel(Model):
     def steady_part(self, state: Any) -> Any:
         return indexed.steady_part(self, state) if self.is_indexed() else state
 
+    def _paced(self) -> "EventModel":
+        """The same model, whose step takes its one fixed timer, if it has one, as its unit."""
+        twin = object.__new__(_paced_class(type(self)))
+        vars(twin).update(vars(self))
+        return twin
+
     def start(self, draw: Draw) -> Any:
+        physical = self.initial(draw)
+        model: Any = self._is_paced and paced(self, jax.tree.map(jnp.asarray, physical), draw)
+        model = model or self
         if self.is_indexed():
-            return indexed.start(self, self.initial(draw), draw)
-        physical = jax.tree.map(jnp.asarray, self.initial(draw))
-        clocks, varies = self.clocks(physical), self._laws_vary(physical)
+            return indexed.start(model, physical, draw)
+        physical = jax.tree.map(jnp.asarray, physical)
+        clocks = model.clocks(physical)
+        varies = _laws_vary(model, physical)
         families = families_of(clocks)
         free = draw.any_path and not any(varies) and can_race(clocks, families)
         if free and not self._takes_ipa(physical, clocks):
@@ -148,8 +161,12 @@ class EventModel(Model):
         )
 
     def step(self, running: Any, draw: Draw) -> Step:
-        if self.is_indexed():
-            return indexed.step(self, running, draw)
+        step: Any = indexed.step if self.is_indexed() else EventModel._step
+        if self._is_paced and (model := paced(self, running.physical, draw)):
+            return model.finished(step(model, running, draw), draw)
+        return step(self, running, draw)
+
+    def _step(self, running: Any, draw: Draw) -> Step:
         state, horizon = running.physical, draw.horizon
         clocks = self.clocks_before_horizon(state, None if horizon is None else horizon.remaining)
         families = families_of(clocks)
@@ -157,7 +174,7 @@ class EventModel(Model):
             censored, readings = [], None
             duration, hits = race(draw, families)
         else:
-            varies = self._laws_vary(state)
+            varies = _laws_vary(self, state)
             censored = list(map(functools.partial(_is_censored, draw), families, varies))
             readings = list(
                 map(functools.partial(_set, draw), families, censored, running.readings)
@@ -183,7 +200,7 @@ class EventModel(Model):
         inner = draw if completes is True else draw.only_where(completes)
         after, measures = self.transition_with_measures(state, fired, inner)
         require_progress(draw, duration < jnp.inf)
-        kept = self._kept(state, fired, after, families, hits)
+        kept = EventModel._kept(self, state, fired, after, families, hits)
         regenerates = jnp.asarray(self.returns(state, fired, after))
         ages = []
         for index, (keep, age) in enumerate(zip(kept, running.ages, strict=True)):
@@ -243,16 +260,6 @@ class EventModel(Model):
             kept.append(keep)
         return kept
 
-    def _laws_vary(self, state: State) -> list[bool]:
-        """Whether the law of each family depends on the state."""
-
-        def parameters(state: State) -> list[list[Any]]:
-            return [jax.tree.leaves(family.law) for family in families_of(self.clocks(state))]
-
-        graph = Graph(parameters, state)
-        reached = graph.downstream(graph.inputs)
-        return [not reached.isdisjoint(nodes) for nodes in graph.outputs]
-
     def visible_state(self, state: Any) -> State:
         return state.physical
 
@@ -266,6 +273,22 @@ class EventModel(Model):
             " An event model regenerates only when each clock that runs on is exponential, so with "
             "other laws it may have no such epoch."
         )
+
+
+@functools.cache
+def _paced_class(own: type[EventModel]) -> type[EventModel]:
+    return type(own)(own.__name__, (own,), {"_is_paced": True, "__module__": own.__module__})
+
+
+def _laws_vary(model: EventModel, state: State) -> list[bool]:
+    """Whether the law of each family depends on the state."""
+
+    def parameters(state: State) -> list[list[Any]]:
+        return [jax.tree.leaves(family.law) for family in families_of(model.clocks(state))]
+
+    graph = Graph(parameters, state)
+    reached = graph.downstream(graph.inputs)
+    return [not reached.isdisjoint(nodes) for nodes in graph.outputs]
 
 
 def _is_censored(draw: Draw, family: ClockFamily, varies: bool) -> bool:

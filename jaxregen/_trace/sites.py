@@ -1,0 +1,123 @@
+"""A program that also shows the law behind each continuous draw of its step."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxregen._base.markers import OUTCOME
+from jaxregen._base.types import Node, State
+from jaxregen._model.draw import Draw, Horizon
+from jaxregen._model.model import Model, Step
+from jaxregen._trace.layout import Layout
+from jaxregen._trace.program import Program, check_step, program_of
+from jaxregen.laws import Law, Mixture
+
+
+class Site(NamedTuple):
+    """The nodes of one continuous draw. Each has the shape of the sample."""
+
+    outcome: Node
+    #: Whether the step uses the sample, as 0 or 1.
+    used: Node
+    low: Node
+    high: Node
+    #: P(X > x) at the outcome.
+    survival: Node
+    #: None if the density may jump inside its support, or the draw may outlive its cycle.
+    log_density: Node | None = None
+
+
+class _Watched(Draw):
+    """It lists the fields of a `Site` for each draw; or None for one that is scored by hand."""
+
+    def __init__(self, draw: Draw, sites: list[Any]) -> None:
+        super().__init__(draw._record, draw._mask, draw._horizon, draw._branches)
+        self._sites, self._whole = sites, False
+
+    def __call__(self, law: Law, *, where: Any = True, shape: tuple[int, ...] = ()) -> Any:
+        self._whole = True
+        sample, self._whole = super().__call__(law, where=where, shape=shape), False
+        return sample
+
+    def unscored(
+        self, law: Law, where: Any = True, shape: tuple[int, ...] = (), row_of: Law | None = None
+    ) -> Any:
+        x = super().unscored(law, where, shape, row_of)
+        if self._record.muted:
+            self._sites.append(None)
+        elif not (self._record.is_nested() or law._is_discrete()) and _has_support(law):
+            used = functools.reduce(jnp.logical_and, (*self._branches, self._mask), where)
+            with jax.numpy_rank_promotion("allow"):
+                parts = [used, *law.support(), jnp.exp(law.log_survival(x))]
+                if _is_smooth_inside(law) and (self._whole or not law.is_memoryless()):
+                    parts.append(law.log_density(x))
+            self._sites.append([x, *(jnp.broadcast_to(part, x.shape) for part in parts)])
+        return x
+
+    def only_where(self, mask: Any) -> Draw:
+        return _Watched(super().only_where(mask), self._sites)
+
+    def seldom(self, condition: Any, function: Callable[[Draw], Any], otherwise: Any) -> Any:
+        return super().seldom(condition, lambda d: function(_Watched(d, self._sites)), otherwise)
+
+    def _up_to(self, horizon: Horizon) -> Draw:
+        return _Watched(super()._up_to(horizon), self._sites)
+
+
+def _has_support(law: Law) -> bool:
+    return law._is_built_in() or (not law._is_ours() and type(law).support is not Law.support)
+
+
+def _is_smooth_inside(law: Law) -> bool:
+    inner = (part for part in vars(law).values() if isinstance(part, Law))
+    return law._is_ours() and not isinstance(law, Mixture) and all(map(_is_smooth_inside, inner))
+
+
+class _Showing(Model):
+    """It reports the fields of each `Site` as measures."""
+
+    model: Model
+
+    def start(self, draw: Draw) -> State:
+        return self.model.start(draw)
+
+    def step(self, state: State, draw: Draw) -> Step:
+        sites: list[Any] = []
+        step = self.model.step(state, _Watched(draw, sites))
+        check_step(step)
+        if any(site is None for site in sites):
+            return dataclasses.replace(step, measures={**step.measures, _BY_HAND: 0.0})
+        shown = {f" site {i} {j}": x for i, site in enumerate(sites) for j, x in enumerate(site)}
+        return dataclasses.replace(step, measures={**step.measures, **shown})
+
+    def is_indexed(self) -> bool:
+        return self.model.is_indexed()
+
+
+_BY_HAND = " by hand"
+
+
+def showing_sites(layout: Layout) -> Program:
+    return program_of(dataclasses.replace(layout, wrappers=(*layout.wrappers, (_Showing, 0))))
+
+
+def sites_of(program: Program) -> list[Site] | None:
+    """Of a program from `showing_sites`. None if its cycles lean on a score that is made by hand,
+    as those of `Split` do: the state after such a cycle depends on the draws within it."""
+    if _BY_HAND in program.measures or program.weighted:
+        return None
+    graph, fields = program.step, dict[str, list[Node]]()
+    for name, (channel, _) in program.measures.items():
+        if name.startswith(" site "):
+            fields.setdefault(name.split()[1], []).append(program.channels[channel])
+    sites = []
+    for outcome, *others in fields.values():
+        while (op := graph.producer[outcome]).name == "convert_element_type":
+            outcome = op.inputs[0]
+        if op.primitive is OUTCOME and graph.is_float(outcome):
+            sites.append(Site(outcome, *others))
+    return sites
