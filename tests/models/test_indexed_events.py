@@ -136,9 +136,9 @@ def test_short_repairs_after_very_long_lives_keep_their_digits():
     assert_close(found.value * 1e17, found.stderr * 1e17, 5)
 
 
-def test_sums_too_large_for_memory_are_refused():
-    count = 1500
-    line = Network([Exp(2)] * count, [Exp(1)] + [None] * (count - 1), np.eye(count, k=1))
+def test_sums_too_large_for_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("jaxregen._backends.native.kernel._MOST_GIB", 0.005)
+    line = Network([Exp(2)] * 70, [Exp(1)] + [None] * 69, np.eye(70, k=1))
     with pytest.raises(rg.ArgumentError, match="name fewer with wrt= and measures="):
         rg.steady_state(line, key=KEY)
 
