@@ -7,6 +7,7 @@ column is the time to a 1% interval on the median derivative, scaled from that c
 import functools
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -76,7 +77,8 @@ def compare(case: Case) -> None:
 
     built, model = timed(case.model)
     # The shortest call compiles all that the long one needs, and runs its pilot.
-    first, _ = timed(lambda: run(steps=1))
+    with warnings.catch_warnings(action="ignore"):
+        first, _ = timed(lambda: run(steps=1))
     seconds, result = timed(run)
     case.peer.run(1, 1, 1e5)
     theirs, parts = timed(lambda: case.peer.run(1, _PARTS, case.peer.steps))

@@ -95,3 +95,14 @@ def test_clear_errors(draw, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"extra \[plot\]"):
         rg.plot(QUEUE, key=KEY)
+
+
+def test_a_network_shows_its_bottleneck(draw):
+    """A station of M/M/1 at load r holds r / (1 - r), and 1% faster takes r / (1 - r)^2 % off."""
+    services = [Exponential(2.0), Exponential(1.25), Exponential(4.0)]
+    line = rg.models.Network(services, [Exponential(1.0), None, None], np.eye(3, k=1))
+    axes = draw(line, steps=2e6)[0]
+    loads = np.array([0.5, 0.8, 0.25])
+    sizes = axes.collections[0].get_array()
+    np.testing.assert_allclose(sizes, loads / (1 - loads) ** 2 / 100, rtol=0.06)
+    assert "Station 1 " in axes.get_title() and "1\n80%" in [t.get_text() for t in axes.texts]

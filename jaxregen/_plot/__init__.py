@@ -12,10 +12,13 @@ from jaxregen._data.fitting import Fit
 from jaxregen._data.log import Log
 from jaxregen._model.model import Model
 from jaxregen._optimize.optimum import Optimum
-from jaxregen._plot import advice, inputs, results, staffing
+from jaxregen._plot import advice, inputs, network, results, staffing
 from jaxregen._plot.canvas import drawing
 from jaxregen._results.results import Result
 from jaxregen._results.sweep_results import Sweep
+from jaxregen.models import Network
+
+_PATH, _RUN = 200, 5 * 10**6
 
 
 def plot(
@@ -24,7 +27,8 @@ def plot(
     *,
     file: str | os.PathLike[str] | None = None,
     key: jax.Array | None = None,
-    steps: int = 200,
+    steps: int | None = None,
+    kind: str | None = None,
 ) -> Any:
     """Draws `subject`, and returns the matplotlib figure. It needs the extra `plot`.
 
@@ -38,6 +42,7 @@ def plot(
     | from `tune` | the load and the waits; by period, if it has periods |
     | from `read_log` | the arrivals by time of day, and the service times |
     | `Model` | a sample path, with its cycles |
+    | `Network` | its stations, with their loads and their effects on a measure; or a path |
 
     Args:
         subject: What to draw.
@@ -45,8 +50,17 @@ def plot(
         file: Save the picture there, in the format that its ending names. Without it, the figure
             is pyplot's, so that a notebook or `pyplot.show()` shows it.
         key: For a model, a JAX key.
-        steps: For a model, the length of the path.
+        steps: For a path its length, by default 200. For a network's stations, the length of the
+            run behind their figures.
+        kind: For a `Network`, "stations" or "path". The default is a path if a key is given.
     """
+    stations = isinstance(subject, Network) and (
+        kind == "stations" or (kind is None and key is None)
+    )
+    if not stations and kind not in (None, *["path"] * isinstance(subject, Model)):
+        raise ArgumentError(
+            f'kind is "path" for a model, or "stations" for a Network, not {kind!r}.'
+        )
     if not isinstance(subject, Result | Sweep | Optimum | Fit | Staffing | Advice | Log | Model):
         raise ArgumentError(
             f"plot draws a Result, Sweep, Optimum, Fit or Model, or what staff, tune or read_log "
@@ -68,6 +82,9 @@ def plot(
             advice.speeds(figure, subject)
         elif isinstance(subject, Log):
             staffing.arrivals(figure, subject)
+        elif stations and isinstance(subject, Network):
+            key = jax.random.key(0) if key is None else key
+            network.diagram(figure, subject, measures, key, _RUN if steps is None else steps)
         else:
-            inputs.path(figure, subject, measures, key, steps)
+            inputs.path(figure, subject, measures, key, _PATH if steps is None else steps)
     return figure
