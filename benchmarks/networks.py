@@ -1,4 +1,4 @@
-"""Large networks beside numba, by CPU time: `python benchmarks/networks.py [WORD]`.
+"""Large networks beside numba, by CPU time: `python benchmarks/networks.py [WORDS]`.
 
 Ours is a whole default call for one measure, with its pilot and warm-ups, once compiled. The last
 column is the time to a 1% interval on the median derivative, scaled from that call.
@@ -107,5 +107,5 @@ if __name__ == "__main__":
     print("| case | M events/s | numba's | ratio | first result, s | to 1%, s: ours / numba |")
     print("|---|---|---|---|---|---|")
     for each in cases():
-        if " ".join(sys.argv[1:]) in each.name:
+        if any(word in each.name for word in sys.argv[1:] or [""]):
             compare(each)

@@ -31,11 +31,15 @@ _SHORTEST, _LONGEST = 7_000, 4_000_000
 _MOST_ENTRIES = 256
 # The pilot goes on until it should have seen each outcome of a choice this many times.
 _SEEN = 20
+# A row of this many derivatives costs a pilot more than compiling the step without it.
+_MANY = 64
 
 
 def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding]]:
     """The length at which batches have forgotten the start and each other, and any doubt of it."""
     program = plan.program
+    if program.indexed and sum(direction.size for direction in plan.directions) >= _MANY:
+        plan = plan.values_only()
     channels = (channel for name in plan.measures for channel in program.measures[name])
     leaves = program.lasting([program.channels[channel] for channel in channels])
     run = Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31))
