@@ -11,7 +11,9 @@ nav:
   - methods.md
   - more-from-a-run.md
   - tuning.md
+  - staffing.md
   - command-line.md
+  - logs.md
   - scaling-out.md
   - benchmarks.md
   - reference.md

@@ -45,6 +45,8 @@ class Demand(NamedTuple):
     #: The days of the log behind it, and what their numbers are, as in `Moments.calendar`.
     days: Any = ()
     calendar: str = ""
+    #: Those of its dates whose volume is far from the usual.
+    odd_days: Any = ()
     #: The relative standard errors of each period's volume and mean service time.
     volume_error: Any = 0.0
     service_error: Any = 0.0
@@ -138,12 +140,13 @@ def from_arrivals(window: Window, period: float, most: int) -> list[Demand]:
 def _from_days(window: Window, period: float, most: int) -> Demand:
     counts = counts_of(window)
     edges = counts.edges(period, most)
-    # A slot lasts ten minutes at most, and a period has three or more.
-    parts = int(np.clip(np.ceil(np.diff(edges).max() / 660), 3, 144))
-    cuts = divided(edges, parts)
-    spread = counts.dispersion(cuts)
+    # A sharp peak needs slots of a few minutes: with ten, a service level can be 3 points off.
+    parts = next((x for x in (12, 24, 48) if np.diff(edges).max() / x <= 300), 96)
+    cuts, spread = divided(edges, parts), counts.dispersion(divided(edges, parts // 4))
     rates = variation.slot_rates(counts.table(cuts), counts.exposure(cuts), parts, spread)
     rates = _filled(rates, cuts, len(np.unique(window.days)))
+    changes = (np.diff(rates, prepend=-1) != 0) | (np.arange(len(rates)) % parts == 0)
+    cuts, rates = cuts[np.r_[changes, True]], rates[changes]
     periods = np.searchsorted(edges[1:-1], window.places, "right")
     services, scales = window.services, np.ones(len(edges) - 1)
     error = services.std() / services.mean() / np.sqrt(len(services))
@@ -209,5 +212,8 @@ def _with_variation(demand: Demand, counts: Counts, spread: float) -> Demand:
     due = _due(demand, counts)
     by_day, by_period, _ = variation.variation(counts.table(demand.edges), due, spread)
     error = np.sqrt(spread / np.maximum(due.sum(axis=0), 0.5) + (by_day + by_period) / len(due))
-    days = np.unique(counts.days).tolist()
-    return demand._replace(by_day=by_day, by_period=by_period, volume_error=error, days=days)
+    days, totals = np.unique(counts.days), counts.table(demand.edges).sum(axis=1)
+    usual = due.sum(axis=1) * np.median(totals / np.maximum(due.sum(axis=1), 1e-9))
+    odd = (np.abs(np.log((totals + 1) / (usual + 1))) > np.log(2.5)) & (usual > 30 * spread)
+    demand = demand._replace(days=days.tolist(), odd_days=days[odd & (demand.calendar == "dates")])
+    return demand._replace(by_day=by_day, by_period=by_period, volume_error=error)

@@ -44,6 +44,9 @@ def in_plain_words(message: str) -> str:
             f"{before}In this log a service often ends at the very time of an arrival, so 1% less "
             "and 1% more have effects of slightly different sizes."
         )
+    before, still, _ = message.partition("wait was 0 throughout the run")
+    if still:
+        return f"{before}Nobody waited in the simulation. Waits may be too rare for it to see."
     for name, words in _NAMES.items():
         message = re.sub(name, words, message)
     first, *rest = re.split(r"(?<=[.!?]) (?=[A-Za-z`])", message)

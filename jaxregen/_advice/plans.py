@@ -27,32 +27,13 @@ def plan(
     demand, is_open = simulation.demand, simulation.is_open
     pairs = list(zip(demand.loads, demand.handle_times, strict=True))
     classic = np.array([erlang.fewest(load, time, goal) if load else 0 for load, time in pairs])
-    least = is_open.astype(int)
     if demand.steady:
         simulation.settle(classic[0] if patient else (classic[0] + demand.loads[0]) / 2)
-        least += int(demand.loads[0] + 1e-9) * patient  # Fewer have no steady state.
-
-    @functools.cache
-    def run(servers: tuple[int, ...], days: int) -> Any:
-        return simulation.run(np.array(servers), days)
-
-    def holds(days: int, benefit: float, servers: np.ndarray) -> np.ndarray:
-        """With the `benefit` of so many standard errors."""
-        result, means = run(tuple(servers), days), {}
-        for name in MEASURES:
-            doubt = benefit * np.nan_to_num(result[name].stderr, nan=1e9)
-            means[name] = (result[name].value + doubt * _BETTER[name])[: len(servers)]
-        # A period so quiet that nobody came in the whole run needs no more than it has.
-        return goal.holds(means) | ~is_open | np.isnan(means["wait"])
-
-    rough, days, stride = *map(simulation.days_for, (_ROUGH, _FINE)), _stride(demand, goal)
-    screen = functools.partial(holds, rough, 3)
-    servers = search.fewest(functools.partial(holds, rough, 0), screen, classic, least, stride)
-    if goal.wait is None and not demand.steady:
-        noises = run(tuple(servers), rough)["service_level"].stderr[: len(servers)][is_open]
-        needed = rough * (np.quantile(np.nan_to_num(noises), 0.75) / _NOISE) ** 2
-        days = int(np.clip(needed // 256 * 256 + 256, rough, days))
-    servers = search.fewest(functools.partial(holds, days, 0), screen, servers, least, stride)
+    run = functools.cache(lambda servers, days: simulation.run(np.array(servers), days))
+    # Here Erlang C is exact, and the noise of a search could only spoil a close call.
+    exact = demand.steady and patient
+    days = simulation.days_for(_FINE)
+    servers, days = (classic, days) if exact else _fewest(simulation, run, goal, classic)
     result, few = run(tuple(servers), days), min(simulation.days_for(_SLOPES), days)
     notes += doubts_about_a_day(result.warnings)
 
@@ -111,6 +92,32 @@ def plan(
         "period_to_period": demand.by_period**0.5,
     }
     return demand.names() | {"periods": rows, "day": day, "model": model}
+
+
+def _fewest(simulation: Simulation, run: Any, goal: Goal, start: Any) -> tuple[np.ndarray, int]:
+    """The servers, and the days on which they were tried: a few days first, and then many."""
+    demand, is_open = simulation.demand, simulation.is_open
+
+    def holds(days: int, benefit: float, servers: np.ndarray) -> np.ndarray:
+        """With the `benefit` of so many standard errors."""
+        result, means = run(tuple(servers), days), {}
+        for name in MEASURES:
+            doubt = benefit * np.nan_to_num(result[name].stderr, nan=1e9)
+            means[name] = (result[name].value + doubt * _BETTER[name])[: len(servers)]
+        # A period so quiet that nobody came in the whole run needs no more than it has.
+        return goal.holds(means) | ~is_open | np.isnan(means["wait"])
+
+    rough, days = map(simulation.days_for, (_ROUGH, _FINE))
+    screen, limits = (
+        functools.partial(holds, rough, 3),
+        (is_open.astype(int), _stride(demand, goal)),
+    )
+    servers = search.fewest(functools.partial(holds, rough, 0), screen, start, *limits)
+    if goal.wait is None and not demand.steady:
+        noises = run(tuple(servers), rough)["service_level"].stderr[: len(servers)][is_open]
+        needed = rough * (np.quantile(np.nan_to_num(noises), 0.75) / _NOISE) ** 2
+        days = int(np.clip(needed // 256 * 256 + 256, rough, days))
+    return search.fewest(functools.partial(holds, days, 0), screen, servers, *limits), days
 
 
 def _most(measure: str) -> float:

@@ -111,7 +111,7 @@ class Simulation:
     def _model(self, servers: Any, speeds: Any, volume: float = 1, handle_time: float = 1) -> Day:
         demand, count = self.demand, len(self.is_open)
         servers, speeds = (np.broadcast_to(x, count) for x in (servers, speeds))
-        periods, size = demand.periods[self._sources], _size(len(self._sources) + 1, 256, 8)
+        periods, size = demand.periods[self._sources], _size(len(self._sources) + 1, 1024, 4)
         opened = np.flatnonzero(self.is_open)
         staffed = opened[(np.searchsorted(opened, periods, "right") - 1).clip(0)]
         staffed = _padded(staffed, size, staffed[self._lead if demand.wraps else -1])

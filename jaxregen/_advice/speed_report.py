@@ -45,7 +45,7 @@ def _real(figure: dict[str, Any], subject: str, say: Callable[[float], str], uni
     low, high = (
         say(rounded_for(figure["high"] - figure["low"], figure[x])) for x in ("low", "high")
     )
-    high = high if figure["high"] < 1000 * figure["value"] else "far more"
+    high = high if figure["high"] <= 1000 * figure["value"] else "far more"
     return (
         f"  With a log this short, {subject} may be {low} to {high}{unit}. Of that variance, "
         f"{shares['service_times']:.0%} comes from the service times, {shares['arrivals']:.0%} "
@@ -158,6 +158,8 @@ def _today(advice: dict[str, Any]) -> str:
             f"It needs at least {int(load * advice['servers']) + 1:,} servers (--servers), or "
             f"service more than {load:,.2f} times as fast."
         ) + " If the service times were read in the wrong unit, give --service-unit." * (load > 20)
+    if not today["wait"]["value"]:
+        return "Today nobody waits in the long run, or too few to measure."
     return (
         f"Today the mean wait is {_figure(today['wait'])}{_lost(today)}, in the long run.\n"
         f"{_real(today['real_wait'], 'the real one', _time)}\n"

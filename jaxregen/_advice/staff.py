@@ -12,6 +12,7 @@ from jaxregen._advice.plans import plan
 from jaxregen._advice.results import Staffing
 from jaxregen._advice.simulation import Simulation, working
 from jaxregen._base.errors import ArgumentError
+from jaxregen._data.dates import date_of
 from jaxregen._data.log import Log
 from jaxregen._data.samples import exponentials
 from jaxregen._data.window import Window, window_of
@@ -165,6 +166,11 @@ def _cautions(log: Log, demands: list[Demand]) -> list[str]:
             f"{subject} on one day, so it takes that day's chance ups and downs for the pattern, "
             "and knows nothing of how days vary. A longer log, or a longer --period, is safer."
         ] * bool(lone)
+    if odd := [str(date_of(day)) for each in demands for day in each.odd_days]:
+        notes.append(
+            f"Far busier or quieter than its kind: {', '.join(odd[:6])}. The plan allows for such "
+            f"days. To leave out a holiday or an outage, give --days 'not {odd[0]}'."
+        )
     quiet = sum(np.diff(d.edges)[(d.volumes > 0) & (d.volumes < 0.5)].sum() for d in demands)
     if quiet >= 7200:
         notes.append(

@@ -3,6 +3,7 @@
 Each effect enters the model only where it stands out from chance, so that noise is not planned for.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,27 @@ _CHANCE = 0.01
 
 
 def slot_rates(table: np.ndarray, exposure: np.ndarray, parts: int, spread: float) -> np.ndarray:
-    """The rate in each of the `parts` of each period: the period's own, unless they differ."""
+    """The rate in each of the `parts` of each period: its mean, and as much shape as stands out.
+
+    The shape is taken in bands of orthogonal polynomials: a slope, a bend, and ever finer ripples.
+    A band that is kept is shrunk by its share of noise, as James and Stein do.
+    """
     seen, seconds = (x.sum(axis=0).reshape(-1, parts) for x in (table, exposure))
-    flat = seen.sum(axis=1, keepdims=True) / np.maximum(seconds.sum(axis=1, keepdims=True), 1e-9)
-    squares = (
-        np.sum((seen - flat * seconds) ** 2 / np.maximum(flat * seconds, 1e-9), axis=1) / spread
-    )
-    differ = (special.chdtrc(parts - 1, squares) < 2 * _CHANCE) & (seen.sum(axis=1) >= 5 * parts)
-    weight = np.where(differ, 1 - (parts - 1) / np.maximum(squares, 1e-9), 0)[:, None]
-    own = np.where(seconds > 0, seen / np.maximum(seconds, 1e-9), flat)
-    return (flat + weight * (own - flat)).ravel()
+    totals = seen.sum(axis=1, keepdims=True)
+    flat = totals / np.maximum(seconds.sum(axis=1, keepdims=True), 1e-9)
+    # Under a flat rate, each of these has a variance of 1.
+    scale = np.sqrt(np.maximum(flat * seconds * spread, 1e-9))
+    basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, parts), parts - 1))[
+        0
+    ]
+    terms, shape = (seen - flat * seconds) / scale @ basis, np.zeros(seen.shape)
+    for first, last in itertools.pairwise(x for x in (1, 2, 3, 6, 12, 24, 48, 96) if x <= parts):
+        squares = np.sum(terms[:, first:last] ** 2, axis=1, keepdims=True)
+        kept = (special.chdtrc(last - first, squares) < _CHANCE / 2) & (totals >= 5 * last)
+        weights = np.where(kept, 1 - (last - first) / np.maximum(squares, 1e-9), 0)
+        shape += weights * terms[:, first:last] @ basis[:, first:last].T
+    rates = np.maximum(flat + shape * scale / np.maximum(seconds, 1e-9) * (seconds > 0), flat / 100)
+    return (rates * totals / np.maximum((rates * seconds).sum(axis=1, keepdims=True), 1e-9)).ravel()
 
 
 class Variation(NamedTuple):

@@ -1,4 +1,4 @@
-"""Finds when each row of a log arrived, and whether a row is an arrival or an interval."""
+"""Finds when each row of a log arrived."""
 
 import re
 from typing import NamedTuple
@@ -8,14 +8,13 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError
 from jaxregen._data import days
 from jaxregen._data.columns import Columns
-from jaxregen._data.durations import DAY, numbers
+from jaxregen._data.durations import DAY, durations, numbers
 from jaxregen._data.headings import rank
 from jaxregen._data.table import Column, words
 from jaxregen._data.times import Moments, moments
-from jaxregen._data.wording import spoken
 
-# The rank of a heading that says only that it is a time.
-_PLAIN = 4
+# The ranks of a heading that says only that it is a time, and of one for the gaps between arrivals.
+_PLAIN, _GAPS = 4, 5
 _RANGE = re.compile(r"(?i)(?<=[\dm])\s*(?:-|\N{EN DASH}|to)\s*\d+:\d\d(?::\d\d)?\s*(?:[ap]m)?$")
 
 
@@ -36,7 +35,7 @@ def choose(columns: Columns) -> list[int]:
         columns.find("volume", volumes if "volume" in columns.named else volumes[:1])
     dates = columns.candidates("date")
     dates = [i for i in dates if columns.forms[i] == "date"] or dates
-    others = [i for i in columns.free("date") if "date" in words(header[i])]
+    others = [i for i in columns.free("date") if "date" in words(header[i])] or columns.free("date")
     others = [i for i in others if not {"birth", "dob", "due"}.intersection(words(header[i]))]
     arrival = columns.find("arrival", _arrival(columns))
     assert arrival is not None
@@ -101,25 +100,60 @@ def read(columns: Columns, dating: Dating) -> Moments:
         r"\d{4}.*:\d\d-\d\d:\d\d$", column.cells[0]
     ):
         column = column._replace(cells=[_RANGE.sub("", cell) for cell in column.cells])
+    if rank("arrival", column.name) == _GAPS:
+        gaps, how = durations(column)
+        columns.used["arrival"] = repr(column.name), f"the time since the last arrival, in {how}"
+        return Moments(np.cumsum(gaps), None, 0.0)
     times = moments(column, dating.order, dating.zone)
     columns.used["arrival"] = repr(column.name) * bool(column.name), times.how
     if times.calendar:
         return times
-    if np.ptp(times.seconds) <= DAY and (dates := columns.get("date") or _sessions(columns, times)):
+    again = days.restarts(times.seconds)
+    if np.ptp(times.seconds) <= DAY and (dates := _dates(columns, times, again)):
         times, how = days.on_days(times, _filled_down(dates), dating.order)
         columns.used["date"] = repr(dates.name), how
-        return times
-    seconds = times.seconds if times.local is None else days.past_midnight(times.seconds)
+        if times.calendar == "dates":
+            return times
+        seconds, again = times.seconds, _within_days(again, dates)
+    else:
+        seconds = (
+            times.seconds
+            if times.local is None or dating.new_days
+            else days.past_midnight(times.seconds)
+        )
+        again = days.restarts(seconds)
     if dating.new_days:
-        begins = np.isin(np.arange(len(seconds)), days.restarts(times.seconds))
-        seconds = times.seconds + np.cumsum(begins) * DAY * (1 + np.ptp(times.seconds) // DAY)
-    elif len(again := days.restarts(seconds)):
+        days_apart = 7 if times.calendar else 1 + np.ptp(seconds) // DAY
+        seconds = seconds + DAY * days_apart * np.cumsum(np.isin(np.arange(len(seconds)), again))
+    elif len(again):
         columns.notes.append(
             f"The times start again on line {column.lines[again[0]]}, and the rows were taken to "
             "be of one day. If they are of several, the rate is too high: give --date-column, or "
             "--new-days."
         )
+    elif times.local is None and len(seconds) > 10 and 0.3 < np.mean(np.diff(seconds) < 0) < 0.7:
+        columns.notes.append(
+            "The arrival times are in no order. If they are the gaps between arrivals, head the "
+            "column `interarrival`."
+        )
     return times._replace(seconds=seconds, local=None if times.local is None else seconds)
+
+
+def _within_days(again: np.ndarray, dates: Column) -> np.ndarray:
+    return np.array([row for row in again if dates.cells[row] in (dates.cells[row - 1], "")], int)
+
+
+def _dates(columns: Columns, times: Moments, again: np.ndarray) -> Column | None:
+    """What tells the days apart. A weekday or a day of the month may not do so alone."""
+    dates, names = columns.get("date"), [words(heading) for heading in columns.table.header]
+    if dates is None and all([part] in names for part in ("year", "month", "day")):
+        parts = [columns.table.column(names.index([part])) for part in ("year", "month", "day")]
+        cells = ["-".join(row) for row in zip(*(part.cells for part in parts), strict=True)]
+        return parts[2]._replace(name="year-month-day", cells=cells)
+    vague = dates and columns.forms[columns.candidates("date")[0]] == "weekday"
+    if dates is None or (vague and "date" not in columns.named and len(_within_days(again, dates))):
+        return _sessions(columns, times) or dates
+    return dates
 
 
 def _filled_down(dates: Column) -> Column:
@@ -146,39 +180,3 @@ def _sessions(columns: Columns, times: Moments) -> Column | None:
             if index in named or (together and np.median(last - first) > np.ptp(times.seconds) / 3):
                 return columns.table.column(index)
     return None
-
-
-def interval_length(columns: Columns, times: Moments) -> float | None:
-    """If each row is an interval: its times are on a grid, and it has a count beside them."""
-    steps = np.round(np.diff(np.unique(times.seconds)), 3)
-    lengths, counts = np.unique(steps, return_counts=True)
-    length = float(lengths[np.argmax(counts)]) if len(steps) else 0.0
-    regular = length > 0 and np.mean(steps % length == 0) > 0.9 and counts.max() >= len(steps) / 2
-    if "volume" in columns.named:
-        if not regular:
-            raise ArgumentError(
-                f"{columns.table.source}: --volume-column needs a row for each interval, but the "
-                "times are not evenly spaced."
-            )
-        return length
-    if regular and (volume := columns.get("volume")) is not None:
-        if np.nanmax(numbers(volume, "is not a count.", whole=True), initial=0) > 1:
-            return length
-    elif regular and length in (900, 1800, 3600) and "arrival" not in columns.named:
-        _ask_about_counts(columns, length)
-    columns.release("volume")
-    return None
-
-
-def _ask_about_counts(columns: Columns, length: float) -> None:
-    header = columns.table.header
-    kinds = ("service", "wait", "session", "server", "outcome", "start", "end", "hold", "wrap")
-    for index in columns.free("number"):
-        name = header[index]
-        label = {"id", "no", "number", "room", "day", "age", "row", ""} & {*words(name), name}
-        if not label and all(rank(kind, name) is None for kind in kinds):
-            raise ArgumentError(
-                f"{columns.table.source}: there is a row every {spoken(length)}. If {name!r} "
-                f"counts the arrivals in each, give --volume-column {name!r}. If each row is one "
-                f"arrival, give --arrival-column {header[columns.candidates('arrival')[0]]!r}."
-            )

@@ -149,7 +149,9 @@ class Columns:
 
     def suggestion(self, kind: str, *forms: str) -> str:
         """The flag, with each free column of these forms."""
-        names = [repr(self.table.header[i][:40]) for i in self.free(*forms) if self.table.header[i]]
+        others = {"service", "wait", "volume"} - {kind}
+        names = [self.table.header[i] for i in self.free(*forms) if self.table.header[i]]
+        names = [repr(x[:40]) for x in names if all(headings.rank(k, x) is None for k in others)]
         return f"--{kind}-column {' or '.join(names[:6]) or 'NAME'}"
 
 

@@ -81,19 +81,24 @@ def selected(times: Moments, wanted: str) -> np.ndarray:
     """Which of `times` are on the days that `--days` names."""
     if times.local is None or not times.calendar:
         raise ArgumentError("--days needs dates, and this log has none. Try --date-column.")
-    days, kept = times.local // DAY, np.zeros(len(times.local), bool)
-    for part in wanted.lower().split(","):
-        part = _GROUPS.get(part.strip().removesuffix("s"), part.strip())
+    days, parts = times.local // DAY, [part.strip() for part in wanted.lower().split(",")]
+    kept = np.full(len(days), parts[0].startswith("not "))
+    for given in parts:
+        part = given.removeprefix("not ").strip()
+        part = _GROUPS.get(part.removesuffix("s"), part)
         ends = re.split(r"\s*(?:\.\.+|:| to |(?<=[a-z])-|(?<=-\d\d-\d\d)-)\s*", part)
         first, last = (weekday_named(end) for end in (ends[0], ends[-1]))
         dates = [day_of(end, "ymd") if re.match(r"\d{4}", end) else None for end in ends]
         if len(ends) <= 2 and first is not None and last is not None:
-            kept |= (weekday_of(days) - first) % 7 <= (last - first) % 7
+            kept[(weekday_of(days) - first) % 7 <= (last - first) % 7] = not given.startswith(
+                "not "
+            )
         elif len(ends) <= 2 and dates[0] and dates[-1]:
-            kept |= (days >= (dates[0] - EPOCH).days) & (days <= (dates[-1] - EPOCH).days)
+            between = (days >= (dates[0] - EPOCH).days) & (days <= (dates[-1] - EPOCH).days)
+            kept[between] = not given.startswith("not ")
         else:
             raise ArgumentError(
-                "--days takes days of the week or dates, such as mon-fri, sat,sun or "
-                f"2024-05-01..2024-05-07, but it has {part!r}."
+                "--days takes days of the week or dates, such as mon-fri, sat,sun, "
+                f"2024-05-01..2024-05-07 or 'not 2024-05-06', but it has {part!r}."
             )
     return kept

@@ -23,6 +23,7 @@ _FILLER = _TIME_WORDS | set(
 _SERVICE = "(service|ser|serv|svc|consult|consultation|treatment|talk|processing)"
 _QUEUE = "(q|queue|queued|queuing|queueing|line)"
 _JOINS = f"enqueued?|joined|{_QUEUE} (start|entry|enter|entered|join|joined|arrival)"
+_GAPS = "inter ?arrivals?|iat|gaps?|between( arrivals)?|arrival gap"
 _STARTS = "start|started|begin|began"
 _ENDS = "end|ended|exit|finish|finished|stop"
 _COUNTED = "calls|contacts|requests|customers|visitors|visits|tickets|chats|orders|patients|jobs"
@@ -34,7 +35,8 @@ _PATTERNS = {
         "check|checked|checkin|enter|entered|entry|received|offered|created|opened|requested|came"
         "|submit|submitted|registered|registration|sign|signed|logged|placed|ordered|initiation",
         f"{_JOINS}|queued",
-        "((interval|period|slot|bucket)( (start|starting|begin|beginning))?|half|from)?",
+        "((interval|period|slot|bucket|half)( (start|starting|begin|beginning|end|ending))?|from)?",
+        _GAPS,
     ),
     "service": (
         "(service|ser|serv|svc|handle|handling)( duration)?|aht|durations?|dur",
@@ -43,14 +45,14 @@ _PATTERNS = {
     ),
     "start": (
         f"({_SERVICE} )?({_STARTS})|({_STARTS}) {_SERVICE}",
-        "answer|answered|connect|connected|seen|served|called",
+        "(agent )?(answer|answered|connect|connected)( to agent)?|seen|served|called",
     ),
     "end": (
         f"({_SERVICE} )?({_ENDS})|({_ENDS}) {_SERVICE}|departure|depart|departed",
         "((check|checked) )?out|checkout|completed|completion|closed|hangup|disconnect|left|done",
     ),
     "wait": (
-        f"({_QUEUE} )?(wait|waited|waiting)( (duration|{_QUEUE}))?",
+        f"({_QUEUE} )?(wait|waited|waiting)( (duration|length|{_QUEUE}))?",
         f"{_QUEUE}( (duration|delay))?|delay|to answer|speed (to )?answer|asa",
     ),
     "date": ("|arrival|arrived|weekday|week|dow|datum|fecha",),
@@ -62,7 +64,9 @@ _PATTERNS = {
         f"(({_COUNTED}) )?(offered|volume|forecast|expected)( ({_COUNTED}|volume))?|nco",
         f"(({_COUNTED}) )?(received|inbound|incoming|presented)( ({_COUNTED}))?",
         f"((n|no|num|number) )?({_COUNTED}|arrivals|transactions|demand)( count)?|count|n|vol",
+        f"({_COUNTED}) (handled|answered)|(handled|answered) ({_COUNTED})",
     ),
+    "lost": (f"(({_COUNTED}) )?(abandon|abandons|abandoned|aban|abn|missed)( ({_COUNTED}))?",),
     "joined": (_JOINS,),
     "hold": ("hold( duration)?",),
     "wrap": ("wrap( up)?|wrapup|acw|after work",),
@@ -76,7 +80,7 @@ FORMS = {
     **dict.fromkeys(("service", "wait", "hold", "wrap"), _DURATIONS),
     **dict.fromkeys(("outcome", "session", "server"), ("text", "number")),
     "date": ("date", "weekday"),
-    "volume": ("number",),
+    **dict.fromkeys(("volume", "lost"), ("number",)),
 }
 
 

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._data import arrivals, outcomes, services
+from jaxregen._data import arrivals, outcomes, reports, services
 from jaxregen._data.arrivals import Dating
 from jaxregen._data.columns import Columns
 from jaxregen._data.dates import ORDERS
 from jaxregen._data.days import selected
-from jaxregen._data.durations import DAY, numbers, unit_named
-from jaxregen._data.log import Account, Intervals, Log
-from jaxregen._data.table import words
+from jaxregen._data.durations import DAY, unit_named
+from jaxregen._data.log import Account, Log
 from jaxregen._data.times import Moments
-from jaxregen._data.wording import counted, spoken
+from jaxregen._data.wording import spoken
+
+# What a database writes among timestamps, where it has none.
+_NO_TIME = re.compile(r"0$|(1970-01-01|000[01]-0[01]-0[01]|1900-01-01|1899-12-3[01])[ T]00:00:00")
 
 
 def read_log(
@@ -86,8 +88,8 @@ def read_log(
             f"The service times in {columns.used.pop('service')[0]} are all blank or 0."
         )
         own = None
-    if length := arrivals.interval_length(columns, times):
-        log = _report(columns, times, length, own)
+    if length := reports.interval_length(columns, times):
+        log = reports.report(columns, times, length, own)
     else:
         log = _calls(columns, times, own, dating)
     if service is not None:
@@ -128,13 +130,15 @@ def _keep_rows(columns: Columns, conditions: Sequence[str]) -> None:
     arrival = columns.get("arrival")
     assert arrival is not None
     blank = ~np.array(arrival.filled())
+    if re.match(r"\d{10}|(198|199|20\d)\d-", arrival.cells[len(blank) // 2]):
+        blank |= [bool(_NO_TIME.match(cell)) for cell in arrival.cells]
     if blank.sum() > max(2, len(blank) / 5):
         raise arrival.error(
             int(np.argmax(blank)),
             f"is empty, as are {blank.mean():.0%} of the rows. Give --arrival-column "
             f"{columns.suggestion('arrival', 'clock', 'stamp').partition(' ')[2]}, or fill them.",
         )
-    columns.drop(blank, f"{arrival.name!r} is empty")
+    columns.drop(blank, f"{arrival.name!r} is empty, or a stand-in for no time")
 
 
 def _calls(columns: Columns, times: Moments, own: np.ndarray | None, dating: Dating) -> Log:
@@ -153,36 +157,6 @@ def _calls(columns: Columns, times: Moments, own: np.ndarray | None, dating: Dat
         columns.drop(~kept, f"unanswered with no {joined.name!r}, so gone before the line")
     own, waits, left = (None if x is None else x[kept] for x in (own, waits, left))
     return Log(times.only(kept), np.array([]) if own is None else own, own is not None, waits, left)
-
-
-def _report(columns: Columns, times: Moments, length: float, own: np.ndarray | None) -> Log:
-    column = columns.get("volume")
-    assert column is not None
-    volumes = numbers(column, "is not a count.", whole=True)
-    if (blank := np.isnan(volumes)).any():
-        columns.notes.append(
-            f"{column.name!r} is blank in {counted(blank.sum(), 'row')}, first on line "
-            f"{column.lines[np.argmax(blank)]}. That was taken as no arrivals."
-        )
-        volumes[blank] = 0
-    if np.any(volumes < 0) or not volumes.any():
-        raise column.error(int(np.argmin(volumes)), "is not a count of arrivals above 0.")
-    name = " ".join(words(column.name))
-    forecast = bool(re.search("forecast|expected", name) or np.any(volumes % 1))
-    columns.used["volume"] = repr(column.name), f"arrivals in each {spoken(length)}"
-    own = np.full(len(volumes), np.nan) if own is None else np.where(own > 0, own, np.nan)
-    heading, how = columns.used.get("service", ("", ""))
-    if re.search(r"\b(total|sum)\b", " ".join(words(heading))):
-        own = own / np.where(volumes > 0, volumes, np.nan)
-        columns.used["service"] = heading, f"the interval's total, in {how}"
-    if times.local is None and times.seconds.max() < DAY and length >= 900:
-        times = times._replace(local=times.seconds)
-    if len(np.unique(times.seconds)) < len(volumes):
-        columns.notes.append(
-            "Some intervals have several rows, which were added up. If they are of queues with "
-            "servers of their own, choose one with --where."
-        )
-    return Log(times, np.array([]), False, intervals=Intervals(length, volumes, own, forecast))
 
 
 def _apart(columns: Columns, source: Any, names: Any, units: Any, dating: Dating) -> np.ndarray:

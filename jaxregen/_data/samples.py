@@ -28,11 +28,12 @@ def factors(variance: float, count: int = 256) -> np.ndarray:
 def patience_from(waits: np.ndarray, abandoned: np.ndarray, count: int = 1024) -> np.ndarray | None:
     """Quantiles of Kaplan and Meier's estimate: a caller who was answered would have waited longer.
 
-    Past the last abandonment, the hazard is its mean over all waiting. None if nobody left.
+    Past the last abandonment, the hazard is its mean over all waiting. None if nobody left after
+    a wait.
     """
     queued = np.isfinite(waits) & ((waits > 0) | abandoned)
     waits, abandoned = waits[queued], abandoned[queued]
-    if not (abandoned.any() and waits.sum() > 0):
+    if not waits[abandoned].any():
         return None
     times, leaving = np.unique(waits[abandoned], return_counts=True)
     waiting = len(waits) - np.searchsorted(np.sort(waits), times)

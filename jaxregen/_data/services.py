@@ -29,6 +29,9 @@ def service_times(columns: Columns, dating: Dating, lone: bool = False) -> np.nd
                     _includes_waits(f"The time from {start.name!r} to {end.name!r}")
                 )
             return _between(start, end, "the start of its service", dating)
+    if len(found) == 1 and "service" not in columns.named and _is_bare(header[found[0]]):
+        # Beside a talk time, a plain duration may be that of the whole call, with its wait.
+        found += [i for i in columns.free("number", "clock") if rank("service", header[i]) == 1]
     plain = [i for i in columns.free("number") if words(header[i])[-2:] == ["request", "time"]]
     misfits = [i for i in columns.candidates("service", False) if len(header) <= 3]
     columns.find("service", found or plain or ([0] if lone and len(header) == 1 else misfits[:1]))
@@ -47,6 +50,14 @@ def service_times(columns: Columns, dating: Dating, lone: bool = False) -> np.nd
         columns.notes.append(_includes_waits(repr(column.name)))
     columns.used["service"] = " + ".join(map(repr, filter(None, names))), how
     return seconds
+
+
+def _is_bare(heading: str) -> bool:
+    return (
+        "duration" in words(heading)
+        and not {"service", "handle", "talk"} & set(words(heading))
+        and rank("service", heading) == 0
+    )
 
 
 def _includes_waits(subject: str) -> str:

@@ -15,7 +15,10 @@ from jaxregen._data.table import Column
 _CLOCK = re.compile(
     r"(\d+)(?::([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?|(?=\s*[ap]))\s*(?:([ap])\.?\s?m\.?)?", re.I
 )
-_STAMP = re.compile(r"(.*?)(?:,| at)?(?:[\sT]+|(?<=\d{4}):)(\d{1,2}:\d\d.*?)(?: ?(?:UTC|GMT|Z))?")
+_STAMP = re.compile(
+    r"(.*?)(?:,| at)?(?:[\sT]+|(?<=\d{4}):)(\d{1,2}:\d\d.*?)"
+    r"(?: ?(?:UTC|GMT|Z))?(?: ?[+-]\d\d:?\d\d| [A-Z]{2,3}T)?"
+)
 _NO_STAMP = "is not a date or timestamp like 2024-05-01 09:30:15."
 _MIDNIGHT = datetime.datetime(1970, 1, 1)
 # Seconds since 1970 are known by their size: these are the years 1980 and 2100.
@@ -66,7 +69,14 @@ def moments(column: Column, order: str | None = None, zone: str | None = None) -
         column, "is not a time. Write 09:30:15, 2024-05-01 09:30:15, or a number of seconds."
     )
     unit = unit_of(column)
-    if layout := unit if unit in LAYOUTS else None if unit else _digits_of_a_clock(column, values):
+    # 09.30 is a time of day, but 9.30 could be a number.
+    dotted = all(re.fullmatch(r"\d\d?[.,][0-5]\d", cell) for cell in column.cells)
+    if dotted and (unit == "hhmm" or any(re.match(r"0\d", cell) for cell in column.cells)):
+        return _without_colons(column, np.round(100 * values), "hhmm")
+    # Under `half hour`, 0930 is no number of hours.
+    hourly = column.unit is None and UNITS.get(unit or "") == 3600 and values.max() > 100
+    layout = _digits_of_a_clock(column, values) if unit is None or hourly else unit
+    if layout in LAYOUTS:
         return _without_colons(column, values, layout)
     step = UNITS[unit or "s"]
     serial = 25_000 < values.min() < 75_000 and np.ptp(values) < 1000 and np.any(values % 1)

@@ -56,6 +56,15 @@ def test_days_that_differ_are_apart():
     assert list(friday.volumes[:3].round()) == [10] * 3 and len(weekend.days) == 2
 
 
+def test_a_holiday_is_pointed_out_and_can_be_left_out():
+    means = np.full((21, 4), 50)
+    means[7] = 5
+    (found,) = demands(times := made(means))
+    assert list(found.odd_days) == [MONDAY // DAY + 7]
+    kept = rg.read_log({"arrival": times}, days="not 2024-05-13").arrivals.seconds
+    assert list(kept) == list(times[times // DAY != found.odd_days[0]])
+
+
 def test_a_log_that_begins_and_ends_in_the_middle_of_a_day():
     times = np.sort(made(np.full((3, 8), 200)))
     (found,) = demands(times[800:-800])
@@ -71,7 +80,8 @@ def test_bursts_a_ramp_and_slow_periods_are_seen():
         MONDAY + DAY * random.integers(10, size=6000) + 8 * 3600 + 3600 * random.random(6000) ** 0.5
     )
     (ramp,) = demands(times, random.exponential(np.where(times % 3600 < 1800, 100, 200)))
-    np.testing.assert_allclose(ramp.rates * 600, 600 * np.arange(1, 12, 2) / 36, rtol=0.2)
+    middles = (ramp.cuts[1:] + ramp.cuts[:-1]) / 2 - 8 * 3600
+    np.testing.assert_allclose(ramp.rates * 3600, middles / 3, atol=60)
     np.testing.assert_allclose(ramp.handle_times, [100, 200], rtol=0.08)
 
 

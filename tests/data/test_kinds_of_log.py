@@ -110,6 +110,12 @@ def test_a_report_with_ranges_totals_and_thousands(tmp_path):
     np.testing.assert_array_equal(report.handle_times, [50, np.nan, 70])
 
 
+def test_a_report_of_handled_and_abandoned_calls_by_the_end_of_each_interval():
+    columns = {"Half Hour Ending": ["0930", "1000"], "Calls Handled": [45, 9], "Abandoned": [5, 1]}
+    log = rg.read_log(columns)
+    assert list(log.arrivals.local / 3600) == [9, 9.5] and list(log.intervals.volumes) == [50, 10]
+
+
 def test_a_compact_date_is_a_question_only_if_its_order_is_open():
     def days(*dates):
         log = rg.read_log({"date": dates, "arrival": ["9:00"] * len(dates)})

@@ -80,6 +80,11 @@ STAMPS = [MIDNIGHT + dt.timedelta(seconds=s) for s in (0, 90, 14520)]
         dated(*(t * 10**6 for t, _ in TIMED)),
         dated("20240501090000", "20240501090130", "20240501130200"),
         dated("090000", "090130", "130200"),
+        dated(*(f"01/May/2024:{t} +0200" for t in ("09:00:00", "09:01:30", "13:02:00"))),
+        dated(*(t for t, _ in TIMED)) + "0,7\n",
+        "Inter-arrival time,service\n5,30\n90,45.5\n14430,120\n",
+        "year,month,day,time,service\n2024,4,30,23:00,30\n2024,4,30,23:01:30,45.5\n"
+        "2024,5,1,3:02,120\n",
         "day,Time In,Talk,Wrap-up\n990103,9:00,0:00:20,10\n,9:01:30,0:00:40,5.5\n,13:02,0:02:00,\n",
         "queued_at,service,AHT (m:ss)\n9:00,sales,0:30\n9:01:30,sales,0:45.5\n13:02,help,2:00\n",
         "arrival,service\n9 am,30 sec\n9:01:30 am,PT45.5S\n1:02 pm,1m 60s\n",
@@ -124,6 +129,7 @@ def test_two_unpaired_files(read, service):
         (b"PK\x03\x04", "Save the log as CSV"),
         ("when,service\n1,2\n", "no column of arrival times among 'when', 'service'"),
         ("Date,service\n2024-03-14,2\n", "A date alone is no arrival time"),
+        ("arrival,duration,talk\n1,9,5\n", "both 'duration' and 'talk'"),
         ("arrival,service\n9:00,4:50\n", "--service-unit mm:ss or hh:mm"),
         (
             "arrival,service\n" + "".join(f"{901 + 5 * i + 40 * (i > 11)},9\n" for i in range(20)),
