@@ -116,7 +116,7 @@ def _advise(
     if has_goal:
         best = held(best, replay, load, compared["steady_state_misleads"], target, price)
     if best is not None and best["basis"] == "replay":
-        searching = ("No speed was found", "In the search", "At the best speed", "In the range")
+        searching = ("No speed was found", "In the search")
         doubts[1][:] = [note for note in doubts[1] if not note.startswith(searching)]
     notes += [*map(in_plain_words, doubts[0] + doubts[1]), *_unlike_days(window) * (not plans)]
     return {
