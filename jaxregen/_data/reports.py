@@ -72,6 +72,7 @@ def report(columns: Columns, times: Moments, length: float, own: np.ndarray | No
     columns.used["volume"] = repr(column.name), f"arrivals in each {spoken(length)}"
     served = volumes
     if re.search("handled|answered", name):
+        columns.release("outcome")  # Here `abandoned` is a count.
         if lost := columns.get("lost"):
             volumes = volumes + np.nan_to_num(numbers(lost, "is not a count.", whole=True))
             columns.used["volume"] = f"{column.name!r} + {lost.name!r}", columns.used["volume"][1]
