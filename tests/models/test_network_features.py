@@ -318,6 +318,24 @@ def test_ipa_up_to_a_time_for_levels_and_the_score_for_counts():
     assert_agrees(result["arrived"], lambda s, a: [5 * a], 1, 1.2, method="lr")
 
 
+def test_fixed_services_in_line_have_a_kink_only_where_they_are_equal():
+    """A customer waits in all as long as at the slowest station alone (Friedman 1965)."""
+
+    def time(first, second, arrival):
+        slowest = max(first, second)
+        return first + second + arrival * slowest**2 / (2 * (1 - arrival * slowest))
+
+    def line(first):
+        return Network([Deterministic(first), Deterministic(0.8)], [Exp(0.7), None], np.eye(2, k=1))
+
+    found = run(line(0.6), "total_sojourn", 3e6)["total_sojourn"]
+    assert_agrees(found, time, 0.6, 0.8, 0.7, method="ipa")
+    with pytest.warns(rg.JaxregenWarning, match="Ties make a kink"):
+        found = run(line(0.8), "total_sojourn", 3e6)["total_sojourn"]
+    slopes, errors = (jax.tree.leaves(tree)[:2] for tree in (found.grad, found.grad_stderr))
+    assert_close(slopes, errors, (time(0.8 + 1e-7, 0.8, 0.7) - time(0.8, 0.8, 0.7)) / 1e-7)
+
+
 def test_twenty_stations_with_feedback_by_ipa():
     rates, routing = np.linspace(1.8, 2.3, 20), np.eye(20, k=1)
     routing[19, 0] = 0.2

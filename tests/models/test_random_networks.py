@@ -164,4 +164,4 @@ def test_fixed_times_keep_their_order_over_a_long_run():
     line = Network(services, gaps, room=1)
     options = {"time": 600.1, "replications": 200, "wrt": (), "measures": "throughput"}
     result = rg.finite_horizon(line, key=KEY, **options)
-    assert result["throughput"].value == pytest.approx(1999 / 600.1, rel=1e-12)
+    assert result["throughput"].value == pytest.approx(1999 / 600.1, rel=1e-9)

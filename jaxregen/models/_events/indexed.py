@@ -173,7 +173,9 @@ def _with_clocks_set(
 def _shifted(timers: Timers, slack: float) -> Timers:
     # A slack is a share of the time, which must then stay large beside its rounding so far.
     origin = timers.now * (15 / 16) if slack else timers.now
-    return timers._replace(calendar=timers.calendar.shifted(origin), now=timers.now - origin)
+    marks = None if timers.marks is None else timers.marks - origin
+    calendar = timers.calendar.shifted(origin)
+    return timers._replace(calendar=calendar, now=timers.now - origin, marks=marks)
 
 
 def _cancelled(
@@ -218,8 +220,5 @@ def steady_part(model: "EventModel", running: Indexed) -> tuple[State, Any]:
         return physical, None
     times, speeds = (array[: numbering.size] for array in (timers.calendar.times, timers.speeds))
     left = jnp.where(speeds > 0, times - timers.now, 0.0)
-    laws = sum(
-        kind.rows[:-1].astype(int) * (1 + 7 * n) for n, (kind, _) in enumerate(numbering.kinds)
-    )
-    ends = np.flatnonzero(np.r_[np.diff(laws) != 0, True])
+    ends = np.flatnonzero(np.diff(numbering.laws))
     return physical, jnp.diff(jnp.cumsum(left)[ends], prepend=0.0)

@@ -119,6 +119,17 @@ class Numbering:
             (k, bool(v)) for v, laws in enumerate(listed) for k in kinds_of(laws, self._model)
         ] + whole
 
+    @functools.cached_property
+    def laws(self) -> np.ndarray:
+        """For each clock, which of all the laws it has; and last, how many there are."""
+        found, first = np.zeros(self.size + 1, np.int32), 0
+        for kind, _ in self.kinds:
+            found, first = (
+                np.where(kind.rows < kind.count, first + kind.rows, found),
+                first + kind.count,
+            )
+        return np.append(found[:-1], first).astype(np.int32)
+
     def _vector(self, name: str, law: Law, nodes: list[int] | None) -> Kind:
         span, (leaves, tree) = self.spans[name], jax.tree.flatten(law)
         if law.batch_shape and any(np.shape(x) not in ((), (len(span),)) for x in _floats(law)):

@@ -36,6 +36,8 @@ class Timers(NamedTuple):
     lengths: Any
     #: The number of clocks that are set and not exponential.
     ageing: Any
+    #: For each law, when a clock of it last ran out or was named; if such times can tie.
+    marks: Any
 
 
 class _Sample(NamedTuple):
@@ -61,7 +63,7 @@ class Timing:
         self.slack = 5e4 * float(jnp.finfo(jnp.result_type(float)).eps) if discrete else 0.0
         self.slack = min(self.slack, 1e-6)
         #: Whether a parameter may move one of two simultaneous events.
-        self.kinked = any(is_traced(kind.law) and not varies for kind, varies in discrete)
+        self._kinked = any(is_traced(kind.law) and not varies for kind, varies in discrete)
 
     def empty(self) -> Timers:
         numbering = self._numbering
@@ -77,6 +79,7 @@ class Timing:
             loads,
             spared(numbering.size, 0.0, float) if keeps else None,
             None if all(self._forgets) else np.int32(0),
+            spared(int(numbering.laws[-1]), UNSET, float) if self._kinked else None,
         )
 
     def _each(self, flags: list[bool]) -> Iterator[tuple[Kind, bool]]:
@@ -131,6 +134,11 @@ class Timing:
         active, speed, length, parts = self._sample(draw, names, number)
         old, now = get(timers.speeds, number), timers.now
         new = active & (frozen(old) < 0)
+        if timers.marks is not None:
+            # Of two events at once that bear on a clock, the one that is moved later starts it.
+            own = get(self._numbering.laws, number)
+            now = jnp.maximum(now, get(timers.marks, own))
+            timers = timers._replace(marks=put(timers.marks, own, now))
         if not is_traced(speed):
             changed, running, time = new, active, now + length
         else:
@@ -177,6 +185,7 @@ class Timing:
             loads,
             None if timers.lengths is None else written(timers.lengths, length),
             ageing,
+            timers.marks,
         )
 
     def _counted(self, timers: Timers, place: int, row: Any, speed: Any, clocks: Any) -> Timers:
@@ -265,7 +274,6 @@ class Timing:
         time, now = get(timers.calendar.times, number), timers.now
         if not self.slack:
             return time
-        time = jnp.maximum(time, now) if self.kinked else time
         gap = for_order(time - now)
         return time - frozen(pick(gap <= self.slack * for_order(time), gap, 0.0))
 

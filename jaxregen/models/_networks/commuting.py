@@ -32,6 +32,9 @@ def _commutes(tables: Tables) -> bool:
         turns_away = top.loses(node) or top.entry("balking", node) is not None
         if turns_away or top.entry("patience", node) is not None or any(map(callable, rows)):
             return False
+        # Sharing magnifies a change in the times, and round a loop it would do so without end.
+        if station in tables.sharing and node in top.reachable(filter(None, top.next[node])):
+            return False
         if len(tables.blocked_by(station)) > 1:
             return False
         # A join waits for the parts of one job, which must then keep their order.

@@ -208,6 +208,8 @@ class Network(EventModel):
 
     def constant_entries(self, measure: str) -> Any:
         tables, (name, _, own) = tables_of(self), measure.partition("/")
+        if name == "total_number":
+            return returns.keeps_all(tables.top)
         if name.startswith(("total_", "end_", "stopped", "sample")) or " at " in measure:
             return False
         kind, whole = tables.top.classes.index(own) if own else None, name.removesuffix("_by_part")

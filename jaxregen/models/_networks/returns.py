@@ -47,6 +47,10 @@ def drains(top: Topology) -> bool:
     return not top.sources and not _home(top)
 
 
+def keeps_all(top: Topology) -> bool:
+    return not top.sources and _home(top) == top.population
+
+
 def why_never(tables: Tables) -> str | None:
     top, ageing, home = tables.top, _ageing(tables), _home(tables.top)
     names = [top.name(field, node) for field, node in ageing]

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxregen._base.indexing import add, get, padded, pick, put, spared
 from jaxregen._model.draw import Draw
-from jaxregen.laws import Law
+from jaxregen.laws import Law, is_discrete
 
 
 class Seated(NamedTuple):
@@ -40,6 +40,7 @@ class Seats:
             self.shared |= shares and most > 1
             self._may_run_out |= not shares and most > bound
             owners, self.laws = owners + [node] * sizes[node], self.laws + [law] * sizes[node]
+        self.may_tie = any(is_discrete(law) for law, _, _ in blocks.values())
         #: Also the seat that stands for none.
         self.count = len(owners)
         self.node = padded(owners, nodes)

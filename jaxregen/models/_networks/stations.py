@@ -172,8 +172,13 @@ class Stations:
                 station, node, where & ~starts & get(tables.preempts, station)
             )
         self.count("present", node, where)
-        self.changed["service"].append(self._begin(node, customer, starts))
-        queues = where & ~starts
+        seat, queues = self._begin(node, customer, starts), where & ~starts
+        if (
+            tables.services.may_tie
+        ):  # The next in line bears on a service that ends at this instant.
+            is_next = queues & (get(self.state.present.by_station, station) == occupied + 1)
+            seat = pick(is_next, get(tables.services.first, node), seat)
+        self.changed["service"].append(seat)
         if (seated := self.state.patience) is not None:
             seated, slot = tables.patience.take(seated, node, customer, queues, self.draw)
             self.update(patience=seated)
