@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxregen._base.indexing import either, get
 from jaxregen.models._events.fired import Fired
+from jaxregen.models._networks.commuting import commuting_parameters
 from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.events import is_pending
 from jaxregen.models._networks.tables import Tables
@@ -26,6 +27,7 @@ def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers
         return False
     if top.timetable is not None:
         return ends_period(fired, after) & _is_home(tables, customers)
+    ageing = ageing or _only_stream(tables)
     if not ageing:
         return _is_home(tables, after)
     field, node = ageing[0]
@@ -37,6 +39,22 @@ def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers
     moved[tables.number(top.next[node][0])] += 1
     served = get(tables.services.node, fired.index("service")) == tables.number(node)
     return _is_home(tables, customers) & served & jnp.all(after.present.by_node == moved)
+
+
+def _only_stream(tables: Tables) -> list[tuple[str, Node]]:
+    """The one stream of an open network that IPA serves, whose arrivals then end the cycles.
+
+    When such a network empties, the time to the next arrival keeps a tangent from the busy period.
+    That biases a derivative by one cycle's worth, which is all there is to that of a throughput.
+    """
+    plain = len(tables.rates) == 1 and not (_home(tables.top) or _is_drawn(tables))
+    wanted = plain and commuting_parameters(tables, "throughput")
+    return [("arrivals", tables.rates[0])] if wanted else []
+
+
+def _is_drawn(tables: Tables) -> bool:
+    """Whether an arrival to an empty network can leave more than one state."""
+    return bool(tables.has_comers or len(tables.sharing) or any(tables.listed("balking")))
 
 
 def ends_period(fired: Fired, after: Customers) -> Any:
@@ -64,8 +82,7 @@ def why_never(tables: Tables) -> str | None:
         return f"{never}: it is never empty, and the past of its customers matters."
     # After that event, a random choice would leave more than one possible state.
     mixed = tables.width > 1 and (tables.disciplines["random"] | tables.preempts).any()
-    drawn = tables.has_comers or len(tables.sharing) or any(tables.listed("balking"))
-    if ageing and (top.timetable is not None or drawn or (home and mixed)):
+    if ageing and (top.timetable is not None or _is_drawn(tables) or (home and mixed)):
         return f"{never}: {names[0]} is not exponential."
     return None
 
