@@ -142,9 +142,17 @@ class Reliability(EventModel):
         closure = np.linalg.matrix_power(links, len(up))
         return ~jnp.any(closure & ~up[None], axis=1) if self.needs else up
 
+    def _failed(self, state: Condition) -> jax.Array:
+        """A subclass may set `up` alone."""
+        return jnp.sum(~state.up, dtype=jnp.int32) if self._is_extended() else state.failed
+
+    def _is_extended(self) -> bool:
+        names = ("initial", "clocks", "transition", "cancels")
+        return any(getattr(type(self), name) is not getattr(Reliability, name) for name in names)
+
     def _down(self, state: Condition) -> jax.Array:
         if not (callable(self.works) or self.needs):
-            return state.failed > len(self.lives) - self.works
+            return self._failed(state) > len(self.lives) - self.works
         working = self._working(jnp.asarray(state.up))
         if not callable(self.works):
             return jnp.sum(working, dtype=jnp.int32) < self.works
@@ -203,10 +211,12 @@ class Reliability(EventModel):
         return after._replace(in_repair=crews.assigned(self, after, self._working(up), draw))
 
     def is_indexed(self) -> bool:
-        """A boost changes with every event, a link may change any clock, and a few run faster
-        with many lanes in a vector."""
+        """A boost changes with every event, a link or a subclass may change any clock, and a few
+        run faster with many lanes in a vector."""
         few = 2 * len(self.lives) <= FEW_CLOCKS
-        return crews.takes_turns(self) and not (self.importance_sampling or few)
+        return crews.takes_turns(self) and not (
+            self.importance_sampling or few or self._is_extended()
+        )
 
     def changed_clocks(self, state: Condition, fired: Fired, after: Condition) -> dict[str, Any]:
         return {"repair": [after.order.begun], "failure": [fired.index("repair")]}
@@ -222,7 +232,7 @@ class Reliability(EventModel):
         measures = {
             "unavailability": Level(down),
             "failure_rate": Ratio(falls & ~down, Level(1.0)),
-            "failed": Level(state.failed),
+            "failed": Level(self._failed(state)),
             "unreliability": Ever(falls),
         }
         if all(law.is_memoryless() for law in self.lives):
@@ -234,7 +244,7 @@ class Reliability(EventModel):
         return {"final_unavailability": self._down(state)}
 
     def returns(self, state: Condition, fired: Fired, after: Condition) -> jax.Array:
-        return after.failed == 0
+        return self._failed(after) == 0
 
     def allows_batch_means(self) -> bool:
         return True
