@@ -8,7 +8,7 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.plan import BY_COPIES
 from jaxregen._run.run import Effort, Run
-from jaxregen._statistics.checks.intervals import is_skewed
+from jaxregen._statistics.checks.intervals import is_skewed, material, sizes_of
 from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
 from jaxregen._trace.program import STEPS
@@ -46,7 +46,9 @@ class Precision:
         needed = (errors[worst] / self.rtol) ** 2
         room = self.max_steps / tally.channels[STEPS].sum()
         # Stopping favours runs that have missed the long cycles, so ask more than a warning does.
-        skewed = (is_skewed(rows, _SKEW) for part in estimates.values() for rows in part)
+        skewed = (
+            is_skewed(rows, _SKEW) for part in material(run, sample).values() for rows in part
+        )
         unsound = tally.cycles.sum() < 1000 or (any(map(np.any, skewed)) and needed > 1e-3)
         unsound |= _is_short_for_a_score(run, tally.channels[STEPS].sum())
         if needed <= 1 and not (unsound and room > 2):
@@ -70,11 +72,6 @@ def _is_short_for_a_score(run: Run, steps: float) -> bool:
     scored |= any(method in BY_COPIES for row in run.plan.methods for method in row)
     cyclic = run.plan.program.layout.estimator == "regenerative"
     return scored and cyclic and steps < _OUTLASTS * run.longest_cycle()
-
-
-def sizes_of(run: Run) -> np.ndarray:
-    sizes = np.abs(run.plan.program.layout.join(run.plan.parameters, run.values))
-    return np.where(sizes > 0, sizes, 1.0)
 
 
 def relative_errors(rows: Replicates, sizes: np.ndarray) -> list[np.ndarray]:

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
 from jaxregen._derive.audit import Audit, averaged
 from jaxregen._run.run import Run
+from jaxregen._statistics.checks.intervals import sizes_of
 from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.ratios import Sample, replicates, stderr
 from jaxregen._trace.layout import length_of
@@ -18,6 +18,8 @@ from jaxregen._trace.program import STEPS
 SHORT_BATCHES = ("warm-up", "window")
 # The chance that a check doubts a sound run.
 _FALSE_ALARM = 1e-3
+# Where a lane's sums begin and end may count for this many steps, even if nothing is random.
+_EDGE = 2
 
 
 def batch_doubts(run: Run, sample: Sample) -> Iterator[Finding]:
@@ -25,7 +27,7 @@ def batch_doubts(run: Run, sample: Sample) -> Iterator[Finding]:
         return
     length = length_of(run.values)
     remedy = f"Give a longer batch, such as batch_steps={8 * length:.0f}."
-    if drifting := _drifting(sample, audit):
+    if drifting := _drifting(run, sample, audit):
         yield Finding(
             "warm-up",
             f"Early batches differ from late ones in {', '.join(drifting)}, so the run had not "
@@ -47,26 +49,64 @@ def critical(lanes: int, tests: int) -> float:
     return -float(special.stdtrit(lanes - 1, _FALSE_ALARM / 2 / max(tests, 10)))
 
 
-def _drifting(sample: Sample, audit: Audit) -> list[str]:
+def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
+    """A measure is judged as a whole. One side alone, such as a count of events, may keep so close
+    to the steps that the ends of a lane are all that moves it."""
     plan, steps = sample.plan, sample.tally.channels[STEPS]
-    whole, lanes = averaged(plan, sample.tally), len(steps)
-    limit = critical(lanes, 2 * sum(leaf[0].size for leaf in jax.tree.leaves(whole)))
-    channels = set[int]()
-    for early in audit.early:
-        share = (early[0][STEPS] / np.maximum(steps, 1))[:, None]
-        for parts, totals in zip((early[0], *early[1]), (whole[0], *whole[1]), strict=True):
-            channels |= {c for c in parts if _stands_out(parts[c], totals[c], share, limit)}
-    return [name for name in plan.measures if channels.intersection(plan.program.measures[name])]
+    spans, sizes = plan.program.layout.spans(plan.parameters), sizes_of(run)
+    pathwise = (d for d in plan.directions if not d.scored)
+    scales = [
+        np.ones(1) if d.mode == "probe" else np.concatenate([sizes[spans[p]] for p in d.parameters])
+        for d in pathwise
+    ]
+    periods = [averaged(plan, sample.tally), *audit.early]
+    shares = [(early[0][STEPS] / np.maximum(steps, 1))[:, None, None] for early in audit.early]
+    tests = 2 * sum(rows.value[0].size for rows in sample.estimates.values())
+    limit, found = critical(len(steps), tests * (1 + sum(map(len, scales)))), []
+    for name in plan.measures:
+        with np.errstate(all="ignore"):
+            (whole, *parts), level = _excesses(periods, plan.program.measures[name], scales)
+            floor = _EDGE / steps.mean() + 1e-9
+            pairs = zip(parts, shares, strict=True)
+            if any(_stands_out(part / level, whole / level, s, limit, floor) for part, s in pairs):
+                found.append(name)
+    return found
 
 
-def _stands_out(part: Any, total: Any, share: np.ndarray, limit: float) -> bool:
+def _excesses(
+    periods: list[Any], sides: tuple[int, int], scales: list[np.ndarray]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """For the `averaged` sums of each period, what each lane has beyond the estimates of the first:
+    in the value, and in each pathwise derivative. And the size of a lane's sum, as a unit for them.
+
+    The axes are lane, value or derivative, and element of the measure.
+    """
+    shape = np.broadcast_shapes(*(periods[0][0][c].shape[1:] for c in sides))
+
+    def side(period: Any, channel: int) -> np.ndarray:
+        sums = period[0][channel]
+        rows = [sums.reshape(len(sums), 1, -1)]
+        for slopes, scale in zip(period[1], scales, strict=True):
+            own = slopes.get(channel, np.zeros((len(sums), len(scale), *sums.shape[1:])))
+            rows.append(own.reshape(len(sums), len(scale), -1) * scale[:, None])
+        places = np.broadcast_to(np.arange(sums[0].size).reshape(sums.shape[1:]), shape)
+        return np.concatenate(rows, axis=1)[..., places.ravel()]
+
+    pairs = [(side(period, sides[0]), side(period, sides[1])) for period in periods]
+    top, bottom = (sums.sum(axis=0) for sums in pairs[0])
+    value = top[0] / bottom[0]
+    slopes = (top - value * bottom) / bottom[0]
+    excesses = [up - value * down - slopes * down[:, :1] for up, down in pairs]
+    return excesses, np.abs(pairs[0][0][:, 0]).mean(axis=0) + np.finfo(float).tiny
+
+
+def _stands_out(part: Any, total: Any, share: np.ndarray, limit: float, floor: float) -> bool:
     """Whether an early part of the lanes' sums is not in proportion to its share of the steps."""
-    part, total = (sums.reshape(len(share), -1) for sums in (part, total))
-    size = np.abs(total).max(axis=0) + np.finfo(float).tiny
-    excess, total = (part - share * total) / size, total / size
+    excess = part - share * total
     # A rare event may be absent from every early part, which then hides its variance.
     variance = np.maximum(excess.var(axis=0), total.var(axis=0) * np.mean(share * (1 - share)))
-    return bool(np.any(np.abs(excess.mean(axis=0)) > limit * (variance / len(share)) ** 0.5 + 1e-9))
+    error = (variance / len(share)) ** 0.5
+    return bool(np.any(np.abs(excess.mean(axis=0)) > limit * error + floor))
 
 
 def _missed(sample: Sample, audit: Audit) -> list[str]:

@@ -8,20 +8,46 @@ from jaxregen._run.run import Run
 from jaxregen._statistics.checks.constants import unobserved
 from jaxregen._statistics.checks.tails import unseen_tails
 from jaxregen._statistics.findings import Finding
-from jaxregen._statistics.ratios import Sample, skewness
+from jaxregen._statistics.ratios import Replicates, Sample, skewness, stderr
 from jaxregen._trace.validity import remedy_for_rarity
 
 _FEW_CYCLES = 100
 # An estimate this skewed has an interval that covers too seldom.
 _SKEW = 0.3
+# In cycles' worth of a measure, and as a share of it.
+_SLIGHT, _ROUNDING = 4, 1e-12
 
 
 def interval_doubts(run: Run, sample: Sample) -> Iterator[Finding]:
     yield from unseen_tails(run, sample)
-    short = too_short(sample.tally.cycles.sum(), sample.estimates)
+    short = too_short(sample.tally.cycles.sum(), material(run, sample))
     for finding in (*short, *unobserved(run, sample)):
         offer = remedy_for_rarity(run.plan.program.layout.build(run.values))
         yield finding._replace(remedy=finding.remedy + offer)
+
+
+def material(run: Run, sample: Sample) -> dict[str, Replicates]:
+    """The estimates, with 0 for each derivative whose noise is too slight for its shape to matter.
+
+    One that is 0, as a station's is in the rates of those behind it, still has rounding, and what
+    the tangents hold at the two ends of a lane. No lane then moves it by a few cycles' worth of
+    the measure, nor by the measure's own error.
+    """
+    sizes, cycles = sizes_of(run), max(sample.tally.cycles.sum(), 1)
+    found = {}
+    for name, (value, gradient) in sample.estimates.items():
+        level = np.abs(value[0])
+        with np.errstate(invalid="ignore"):
+            slight = np.minimum(_SLIGHT * level / cycles, stderr(value)) + _ROUNDING * level
+            most = np.abs(gradient - gradient[0]).max(axis=0) * sizes
+        found[name] = Replicates(value, np.where(most < slight[..., None], 0.0, gradient))
+    return found
+
+
+def sizes_of(run: Run) -> np.ndarray:
+    """By which derivatives become changes of the measure, which can be compared."""
+    sizes = np.abs(run.plan.program.layout.join(run.plan.parameters, run.values))
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def is_skewed(rows: np.ndarray, limit: float = _SKEW) -> np.ndarray:

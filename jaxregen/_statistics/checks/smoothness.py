@@ -34,6 +34,7 @@ def kinked(right: Replicates, left: Replicates) -> np.ndarray:
     """
     gap = right.gradient - left.gradient
     rounding = 1e-9 * np.maximum(np.abs(right.gradient[0]), np.abs(left.gradient[0]))
+    rounding += 1e-14 * np.abs(right.value[0])[..., None]  # That of a derivative of 0.
     return np.abs(gap[0]) > 3 * stderr(gap) + rounding
 
 
