@@ -63,7 +63,7 @@ class Day(EventModel):
 
 
 def test_a_hundred_servers():
-    options = {"measures": "delayed", "wrt": "gap.rate", "steps": 2.5e7}
+    options = {"measures": "delayed", "wrt": "gap.rate", "steps": 3.5e7}
     result = rg.steady_state(mm1(90, 1, servers=100), key=KEY, **options)
     assert_matches(result["delayed"], lambda arrival: delayed(arrival, 1, 100), 90)
 

@@ -27,6 +27,9 @@ from jaxregen._trace.program import Program
 
 # The least and the most steps of each lane.
 _SHORTEST, _LONGEST = 7_000, 4_000_000
+# A pilot that stops as soon as it can favours too short a memory, which biases a score's window.
+# So for a score it lasts this many batches.
+_OUTLASTS = 4
 # Of a large array, this many entries are watched, evenly spread.
 _MOST_ENTRIES = 256
 # The pilot goes on until it should have seen each outcome of a choice this many times.
@@ -46,11 +49,12 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding
     stages: list[Stage] = []
     graph, nodes = _steady_part(program, leaves)
     entries = sum(min(graph.avals[node].size, _MOST_ENTRIES) for node in nodes)
+    outlasts = _OUTLASTS * any(direction.scored for direction in plan.directions)
     for stage, state in _stages(run, Stepper(graph, run.values, nodes)):
         stages.append(stage)
         means = np.arange(len(stage.mean)) >= entries
         length = settling_steps(stages, np.ones_like(means), means)
-        if stage.end >= _SHORTEST and length < math.inf:
+        if length < math.inf and stage.end >= max(_SHORTEST, min(outlasts * length, _LONGEST)):
             chance = _least_chance(run, state)
             if chance * WIDTH * _LONGEST < _SEEN:
                 return math.ceil(length), [_too_rare(chance)]
