@@ -79,7 +79,7 @@ def steady_state(
         checkpoint: A file in which the run is kept as it goes. The same call resumes from it, and
             one with more steps or a tighter `rtol` extends it.
         backend: "native" compiles the step with LLVM, and "xla" runs it as a `lax.scan`. "auto"
-            takes the first on a single CPU device, unless it lacks an operation or is the slower.
+            takes the first on CPUs, unless it lacks an operation or is the slower.
 
     Examples:
         >>> import jax, jaxregen as rg

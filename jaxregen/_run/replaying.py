@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,8 +19,13 @@ _MOST_STEPS = 2**25
 
 
 def hashed(plan: Plan) -> Plan:
-    """On the random numbers of format 1."""
-    layout = dataclasses.replace(plan.program.layout, hashed=True, backend="xla")
+    """On the random numbers of format 1, and with its wrappers."""
+
+    def old(wrapper: Any) -> Any:
+        return dataclasses.replace(wrapper, hashed=True) if hasattr(wrapper, "hashed") else wrapper
+
+    wrappers = tuple((old(wrapper), count) for wrapper, count in plan.program.layout.wrappers)
+    layout = dataclasses.replace(plan.program.layout, hashed=True, backend="xla", wrappers=wrappers)
     return dataclasses.replace(plan, program=program_of(layout))
 
 

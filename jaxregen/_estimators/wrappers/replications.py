@@ -18,6 +18,9 @@ from jaxregen._trace.layout import Cycles
 from jaxregen._trace.program import amount, as_ratio, check_step, matching_state
 from jaxregen._trace.validity import remedy_for_rarity
 
+# A pass over a longer array costs more than a branch does, which takes the lanes one at a time.
+_LARGE = 64
+
 
 @dataclasses.dataclass(frozen=True)
 class Ending:
@@ -27,6 +30,8 @@ class Ending:
     counted: bool
     until: Callable[[Any], Any] | str | None
     censor: bool
+    #: Whether each step chooses the whole state, as a checkpoint of format 1 has it.
+    hashed: bool = False
 
     estimator: ClassVar[str] = "replications"
     cycles: ClassVar[Cycles] = Cycles(begin_at_start=True)
@@ -70,8 +75,8 @@ class Replications(Model):
     def step(self, progress: _Progress, draw: Draw) -> Step:
         fresh = progress.steps == 0
         first = matching_state(progress.state, self.model.start(draw.only_where(fresh)))
-        choose = either if self.is_indexed() else _chosen
-        before = choose(fresh, first, progress.state)
+        in_place = self.is_indexed() or (_is_large(first) and not self.ending.hashed)
+        before = (either if in_place else _chosen)(fresh, first, progress.state)
         step = self._inner_step(before, draw, progress.time)
         after, elapsed, completes = matching_state(before, step.state), step.duration, True
         last, inside = after, True
@@ -81,7 +86,7 @@ class Replications(Model):
             # A level does not jump where an event crosses the horizon, though a count does.
             inside = for_order(step.duration) <= for_order(remaining)
             last = _chosen(completes, after, before)
-            after = after if self.is_indexed() else last
+            after = after if in_place else last
         stopped = completes & self._until(after, step)
         cut = progress.steps + 1 >= self.steps if self.ending.counted else False
         ends = stopped | jnp.logical_not(completes) | cut
@@ -167,6 +172,10 @@ class Replications(Model):
             f"{cause} had not come after {steps:,} steps of a run. Check that it can come, add "
             "steps= to end such runs, or raise max_run_steps."
         ) + ("" if self.ending.timed else remedy_for_rarity(self.model))
+
+
+def _is_large(state: State) -> bool:
+    return any(jnp.size(leaf) > _LARGE for leaf in jax.tree.leaves(state))
 
 
 def _chosen(condition: Any, yes: State, no: State) -> State:
