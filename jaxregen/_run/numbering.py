@@ -25,7 +25,7 @@ class Row(NamedTuple):
     """A row of a stored direction, and the sign with which it is taken."""
 
     direction: int
-    index: int
+    place: int
     sign: int = 1
 
 
@@ -54,7 +54,8 @@ def _terms(program: Program, model: Any, name: str) -> tuple[Hashable, Hashable]
         return _terms(program, model, measure)
     top, bottom = program.measures[name]
     if measure == "arrived" and all(room is None for room in model.room):
-        everywhere = can_vary(tables, "", tables.top.classes.index(own) if own else None).all()
+        kind = [*map(str, tables.top.classes)].index(own) if own else None
+        everywhere = can_vary(tables, "", kind).all()
         return program.measures[f"wait{slash}{own}"][1] if everywhere else top, bottom
     apart = measure in ("utilization", "wait", "throughput", "loss", "abandonment")
     return name if apart else top, bottom

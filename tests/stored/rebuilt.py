@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxregen as rg
-from jaxregen.laws import Deterministic, Gamma, Poisson, Weibull
+from jaxregen.laws import Deterministic, Gamma, Law, Poisson, Weibull
 from jaxregen.laws import Exponential as E
 from jaxregen.models import Clock, EventModel, Inventory, Network, Queue, Reliability
 
 
 class Repair(EventModel):
     life: E
-    repair: Weibull
+    repair: Law
 
     def initial(self, draw):
         return 0
@@ -104,6 +104,7 @@ CALLS = {
     "subclass": (Priced(**PARTS), STEADY),
     "own-events": (Repair(E(0.2), Weibull(2.0, 1.0)), STEADY),
     "own-events-horizon": (Repair(E(0.2), Weibull(2.0, 1.0)), HORIZON),
+    "own-timer": (Repair(E(0.2), Deterministic(1.0)), STEADY),
     "own-counts": (Slotted(0.5), STEADY),
     "pool": (Queue(E(90.0), E(1.0), 100), {"steps": 2e6}),
     "inventory": (Inventory(E(1.0), 1.0, 4.0), STEADY),

@@ -79,6 +79,18 @@ def test_an_open_choice_goes_on_as_it_was_made(tmp_path):
     assert rows_of(rg.steady_state(queue, **options)) == rows_of(first)
 
 
+def test_a_subclass_may_set_which_components_are_up():
+    class Worn(rg.models.Reliability):
+        def initial(self, draw):
+            new = super().initial(draw)
+            return new._replace(up=new.up & (np.arange(12) > 0))
+
+    worn = Worn([Exponential(0.1)] * 12, [Exponential(1.0)] * 12, works=11, repairers=0)
+    options = {"time": 1.0, "replications": 1e4, "measures": "failed", "wrt": ()}
+    failed = rg.finite_horizon(worn, key=jax.random.key(0), **options)["failed"]
+    assert_close(failed.value, failed.stderr, 12 - 110 * (1 - np.exp(-0.1)))
+
+
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
