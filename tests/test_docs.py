@@ -23,8 +23,8 @@ def examples(path):
 
 
 def case(path):
-    trains = path.name == "neural_policy.ipynb"
-    return pytest.param(path, id=path.name, marks=[pytest.mark.study] * trains)
+    is_long = path.stem in ("neural_policy", "bottleneck")
+    return pytest.param(path, id=path.name, marks=[pytest.mark.study] * is_long)
 
 
 @pytest.mark.parametrize("path", [case(path) for path in PAGES + NOTEBOOKS if examples(path)])

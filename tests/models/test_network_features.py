@@ -120,6 +120,13 @@ def test_scheduled_arrivals_by_part_and_over_whole_periods():
     assert wait.value[2] == 0
 
 
+def test_a_schedule_that_never_empties_is_batched_by_whole_periods():
+    shop = Network([Exp(0.5)], [Schedule([30, 10], [1, 4])], servers=None)
+    result = run(shop, "number", 2e6, wrt="services")
+    assert result.estimator == "batch-means"
+    assert_agrees(result["number"], lambda rate: [15 / rate], 0.5)
+
+
 def test_a_server_finishes_its_customer_after_its_shift():
     """Two servers for 3, then none for 1. A state is the number present and the number served."""
 
