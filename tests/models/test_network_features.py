@@ -12,7 +12,7 @@ from support import KEY, assert_close
 import jaxregen as rg
 from jaxregen.laws import Deterministic, Discrete, Erlang, Geometric, Uniform, Weibull
 from jaxregen.laws import Exponential as Exp
-from jaxregen.models import Fork, Network, Schedule
+from jaxregen.models import Clock, Fork, Network, Schedule
 
 
 def run(network, measures, steps=5e6, **options):
@@ -341,6 +341,23 @@ def test_fixed_services_in_line_have_a_kink_only_where_they_are_equal():
         found = run(line(0.8), "total_sojourn", 3e6)["total_sojourn"]
     slopes, errors = (jax.tree.leaves(tree)[:2] for tree in (found.grad, found.grad_stderr))
     assert_close(slopes, errors, (time(0.8 + 1e-7, 0.8, 0.7) - time(0.8, 0.8, 0.7)) / 1e-7)
+
+
+def test_a_subclass_with_its_own_clocks_gets_neither_ipa_nor_the_calendar():
+    class Hurried(Network):
+        def clocks(self, customers):
+            speed = customers.present.by_station[:1]
+            return super().clocks(customers) | {"service": Clock(self.services, speed > 0, speed)}
+
+    found = run(Hurried([Exp(2)], [Exp(1)]), "number", 2e6)["number"]
+    assert_agrees(found, lambda service, arrival: [arrival / service], 2, 1, method="lr")
+
+
+def test_two_streams_leave_a_throughput_free_of_the_services():
+    network = Network([Exp(1), Exp(1.5)], [Exp(0.5), Exp(0.4)], [[0, 1], [0, 0]])
+    result = run(network, ["throughput", "number"], 4e6, wrt="services")
+    assert_agrees(result["number"], lambda a, b: [0.5 / (a - 0.5), 0.9 / (b - 0.9)], 1, 1.5)
+    np.testing.assert_allclose(jax.tree.leaves(result["throughput"].grad), 0, atol=1e-12)
 
 
 def test_twenty_stations_with_feedback_by_ipa():

@@ -19,7 +19,7 @@ from jaxregen._base.errors import ArgumentError
 from jaxregen._derive import lane
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import validity
-from jaxregen._trace.graph import Graph, Op
+from jaxregen._trace.graph import Graph, Op, graph_of
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import Program
 
@@ -246,6 +246,13 @@ def _is_fork(graph: Graph, op: Op) -> bool:
 
 def _width(graph: Graph) -> int:
     """Lanes in a vector take every branch, and would pay for a whole array at each."""
-    forks = (op for op in graph.needed(graph.outputs) if _is_fork(graph, op))
-    large = any(graph.avals[node].size > SMALL for op in forks for node in op.outputs)
-    return 1 if large else _VECTOR
+    return 1 if _hands_on_large_array(graph) else _VECTOR
+
+
+def _hands_on_large_array(graph: Graph) -> bool:
+    for op in graph.needed(graph.outputs):
+        if _is_fork(graph, op) and any(graph.avals[node].size > SMALL for node in op.outputs):
+            return True
+        if op.name == "scan" and _hands_on_large_array(graph_of(op.params["jaxpr"])):
+            return True
+    return False

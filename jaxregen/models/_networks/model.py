@@ -155,7 +155,12 @@ class Network(EventModel):
         plain = not (tables.tracked or tables.has_comers or tables.blocks.any())
         few = max(len(laws), tables.nowhere + 1) <= FEW_CLOCKS
         races = plain and few and all(law.is_memoryless() for law in laws)
-        return not races or bool(self.commutes_for("number"))
+        return not self._is_extended() and (not races or bool(self.commutes_for("number")))
+
+    def _is_extended(self) -> bool:
+        """Whether a subclass has its own events, which may change any clock and not commute."""
+        names = ("clocks", "cancels", "transition", "transition_with_measures")
+        return any(getattr(type(self), name) is not getattr(Network, name) for name in names)
 
     def changed_clocks(self, customers: Customers, fired: Fired, after: Customers) -> Any:
         return after.changed
@@ -204,7 +209,7 @@ class Network(EventModel):
         return returns.ends_period(as_fired(fired), after)
 
     def commutes_for(self, measure: str) -> list[str]:
-        return commuting_parameters(tables_of(self), measure)
+        return [] if self._is_extended() else commuting_parameters(tables_of(self), measure)
 
     def constant_entries(self, measure: str) -> Any:
         tables, (name, _, own) = tables_of(self), measure.partition("/")

@@ -27,7 +27,7 @@ def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers
         return False
     if top.timetable is not None:
         return ends_period(fired, after) & _is_home(tables, customers)
-    ageing = ageing or _only_stream(tables)
+    ageing = ageing or _first_stream(tables)
     if not ageing:
         return _is_home(tables, after)
     field, node = ageing[0]
@@ -41,13 +41,13 @@ def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers
     return _is_home(tables, customers) & served & jnp.all(after.present.by_node == moved)
 
 
-def _only_stream(tables: Tables) -> list[tuple[str, Node]]:
-    """The one stream of an open network that IPA serves, whose arrivals then end the cycles.
+def _first_stream(tables: Tables) -> list[tuple[str, Node]]:
+    """The first stream of an open network that IPA serves, whose arrivals then end the cycles.
 
     When such a network empties, the time to the next arrival keeps a tangent from the busy period.
     That biases a derivative by one cycle's worth, which is all there is to that of a throughput.
     """
-    plain = len(tables.rates) == 1 and not (_home(tables.top) or _is_drawn(tables))
+    plain = tables.rates and not (_home(tables.top) or _is_drawn(tables))
     wanted = plain and commuting_parameters(tables, "throughput")
     return [("arrivals", tables.rates[0])] if wanted else []
 
