@@ -9,6 +9,7 @@ from jaxregen.models._events.lines import Lines
 from jaxregen.models._events.model import EventModel
 from jaxregen.models._inventory import Inventory
 from jaxregen.models._networks.model import Network
+from jaxregen.models._networks.policies import Greedy, LinearPolicy, NeuralPolicy
 from jaxregen.models._networks.routing import Fork, ShortestQueue
 from jaxregen.models._networks.schedule import Schedule
 from jaxregen.models._queue import Queue
@@ -23,11 +24,14 @@ __all__ = [
     "EventModel",
     "Fired",
     "Fork",
+    "Greedy",
     "Inventory",
     "LawTable",
+    "LinearPolicy",
     "Lines",
     "MarkovChain",
     "Network",
+    "NeuralPolicy",
     "Queue",
     "Reliability",
     "Schedule",

@@ -82,6 +82,11 @@ def normalized(network: Any) -> dict[str, Any]:
             raise ArgumentError(f"{name} must be a dict by class, as services is.")
     if network.overflow is not None:
         fields["overflow"] = whole_number("overflow", network.overflow)
+    if network.scheduling is not None and not (callable(network.scheduling) and named):
+        raise ArgumentError(
+            "scheduling must be a function from the numbers present, by station and class, to "
+            "scores, such as a LinearPolicy; and services must then be a dict by class."
+        )
     changes = each("class_changes", network.class_changes, count, "station")
     fields["class_changes"] = tuple(_changes(i, table, classes) for i, table in enumerate(changes))
     fields["line_bound"] = whole_number("line_bound", network.line_bound)

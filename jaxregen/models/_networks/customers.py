@@ -158,6 +158,9 @@ def _place(tables: Tables, customers: Customers, node: Node) -> None:
     if starts:
         _seat(tables.services, customers.services, number, customer)
         return
+    if tables.chooses[station] and customers.present.by_node[number] == 1:
+        customers.services.running[_seat(tables.services, customers.services, number, customer)] = 0
+        return
     if customers.patience is not None:
         slot = _seat(tables.patience, customers.patience, number, customer)
         if lines is not None:

@@ -14,7 +14,7 @@ from jaxregen._model.draw import Draw
 from jaxregen.laws import Bernoulli, Law
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.law_table import LawTable
-from jaxregen.models._networks import blocking, moving, sharing
+from jaxregen.models._networks import blocking, choosing, moving, sharing
 from jaxregen.models._networks.customers import Customers, staffing
 from jaxregen.models._networks.stations import Move, Stations
 from jaxregen.models._networks.tables import OUTSIDE, PART, Tables
@@ -73,11 +73,16 @@ class Event(Stations):
             full &= ~fired.of("unblocking")
         station, leaves = get(tables.station, leaver.node), leaver.served & ~held | leaver.gone
         self.timed("stayed", leaver.node, leaver.customer, leaves)
-        self._fill_server(station, leaver.served & ~held)
+        if tables.policy is None:
+            self._fill_server(leaver.node, leaver.served & ~held)
         self.moves["lost"].append(Move(comer.node, comer.comes & full))
         admitted = comer.comes & ~full
         self._exit(job, origin, leaver.gone | (moves_on & ~held & ~admitted))
         self._admit(comer._replace(comes=admitted))
+        if tables.policy is not None:  # It sees the customer who has moved at its new station.
+            self._fill_server(leaver.node, leaver.served & ~held)
+        if tables.chooses.any():
+            self.state = choosing.chosen_again(tables, self.state, draw)
         if state.blocked is not None:
             self.pend(opening=pick(leaves, blocking.opening(self, station), state.pending.opening))
         if state.time is not None:
@@ -195,14 +200,15 @@ class Event(Stations):
             balks = balks | self.draw(Bernoulli(jnp.ravel(chance)[0]), where=here)
         return balks
 
-    def _fill_server(self, station: Any, freed: Any) -> None:
+    def _fill_server(self, vacated: Any, freed: Any) -> None:
+        station = get(self.tables.station, vacated)
         shifts, staffed = list(self.tables.top.shifts), self.state.pending.staffed
         if not shifts:
-            self.serve_next(station, freed)
+            self.serve_next(station, freed, vacated)
             return
         shift = self._fired.of("shift")
         station = pick(shift, get(padded(shifts), staffed), station)
-        self.pend(staffed=staffed + (shift & ~self.serve_next(station, freed | shift)))
+        self.pend(staffed=staffed + (shift & ~self.serve_next(station, freed | shift, vacated)))
 
     def _count_job(self, origin: Any, where: Any, change: int) -> None:
         self.update(total=self.state.total + pick(where, change, 0))

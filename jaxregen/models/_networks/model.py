@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import Requirement, fixed
+from jaxregen._base.errors import ArgumentError
 from jaxregen._base.indexing import get
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw
@@ -16,12 +17,13 @@ from jaxregen.laws import Deterministic, Exponential
 from jaxregen.models._events.clocks import FEW_CLOCKS, Clock
 from jaxregen.models._events.fired import Fired, as_fired
 from jaxregen.models._events.model import EventModel
-from jaxregen.models._networks import measures, returns, traffic
+from jaxregen.models._networks import choosing, measures, returns, traffic
 from jaxregen.models._networks.arguments import normalized
 from jaxregen.models._networks.combinations import check_combinations
 from jaxregen.models._networks.commuting import commuting_parameters
 from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.events import Event, is_pending
+from jaxregen.models._networks.policies import Greedy
 from jaxregen.models._networks.tables import Tables, tables_of
 
 _LONGEST_LINE = 1024
@@ -91,6 +93,12 @@ class Network(EventModel):
         balking: A function from the number present to the chance that a customer, from outside or
             from another station, does not join. It then leaves the network.
         late: The wait that counts as late.
+        scheduling: A policy, such as `LinearPolicy`: a function or an equinox module from the
+            numbers present, as stations by classes in the order of their names, to a score for
+            each. A server takes a waiting class with a chance in proportion to exp(score), once
+            the event has moved its customer; `discipline` holds within the class. Where
+            `preemptive`, every server chooses again after every event. Elsewhere the first
+            services of a `population` go by class name.
     """
 
     services: Any
@@ -110,15 +118,23 @@ class Network(EventModel):
     batches: Any = None
     balking: Any = None
     late: Any = fixed(default=None)
+    scheduling: Any = None
     #: The measures whose samples `quantile` has asked for, a line for each.
     _samples: str = eqx.field(default="", kw_only=True, repr=False)
 
     regenerates_by_construction: ClassVar[bool] = True
+    policies: ClassVar[tuple[str, ...]] = ("scheduling",)
+
+    def greedy(self) -> "Network":
+        """The network whose servers take the best choice of `scheduling`, not a random one."""
+        if self.scheduling is None:
+            raise ArgumentError("greedy() needs a network with a policy. Give it scheduling=.")
+        return eqx.tree_at(lambda network: network.scheduling, self, Greedy(self.scheduling))
 
     def _check_structure(self) -> None:
         for name, value in normalized(self).items():
             object.__setattr__(self, name, value)
-        check_combinations(tables_of(self).top)
+        check_combinations(tables_of(self))
 
     def requirements(self) -> Iterator[Requirement]:
         return tables_of(self).top.requirements()
@@ -128,7 +144,10 @@ class Network(EventModel):
         return [n for n in names if n.startswith("batches") and n.rpartition(".")[2] in _POINTS]
 
     def initial(self, draw: Draw) -> Customers:
-        return initial(tables_of(self), tables_of(self).top.population)
+        tables = tables_of(self)
+        customers = initial(tables, tables.top.population)
+        chooses = tables.chooses.any() and tables.top.population
+        return choosing.chosen_again(tables, customers, draw) if chooses else customers
 
     def clocks(self, customers: Customers) -> dict[str, Clock]:
         tables = tables_of(self)
@@ -154,6 +173,8 @@ class Network(EventModel):
         laws += [top.entry("arrivals", node) for node in tables.rates]
         plain = not (tables.tracked or tables.has_comers or tables.blocks.any())
         few = max(len(laws), tables.nowhere + 1) <= FEW_CLOCKS
+        if tables.chooses.any():  # Every event is a pass over the stations anyway.
+            return not plain
         races = plain and few and all(law.is_memoryless() for law in laws)
         return not self._is_extended() and (not races or bool(self.commutes_for("number")))
 
@@ -163,7 +184,11 @@ class Network(EventModel):
         return any(getattr(type(self), name) is not getattr(Network, name) for name in names)
 
     def changed_clocks(self, customers: Customers, fired: Fired, after: Customers) -> Any:
-        return after.changed
+        tables = tables_of(self)
+        seats = np.flatnonzero(tables.chooses[tables.station[tables.services.node]])
+        if not len(seats):
+            return after.changed
+        return after.changed | {"service": [*after.changed["service"], *seats.astype(np.int32)]}
 
     def cancels(self, customers: Customers, fired: Fired, after: Customers) -> dict[str, Any]:
         scheduled = range(len(tables_of(self).top.timed))

@@ -80,8 +80,12 @@ def why_never(tables: Tables) -> str | None:
         )
     if home and (tables.timed or any(node.station in tables.sharing for node in home)):
         return f"{never}: it is never empty, and the past of its customers matters."
+    paused = [node for node in home if tables.chooses[node.station]]
+    if not all(top.entry("services", node).is_memoryless() for node in paused):
+        return f"{never}: it is never empty, and scheduling interrupts services that have an age."
     # After that event, a random choice would leave more than one possible state.
     mixed = tables.width > 1 and (tables.disciplines["random"] | tables.preempts).any()
+    mixed |= tables.policy is not None
     if ageing and (top.timetable is not None or _is_drawn(tables) or (home and mixed)):
         return f"{never}: {names[0]} is not exponential."
     return None
@@ -114,7 +118,7 @@ def _is_home(tables: Tables, customers: Customers) -> Any:
     for name in ("present", "serving", "blocked"):
         if (count := getattr(customers, name)) is not None:
             home &= jnp.all(count.by_node == getattr(first, name).by_node)
-    if customers.services.running is not None:
+    if tables.preempts.any():
         home &= jnp.all(customers.services.running == customers.services.taken)
     lines = [tables.line[tables.number(node)] for node in population]
     for line in (line for line in set(lines) if lines.count(line) > 1 and tables.tracked):

@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxregen._base.indexing import get, padded, pick, put
 from jaxregen._model.draw import Draw
+from jaxregen.models._networks import choosing
 from jaxregen.models._networks.customers import Customers
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED
@@ -106,18 +107,23 @@ class Stations:
             self.update(lines=lines.leave(customer, slot < seats.count))
         return get(seats.node, slot), customer
 
-    def serve_next(self, station: Any, where: Any) -> Any:
-        """Give a free server, if there is one, to the next customer. Returns whether it did."""
+    def serve_next(self, station: Any, where: Any, vacated: Any) -> Any:
+        """Give a free server, if there is one, to the next customer. Returns whether it did.
+
+        Where a policy pre-empts, the seat goes to the next of the node that has `vacated` it.
+        """
         tables, state, occupied = self.tables, self.state, self._occupied(station)
         waiting = get(state.present.by_station, station) - occupied
         starts = where & (occupied < self._staff(station)) & (waiting > 0)
         begins, resumed = starts, None
         if tables.width == 1:
             node = get(tables.members[:, 0], station)
+        elif tables.policy is not None:
+            node, waiting, starts = self._by_policy(station, starts, where, vacated)
+            begins = starts
         else:
             nodes = get(tables.members, station)
-            ready = get(state.present.by_node, nodes) - get(state.serving.by_node, nodes)
-            ready -= 0 if state.blocked is None else get(state.blocked.by_node, nodes)
+            ready = self._ready(nodes)
             ranks = get(tables.priority[tables.members], station)
             best = jnp.min(jnp.where(ready > 0, ranks, UNLIMITED))
             ready = jnp.where(ranks == best, ready, 0)
@@ -139,6 +145,28 @@ class Stations:
         if len(state.changed.get("service", ())) > 1 + tables.preempts.any():
             self.changed["service"].append(seat if resumed is None else jnp.minimum(seat, resumed))
         return starts
+
+    def _ready(self, nodes: Any) -> Any:
+        """The number who wait at each of `nodes`."""
+        state = self.state
+        ready = get(state.present.by_node, nodes) - get(state.serving.by_node, nodes)
+        return ready if state.blocked is None else ready - get(state.blocked.by_node, nodes)
+
+    def _by_policy(self, station: Any, starts: Any, freed: Any, vacated: Any) -> tuple[Any, ...]:
+        """The node whose first customer takes a seat, the length of its line, and whether."""
+        tables, state, chooses = self.tables, self.state, get(self.tables.chooses, station)
+        node = get(tables.members[:, 0], station)
+        if any(len(at) > 1 and not tables.chooses[s] for s, at in enumerate(tables.top.at)):
+            nodes = get(tables.members, station)
+            ready = (self._ready(nodes) > 0) & (nodes < tables.nowhere) & starts & ~chooses
+            node = get(nodes, choosing.next_place(tables, state, self.draw, station, ready))
+        if not tables.chooses.any():
+            return node, self._ready(node), starts
+        length = get(state.present.by_node, vacated)
+        free = get(state.services.taken, get(tables.services.first, vacated)) == 0
+        own = (vacated, length, freed & free & (length > 0))
+        others = (node, self._ready(node), starts)
+        return tuple(pick(chooses, *pair) for pair in zip(own, others, strict=True))
 
     def _next_in_line(self, station: Any, line: Any, length: Any, where: Any) -> Any:
         lines, disciplines = self.state.lines, self.tables.disciplines
@@ -167,6 +195,11 @@ class Stations:
         self.note(customer, where, node=node, came=self.state.time, part=self.state.part)
         occupied, staff = self._occupied(station), self._staff(station)
         starts = where & (occupied < staff)
+        if tables.policy is not None:  # A server who has just come free has yet to choose.
+            starts &= get(self.state.present.by_station, station) == occupied
+        if tables.chooses.any():
+            first = where & (get(self.state.present.by_node, node) == 0)
+            starts = pick(get(tables.chooses, station), first, starts)
         if tables.preempts.any():
             starts |= self._interrupt(
                 station, node, where & ~starts & get(tables.preempts, station)

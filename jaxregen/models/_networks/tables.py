@@ -59,10 +59,15 @@ class Tables:
             )
             for name in ("lcfs", "random", "ps")
         }
-        lines = sorted({(node.station, top.priority(node)) for node in top.nodes})
+        #: None where no station has a choice to make.
+        self.policy = fields["scheduling"] if self.width > 1 else None
+        #: The stations that choose again after every event.
+        self.chooses = padded([top.chooses(s) for s in range(top.stations)], False, bool)
+        rank = top.priority if self.policy is None else lambda node: node.kind
+        lines = sorted({(node.station, rank(node)) for node in top.nodes})
         numbers = {line: number for number, line in enumerate(lines)}
         self.lines = len(lines)
-        self.line = self.by_node(lambda node: numbers[node.station, top.priority(node)], 0)
+        self.line = self.by_node(lambda node: numbers[node.station, rank(node)], 0)
         self._find_origins()
         self.samples = fields["_samples"].split("\n") if fields["_samples"] else []
         late = any(top.entry("late", node) is not None for node in top.nodes)
@@ -152,7 +157,8 @@ class Tables:
                 f"The network needs {count:,} clocks for its services, and at most "
                 f"{_MOST_CLOCKS:,} can run. Give fewer servers, or None for no limit."
             )
-        self.services = Seats(services, self.nowhere, self.tracked, bool(self.preempts.any()))
+        pauses = bool(self.preempts.any() or self.chooses.any())
+        self.services = Seats(services, self.nowhere, self.tracked, pauses)
         self.patience = Seats(patience, self.nowhere, self.tracked, False)
         held = sum(int(most[station]) for station, nodes in enumerate(top.at) if nodes)
         #: The most customers that are tracked at once. One more may be on the way in.

@@ -75,6 +75,12 @@ class Topology:
         ranks = self.fields["priorities"]
         return ranks[self.classes[node.kind]] if isinstance(ranks, Mapping) else 0
 
+    def chooses(self, station: int) -> bool:
+        """Whether a policy gives out its servers afresh after every event."""
+        if self.fields["scheduling"] is None or not self.fields["preemptive"][station]:
+            return False
+        return len(self.at[station]) > 1 and self.servers[station] < UNLIMITED
+
     def changes(self, node: Node) -> dict[int, Any]:
         """The `outcomes` of the class that a customer takes after its service."""
         row = (self.fields["class_changes"][node.station] or {}).get(self.classes[node.kind])
