@@ -1,45 +1,29 @@
 """Robbins-Monro on regenerative gradients (Glynn 1987, section 2)."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
-from jaxregen._base.errors import ArgumentError, Interrupted, warn
+from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._derive import methods
-from jaxregen._derive.plan import Plan
 from jaxregen._estimators.pipeline import driver
-from jaxregen._estimators.pipeline.batches import Setup, set_up
-from jaxregen._estimators.pipeline.pilot import pilot
-from jaxregen._estimators.pipeline.request import checked, for_method
-from jaxregen._estimators.pipeline.retries import (
-    LENGTHENINGS,
-    LONGER,
-    Attempt,
-    are_short,
-    repeating,
-)
-from jaxregen._estimators.pipeline.thresholds import Thresholds
-from jaxregen._estimators.wrappers.horizon import Horizon, read_horizon
+from jaxregen._estimators.wrappers.horizon import read_horizon
 from jaxregen._model.model import Model
-from jaxregen._optimize import newton
-from jaxregen._optimize.correction import Found
-from jaxregen._optimize.objective import Cost, Objective, measures_read, stacked
+from jaxregen._optimize.journal import Journal
+from jaxregen._optimize.lattice import Lattice, read_lattice
+from jaxregen._optimize.objective import Cost, stacked
 from jaxregen._optimize.optimizers import Optimizer, check_optimizer
 from jaxregen._optimize.optimum import Optimum
 from jaxregen._optimize.region import read_region
-from jaxregen._optimize.training import train
-from jaxregen._optimize.verdict import optimum_of
-from jaxregen._optimize.walk import MOST_FOR_NEWTON, RareCycles, Walk
-from jaxregen._run.run import PATIENCE, Run
-from jaxregen._statistics.findings import Finding
+from jaxregen._optimize.selection import Descent, Guarantee
+from jaxregen._optimize.task import Task
 from jaxregen._statistics.precision import Precision
-from jaxregen._trace.layout import length_of
-from jaxregen._trace.program import Program, program_of
+from jaxregen._trace.fingerprints import digest
+from jaxregen._trace.layout import take_apart
 from jaxregen._trace.selection import Selector, select_parameters
 
 _DEFAULT_STEPS, _FIRST_ROUND = 4e7, 4e6
@@ -63,27 +47,33 @@ def minimize(
     rtol: float | None = None,
     max_steps: float = 1e10,
     backend: str = "auto",
+    checkpoint: Any = None,
+    confidence: float = 0.95,
+    tolerance: float | None = None,
 ) -> Optimum:
     """The parameters at which a cost of the model and its long-run means is least.
 
     A search with shrinking steps finds the neighbourhood of a local minimum. Robbins-Monro steps
     follow, and their iterates are averaged. No step goes to an invalid or unstable model. With over
-    100 parameters, Adam takes the steps, and the parameters get no intervals.
+    100 parameters, Adam takes the steps, and the parameters get no intervals. The weights of a
+    policy, such as a network's `scheduling`, take natural-gradient steps with a critic.
 
     Args:
         cost: `cost(model, means)`, a number that JAX can differentiate. `means` maps the name of
             each measure to its long-run mean, and `means.quantile(name, level)` is a quantile.
         model: Where to start. It must be stable.
         key: A JAX key.
-        wrt: The parameters to tune, as in `steady_state`. The default is all.
+        wrt: The parameters to tune, as in `steady_state`. The default is all. It may also name
+            whole numbers, such as "servers", which are 1 or more unless `bounds` says otherwise.
         bounds: `(low, high)`, where each end is None, a number, or numbers in the order of `wrt`;
             or a dict of such pairs by parameter name.
         optimizer: Any optax optimiser, or other object with `init` and `update`, to propose the
             steps. They are shortened where they overshoot. The default needs no tuning, whatever
             the units.
         steps: About how many steps to simulate in all: 40 million by default. The error falls as
-            their square root. Every run finishes its cycles, so a small budget is overrun. With
-            `rtol` it is the first round, of 4 million by default.
+            their square root. Every run finishes its cycles, so a tiny budget is overrun. With
+            `rtol` it is the first round, of 4 million by default. Each choice of whole numbers
+            gets a tenth, and more where it is hard to tell from its neighbours.
         method: The gradient method, as in `steady_state`.
         estimator: As in `steady_state`.
         progress: Whether to show a progress bar. The default shows it on a terminal in long runs.
@@ -96,6 +86,11 @@ def minimize(
         rtol: Go on until each parameter's 95% interval is within this share of its size.
         max_steps: The most that `rtol` may take.
         backend: As in `steady_state`.
+        checkpoint: The path of a file in which the search is kept. The same call goes on from
+            there, to the numbers that it would have given anyway.
+        confidence: With whole numbers, the probability that the choice is within `tolerance` of
+            the best of its neighbours.
+        tolerance: A difference in the cost that does not matter; by default 1% of the cost.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -119,108 +114,49 @@ def minimize(
     usual = _DEFAULT_STEPS if precision is None else min(_FIRST_ROUND, precision.max_steps)
     steps = whole_number("steps", usual if steps is None else steps)
     goals, ending = stacked(cost, constraints), read_horizon(horizon)
+    lattice, wrt, bounds, budget = read_lattice(model, wrt, bounds, budget)
+    guarantee = Guarantee(confidence, tolerance)
+    if lattice is None and tolerance is not None:
+        raise ArgumentError("tolerance is for whole numbers, and wrt= names none. Use rtol=.")
+    key, plain = as_key(key), optimizer is None and not (constraints or budget or precision)
+    may_train = plain and ending is None and method in ("auto", "lr")
+    call = {"steps": steps, "rtol": rtol, "estimator": estimator, "tolerance": tolerance}
+    call["key"] = np.asarray(jax.random.key_data(key)).tolist()
+    journal = Journal(checkpoint, call | _described(model, wrt, bounds, budget, lattice, ending))
     with jax.enable_x64(True), driver.progress_bar(progress, "steps") as bar:
-        task = _Task(
-            goals,
-            as_key(key),
-            wrt,
-            bounds,
-            budget,
-            optimizer,
-            steps,
-            method,
-            ending,
-            precision,
-            bar,
-            backend,
-        )
+        task = Task(
+            goals, key, wrt, bounds, budget, optimizer, steps, method, ending, precision, bar,
+            backend, journal, may_train,
+        )  # fmt: skip
         how = estimator if ending is None else "replications"
-        optimum = repeating(lambda it: task.solve(it.model, it.estimator), Attempt(model, how))
+        try:
+            if lattice is None:
+                optimum = task.optimum(model, how)
+            else:
+                optimum = Descent(task, lattice, model, how).best(guarantee)
+        finally:
+            journal.save()
     for message in optimum.warnings:
         warn(message)
     return optimum
 
 
-@dataclasses.dataclass
-class _Task:
-    goals: Cost
-    key: jax.Array
-    wrt: Selector
-    bounds: Any
-    budget: Any
-    optimizer: Optimizer | None
-    steps: int
-    method: Any
-    horizon: Horizon | None
-    precision: Precision | None
-    bar: Any
-    backend: str
-    #: How often a last run has found its batches too short.
-    lengthenings: int = 0
+def _described(
+    model: Model, wrt: Selector, bounds: Any, budget: Any, lattice: Lattice | None, ending: Any
+) -> dict[str, Any]:
+    """The parts of a call that a checkpoint compares, by the words that a refusal uses."""
+    layout, values = take_apart(model)
+    parameters = select_parameters(layout, wrt)
+    region = read_region(layout, parameters, bounds, budget) if parameters else ()
 
-    def solve(self, model: Model, estimator: str, batch_steps: int | None = None) -> Optimum:
-        layout, values = for_method(*checked(model, self.backend), self.method)
-        parameters = select_parameters(layout, self.wrt)
-        if not parameters:
-            raise ArgumentError("There is no parameter to tune. A parameter is a float field.")
-        region = read_region(layout, parameters, self.bounds, self.budget)
-        if self.precision is not None and region.ends.shape[1] > MOST_FOR_NEWTON:
-            raise ArgumentError(f"rtol serves up to {MOST_FOR_NEWTON} parameters. Give steps=.")
-        if self.horizon is not None:
-            layout, values = self.horizon.wrap(layout, values)
-        names, targets = measures_read(self.goals, program_of(layout))
-        thresholds = Thresholds(layout, values, targets, newton.FINAL * self.steps)
+    def digested(tree: Any) -> str:
+        return digest(np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(tree))
 
-        def planner(program: Program) -> tuple[Plan, list[str]]:
-            plan, warnings = methods.choose(program, self.method, names, parameters, sides=())
-            return plan.controlled(), warnings
-
-        if self.horizon is None:
-            setup = set_up(
-                thresholds.layout, thresholds.values, planner, self.key, estimator, batch_steps
-            )
-        elif targets:
-            raise ArgumentError("means.quantile is of a steady state. Leave out horizon=.")
-        else:
-            plan, warnings = planner(program_of(layout))
-            setup = Setup(plan, values, warnings)
-        used = setup.plan.program.layout.estimator
-        patience = PATIENCE if self.horizon is None else self.horizon.patience()
-        objective = Objective(self.goals, setup, thresholds, self.bar, patience)
-        objective.expect(self.steps)
-        try:
-            may_batch = (estimator, used) == ("auto", "regenerative") and model.allows_batch_means()
-            walk = Walk(objective, region, self.key, self.steps, may_batch)
-            optimum, final, findings = self._follow(walk, setup.warnings)
-        except RareCycles:
-            return self.solve(model, "batch-means")
-        if used != "batch-means" or optimum.outcome in ("no-minimum", "unfinished"):
-            return optimum
-        # The batches were measured at the start, and the optimum may settle more slowly.
-        length, (needed, doubts) = (
-            length_of(setup.values),
-            pilot(setup.plan, final.values, self.key),
-        )
-        if are_short(findings) and self.lengthenings < LENGTHENINGS:
-            needed, self.lengthenings = max(needed, int(LONGER * length)), self.lengthenings + 1
-        # Pilots of one model differ a little, which matters more in a window than in a warm-up.
-        slack = 1.5 if any(direction.scored for direction in setup.plan.directions) else 2
-        if needed > slack * length:
-            return self.solve(optimum.model, "batch-means", needed)
-        notes = dict.fromkeys((*optimum.warnings, *map(str, doubts)))
-        return dataclasses.replace(optimum, warnings=tuple(notes))
-
-    def _follow(self, walk: Walk, warnings: list[str]) -> tuple[Optimum, Run, list[Finding]]:
-        """The optimum, the last run there, and what is doubtful in that."""
-        objective = walk.objective
-        try:
-            if len(walk.here.point) > MOST_FOR_NEWTON:
-                found = train(walk, self.optimizer)
-            else:
-                found = newton.solve(walk, self.optimizer, self.precision)
-            final = objective.observe(found.point, walk.key(), newton.FINAL * self.steps, last=True)
-        except KeyboardInterrupt:
-            found = Found(walk.here.point, False, notes=("The search was interrupted.",))
-            raise Interrupted(optimum_of(walk, found, walk.here, warnings, [])) from None
-        findings = final.doubts(with_gradients=len(found.point) <= MOST_FOR_NEWTON)
-        return optimum_of(walk, found, final, warnings, findings), final.run, findings
+    whole = [] if lattice is None else list(lattice.names)
+    limits = () if lattice is None else (lattice.start, lattice.region)
+    return {
+        "wrt": [layout.parameters[index].name for index in parameters] + whole,
+        "model": digested(values),
+        "start, bounds or budget": digested((region, limits)),
+        "horizon": digested(ending and (ending.time, ending.steps)),
+    }

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._backends.group import WIDTH
+from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
 from jaxregen._estimators.pipeline import driver
 from jaxregen._estimators.pipeline.batches import Setup
 from jaxregen._estimators.pipeline.thresholds import Thresholds, solved
 from jaxregen._estimators.quantiles import target_of
-from jaxregen._estimators.wrappers.ramps import Target
-from jaxregen._optimize.observation import Observation
+from jaxregen._estimators.wrappers.ramps import Target, Window
+from jaxregen._optimize.journal import Journal
+from jaxregen._optimize.observation import Observation, Simulated, Summary
 from jaxregen._run.run import PATIENCE, Effort, Run
 from jaxregen._statistics.ratios import Replicates, Sample
 from jaxregen._trace.graph import Graph
@@ -24,6 +25,8 @@ from jaxregen._trace.program import STEPS, Program
 from jaxregen._trace.validity import Status, status_of
 
 _FEWEST_RUNS, _MOST_RUNS, _FEWEST_LANES = 50, 200, 8
+# A run is cut no shorter than this many lanes, unless the steps would not make `_FEWEST_RUNS`.
+_LANES_IN_A_RUN = 32
 _LAST_BATCHES = 16
 
 Cost: TypeAlias = Callable[[Any, Any], Any]
@@ -80,6 +83,17 @@ def measures_read(goals: Cost, program: Program) -> tuple[list[str], list[Target
     return read + [target.name for target in targets] or list(means)[:1], targets
 
 
+def traced_goals(goals: Cost, program: Program) -> Any:
+    """Their jaxpr, by which a checkpoint knows them."""
+
+    def total(values: Values, numbers: dict[str, Any]) -> Any:
+        means = Means(program)
+        means.update(numbers)
+        return goals(program.layout.build(values), means)
+
+    return jax.make_jaxpr(total)(program.values, dict(Means(program)))
+
+
 class Objective:
     def __init__(
         self,
@@ -88,7 +102,9 @@ class Objective:
         thresholds: Thresholds,
         bar: Any,
         patience: float = PATIENCE,
+        journal: Journal | None = None,
     ) -> None:
+        self._journal = journal or Journal(None, {})
         self._goals, self._thresholds, self._bar, self.patience = goals, thresholds, bar, patience
         self.plan, self._values, self.layout = setup.plan, setup.values, setup.plan.program.layout
         self.start = self.layout.join(self.plan.parameters, self._values)
@@ -119,13 +135,13 @@ class Objective:
         """The gradients of the goals at `point`, with the means linear about `here`."""
         moved = {
             name: Replicates(value[:1] + gradient[:1] @ (point - here.point), gradient[:1])
-            for name, (value, gradient) in here.sample.estimates.items()
+            for name, (value, gradient) in here.means.items()
         }
         return self._replicates(point, moved, 1)[1][0]
 
     def pace(self, point: np.ndarray, key: jax.Array, steps: float) -> int:
         """Into how many runs `steps` is cut: fewer where a run cannot be short."""
-        least = 0.0
+        least = 2 * _LANES_IN_A_RUN * block_steps(self.plan)
         if self.finite:
             pilot = Effort(_FEWEST_LANES, cycles=_FEWEST_LANES, patience=self.patience)
             tally = Run(self.plan, self.values(point), key).advance(pilot)
@@ -137,17 +153,60 @@ class Objective:
         return int(np.clip(steps / max(least, 1), _FEWEST_RUNS, _MOST_RUNS))
 
     def observe(
+        self, point: np.ndarray, key: jax.Array, steps: float, patience: float | None = None
+    ) -> Observation:
+        """A run, or what the checkpoint has of it."""
+        label, thresholds = self._label(point, key, steps), self._thresholds
+        if (record := self._recalled(label)) is None:
+            return self._kept(label, point, key, steps, patience)
+        summary, windows, taken = record
+        thresholds._windows = {
+            t: Window(*map(float, w)) for t, w in zip(thresholds.targets, windows, strict=True)
+        }
+        self.steps += int(taken)
+        self._bar.update(steps)
+        return Observation(point, summary)
+
+    def checked(self, point: np.ndarray, key: jax.Array, steps: float) -> Simulated:
+        """A run that is made in any case, and must agree with the checkpoint's."""
+        label = self._label(point, key, steps)
+        if (record := self._recalled(label)) is None:
+            return self._kept(label, point, key, steps, None)
+        here, then = self.simulate(point, key, steps), record[0].values
+        agrees = then.shape == here.values.shape and np.allclose(then, here.values, 1e-6, 0)
+        self._journal.require(agrees, "another model, cost or release: its first run differs")
+        return here
+
+    def _label(self, point: np.ndarray, key: jax.Array, steps: float) -> str:
+        windows = list(self._thresholds._windows.values())
+        return self._journal.label("run", key, self.plan, self.values(point), steps, windows)
+
+    def _recalled(self, label: str) -> Any:
+        means = dict.fromkeys(self.plan.measures, Replicates(0, 0))
+        return self._journal.recall(label, (Summary._make([0, 0, 0, means, 0]), 0, 0))
+
+    def _kept(self, label: str, *arguments: Any) -> Simulated:
+        before, here = self.steps, self.simulate(*arguments)
+        windows = np.array(list(self._thresholds._windows.values()))
+        self._journal.keep(label, (here.summary, windows, self.steps - before))
+        return here
+
+    def simulate(
         self,
         point: np.ndarray,
         key: jax.Array,
         steps: float,
         patience: float | None = None,
         last: bool = False,
-    ) -> Observation:
+    ) -> Simulated:
         """The `last` run is long enough, and careful enough, for `doubts` to judge it."""
         if last and self.layout.estimator == "batch-means":
             steps = max(steps, _LAST_BATCHES * self._lanes * float(self._values.data[-1]))
-        effort, runs = Effort(self._lanes, steps, patience=patience or self.patience), []
+        lanes = self._lanes
+        if self.layout.estimator == "regenerative":  # A lane takes at least a block of steps.
+            fitting = int(steps // (block_steps(self.plan) * _FEWEST_LANES)) * _FEWEST_LANES
+            lanes = int(np.clip(fitting, _LANES_IN_A_RUN if last else _FEWEST_LANES, lanes))
+        effort, runs = Effort(lanes, steps, patience=patience or self.patience), []
         if self.finite:
             count = max(round(steps / self._replication), _FEWEST_LANES)
             lanes = min(self._lanes, count // _FEWEST_LANES * _FEWEST_LANES)
@@ -169,7 +228,7 @@ class Objective:
                 "constraint's is not. Check for a log, root or division that fails there, keep "
                 "away with bounds=, or, if a rare measure is read, raise steps=."
             )
-        return Observation(point, values, slopes, runs[0], shares, located)
+        return Simulated(point, values, slopes, runs[0], shares, located)
 
     def expect(self, steps: float) -> None:
         self._bar.total = getattr(self._bar, "n", 0) + steps

@@ -1,5 +1,7 @@
 """What one run says of the cost and the constraints."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from jaxregen._estimators.pipeline.thresholds import Located, solved
@@ -11,6 +13,20 @@ from jaxregen._statistics.findings import Finding
 from jaxregen._statistics.ratios import Replicates, Sample, debiased
 from jaxregen._trace.program import STEPS
 
+#: With more parameters than this, no Hessian is estimated.
+MOST_FOR_NEWTON = 100
+
+
+class Summary(NamedTuple):
+    """All that a search needs of a run on its way, which is what a checkpoint keeps."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    slope: np.ndarray
+    #: Each measure and its gradient, from all lanes.
+    means: dict[str, Replicates]
+    cycle_length: Any
+
 
 class Observation:
     """One run at one point: the cost and then each constraint, with their gradients.
@@ -18,6 +34,26 @@ class Observation:
     `values` and `slopes` have a row for each jackknife replicate. A ratio of few cycles is biased,
     and so is a curved cost of noisy means; `value` and `slope` are free of the first order of both.
     """
+
+    def __init__(self, point: np.ndarray, summary: Summary) -> None:
+        self.point, self.summary = point, summary
+        self.values, self.slopes, self.slope, self.means, self.cycle_length = summary
+        self.value, self.gradient = debiased(self.values), self.slope[0]
+
+    @property
+    def deviations(self) -> list[np.ndarray]:
+        """For `value` and `slope`, rows whose outer products add up to the covariance."""
+        shrink = np.sqrt(1 - 1 / (len(self.values) - 1))
+        return [(rows[1:] - rows[1:].mean(axis=0)) * shrink for rows in (self.values, self.slopes)]
+
+    def lagrangian(self, balance: Balance) -> np.ndarray:
+        """The replicates of its gradient. The part of the budgets is constant, and left out."""
+        weights = np.r_[1, balance.multipliers][: len(self.value)]
+        return np.einsum("rkp,k->rp", self.slopes, weights)
+
+
+class Simulated(Observation):
+    """One that still has its run, as one from a checkpoint has not."""
 
     def __init__(
         self,
@@ -28,21 +64,12 @@ class Observation:
         shares: Sample,
         located: dict[Target, Located],
     ) -> None:
-        self.point, self.run, self.shares, self.located = point, run, shares, located
-        self.sample = solved(shares, located)
-        self.values, self.slopes = values, slopes
-        self.value, self.slope = debiased(values), debiased(slopes)
-        self.gradient = self.slope[0]
-
-    @property
-    def cycle_length(self) -> float:
-        return self.sample.tally.channels[STEPS].sum() / self.sample.tally.cycles.sum()
-
-    @property
-    def deviations(self) -> list[np.ndarray]:
-        """For `value` and `slope`, rows whose outer products add up to the covariance."""
-        shrink = np.sqrt(1 - 1 / (len(self.values) - 1))
-        return [(rows[1:] - rows[1:].mean(axis=0)) * shrink for rows in (self.values, self.slopes)]
+        self.run, self.shares, self.located = run, shares, located
+        self.sample = sample = solved(shares, located)
+        means = {n: Replicates(x.value[:1], x.gradient[:1]) for n, x in sample.estimates.items()}
+        length = sample.tally.channels[STEPS].sum() / sample.tally.cycles.sum()
+        kept = slopes if len(point) <= MOST_FOR_NEWTON else slopes[:1]
+        super().__init__(point, Summary(values, kept, debiased(slopes), means, length))
 
     def doubts(self, with_gradients: bool) -> list[Finding]:
         shares, located = self.shares, self.located
@@ -50,11 +77,6 @@ class Observation:
             shares = shares._replace(estimates={n: _bare(x) for n, x in shares.estimates.items()})
             located = {t: each._replace(rows=_bare(each.rows)) for t, each in located.items()}
         return doubts(self.run, shares, located)
-
-    def lagrangian(self, balance: Balance) -> np.ndarray:
-        """The replicates of its gradient. The part of the budgets is constant, and left out."""
-        weights = np.r_[1, balance.multipliers][: len(self.value)]
-        return np.einsum("rkp,k->rp", self.slopes, weights)
 
 
 def _bare(rows: Replicates) -> Replicates:

@@ -59,7 +59,7 @@ def adapted(optimizer: Optimizer, walk: Walk) -> optax.GradientTransformation:
     def update(updates: Any, state: Any, params: Any = None) -> Any:
         """One that gathers gradients before it moves gets this run's for each of them."""
         nonlocal tries
-        estimates = jax.tree.map(lambda rows: rows[0], walk.here.sample.estimates)
+        estimates = jax.tree.map(lambda rows: rows[0], walk.here.means)
         for _ in range(tries):
             step, state = propose(updates, state, params, walk.here.value[0], estimates)
             if np.any(step) or not np.any(updates):

@@ -25,6 +25,20 @@ class Trace(NamedTuple):
     gradient: np.ndarray
 
 
+class Selection(NamedTuple):
+    """The whole numbers that were chosen, by name, and how sure the choice is.
+
+    With at least the `probability`, no neighbour's cost is lower by more than the `tolerance`. It
+    is 0 if that could not be shown. `neighbours` has the cost of each that could run, with its
+    standard error, by its numbers in the order of `choice`.
+    """
+
+    choice: dict[str, int]
+    probability: float
+    tolerance: float
+    neighbours: dict[tuple[int, ...], tuple[float, float]]
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Optimum(Tabular):
     """The best parameters found.
@@ -47,6 +61,8 @@ class Optimum(Tabular):
             `stderr` is infinite.
         steps: The steps simulated in all.
         warnings: The reasons to doubt the result, each also given as a `JaxregenWarning`.
+        selection: With whole numbers among the unknowns, their `choice`, its `probability` and
+            `tolerance`, and the costs of its `neighbours`.
     """
 
     model: Any
@@ -63,6 +79,7 @@ class Optimum(Tabular):
     constraints_stderr: np.ndarray
     covariance: np.ndarray | None
     _parameters: tuple[int, ...]
+    selection: Selection | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of a confidence interval for each tuned parameter, in the model's shape."""
@@ -111,7 +128,11 @@ class Optimum(Tabular):
         return [{"name": name} | figures(*numbers) for name, *numbers in rows]
 
     def _summary(self) -> dict[str, Any]:
-        return {"outcome": self.outcome, "steps": self.steps, "warnings": self.warnings}
+        summary = {"outcome": self.outcome, "steps": self.steps, "warnings": self.warnings}
+        if (own := self.selection) is not None:
+            summary |= {"choice": own.choice, "probability": own.probability}
+            summary |= {"tolerance": own.tolerance}
+        return summary
 
     def _sheet(self) -> Sheet:
         records, count = self._records(0.95), len(self.trace.names)
@@ -119,5 +140,9 @@ class Optimum(Tabular):
         if self.converged and self.covariance is None:
             records, notes = records[count:], [f"{count:,} parameters tuned; {notes[0]}"]
         rows = [[record["name"], *shown(record)] for record in records]
+        if (own := self.selection) is not None:
+            rows = [[name, str(number), ""] for name, number in own.choice.items()] + rows
+            sure = f"With probability {own.probability:g}, no neighbour is better by over "
+            notes += [f"{sure}{own.tolerance:.3g}."] * (own.probability > 0)
         notes += [f"Warning: {message}" for message in self.warnings]
         return Sheet(("", "best", "95% interval"), rows, notes)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxregen._optimize.correction import Found
-from jaxregen._optimize.observation import Observation
+from jaxregen._optimize.observation import Simulated
 from jaxregen._optimize.optimum import Optimum, Trace
 from jaxregen._optimize.walk import Walk
 from jaxregen._results.results import build_result
@@ -16,7 +16,7 @@ _RUNAWAY = 1e4
 
 
 def optimum_of(
-    walk: Walk, found: Found, final: Observation, warnings: list[str], findings: list[Finding]
+    walk: Walk, found: Found, final: Simulated, warnings: list[str], findings: list[Finding]
 ) -> Optimum:
     """`final` is a run at the point that was found, and `findings` are the doubts about it."""
     objective, layout, parameters = walk.objective, walk.objective.layout, final.run.plan.parameters
@@ -43,7 +43,7 @@ def optimum_of(
     )
 
 
-def _outcome(walk: Walk, found: Found, final: Observation) -> tuple[str, list[str]]:
+def _outcome(walk: Walk, found: Found, final: Simulated) -> tuple[str, list[str]]:
     stop = f"minimize did not converge; it stopped at {walk.objective.describe(found.point)}."
     sizes = walk.sizes(found.point)
     allowed = 5 * stderr(final.values)[1:] + 1e-3 * np.linalg.norm(final.slope[1:] * sizes, axis=1)

@@ -12,13 +12,11 @@ from jaxregen._estimators.pipeline.batches import has_cycles
 from jaxregen._optimize import transforms
 from jaxregen._optimize.constraints import Limits, balance, projected
 from jaxregen._optimize.objective import Objective
-from jaxregen._optimize.observation import Observation
+from jaxregen._optimize.observation import MOST_FOR_NEWTON, Observation
 from jaxregen._optimize.region import Region
 from jaxregen._run.run import Run
 from jaxregen._trace.validity import Status
 
-#: With more parameters than this, no Hessian is estimated.
-MOST_FOR_NEWTON = 100
 _HALVINGS, _MOST_STALLS = 40, 25
 # While cycles are this short, no probe is spent on whether the next point still has any.
 _SHORT_CYCLES = 30
@@ -42,9 +40,9 @@ class Walk:
         self.runs = objective.pace(start, self.key(), steps)
         self.steps = steps / self.runs
         self.history: list[tuple[np.ndarray, float, np.ndarray]] = []
-        self.arrive(objective.observe(start, self.key(), self.steps), False)
+        self.arrive(first := objective.checked(start, self.key(), self.steps), False)
         # A model that does not state its load shows it by its cycles, so give up on those early.
-        self._patience = max(objective.patience / 4, 32 * self.here.run.longest_cycle())
+        self._patience = max(objective.patience / 4, 32 * first.run.longest_cycle())
         self._stalls = 0
 
     def key(self) -> jax.Array:

@@ -1,0 +1,150 @@
+"""Keeps what each run of a search found, in a file from which a killed search goes on.
+
+A search is a function of its runs. So it starts again from the top, takes each run that the file
+has from there, and comes to the same numbers, whatever state its optimiser keeps.
+
+The file is a NumPy archive without pickle, and is replaced atomically. `header` is JSON, with the
+`labels` of the records, and the shape and type of each of their arrays; `bytes` has those in turn.
+"""
+
+import json
+import math
+import os
+import re
+import time
+import zipfile
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxregen._base.errors import ArgumentError
+from jaxregen._derive.plan import Plan
+from jaxregen._trace.fingerprints import Fingerprint, digest, fingerprint
+from jaxregen._trace.layout import Values
+from jaxregen._trace.program import Program
+
+FORMAT = 1
+_KIND = "jaxregen search"
+# Saves are this many seconds apart, and take at most this share of the time.
+_SECONDS_APART, _SHARE = 1.0, 0.05
+
+Tree = TypeVar("Tree")
+
+
+class Journal:
+    """With a `path` of None it keeps nothing."""
+
+    def __init__(self, path: Any, call: dict[str, Any]) -> None:
+        """`call` has the arguments that another call must share, by name, as JSON."""
+        self._path, self._call, self._due = None, call, 0.0
+        self._records: dict[str, list[np.ndarray]] = {}
+        self._stored: dict[str, Any] | None = None
+        self._code: dict[str, Any] | None = None
+        if path is None:
+            return
+        if not isinstance(path, str | os.PathLike):
+            raise ArgumentError(f"checkpoint must be the path of a file, but it is {path!r}.")
+        self._path = Path(os.path.realpath(path))
+        if not self._path.parent.is_dir():
+            raise ArgumentError(f"The folder of the checkpoint {path} does not exist. Create it.")
+        if self._path.exists():
+            self._stored, self._records = _read(self._path)
+            for name, value in call.items():
+                self.require(self._stored["call"].get(name) == value, f"another {name}")
+
+    def attach(self, program: Program, cost: Any) -> None:
+        """Check the code of the first model that runs. `cost()` traces the goals, as a jaxpr."""
+        if self._path is None or self._code is not None:
+            return
+        model, closed = fingerprint(program), cost()
+        text = re.sub("0x[0-9a-f]+", "", str(closed)).encode()
+        goals = digest([text, *(np.asarray(const).tobytes() for const in closed.consts)])
+        if self._stored is not None:
+            earlier = Fingerprint(*self._stored["code"]["model"])
+            self.require(not model.shows_edit(earlier), "another model")
+            comparable = (model.jax, model.release) == (earlier.jax, earlier.release)
+            same = goals == self._stored["code"]["cost"]
+            self.require(same or not comparable, "another cost or other constraints")
+        self._code = {"model": model, "cost": goals}
+
+    def label(self, kind: str, key: jax.Array, plan: Plan, values: Values, *more: Any) -> str:
+        """Of a run, from all that decides its result."""
+        if self._path is None:
+            return ""
+        layout = plan.program.layout
+        whole = [leaf for _, leaf in layout.static if isinstance(leaf, int)]
+        text = repr((kind, layout.estimator, plan.methods, whole)).encode()
+        numbers = jax.tree.leaves((jax.random.key_data(key), values, more))
+        return digest([text, *(np.asarray(x, "<f8").tobytes() for x in numbers)])
+
+    def recall(self, label: str, like: Tree) -> Tree | None:
+        """The record of that label, with the structure of `like`."""
+        if (arrays := self._records.get(label)) is None:
+            return None
+        structure = jax.tree.structure(like)
+        self.require(structure.num_leaves == len(arrays), "another release of jaxregen")
+        return structure.unflatten(arrays)
+
+    def keep(self, label: str, record: Any) -> None:
+        if self._path is not None:
+            self._records[label] = [np.array(leaf) for leaf in jax.tree.leaves(record)]
+            if time.monotonic() >= self._due:
+                self.save()
+
+    def require(self, holds: Any, what: str) -> None:
+        if not holds:
+            self._code = None  # So that nothing is written over it.
+            raise ArgumentError(
+                f"The checkpoint {self._path} is of a search with {what}. Repeat that call as it "
+                "was, or give another path."
+            )
+
+    def save(self) -> None:
+        if self._path is None or self._code is None or jax.process_index():
+            return
+        began, records = time.monotonic(), self._records
+        labels = {label: [(a.dtype.str, a.shape) for a in own] for label, own in records.items()}
+        header = {"kind": _KIND, "format": FORMAT, "call": self._call, "code": self._code}
+        parts = {
+            "header": json.dumps(header | {"labels": labels}).encode(),
+            "bytes": b"".join(array.tobytes() for own in records.values() for array in own),
+        }
+        partial = self._path.with_name(f"{self._path.name}.partial")
+        with partial.open("wb") as file:
+            arrays: dict[str, Any] = {n: np.frombuffer(x, np.uint8) for n, x in parts.items()}
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(self._path)
+        now = time.monotonic()
+        self._due = now + max(_SECONDS_APART, (now - began) / _SHARE)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["kind"] != _KIND:
+                raise KeyError
+            if header["format"] <= FORMAT:
+                return header, _unpacked(header["labels"], archive["bytes"].tobytes())
+    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
+        raise ArgumentError(
+            f"{path} is not a checkpoint of minimize, or is damaged. Give another path."
+        ) from None
+    raise ArgumentError(
+        f"The checkpoint {path} has format {header['format']}, and this release reads up to "
+        f"{FORMAT}. Upgrade jaxregen."
+    )
+
+
+def _unpacked(labels: dict[str, Any], data: bytes) -> dict[str, list[np.ndarray]]:
+    records, offset = {label: list[np.ndarray]() for label in labels}, 0
+    for label, kinds in labels.items():
+        for dtype, shape in kinds:
+            array = np.frombuffer(data, dtype, math.prod(shape), offset)
+            records[label].append(array.reshape(shape).copy())
+            offset += array.nbytes
+    return records
