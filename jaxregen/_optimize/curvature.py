@@ -70,7 +70,12 @@ def curvature(
         weights = np.minimum(np.abs(eigenvalues)[:, None] / (np.abs(eigenvalues) + 1e-300), 1)
         noise = np.sqrt(np.sum(errors**2 * weights, axis=1))
         # Pathwise gradients are sharp at once. Scores need a wide nudge, and perhaps longer runs.
-        if not tries or np.all(noise <= _SHARP * np.abs(eigenvalues)):
+        # Most of what is left under `max_steps` is for the steps that the Hessian serves.
+        if (
+            not tries
+            or 4 * tries[0][1] > walk.spare()
+            or np.all(noise <= _SHARP * np.abs(eigenvalues))
+        ):
             break
     least = np.maximum(2 * noise, 1e-9 * np.max(np.abs(eigenvalues)))
     safe = np.maximum(np.abs(eigenvalues), least)

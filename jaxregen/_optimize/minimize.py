@@ -84,7 +84,8 @@ def minimize(
         horizon: For the means of a finite run, its `time`, `steps` or `until`, as
             `finite_horizon` takes them.
         rtol: Go on until each parameter's 95% interval is within this share of its size.
-        max_steps: The most that `rtol` may take.
+        max_steps: The most that `rtol` may take. Without `rtol` or whole numbers, the most that
+            noisy gradients may stretch `steps` to; the search ends there, to within a run.
         backend: As in `steady_state`.
         checkpoint: The path of a file in which the search is kept. The same call goes on from
             there, to the numbers that it would have given anyway.
@@ -119,6 +120,8 @@ def minimize(
     if lattice is None and tolerance is not None:
         raise ArgumentError("tolerance is for whole numbers, and wrt= names none. Use rtol=.")
     key, plain = as_key(key), optimizer is None and not (constraints or budget or precision)
+    most = whole_number("max_steps", max_steps)
+    most = most if precision is None and lattice is None and most >= steps else np.inf
     may_train = plain and ending is None and method in ("auto", "lr")
     call = {"steps": steps, "rtol": rtol, "estimator": estimator, "tolerance": tolerance}
     call["key"] = np.asarray(jax.random.key_data(key)).tolist()
@@ -126,7 +129,7 @@ def minimize(
     with jax.enable_x64(True), driver.progress_bar(progress, "steps") as bar:
         task = Task(
             goals, key, wrt, bounds, budget, optimizer, steps, method, ending, precision, bar,
-            backend, journal, may_train,
+            backend, journal, most, may_train,
         )  # fmt: skip
         how = estimator if ending is None else "replications"
         try:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
+from jaxregen._derive.excursions import excursions_of
 from jaxregen._estimators.pipeline import driver
 from jaxregen._estimators.pipeline.batches import Setup
 from jaxregen._estimators.pipeline.thresholds import Thresholds, solved
@@ -112,6 +113,9 @@ class Objective:
         self.finite = self.layout.estimator == "replications"
         self._lanes = WIDTH if self.layout.estimator == "batch-means" else 2 * WIDTH
         self._replication = 1.0
+        #: A run is repeated for each difference, and for copies of its path.
+        sizes = (self.layout.parameters[p].size for p, _ in self.plan.differenced())
+        self._repeats = 1 + 2 * sum(sizes) + len(excursions_of(self.plan))
         self._compiled: Any = None
 
     def values(self, point: Any, others: Values | None = None) -> Values:
@@ -151,6 +155,10 @@ class Objective:
         elif self.layout.estimator == "batch-means":
             least = 6 * self._lanes * float(self._values.data[-1])
         return int(np.clip(steps / max(least, 1), _FEWEST_RUNS, _MOST_RUNS))
+
+    def price(self, steps: float) -> float:
+        """About what a run of `steps` takes."""
+        return self._repeats * max(steps, _FEWEST_LANES * self._replication)
 
     def observe(
         self, point: np.ndarray, key: jax.Array, steps: float, patience: float | None = None
@@ -215,7 +223,7 @@ class Objective:
         def simulate(values: Values) -> Sample:
             runs[:] = [Run(self.plan, values, key)]
             sample = driver.measure(runs[0], effort)
-            self.steps += int(sample.tally.channels[STEPS].sum())
+            self.steps += self._repeats * int(sample.tally.channels[STEPS].sum())
             return sample
 
         shares, located = self._thresholds.measure(self.values(point), simulate, careful=last)

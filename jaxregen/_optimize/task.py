@@ -33,7 +33,7 @@ from jaxregen._optimize.policies import Training, policy_plan
 from jaxregen._optimize.region import read_region
 from jaxregen._optimize.training import train
 from jaxregen._optimize.verdict import optimum_of
-from jaxregen._optimize.walk import RareCycles, Walk
+from jaxregen._optimize.walk import RareCycles, Spent, Walk
 from jaxregen._results.results import build_result
 from jaxregen._run.run import PATIENCE, Run
 from jaxregen._statistics.findings import Finding
@@ -65,6 +65,8 @@ class Task:
     bar: Any
     backend: str
     journal: Journal
+    #: The steps that a search may not pass.
+    most: float
     #: Whether nothing was asked for that the training of a policy cannot give.
     may_train: bool
     #: How often a last run has found its batches too short.
@@ -106,7 +108,14 @@ class Task:
         objective.expect(self.steps)
         try:
             may_batch = (estimator, used) == ("auto", "regenerative") and model.allows_batch_means()
-            walk = Walk(objective, region, self.key, self.steps, may_batch)
+            walk = Walk(
+                objective,
+                region,
+                self.key,
+                self.steps,
+                may_batch,
+                self.most - objective.price(newton.FINAL * self.steps),
+            )
             optimum, final, findings = self._follow(walk, setup.warnings)
         except RareCycles:
             return self._solve(model, "batch-means")
@@ -196,14 +205,22 @@ class Task:
             raise Interrupted(optimum)
         return optimum
 
+    def _found(self, walk: Walk) -> Found:
+        try:
+            if len(walk.here.point) > MOST_FOR_NEWTON:
+                return train(walk, self.optimizer)
+            return newton.solve(walk, self.optimizer, self.precision)
+        except Spent:
+            points = [point for point, _, _ in walk.history[len(walk.history) // 2 :]]
+            mean = np.clip(np.mean(points, axis=0), *walk.region.ends)
+            point = mean if walk.objective.status(mean) == Status.OK else points[-1]
+            return Found(point, False, notes=("The search used up max_steps. Raise it.",))
+
     def _follow(self, walk: Walk, warnings: list[str]) -> tuple[Optimum, Run, list[Finding]]:
         """The optimum, the last run there, and what is doubtful in that."""
         objective = walk.objective
         try:
-            if len(walk.here.point) > MOST_FOR_NEWTON:
-                found = train(walk, self.optimizer)
-            else:
-                found = newton.solve(walk, self.optimizer, self.precision)
+            found = self._found(walk)
             final = objective.simulate(
                 found.point, walk.key(), newton.FINAL * self.steps, last=True
             )

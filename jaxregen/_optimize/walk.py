@@ -26,11 +26,22 @@ class RareCycles(Exception):
     """The search has led to where batch means must take over from cycles."""
 
 
+class Spent(Exception):
+    """One more run would leave too few of `max_steps` for the last."""
+
+
 class Walk:
     def __init__(
-        self, objective: Objective, region: Region, key: jax.Array, steps: float, may_batch: bool
+        self,
+        objective: Objective,
+        region: Region,
+        key: jax.Array,
+        steps: float,
+        may_batch: bool,
+        most: float = np.inf,
     ) -> None:
-        """`steps` is the length of all the runs together."""
+        """`steps` is the length of all the runs together, and `most` what they may grow to."""
+        self._most = most
         self.objective, self.region, self._may_batch = objective, region, may_batch
         self._keys = (jax.random.fold_in(key, index) for index in itertools.count())
         start = np.clip(objective.start, *region.ends)
@@ -47,6 +58,10 @@ class Walk:
 
     def key(self) -> jax.Array:
         return next(self._keys)
+
+    def spare(self) -> float:
+        """The steps that are left of the most."""
+        return self._most - self.objective.steps
 
     def sizes(self, point: np.ndarray) -> np.ndarray:
         return transforms.sizes(point, self.floor)
@@ -89,6 +104,8 @@ class Walk:
     ) -> Observation:
         """A run at `target`, or as far towards it as the model stays valid and stable."""
         objective = self.objective
+        if objective.price(steps) > self.spare():
+            raise Spent
         lengthening = self._may_batch and self.here.cycle_length > _SHORT_CYCLES
         for halvings in range(_HALVINGS):
             point = origin + (target - origin) / 2**halvings if halvings else target
