@@ -121,10 +121,11 @@ def itself(name: str, steps: float, run: Callable[[float], rg.Estimate]) -> Peer
     return Peer(name, steps, lambda cores, parts, steps: np.full((parts, 1), run(steps).value))
 
 
-def line(rates: np.ndarray) -> rg.Model:
-    *services, arrivals = (Exponential(rate) for rate in rates)
-    others = [None] * (len(services) - 1)
-    return rg.models.Network(services, [arrivals, *others], np.eye(len(services), k=1))
+def line(rates: np.ndarray, back: float = 0.0) -> rg.Model:
+    *services, arrivals = map(Exponential, rates)
+    routing = np.eye(len(services), k=1)
+    routing[-1, 0] = back
+    return rg.models.Network(services, [arrivals] + [None] * (len(services) - 1), routing)
 
 
 def repairable(rates: np.ndarray) -> rg.Model:
@@ -141,13 +142,11 @@ def swept(steps: float) -> rg.Estimate:
 
 def cases() -> list[Case]:
     lindley, queue = Lindley(arrival_rate=0.8, service_rate=1.0), rg.models.Queue
-    three, twenty = np.array([1.0, 0.8, 1.25, 0.5]), np.r_[np.linspace(5, 10, 20), 1]
-    parts = np.r_[np.linspace(0.02, 0.06, 10), np.linspace(0.8, 1.2, 10)]
+    three = np.array([1.0, 0.8, 1.25, 0.5])
     policy = Scheduler.untrained()
     by_lanes = numba(peers.lindley_ipa_lanes, 5e7, 0.8, 1.0)._replace(name="numba, vectorised")
     simpy = in_python("SimPy", python_peers.queue_by_simpy, 2e4, 0.8, 1.0)
     ciw = in_python("Ciw", python_peers.tandem_by_ciw, 1e4, three)
-    value_alone = itself("our value alone", 2e6, ours(line(twenty), "total_number", wrt=()))
     by_xla = itself("our XLA", 5e6, ours(lindley, "wait", method="ipa", backend="xla"))
     plain = itself("our controls=False", 5e7, ours(lindley, "wait", method="ipa", controls=False))
     return [
@@ -188,24 +187,7 @@ def cases() -> list[Case]:
             ours(queue(Exponential(475.0), Exponential(1.0), servers=500), "wait"),
             [numba(peers.many_servers, 1e8, 475.0, 1.0, 500)],
         ),
-        Case(
-            "Network of 3 stations",
-            1e7,
-            ours(line(three), "total_number"),
-            [numba(peers.tandem_score, 1e7, three), ciw],
-        ),
-        Case(
-            "Network of 20 stations",
-            2e6,
-            ours(line(twenty), "total_number"),
-            [numba(peers.tandem_score, 2e6, twenty), value_alone],
-        ),
-        Case(
-            "Reliability of 10, runs to time 50",
-            5e4,
-            ours(repairable(parts), "unavailability", time=50.0),
-            [numba(peers.reliability_score, 5e4, parts, 8, 50.0)],
-        ),
+        Case("Network of 3 stations", 1e7, ours(line(three), "total_number"), [ciw]),
         Case(
             "Policy of 1,185 weights",
             5e5,

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import network_peers as peers
 import numpy as np
-from cases import KEY, Peer, numba, repairable
+from cases import KEY, Peer, line, numba, repairable
 
 import jaxregen as rg
 from jaxregen.laws import Exponential, LogNormal
@@ -27,13 +27,6 @@ class Case(NamedTuple):
     model: Callable[[], rg.Model]
     options: dict[str, Any]
     peer: Peer
-
-
-def line(rates: np.ndarray, back: float = 0.0) -> rg.Model:
-    *services, arrivals = map(Exponential, rates)
-    routing = np.eye(len(services), k=1)
-    routing[-1, 0] = back
-    return rg.models.Network(services, [arrivals] + [None] * (len(services) - 1), routing)
 
 
 def centre(service: rg.laws.Law) -> rg.Model:

@@ -101,52 +101,6 @@ def lindley_ipa_lanes(seed: np.ndarray, steps: int, arrival: float, service: flo
 
 
 @loop
-def tandem_score(seed: np.ndarray, steps: int, rates: np.ndarray) -> np.ndarray:
-    """The time-average number in a line of stations, and its derivatives by Algorithm B.
-
-    `rates` are those of the services and then the arrivals. Each has a clock, as general laws need.
-    """
-    state, size = (seed[0], seed[1], seed[2], seed[3]), len(rates)
-    last, means = size - 1, 1 / rates
-    due, queue = np.full(size, np.inf), np.zeros(size, np.int64)
-    score, weighted, timed = np.zeros(size), np.zeros(size), np.zeros(size)
-    now = area = time = 0.0
-    number, due[last] = 0, 0.0
-    for _ in range(steps):
-        event, moment = 0, due[0]
-        for i in range(1, size):
-            event, moment = (i, due[i]) if due[i] < moment else (event, moment)
-        stay, now = moment - now, moment
-        area += number * stay
-        time += stay
-        for i in range(size):
-            weighted[i] += score[i] * number * stay
-            timed[i] += score[i] * stay
-        target = 0 if event == last else event + 1
-        if event == last:
-            if number == 0:
-                score[:] = 0.0
-            number += 1
-        else:
-            queue[event] -= 1
-        due[event] = np.inf
-        if event == last or queue[event] > 0:
-            unit, state = exponential(state)
-            due[event] = now + unit * means[event]
-            score[event] += 1 - unit
-        if target == last:
-            number -= 1
-        else:
-            queue[target] += 1
-            if queue[target] == 1:
-                unit, state = exponential(state)
-                due[target] = now + unit * means[target]
-                score[target] += 1 - unit
-    mean = area / time
-    return np.append(mean, (weighted - mean * timed) * means / time)
-
-
-@loop
 def draws_alone(seed: np.ndarray, steps: int) -> Any:
     state, total = (seed[0], seed[1], seed[2], seed[3]), 0.0
     for _ in range(steps):
@@ -254,49 +208,3 @@ def many_servers(seed: np.ndarray, steps: int, arrival: float, service: float, c
             keys[match], least = max(rival, least), min(rival, least)
         now += a * mean_gap
     return waits / steps, (by_service - waits) * mean_gap / steps, -by_service / service / steps
-
-
-@loop
-def reliability_score(
-    seed: np.ndarray, runs: int, rates: np.ndarray, works: int, horizon: float
-) -> np.ndarray:
-    """The share of the time that a k-out-of-n system with one repairer is down, by Algorithm B.
-
-    `rates` are those of the lives and then the repairs. Each component has a clock.
-    """
-    state, size, means = (seed[0], seed[1], seed[2], seed[3]), len(rates) // 2, 1 / rates
-    due, since, line = np.zeros(size), np.zeros(size), np.zeros(64, np.int64)
-    clock, score, weighted = np.zeros(size, np.int64), np.zeros(2 * size), np.zeros(2 * size)
-    down = 0.0
-    for _ in range(runs):
-        score[:], since[:], now, head, tail = 0.0, 0.0, 0.0, 0, 0
-        for i in range(size):
-            unit, state = exponential(state)
-            due[i], clock[i] = unit * means[i], i
-        while now < horizon:
-            part, moment = 0, due[0]
-            for i in range(1, size):
-                part, moment = (i, due[i]) if due[i] < moment else (part, moment)
-            if size - (tail - head) < works:
-                stay = min(moment, horizon) - now
-                down += stay
-                for i in range(2 * size):
-                    weighted[i] += score[i] * stay
-                for i in range(size):
-                    if due[i] < np.inf:  # What is known so far of a clock that still runs.
-                        weighted[clock[i]] -= rates[clock[i]] * (now + stay / 2 - since[i]) * stay
-            now = moment
-            score[clock[part]] += 1 - rates[clock[part]] * (now - since[part])
-            failed = clock[part] < size
-            if failed:
-                line[tail & 63], due[part], tail = part, np.inf, tail + 1
-            else:
-                unit, state = exponential(state)
-                due[part], since[part], clock[part] = now + unit * means[part], now, part
-                head += 1
-            if tail - head == 1 if failed else tail > head:
-                part = line[head & 63]
-                unit, state = exponential(state)
-                due[part], since[part] = now + unit * means[size + part], now
-                clock[part] = size + part
-    return np.append(down, weighted * means) / (runs * horizon)

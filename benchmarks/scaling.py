@@ -38,14 +38,9 @@ def servers(count: int) -> rg.Model:
     return rg.models.Queue(Exponential(0.9 * count), Exponential(1.0), servers=count)
 
 
-def stations(count: int) -> rg.Model:
-    return cases.line(np.r_[np.linspace(0.4, 0.5, count) * count, 0.5])
-
-
 #: The smaller size, and a function from a size to a model, a measure and a number of steps.
 SIZES = {
     "steps": (10**8, lambda n: (cases.Lindley(0.8, 1.0), "wait", n)),
-    "stations": (3, lambda n: (stations(n), "total_number", 1e7)),
     "parameters": (100, lambda n: (Weighted(np.ones(n)), "wait", 1e7)),
     "servers": (5, lambda n: (servers(n), "wait", 2e7)),
 }
@@ -59,11 +54,11 @@ FIRST = {
     "Tandem": ("Tandem(E(0.5), [E(1.0), E(0.8)])", None),
     "Network": (
         "Network([E(1.0), E(0.8)], [E(0.5), None], [[0, 1], [0, 0]])",
-        "tandem_score(seed, 9, np.array([1.0, 0.8, 0.5]))",
+        "line_ipa(seed, 90, np.array([1.0, 0.8, 0.5]), 0.0)",
     ),
     "Reliability": (
         "Reliability([E(0.1)] * 3, [E(1.0)] * 3, works=2)",
-        "reliability_score(seed, 9, np.repeat([0.1, 1.0], 3), 2, 50.0)",
+        "repairs(seed, 90, np.repeat([0.1, 1.0], 3), 2)",
     ),
 }
 
@@ -99,14 +94,15 @@ def first_results() -> None:
     ours = "import jax, jaxregen as rg; E = rg.laws.Exponential; rg.steady_state; rg.models"
     theirs = (
         f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r});"
-        "import peers, numpy as np; seed = np.random.SeedSequence(0).generate_state(4, np.uint64)"
+        "from peers import *; from network_peers import *;"
+        "seed = np.random.SeedSequence(0).generate_state(4, np.uint64)"
     )
     for name, (model, peer) in FIRST.items():
         with tempfile.TemporaryDirectory() as cache:
             call = f"rg.enable_cache({cache!r}); "
             call += f"rg.steady_state(rg.models.{model}, key=jax.random.key(0))"
             (_, cold), (start, warm) = (first_call(ours, call) for _ in range(2))
-        numba = f"{first_call(theirs, f'peers.{peer}')[1]:.1f}" if peer else ""
+        numba = f"{first_call(theirs, peer)[1]:.1f}" if peer else ""
         print(f"| {name} | {cold:.1f} | {warm:.1f} | {numba} | {start:.1f} |", flush=True)
 
 
