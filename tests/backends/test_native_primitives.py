@@ -15,6 +15,8 @@ from jaxregen._backends.native import emitting, lanes
 from jaxregen._backends.native.arrays import Builder
 from jaxregen._backends.native.code import Code, Unsupported
 from jaxregen._backends.native.machine import Module
+from jaxregen._base.indexing import either, selected
+from jaxregen._base.markers import branching
 from jaxregen._trace.graph import Graph
 
 LANES, GUARD = 64, 256
@@ -245,6 +247,37 @@ def test_random_programs_in_a_loop(program, carried):
     random = np.random.default_rng(1)
     arrays = floats(3, 28, random=random), ints(4, random=random)
     assert_same(lambda x, i: lax.scan(turn, list(x), i), *arrays)
+
+
+FORKS = [
+    lambda a, b, i, taken: a - b,
+    lambda a, b, i, taken: a[::-1],
+    lambda a, b, i, taken: a.at[i].set(b[i - 1] + 1),
+    lambda a, b, i, taken: selected(taken, a, b),
+    lambda a, b, i, taken: selected(taken, a.at[i].add(b[0]), a),
+    lambda a, b, i, taken: selected(taken, b, a.at[i].set(2.0)),
+    lambda a, b, i, taken: a.at[0].set(selected(taken, jnp.sum(b), a[1])),
+    lambda a, b, i, taken: either(a[i] > b[2], selected(taken, 2 * b, a), a),
+]
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(
+    st.lists(st.tuples(st.sampled_from(FORKS), *[st.integers(0, 5)] * 3), min_size=3, max_size=12),
+    st.tuples(*[st.integers(0, 5)] * 3),
+)
+def test_selects_that_become_branches_give_what_selects_give(program, carried):
+    def turn(carry, i):
+        arrays, conditions = list(carry), [branching(i % 2 == 0), branching(i > 3)]
+        for move, a, b, which in program:
+            first, second = (arrays[-1 - place % len(arrays)] for place in (a, b))
+            arrays.append(move(first, second, i, conditions[which % 2]))
+        return [arrays[-1 - place % len(arrays)] for place in carried], arrays[-1][0]
+
+    arrays = tame(3, 6), ints(4, random=np.random.default_rng(1))
+    found = [natively(lambda x, i: lax.scan(turn, list(x), i), arrays, n)[0] for n in (1, 4)]
+    for branched, flat in zip(*found, strict=True):
+        np.testing.assert_allclose(branched, flat, 1e-12, 1e-12)
 
 
 def test_a_large_state_is_updated_in_place_and_not_on_the_stack():
