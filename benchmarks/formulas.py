@@ -54,3 +54,24 @@ def ring_numbers(services: Sequence[Any], population: int) -> Any:
 def series_unavailability(lives: Sequence[Any], repairs: Sequence[float]) -> Any:
     """From mean times, when each part has its own repairer and so is independent of the rest."""
     return 1 - jnp.prod(jnp.array(lives) / (jnp.array(lives) + jnp.array(repairs)))
+
+
+def stockout(low: Any, high: Any) -> Any:
+    """The share of periods short of stock under (s, S), for exponential demand of mean 1."""
+    return jnp.exp(-low) / (1 + high - low)
+
+
+def replacement_cost(age: Any) -> Any:
+    """Per unit time, if a failure costs 5, a planned change 1, and lives are Weibull(2, 1)."""
+    return (5 - 4 * jnp.exp(-(age**2))) / (jnp.pi**0.5 / 2 * jax.scipy.special.erf(age))
+
+
+def fixed_patience(arrival: float, patience: Any) -> Any:
+    """The share who abandon M/M/1 with a service rate of 1: those whose wait would be longer."""
+    beyond = arrival * jnp.exp((arrival - 1) * patience)
+    return beyond / (1 + (arrival - beyond) / (1 - arrival) + beyond)
+
+
+def lost_with_room_for_2(service: Any) -> Any:
+    """In M/D/1 with an arrival rate of 1."""
+    return 1 - 1 / (jnp.exp(-service) + service)

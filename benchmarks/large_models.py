@@ -1,4 +1,7 @@
-"""The cells of the coverage study whose models hardly ever empty. Each has one parameter."""
+"""The cells of the coverage study: models that hardly ever empty, and thresholds.
+
+Each has one parameter.
+"""
 
 import functools
 import math
@@ -6,11 +9,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import formulas
+import jax.numpy as jnp
 import numpy as np
 
 import jaxregen as rg
-from jaxregen.laws import Deterministic, Exponential, Weibull
-from jaxregen.models import Network, Queue, Reliability
+from jaxregen.laws import Deterministic, Exponential, Uniform, Weibull
+from jaxregen.models import Inventory, Network, Queue, Reliability
 
 
 class Cell(NamedTuple):
@@ -33,7 +37,66 @@ _ROUTING = (np.eye(10, k=1) + 0.2 * np.eye(10, k=-9)).tolist()
 _LINE = [1.4, 1.5, 1.6, 1.7, 1.8] * 2
 _RING = [1.0, 1.1, 1.2, 1.3, 1.4]
 
-CELLS = {
+
+class Replacement(rg.Model):
+    """A step is one part, which is changed when it fails or reaches `age`."""
+
+    age: float
+
+    def start(self, draw: rg.Draw) -> float:
+        return 0.0
+
+    def step(self, state: float, draw: rg.Draw) -> rg.Step:
+        life = draw(Weibull(2.0, 1.0))
+        cost = rg.Ratio(jnp.where(life < self.age, 5.0, 1.0), rg.minimum(life, self.age))
+        return rg.Step(state, True, {"cost": cost})
+
+
+THRESHOLDS = {
+    "stock": Cell(
+        "an (s, S) stock: the share of periods short, in s",
+        _mean(Inventory(Exponential(1.0), 1.0, 4.0), "stockout", "reorder_point"),
+        1e5,
+        lambda low: formulas.stockout(low, 4.0),
+        1.0,
+    ),
+    "age": Cell(
+        "age replacement: the cost, in the age",
+        _mean(Replacement(0.3), "cost", "age"),
+        1e5,
+        formulas.replacement_cost,
+        0.3,
+    ),
+    "patience": Cell(
+        "M/M/1 with a fixed patience: the share who abandon, in the patience",
+        _mean(
+            Network(
+                [Exponential(1.0)], [Exponential(0.9)], patience=[Deterministic(0.5)], line_bound=1
+            ),
+            "abandonment",
+            "patience",
+        ),
+        2e5,
+        lambda patience: formulas.fixed_patience(0.9, patience),
+        0.5,
+    ),
+    "fixed-service": Cell(
+        "M/D/1 with room for 2: the share lost, in the service time",
+        _mean(Network([Deterministic(0.8)], [Exponential(1.0)], room=2), "loss", "services"),
+        2e5,
+        formulas.lost_with_room_for_2,
+        0.8,
+    ),
+    "support": Cell(
+        "M/G/1 with no line and uniform services: the share lost, in their upper end",
+        _mean(Network([Uniform(0.2, 1.2)], [Exponential(1.0)], room=1), "loss", "services[0].high"),
+        1e5,
+        lambda high: 1 - 1 / (1 + (0.2 + high) / 2),
+        1.2,
+    ),
+}
+
+CELLS = THRESHOLDS | {
     "servers": Cell(
         "M/M/100 at load 0.9: the share who wait, in the arrival rate",
         _mean(Queue(Exponential(90.0), Exponential(1.0), servers=100), "delayed", "gap.rate"),

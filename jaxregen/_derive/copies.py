@@ -33,6 +33,8 @@ class Fork(NamedTuple):
     #: With an entry for each element of the parameters.
     weight: Array
     copies: tuple[Copy, Copy]
+    #: Whether the draw turned out not to move the comparison that it was to flip.
+    blind: Array = False
 
 
 class Path:

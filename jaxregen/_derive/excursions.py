@@ -29,6 +29,10 @@ from jaxregen._trace.sites import showing_sites, sites_of
 
 #: The measure that is the share of pairs of copies whose sums still differed as they were cut.
 UNMET = " unmet"
+BLIND = (
+    "a draw does not move a comparison, as when its factor is 0, so it cannot smooth that "
+    'threshold. Use method="fd"'
+)
 # Copies take about this many steps for each of the path. A fork costs as much as `_FORK` steps.
 _BUDGET, _FORK = 2.0, 6.0
 # They run for at most this many batches; or, to the end of a cycle, this many steps.
@@ -134,7 +138,8 @@ class _Forking(Model):
         found = path.tangents(known, seeds, later + channels, self.how.method == "phantom", size)
 
         origin = forks.Origin(inner, uniforms, known, seeds, size)
-        past, changes, holds, unmet = self._excursion(path, origin, past, draw)
+        past, changes, holds, unmet, blind = self._excursion(path, origin, past, draw)
+        draw.require(~blind, BLIND)
         for held, (node, message) in zip(holds, program.running_checks, strict=True):
             draw.require(held & graph.evaluate(node, known), message)
         measures: dict[str, Any] = {UNMET: Ratio(*unmet)}
@@ -167,7 +172,7 @@ class _Forking(Model):
         makers, windowed = self._makers(path), self.how.layout.cycles.lag_window
         count, blank = sum(size for _, size in makers), path.copy(origin.state, False)
         changes = [jnp.zeros((origin.size, *total.shape)) for total in blank.sums]
-        nothing = past, changes, blank.holds, (jnp.array(False), jnp.array(False))
+        nothing = past, changes, blank.holds, (jnp.array(False),) * 2, jnp.array(False)
         if not count:
             return nothing
         # Lanes in a vector all pay for a fork that one of them tries.
@@ -187,10 +192,10 @@ class _Forking(Model):
             # A fork that weighs less than most is followed less often. Its size is in no unit.
             mass = jnp.sum(jnp.abs(fork.weight) * self._scales())
             share = jnp.where(mass * past.tries < past.mass, mass * past.tries / past.mass, 1.0)
-            apart = fork.copies[0].alive | fork.copies[1].alive
+            apart: Any = fork.copies[0].alive | fork.copies[1].alive
             share = jnp.where(apart, share, 1.0)
             kept = tried & (mass != 0) & (roulette < share)
-            copies = tuple(copy._replace(alive=copy.alive & kept) for copy in fork.copies)
+            copies: Any = tuple(copy._replace(alive=copy.alive & kept) for copy in fork.copies)
             (one, other), steps, last = path.run_out(copies, most)
             weight = fork.weight * (count / (chance * share))
             changes = [
@@ -200,7 +205,7 @@ class _Forking(Model):
             holds = [a & b | ~kept for a, b in zip(one.holds, other.holds, strict=True)]
             unmet = (one.alive | other.alive) & (2 * last > most if windowed else True)
             later = _Past(past.tries + tried, past.steps + steps, past.mass + mass)
-            return later, changes, holds, (unmet, kept & apart)
+            return later, changes, holds, (unmet, kept & apart), jnp.asarray(fork.blind)
 
         return lax.cond(tried, excursion, lambda: nothing) if path.program.indexed else excursion()
 

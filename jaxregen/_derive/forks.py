@@ -1,7 +1,7 @@
 """Where two copies of a path part, and what their difference weighs.
 
-`across` is smoothed perturbation analysis (Gong and Ho 1987): the copies lie to either side of a
-threshold. `in_law` is a weak derivative (Pflug 1996): they differ in one draw.
+`across` is smoothed perturbation analysis: the copies lie to either side of a
+threshold. `in_law` is a weak derivative: they differ in one draw.
 """
 
 from collections.abc import Callable
@@ -75,6 +75,7 @@ def across(
     """
     window = _Window(path, origin, pivot, among, index)
     low, high, x = window.bounds()
+    blind = wanted & window.strict & (window.margin(low) == window.margin(high))
     below, above, flips = _bracket(window.flag, window.margin, low, high, x, wanted)
     sides = [window.steps(each) for each in (below, above)]
     flags, margins, sizes = zip(*map(window.comparisons, sides), strict=True)
@@ -106,7 +107,7 @@ def across(
         copies = path.stepped(copies, steps, None, may_end=False)
     near = 4 * (above - below) + 16 * rough**2 * entry(sizes[0], window.chosen)
     copies = path.stepped(copies, [side[-1] for side in sides], near)
-    return Fork(weight, (copies[0], copies[1]))
+    return Fork(weight, (copies[0], copies[1]), blind)
 
 
 class _Window:
@@ -124,8 +125,9 @@ class _Window:
         for step in range(self._length):
             for op in among.watched:
                 self._spans[step, op] = range(end, end := end + avals[op.outputs[0]].size)
-        self.place, self._first, first = 0, [], 0
-        for flip in pivot.flips:
+        self.place, self.strict, self._first, first = 0, False, [], 0
+        for flip, strict in zip(pivot.flips, pivot.strict, strict=True):
+            self.strict = jnp.where(index >= first, strict, self.strict)
             self.place = jnp.where(
                 index >= first, index + (self._spans[flip].start - first), self.place
             )
@@ -197,7 +199,7 @@ class _Window:
 
     def slopes(self, steps: list[Known]) -> tuple[Array, Array]:
         """Of those differences and of P(X > x): a row for each parameter, and one for the draw."""
-        path, graph, (node, site, _) = self._path, self._path.graph, self._pivot
+        path, graph, (node, site, *_) = self._path, self._path.graph, self._pivot
         *_, known, seeds, size = self._origin
         own = path.tangents(known, seeds, [node], False, size)[node]
         own = jnp.concatenate([jnp.where(self._mask[None], 0.0, own), 1.0 * self._mask[None]])

@@ -45,7 +45,9 @@ class Pivot(NamedTuple):
     #: None for a plain uniform.
     site: Site | None
     #: Each with its step: 0 for that of the draw, and 1 for the next.
-    flips: tuple[tuple[int, Op], ...]
+    flips: tuple[tuple[int, Op], ...] = ()
+    #: For each of them, whether the draw must move it always. A factor of 0 would prevent that.
+    strict: tuple[bool, ...] = ()
 
 
 class Crossings(NamedTuple):
@@ -83,8 +85,10 @@ def crossings_of(program: Program, measures: tuple[str, ...], parameters: int) -
                 shapes = _shapes(graph, carried, node, False, noisy)
             own = [op for op in waiting if _flips_once(graph, op, shapes, node, noisy)]
             if own:
-                earlier = pivots[node].flips if node in pivots else ()
-                pivots[node] = Pivot(node, site, (*earlier, *((step, op) for op in own)))
+                _, _, flips, strict = pivots.get(node, Pivot(node, site))
+                flips += tuple((step, op) for op in own)
+                strict += tuple(_Shape.STRICT in map(shapes.get, op.inputs) for op in own)
+                pivots[node] = Pivot(node, site, flips, strict)
                 waiting = [op for op in waiting if op not in own]
     moving = graph.downstream((graph.inputs[1], list(pivots))) & noisy
     watched = [op for op in compared if not moving.isdisjoint(op.inputs)]

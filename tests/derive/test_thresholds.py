@@ -218,6 +218,15 @@ def test_a_ramp_beside_a_threshold_is_not_missed():
     assert_close(x.grad.a, x.grad_stderr.a, -np.exp(-1) - np.exp(-0.5) / 2)
 
 
+def test_a_draw_with_a_factor_of_0_smooths_nothing():
+    def sample(self, draw):
+        return draw(Exponential(1.0)) + self.noise * draw(laws.Normal(0.0, 1.0)) > self.a
+
+    with pytest.warns(rg.JaxregenWarning, match="Finite differences"):
+        x = rg.steady_state(independent(sample, a=1.0, noise=0.0), key=KEY, steps=4e6, wrt="a")
+    assert_close(x["x"].grad.a, x["x"].grad_stderr.a, -np.exp(-1))
+
+
 @pytest.mark.parametrize("method", ["spa", "phantom"])
 def test_the_share_who_wait_in_the_ends_of_a_uniform_service(method):
     queue = Queue(Exponential(0.5), Uniform(0.2, 1.2))
@@ -242,18 +251,22 @@ def test_uniform_services_with_loss():
     [
         lambda a, b: laws.Shifted(Weibull(0.7, b), a),
         lambda a, b: laws.Truncated(laws.Normal(1.0, 1.0), a, b),
-        lambda a, b: laws.Triangular(a, 1.0, b),
+        lambda a, b: laws.Triangular(a, 1.5, b),
         lambda a, b: laws.Pareto(2 + b, a),
         lambda a, b: laws.Scaled(Uniform(a, 1.5), b),
     ],
 )
 def test_phantoms_for_each_kind_of_support(law):
-    def truth(a, b):
-        return sum(jnp.exp(law(a, b).log_survival(float(k))) for k in range(1, 200))
+    point = np.array([0.6, 2.3])
 
+    def truth(a, b):
+        with jax.enable_x64(True):
+            return float(jnp.sum(jnp.exp(law(a, b).log_survival(jnp.arange(1.0, 400)))))
+
+    slopes = [(truth(*(point + h)) - truth(*(point - h))) / 2e-5 for h in 1e-5 * np.eye(2)]
     model = independent(lambda m, draw: jnp.floor(draw(law(m.a, m.b))), a=0.6, b=2.3)
     x = rg.steady_state(model, key=KEY, steps=8e6, method="phantom")["x"]
-    assert_gradient(x, "phantom", truth, 0.6, 2.3, scale=0.2)
+    assert_gradient(x, "phantom", lambda a, b: slopes[0] * a + slopes[1] * b, *point, scale=0.3)
 
 
 @study

@@ -135,6 +135,10 @@ def hidden_ramps(run: Run, effort: Effort) -> frozenset[Pair]:
     return frozenset(pair for pair in suspects if differ(*pair))
 
 
+def smoothed(plan: Plan) -> frozenset[Pair]:
+    return frozenset(pair for pair, method in _table(plan).items() if method == "spa")
+
+
 def _pilot(run: Run, plan: Plan, effort: Effort, steps: int, key: jax.Array) -> Sample | None:
     """None if it fails. The run itself then has the same fault, and reports it."""
     try:

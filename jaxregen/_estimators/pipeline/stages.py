@@ -2,11 +2,12 @@
 
 import functools
 
-from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.errors import ArgumentError, ModelError, warn
 from jaxregen._base.transformations import is_transformed, precision_context
 from jaxregen._derive import methods
+from jaxregen._derive.excursions import BLIND
 from jaxregen._estimators.pipeline.batches import Setup, fitted_effort, piloted, steady_plan
-from jaxregen._estimators.pipeline.choosing import hidden_ramps, soonest
+from jaxregen._estimators.pipeline.choosing import hidden_ramps, smoothed, soonest
 from jaxregen._estimators.pipeline.request import Request, checked, for_method
 from jaxregen._estimators.pipeline.resuming import measure_and_keep
 from jaxregen._estimators.pipeline.retries import Attempt, repeating
@@ -76,9 +77,15 @@ def _stages(request: Request, attempt: Attempt) -> tuple[Result, Sample | None] 
             run = Run(plan, values, key)
 
     # Run, estimate and check.
-    sample, findings = measure_and_keep(
-        run, effort, request.precision, warnings, request.progress, request.checkpoint
-    )
+    try:
+        sample, findings = measure_and_keep(
+            run, effort, request.precision, warnings, request.progress, request.checkpoint
+        )
+    except ModelError as error:
+        steep = attempt.steep | smoothed(plan)
+        if BLIND not in str(error) or steep == attempt.steep or not request.may_restart():
+            raise
+        return attempt._replace(steep=steep)
     if (
         not request.batch_steps
         and (longer := attempt.lengthened(findings))

@@ -277,7 +277,8 @@ class EventModel(Model):
 
 @functools.cache
 def _paced_class(own: type[EventModel]) -> type[EventModel]:
-    return type(own)(own.__name__, (own,), {"_is_paced": True, "__module__": own.__module__})
+    metaclass: Any = type(own)
+    return metaclass(own.__name__, (own,), {"_is_paced": True, "__module__": own.__module__})
 
 
 def _laws_vary(model: EventModel, state: State) -> list[bool]:

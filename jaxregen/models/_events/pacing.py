@@ -2,7 +2,7 @@
 
 To lengthen the timer by 1% is to make every other clock 1% shorter, and then all of time 1% longer.
 The first change moves only densities, and the second changes the order of no events. This pushes
-the parameter out into the other laws (Rubinstein 1992). The numbers of a path stay as they are.
+the parameter out into the other laws. The numbers of a path stay as they are.
 """
 
 import dataclasses
@@ -96,4 +96,4 @@ def paced(model: "EventModel", state: State, draw: Draw) -> Paced | None:
 def _laws(clocks: Mapping[str, Clock]) -> list[Law]:
     """Each of them once."""
     lists = (c.law if isinstance(c.law, list | tuple) else [c.law] for c in clocks.values())
-    return list({id(law): law for laws in lists for law in laws if law is not None}.values())
+    return list({id(law): law for laws in lists for law in laws if isinstance(law, Law)}.values())
