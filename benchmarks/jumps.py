@@ -128,10 +128,10 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", rg.JaxregenWarning)
     print("| model | peer | our method | ours, s | peer, s | times as soon |\n" + "|---" * 6 + "|")
-    for name in filter(NETWORKS.__contains__, options.rows):
+    for name in (name for name in NETWORKS if name in options.rows):
         print(network_row(name, options.steps), flush=True)
     print('\n| model | method | s | s by method="fd" | times as soon |\n' + "|---" * 5 + "|")
-    for name in filter(THRESHOLDS.__contains__, options.rows):
+    for name in (name for name in THRESHOLDS if name in options.rows):
         print(threshold_row(name), flush=True)
 
 

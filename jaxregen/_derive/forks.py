@@ -38,10 +38,10 @@ def choices(path: Path, source: Pivot | Site) -> int:
 
 
 def in_law(path: Path, origin: Origin, site: Site, index: Any, wanted: Any) -> Fork:
-    """d E v(X) = E[score(X) (v(X) - v(low))] + dP(X > x)|x=high (v(high) - v(low)).
+    """d E v(X) = E[score(X) (v(X) - v(nearer end))] + dP(X > middle) (v(high) - v(low)).
 
-    The derivative of a law has a total mass of 0, so the mass at `low` needs no term of its own,
-    and a density that is infinite there does no harm. With no `low`, `high` takes its place.
+    The derivative of a law has a total mass of 0, so the masses at the ends need no terms of their
+    own. A score that is infinite at an end meets a difference that vanishes there.
     """
     graph, size = path.graph, path.graph.avals[site.outcome].size
     mask, drawn = one_hot(index % size, graph.avals[site.outcome].shape), origin.known[site.outcome]
@@ -49,20 +49,23 @@ def in_law(path: Path, origin: Origin, site: Site, index: Any, wanted: Any) -> F
     x, low, high, used = (entry(part, mask) for part in graph.evaluate(nodes, origin.known))
     inside = float(jnp.finfo(x.dtype).eps) ** 0.6
     top = jnp.where(high < np.inf, high + inside * (x - high), 0.0)
-    top = jnp.where(high < np.inf, jnp.minimum(top, _moved(high, -2)), top)
-    base = jnp.where(low > -np.inf, low + inside * (x - low), top)
-    at_top = index >= size
-    steps = [
-        path.known(origin.state, origin.uniforms) | {site.outcome: jnp.where(mask, each, drawn)}
-        for each in (jnp.where(at_top, top, x), base)
-    ]
+    bottom = jnp.where(low > -np.inf, low + inside * (x - low), top)
+    bounded, of_ends = (low > -np.inf) & (high < np.inf), index >= size
+    middle = jnp.where(bounded, (low + high) / 2, x)
+
+    def step(sample: Array) -> Known:
+        known = path.known(origin.state, origin.uniforms)
+        return known | {site.outcome: jnp.where(mask, sample, drawn)}
+
     assert site.log_density is not None
-    targets = [site.log_density, site.survival]
-    found = path.tangents(steps[0], origin.seeds, targets, True, origin.size)
+    targets, there = [site.log_density, site.survival], step(jnp.where(of_ends, middle, x))
+    found = path.tangents(there, origin.seeds, targets, True, origin.size)
     score, mass = (entry(found[node], mask) for node in targets)
-    wanted &= (used > 0) & (~at_top | (high < np.inf))
-    weight = jnp.where(wanted, jnp.where(at_top, mass, score), 0.0)
-    return Fork(weight, path.stepped([path.copy(origin.state, wanted)] * 2, steps, 0.0))
+    wanted &= (used > 0) & (~of_ends | bounded)
+    weight = jnp.where(wanted, jnp.where(of_ends, mass, score), 0.0)
+    samples = jnp.where(of_ends, top, x), jnp.where(~of_ends & (x > middle), top, bottom)
+    copies = [path.copy(origin.state, wanted)] * 2
+    return Fork(weight, path.stepped(copies, list(map(step, samples)), 0.0))
 
 
 def across(
