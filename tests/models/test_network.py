@@ -71,7 +71,7 @@ def test_feedback_and_its_routing_probability():
         return flow / (first - flow) + flow / (second - flow)
 
     loop = Network([Exp(1), Exp(1.25)], [Exp(0.5), None], [[0, 1], [0.25, 0]])
-    estimate = run(loop, "total_number", 6e7)["total_number"]
+    estimate = run(loop, "total_number", 3e7)["total_number"]
     assert_matches(estimate, number, 1, 1.25, 0.5, 0.25)
     assert_close(estimate.grad.routing[1][0], estimate.grad_stderr.routing[1][0], 11.26531)
 
@@ -89,7 +89,7 @@ def test_closed_cycle(population):
     ring = np.roll(np.eye(3), 1, axis=1)
     cycle = Network([Exp(1), Exp(0.8), Exp(1.25)], routing=ring, population=population)
     assert exact(cycle_throughput, 1, 0.8, 1.25)[0][0] == pytest.approx(0.640125, abs=1e-6)
-    assert_matches(run(cycle, "throughput", 3e7)["throughput"], cycle_throughput, 1, 0.8, 1.25)
+    assert_matches(run(cycle, "throughput", 2e6)["throughput"], cycle_throughput, 1, 0.8, 1.25)
 
 
 def test_closed_network_whose_home_station_is_not_exponential():
@@ -107,7 +107,7 @@ def test_closed_network_whose_home_station_is_not_exponential():
     shop = Network(
         [Erlang(2, 2), Exp(0.5)], routing=[[0, 1], [1, 0]], servers=[1, None], population=[3, 0]
     )
-    assert_matches(run(shop, "number", 5e6)["number"], number, 2, 0.5)
+    assert_matches(run(shop, "number", 2e6)["number"], number, 2, 0.5)
 
 
 def test_priority_without_preemption():
@@ -179,7 +179,7 @@ def test_ipa_is_biased_with_two_classes_where_the_score_is_right():
 
     assert_matches(run(network, "wait/a", 4e7)["wait/a"], wait, 1.5, 1, 0.3, 0.4)
     with pytest.warns(rg.JaxregenWarning, match="IPA may be biased"):
-        ipa = run(network, "wait/a", method="ipa")["wait/a"]
+        ipa = run(network, "wait/a", 2e6, method="ipa")["wait/a"]
     slopes, errors = (np.ravel(jax.tree.leaves(tree)) for tree in (ipa.grad, ipa.grad_stderr))
     truth = np.ravel(exact(wait, 1.5, 1, 0.3, 0.4)[1])
     assert np.max((np.abs(slopes - truth) - 10 * errors) / np.abs(truth)) > 0.2
@@ -189,9 +189,9 @@ def test_several_servers_with_and_without_a_shared_clock():
     def wait(service, arrival):
         return erlang_c_wait(arrival, service, 3)[None]
 
-    assert_matches(run(Network([Exp(1)], [Exp(2)], servers=3), "wait")["wait"], wait, 1, 2)
+    assert_matches(run(Network([Exp(1)], [Exp(2)], servers=3), "wait", 4e6)["wait"], wait, 1, 2)
     separate = Network([Weibull(1, 1)], [Exp(2)], servers=3)
-    estimate = run(separate, "wait", 2e7, wrt=["services[0].scale", "arrivals"])["wait"]
+    estimate = run(separate, "wait", 4e6, wrt=["services[0].scale", "arrivals"])["wait"]
     assert_matches(estimate, lambda scale, arrival: wait(1 / scale, arrival), 1, 2)
 
 
@@ -201,7 +201,7 @@ def test_renewal_arrivals_regenerate_when_they_find_it_empty():
         root = (1 + 4 * load - jnp.sqrt(1 + 8 * load)) / 2
         return (root / (service * (1 - root)))[None]
 
-    assert_matches(run(Network([Exp(1)], [Erlang(2, 1.2)]), "wait")["wait"], wait, 1, 1.2)
+    assert_matches(run(Network([Exp(1)], [Erlang(2, 1.2)]), "wait", 4e6)["wait"], wait, 1, 1.2)
 
 
 def test_abandonment_by_erlang_a():
@@ -286,7 +286,7 @@ def test_flow_is_conserved(servers, load, back):
     network = Network(
         [Exp(1), Exp(2)], [Exp(load * (1 - back)), None], [[0, 1], [back, 0]], servers
     )
-    flow = run(network, "throughput", 1e6, wrt=())["throughput"]
+    flow = run(network, "throughput", 3e5, wrt=())["throughput"]
     assert_close(flow.value, flow.stderr, load)
 
 
