@@ -20,9 +20,8 @@ import jax
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._derive.plan import Plan
 from jaxregen._trace.fingerprints import Fingerprint, digest, fingerprint
-from jaxregen._trace.layout import Values
+from jaxregen._trace.layout import Layout, Values
 from jaxregen._trace.program import Program
 
 FORMAT = 1
@@ -69,13 +68,12 @@ class Journal:
             self.require(same or not comparable, "another cost or other constraints")
         self._code = {"model": model, "cost": goals}
 
-    def label(self, kind: str, key: jax.Array, plan: Plan, values: Values, *more: Any) -> str:
+    def label(self, kind: str, key: jax.Array, layout: Layout, values: Values, *more: Any) -> str:
         """Of a run, from all that decides its result."""
         if self._path is None:
             return ""
-        layout = plan.program.layout
         whole = [leaf for _, leaf in layout.static if isinstance(leaf, int)]
-        text = repr((kind, layout.estimator, plan.methods, whole)).encode()
+        text = repr((kind, layout.estimator, whole)).encode()
         numbers = jax.tree.leaves((jax.random.key_data(key), values, more))
         return digest([text, *(np.asarray(x, "<f8").tobytes() for x in numbers)])
 

@@ -123,9 +123,12 @@ def minimize(
     most = whole_number("max_steps", max_steps)
     most = most if precision is None and lattice is None and most >= steps else np.inf
     may_train = plain and ending is None and method in ("auto", "lr")
-    call = {"steps": steps, "rtol": rtol, "estimator": estimator, "tolerance": tolerance}
-    call["key"] = np.asarray(jax.random.key_data(key)).tolist()
-    journal = Journal(checkpoint, call | _described(model, wrt, bounds, budget, lattice, ending))
+    call: dict[str, Any] = {}
+    if checkpoint is not None:
+        call = {"steps": steps, "rtol": rtol and float(rtol), "estimator": estimator}
+        call["key"] = np.asarray(jax.random.key_data(key)).tolist()
+        call |= _described(model, wrt, bounds, budget, lattice, ending)
+    journal = Journal(checkpoint, call)
     with jax.enable_x64(True), driver.progress_bar(progress, "steps") as bar:
         task = Task(
             goals, key, wrt, bounds, budget, optimizer, steps, method, ending, precision, bar,

@@ -187,7 +187,8 @@ class Objective:
 
     def _label(self, point: np.ndarray, key: jax.Array, steps: float) -> str:
         windows = list(self._thresholds._windows.values())
-        return self._journal.label("run", key, self.plan, self.values(point), steps, windows)
+        kind = f"run by {self.plan.methods}"
+        return self._journal.label(kind, key, self.layout, self.values(point), steps, windows)
 
     def _recalled(self, label: str) -> Any:
         means = dict.fromkeys(self.plan.measures, Replicates(0, 0))

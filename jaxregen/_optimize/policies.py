@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxregen._backends.group import block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
 from jaxregen._derive import methods
 from jaxregen._derive.plan import Direction, Plan, make_plan
@@ -30,6 +31,8 @@ from jaxregen._trace.validity import check_requirements
 _MOST_WEIGHTS, _MOST_CONTROLS = 2000, 64
 # Rounds in all, of at least so many steps; and those at first that only fit the critic.
 _ROUNDS, _FEWEST_ROUNDS, _SHORTEST, _WARM_UP = 100, 12, 3e5, 3
+# A round also has this many stretches for each weight, or its step is mostly noise.
+_STRETCHES = 40
 # The size of the first steps, about as a change in the scores.
 _RATE = 0.5
 # The share of its first value that the information keeps, when the policy is no longer random.
@@ -100,9 +103,10 @@ class Training:
         return self._values._replace(parameters=tuple(moved.get(*pair) for pair in enumerate(kept)))
 
     def run(self, key: jax.Array, steps: float, journal: Journal, bar: Any) -> None:
-        rounds = int(np.clip(steps // _SHORTEST, _FEWEST_ROUNDS, _ROUNDS))
+        least = max(_SHORTEST, _STRETCHES * len(self.point) * block_steps(self._plan))
+        rounds = int(np.clip(steps // least, _FEWEST_ROUNDS, _ROUNDS))
         lanes = Lanes(self._plan, self.values(self.point), key, steps / rounds)
-        label, none = journal.label("training", key, self._plan, self._values), np.zeros(1)
+        label, none = journal.label("training", key, self._layout, self._values), np.zeros(1)
         now = _Progress(
             self.point, Critic(*[none] * len(Critic._fields)), none, none, self._history
         )

@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import math
 from collections import Counter
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,6 +26,7 @@ from jaxregen._trace.validity import check_requirements
 # The share of the steps that a choice gets at first, and how that grows if a test is too close.
 _SHARE, _GROWTH, _MOST_GROWTHS = 0.1, 3, 4
 _TOLERANCE = 0.01
+_FIGURES = ("cost", "cost_stderr", "constraints", "constraints_stderr")
 # Each choice compiles, so a descent that has tried this many for each number is given up.
 _MOST_CHOICES = 30
 # A run has at least 8 lanes under a horizon, and at least 32 otherwise.
@@ -50,6 +52,9 @@ class Descent:
         self._length, self._runs, self._steps = _SHARE * task.steps, 0, 0
         #: The latest that is known of each choice; None if it is invalid or unstable.
         self._known: dict[Point, Optimum | None] = {}
+        self._first: Optimum | None = None
+        #: For a result from the checkpoint, the task that gives its means too.
+        self._recalled: dict[int, Task] = {}
         self._known[lattice.start] = self._tuned(lattice.placed(model, lattice.start))
 
     def best(self, guarantee: Guarantee) -> Optimum:
@@ -71,6 +76,8 @@ class Descent:
             stuck = hopeless and self._descended(point) == point
             if passes or stuck or growths == _MOST_GROWTHS or self._has_run_off():
                 break
+        if own.means is None:
+            own = self._recalled[id(own)].evaluated(own.model, self._estimator)
         choice = dict(zip(self._lattice.names, point, strict=True))
         costs = {p: (r.cost, r.cost_stderr) for p, r in zip(others, rivals, strict=True)}
         selection = Selection(choice, guarantee.confidence if passes else 0.0, tolerance, costs)
@@ -155,19 +162,35 @@ class Descent:
 
     def _tuned(self, model: Model) -> Optimum:
         task = self._next_task()
-        found = (task.optimum if task.wrt else task.evaluated)(model, self._estimator)
+        found = task.optimum(model, self._estimator) if task.wrt else self._evaluated(task, model)
         self._steps += found.steps
+        return found
+
+    def _evaluated(self, task: Task, model: Model) -> Optimum:
+        """From the checkpoint if it is there, but for the first, by which the model is checked."""
+        label = task.journal.label("choice", task.key, *take_apart(model), task.steps)
+        record: Any = task.journal.recall(label, [0] * (len(_FIGURES) + 2))
+        if record is None or self._first is None:
+            found = task.evaluated(model, self._estimator)
+            figures = [getattr(found, name) for name in (*_FIGURES, "steps")]
+            task.journal.keep(label, [*figures, np.array(found.warnings, str)])
+            self._first = self._first or found
+            return found
+        figures = (part if part.ndim else part.item() for part in record)
+        own = dict(zip((*_FIGURES, "steps"), figures, strict=False))
+        warnings = tuple(record[-1].tolist())
+        found = dataclasses.replace(self._first, model=model, means=None, warnings=warnings, **own)
+        self._recalled[id(found)] = task
         return found
 
     def _afresh(self, point: Point) -> Optimum:
         """With its parameters as they were tuned, and its figures from a new run."""
         found = self._known[point]
         assert found is not None
-        run = self._next_task().evaluated(found.model, self._estimator)
+        run = self._evaluated(self._next_task(), found.model)
         self._steps += run.steps
         if self._task.wrt:
-            names = ("cost", "cost_stderr", "constraints", "constraints_stderr")
-            run = dataclasses.replace(found, **{name: getattr(run, name) for name in names})
+            run = dataclasses.replace(found, **{name: getattr(run, name) for name in _FIGURES})
         self._known[point] = run
         return run
 

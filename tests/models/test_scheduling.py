@@ -135,6 +135,12 @@ def test_the_shipped_policies_start_even():
         assert np.all(moved(np.full((2, 3), number + 1)) > moved(np.full((2, 3), number)))
 
 
+def test_a_station_sees_only_those_ahead():
+    policy = jax.tree.map(np.ones_like, LinearPolicy(4, 2, ahead=1))
+    number = np.array([[0, 3], [0, 0], [0, 0], [0, 0]])
+    assert np.allclose(policy(number), 1 + np.log(4) * np.array([[1], [0], [0], [1]]))
+
+
 def run(network):
     return rg.steady_state(network, key=KEY, steps=1e4, wrt=(), measures="total_number")
 

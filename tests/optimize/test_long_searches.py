@@ -106,9 +106,20 @@ def staffing(goal, **options):
     return rg.minimize(goal, mm1(2.4, 1.0, servers=5), key=KEY, **{"wrt": "servers", **options})
 
 
-def test_the_best_number_of_servers():
+def test_the_best_number_of_servers(tmp_path, monkeypatch):
     costs = {n: erlang_c_wait(2.4, 1.0, n) + 0.3 * n for n in range(3, 9)}
-    best = staffing(lambda m, x: x["wait"] + 0.3 * m.servers, steps=1e7, confidence=0.99)
+
+    def search(**options):
+        return staffing(
+            lambda m, x: x["wait"] + 0.3 * m.servers, steps=1e7, confidence=0.99, **options
+        )
+
+    best = search()
+    for after in (5, 1):
+        again, runs = resumed(search, Objective, "simulate", after, tmp_path / "file", monkeypatch)
+        assert_same(again, best)
+        assert again.selection == best.selection and again.means["wait"].value > 0
+    assert runs == 2
     assert best.model.servers == min(costs, key=costs.get) == best.selection.choice["servers"]
     assert best.converged and best.selection.probability == 0.99 and "0.99" in str(best)
     assert_close(best.cost, best.cost_stderr, costs[4])

@@ -40,7 +40,7 @@ def chosen_again(tables: Tables, state: Customers, draw: Draw) -> Customers:
             ready = [present[node] > count for node, count in zip(nodes, served, strict=True)]
             hits = _choice(tables, draw, [scores[node] for node in nodes], ready)
             served = [count + pick(hit, 1, 0) for count, hit in zip(served, hits, strict=True)]
-        busy[station] = sum(served)
+        busy[station] = jnp.asarray(sum(served))
         for node, count in zip(nodes, served, strict=True):
             serving[node] = running[seats.first[node]] = count
             taken[seats.first[node]] = jnp.minimum(present[node], servers)

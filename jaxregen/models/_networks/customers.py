@@ -84,7 +84,9 @@ def initial(tables: Tables, population: dict[Node, int]) -> Customers:
         return Count(spared(stations), spared(tables.nowhere) if len(top.classes) > 1 else None)
 
     blocks, forks, parted = tables.blocks.any(), bool(tables.forks), top.timetable is not None
-    lines = Lines.empty(tables.lines + stations * blocks, tables.pool) if tables.tracked else None
+    lines = (
+        Lines.empty(tables.lines + stations * bool(blocks), tables.pool) if tables.tracked else None
+    )
     kept = {"node": tables.tracked, "slot": tables.patience.count, "origin": tables.merges}
     kept |= {"target": blocks, "job": forks, "missing": forks, "part": parted}
     times = {"came": tables.timed, "entered": tables.samples, "tag": len(tables.sharing)}
@@ -102,7 +104,8 @@ def initial(tables: Tables, population: dict[Node, int]) -> Customers:
         {n: spared(len(tables.sharing), 0, t) for n, t in _SHARES.items() if len(tables.sharing)},
         Pending(
             np.int32(stations) if blocks else None,
-            *(np.int32(n) if tables.has_comers else None for n in (tables.placed, 0)),
+            np.int32(tables.placed) if tables.has_comers else None,
+            np.int32(0) if tables.has_comers else None,
             np.int32(0) if forks else None,
             np.int32(len(top.shifts)) if top.shifts else None,
         ),

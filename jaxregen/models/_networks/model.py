@@ -23,6 +23,7 @@ from jaxregen.models._networks.combinations import check_combinations
 from jaxregen.models._networks.commuting import commuting_parameters
 from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.events import Event, is_pending
+from jaxregen.models._networks.measures import read_sample
 from jaxregen.models._networks.policies import Greedy
 from jaxregen.models._networks.tables import Tables, tables_of
 
@@ -248,8 +249,8 @@ class Network(EventModel):
             varies = varies & measures.open_parts(tables, kind)
         return ~varies
 
-    def with_samples(self, names: Sequence[str]) -> "Network":
-        wanted = [name for name in names if measures.read_sample(tables_of(self), name)]
+    def with_samples(self, measures: Sequence[str]) -> "Network":
+        wanted = [name for name in measures if read_sample(tables_of(self), name)]
         return eqx.tree_at(lambda network: network._samples, self, "\n".join(wanted))
 
     def allows_batch_means(self) -> bool:
@@ -292,7 +293,8 @@ def _arrival_clocks(tables: Tables, part: Any) -> dict[str, Clock]:
     if tables.rates:
         laws = [top.entry("arrivals", node) for node in tables.rates]
         clocks["arrival"] = Clock(laws, cancellable=False)
-    for place, schedule in enumerate(top.timed.values() if top.timetable is not None else ()):
+    for place, schedule in enumerate(top.timed.values()):
+        assert top.timetable is not None
         own = get(top.timetable.places(schedule), part)
         runs = np.array([type(rate) is not int for rate in schedule.values])
         rates = jnp.stack([rate if type(rate) is not int else 1.0 for rate in schedule.values])

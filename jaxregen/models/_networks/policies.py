@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._backends.stream import as_key
 from jaxregen._base.component import fixed, whole_number
 from jaxregen._base.errors import ArgumentError
 
@@ -20,17 +19,27 @@ class LinearPolicy(eqx.Module):
     Args:
         stations: The number of stations of the network.
         classes: The number of its classes.
+        ahead: If given, a station sees only itself and so many of the next, the first coming after
+            the last. A long line then has far fewer weights to learn.
     """
 
     weights: Any
     bias: Any
 
-    def __init__(self, stations: int, classes: int) -> None:
+    def __init__(self, stations: int, classes: int, ahead: int | None = None) -> None:
         self.bias = np.zeros(_shape(stations, classes))
-        self.weights = np.zeros((self.bias.size, self.bias.size))
+        seen = stations if ahead is None else min(whole_number("ahead", ahead, 0) + 1, stations)
+        self.weights = np.zeros((self.bias.size, int(seen * classes)))
 
     def __call__(self, number: Any) -> jax.Array:
-        return self.bias + (self.weights @ _inputs(self, number)).reshape(number.shape)
+        inputs, seen = _inputs(self, number), self.weights.shape[1]
+        if seen == len(inputs):
+            return self.bias + (self.weights @ inputs).reshape(number.shape)
+        ring, classes = jnp.concatenate([inputs, inputs[:seen]]), number.shape[1]
+        firsts = range(0, len(inputs), classes)
+        return self.bias + jnp.stack(
+            [self.weights[i : i + classes] @ ring[i : i + seen] for i in firsts]
+        )
 
 
 class NeuralPolicy(eqx.Module):
@@ -53,7 +62,7 @@ class NeuralPolicy(eqx.Module):
     def __init__(self, stations: int, classes: int, width: int = 8, *, key: jax.Array) -> None:
         self.bias, width = np.zeros(_shape(stations, classes)), whole_number("width", width)
         size = self.bias.size
-        normal = np.asarray(jax.random.normal(as_key(key), (width, size + 1), jnp.float32), float)
+        normal = np.asarray(jax.random.normal(key, (width, size + 1), jnp.float32), float)
         self.hidden_weights, self.hidden_bias = normal[:, 1:] / size**0.5, normal[:, 0] / 2
         self.weights = np.zeros((size, width))
 

@@ -68,7 +68,7 @@ class LongRow(tuple[Any, ...]):
 jax.tree_util.register_pytree_with_keys(
     LongRow,
     lambda row: (
-        [(jax.tree_util.SequenceKey(j), row[j]) for j in row.places]
+        [(jax.tree_util.SequenceKey(j), row[j]) for j in row.places]  # pyright: ignore
         + [(jax.tree_util.GetAttrKey("zero"), row.zero)],
         (len(row), row.places),
     ),

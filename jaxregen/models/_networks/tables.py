@@ -60,7 +60,7 @@ class Tables:
             for name in ("lcfs", "random", "ps")
         }
         #: None where no station has a choice to make.
-        self.policy = fields["scheduling"] if self.width > 1 else None
+        self.policy: Any = fields["scheduling"] if self.width > 1 else None
         #: The stations that choose again after every event.
         self.chooses = padded([top.chooses(s) for s in range(top.stations)], False, bool)
         rank = top.priority if self.policy is None else lambda node: node.kind

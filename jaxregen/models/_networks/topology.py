@@ -27,7 +27,7 @@ class Topology:
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self.fields, services = fields, fields["services"]
-        self.classes = sorted(services) if isinstance(services, Mapping) else [None]
+        self.classes: list[Any] = sorted(services) if isinstance(services, Mapping) else [None]
         self.stations = len(fields["servers"])
         self.shifts = {s: n for s, n in enumerate(fields["servers"]) if isinstance(n, Schedule)}
         most = [max(n.values) if isinstance(n, Schedule) else n for n in fields["servers"]]
@@ -130,7 +130,7 @@ class Topology:
         return found
 
     def _explore(self) -> None:
-        pending = [(node, ()) for node in (*self.sources, *self.population)]
+        pending: list[Any] = [(node, ()) for node in (*self.sources, *self.population)]
         while pending:
             node, inside = pending.pop()
             if self.inside.setdefault(node, inside) != inside:
