@@ -11,6 +11,7 @@ nav:
   - methods.md
   - more-from-a-run.md
   - tuning.md
+  - control.md
   - staffing.md
   - command-line.md
   - logs.md

@@ -107,6 +107,8 @@ class Model(Component):
     regenerates_by_construction: ClassVar[bool] = False
     #: Measures that have a meaning over regenerative cycles only, which other runs leave out.
     cycle_only_measures: ClassVar[tuple[str, ...]] = ()
+    #: Fields that hold a policy, whose weights `minimize` trains by natural gradient.
+    policies: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def start(self, draw: Draw, /) -> State:

@@ -168,7 +168,7 @@ class Objective:
         if (record := self._recalled(label)) is None:
             return self._kept(label, point, key, steps, patience)
         summary, windows, taken = record
-        thresholds._windows = {
+        thresholds.windows = {
             t: Window(*map(float, w)) for t, w in zip(thresholds.targets, windows, strict=True)
         }
         self.steps += int(taken)
@@ -186,7 +186,7 @@ class Objective:
         return here
 
     def _label(self, point: np.ndarray, key: jax.Array, steps: float) -> str:
-        windows = list(self._thresholds._windows.values())
+        windows = list(self._thresholds.windows.values())
         kind = f"run by {self.plan.methods}"
         return self._journal.label(kind, key, self.layout, self.values(point), steps, windows)
 
@@ -196,7 +196,7 @@ class Objective:
 
     def _kept(self, label: str, *arguments: Any) -> Simulated:
         before, here = self.steps, self.simulate(*arguments)
-        windows = np.array(list(self._thresholds._windows.values()))
+        windows = np.array(list(self._thresholds.windows.values()))
         self._journal.keep(label, (here.summary, windows, self.steps - before))
         return here
 

@@ -61,7 +61,7 @@ def policy_plan(
 
     None unless all lie in fields that the model lists as `policies`, and act through draws alone.
     """
-    fields = getattr(layout.build(values), "policies", ())
+    fields = layout.build(values).policies
     inside = {index for name in fields for index in named(layout, name, required=False)}
     sizes = [slot.size for slot in layout.parameters]
     if not inside.issuperset(parameters) or sum(sizes[p] for p in parameters) > _MOST_WEIGHTS:

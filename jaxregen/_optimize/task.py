@@ -96,7 +96,7 @@ class Task:
         region = read_region(layout, parameters, self.bounds, self.budget)
         if self.precision is not None and region.ends.shape[1] > MOST_FOR_NEWTON:
             raise ArgumentError(f"rtol serves up to {MOST_FOR_NEWTON} parameters. Give steps=.")
-        if self.may_train and getattr(model, "policies", ()):
+        if self.may_train and model.policies:
             names, targets = measures_read(self.goals, program_of(layout))
             if not targets and (plan := policy_plan(layout, values, parameters, names)):
                 check_stable(model)

@@ -138,7 +138,7 @@ def _follow(
         if how.into_loops and op.name in ("scan", "while"):
             results = _through_loop(op, [reach[node] for node in op.inputs], how)
             reach.update(zip(op.outputs, results, strict=True))
-            zeros |= {node: {node: Power()} for node in op.outputs if reach[node].smooth}
+            zeros.update({node: {node: Power()} for node in op.outputs if reach[node].smooth})
             continue
         if _is_guard(op) or op in how.smoothed:
             reach[op.outputs[0]] = Reach(0, incoming.jump | incoming.edge)

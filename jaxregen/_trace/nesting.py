@@ -129,7 +129,9 @@ def _apply(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
     if op.name == "scan" and 0 < op.params["length"] <= _SHORT:
         return _written_out(op, xs, sink, branches)
     if op.name in ("scan", "while"):
-        return (_inner_loop if isinstance(sink, _Loop) else _outer_loop)(op, xs, sink, branches)
+        if isinstance(sink, _Loop):
+            return _inner_loop(op, xs, sink, branches)
+        return _outer_loop(op, xs, sink, branches)
     if op.name in _CALLS:
         return _call(op.params[_CALLS[op.name]], xs, sink, branches)
     raise shared_sample()

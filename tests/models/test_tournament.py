@@ -42,7 +42,9 @@ def test_many_servers_by_erlang_c():
 
 def test_it_takes_the_path_of_the_sorted_recursion(monkeypatch):
     class Knockout(rg.models.Queue):
-        pass
+        def is_indexed(self):
+            # An indexed model runs in longer blocks, which have other random numbers.
+            return False
 
     options = {"key": KEY, "steps": 2e5, "controls": False, "measures": ["wait", "delayed"]}
     options |= {"estimator": "regenerative"}

@@ -46,7 +46,7 @@ class Thresholds:
     ) -> None:
         """`steps` is the length of the longest run, and sets how finely atoms are looked for."""
         self.targets, self._first, self._steps = tuple(targets), len(values.data), steps
-        self._windows = dict.fromkeys(targets, Window(0.0, 1.0))
+        self.windows = dict.fromkeys(targets, Window(0.0, 1.0))
         self.layout, self.values = layout, values
         if targets:
             self.layout, self.values = wrapped(layout, values, Ramps(self.targets), *self._grid())
@@ -54,7 +54,7 @@ class Thresholds:
     def _grid(self) -> np.ndarray:
         """A probe is as wide as the least noise of the quantile, so samples still land on it."""
         rows = [
-            (*w, max(_SPACING * (self._steps * t.tail) ** 0.5, 4)) for t, w in self._windows.items()
+            (*w, max(_SPACING * (self._steps * t.tail) ** 0.5, 4)) for t, w in self.windows.items()
         ]
         return np.ravel(rows)
 
@@ -70,14 +70,14 @@ class Thresholds:
 
         A `careful` search also makes sure that no atom lies within the noise of a quantile.
         """
-        searches = {t: _search(t, window, careful) for t, window in self._windows.items()}
-        self._windows = {target: next(search) for target, search in searches.items()}
+        searches = {t: _search(t, window, careful) for t, window in self.windows.items()}
+        self.windows = {target: next(search) for target, search in searches.items()}
         located = {}
         for _ in range(_TRIES):
             sample = run(self._placed(values))
             for target, search in list(searches.items()):
                 try:
-                    self._windows[target] = search.send(sample.estimates[target.name])
+                    self.windows[target] = search.send(sample.estimates[target.name])
                 except StopIteration as end:
                     located[target] = end.value
                     del searches[target]

@@ -18,7 +18,7 @@ class Kind(NamedTuple):
     """Laws of one family, as one law whose parameters have an entry for each of them."""
 
     law: Law
-    count: int
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
     #: For each index and one more, which of them is its law; `count` if none is.
     rows: np.ndarray
     #: From an index to its law, where that is not a row of `law`.

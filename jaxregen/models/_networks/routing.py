@@ -65,6 +65,10 @@ class LongRow(tuple[Any, ...]):
         return row
 
 
+def _rebuilt(form: tuple[int, tuple[int, ...]], leaves: Any) -> LongRow:
+    return LongRow.of(form[0], dict(zip(form[1], leaves, strict=False)), leaves[-1])
+
+
 jax.tree_util.register_pytree_with_keys(
     LongRow,
     lambda row: (
@@ -72,7 +76,7 @@ jax.tree_util.register_pytree_with_keys(
         + [(jax.tree_util.GetAttrKey("zero"), row.zero)],
         (len(row), row.places),
     ),
-    lambda form, leaves: LongRow.of(form[0], dict(zip(form[1], leaves, strict=False)), leaves[-1]),
+    _rebuilt,
 )
 
 
