@@ -150,6 +150,9 @@ class _Reader:
             yield from self._leaves(op.inputs[1], offset, restarts)
         elif op is not None and op.name in ELEMENTWISE:
             for source in op.inputs:
+                # One entry that is spread over the array changes all of it.
+                if source in self._varying and graph.avals[source].shape != graph.avals[node].shape:
+                    raise _Dense
                 yield from self._leaves(source, offset, restarts)
         elif op is not None and (start := start_of(op)) is not None:
             yield from self._leaves(op.inputs[0], offset + start, restarts)

@@ -67,6 +67,18 @@ def test_a_users_model_sums_its_levels_and_counts_where_they_change():
     assert_agrees(result["throughput"], lambda *p: np.full(6, ring_chain(*p).rate(0)), *RATES)
 
 
+def test_a_level_that_spreads_one_entry_over_an_array():
+    class Tails(Ring):
+        def measures(self, number, fired, after):
+            return {"tail": rg.Level((number[1:2] > np.array([0, 1, 0, 1])).astype(float))}
+
+    def exact(*rates):
+        return ring_chain(*rates).mean(lambda s: 1.0 * (s[1] > np.array([0, 1, 0, 1])))
+
+    result = rg.steady_state(Tails([Exp(rate) for rate in RATES], 2), key=KEY, steps=2e6, wrt=())
+    assert_close(result["tail"].value, result["tail"].stderr, exact(*RATES))
+
+
 @pytest.mark.filterwarnings("ignore:A few cycles dominate")
 def test_the_sums_by_parts_and_both_back_ends_give_the_plain_sums(monkeypatch):
     ring = Ring([Exp(rate) for rate in RATES], 2)
