@@ -1,5 +1,6 @@
 """Exact answers, small models, and the test of an estimate against an exact answer."""
 
+import functools
 import math
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 import jaxregen as rg
 from jaxregen._derive import methods
 from jaxregen._trace.layout import take_apart
-from jaxregen._trace.program import program_of
+from jaxregen._trace.program import Program, program_of
 from jaxregen.laws import Exponential
 
 KEY = jax.random.key(0)
@@ -54,6 +55,12 @@ def independent(sample, **parameters):
 
 def mm1(arrival=0.8, service=1.0, **options):
     return rg.models.Queue(Exponential(rate=arrival), Exponential(rate=service), **options)
+
+
+def trace_afresh(monkeypatch):
+    """For a test that patches the tracing: it gets no other test's programs, and leaves none."""
+    fresh = functools.cache(lambda layout, precision: Program(layout))
+    monkeypatch.setattr("jaxregen._trace.program._cached", fresh)
 
 
 def exact(formula, *point):

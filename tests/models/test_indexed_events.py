@@ -9,7 +9,7 @@ import pytest
 from chains import Chain, assert_agrees
 from hypothesis import given
 from hypothesis import strategies as st
-from support import KEY, assert_close, numbers
+from support import KEY, assert_close, numbers, trace_afresh
 
 import jaxregen as rg
 from jaxregen.laws import Erlang, Law, Weibull
@@ -84,6 +84,7 @@ def test_the_sums_by_parts_and_both_back_ends_give_the_plain_sums(monkeypatch):
     ring = Ring([Exp(rate) for rate in RATES], 2)
     run = functools.partial(rg.finite_horizon, key=KEY, time=6.0, replications=500, lanes=64)
     native = numbers(run(ring))
+    trace_afresh(monkeypatch)
     monkeypatch.setattr("jaxregen._trace.program.parts_of", lambda *_: {})
     np.testing.assert_allclose(native, numbers(run(ring, backend="xla")), rtol=1e-7, atol=1e-12)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 from stored.calls import rebate_model
-from support import KEY, Lindley, mm1, model_of, numbers, plan_of
+from support import KEY, Lindley, mm1, model_of, numbers, plan_of, trace_afresh
 
 import jaxregen as rg
 from jaxregen._run import stored_arrays
@@ -87,6 +87,7 @@ def test_an_edit_of_the_start_or_of_what_is_returned_shows():
 def test_a_release_that_traces_another_way_is_no_edit(monkeypatch):
     before = print_of(with_cost(EDITS["cond"], 2))._replace(release="another")
     # The draws are as before, and jaxregen does other things beside them.
+    trace_afresh(monkeypatch)
     monkeypatch.setattr(rg.Draw, "__call__", rg.Draw.unscored)
     same, edited = (print_of(with_cost(EDITS["cond"], k)) for k in (2, 3))
     assert same.form != before.form
