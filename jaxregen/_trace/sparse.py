@@ -74,6 +74,8 @@ class _Reader:
             yield from self.parts(op.inputs[0], factors)
         elif op is not None and op.name == "add" and self._holds_scatter(op):
             for term in op.inputs:
+                if graph.number(term) != 0 and graph.avals[term].shape != graph.avals[node].shape:
+                    raise _Dense
                 yield from self.parts(term, factors)
         elif op is not None and op.name == "convert_element_type" and self._holds_scatter(op):
             if not (graph.is_float(node) and graph.avals[op.inputs[0]].dtype.kind in "if"):

@@ -67,16 +67,20 @@ def test_a_users_model_sums_its_levels_and_counts_where_they_change():
     assert_agrees(result["throughput"], lambda *p: np.full(6, ring_chain(*p).rate(0)), *RATES)
 
 
-def test_a_level_that_spreads_one_entry_over_an_array():
+def test_a_measure_that_spreads_one_entry_over_an_array():
     class Tails(Ring):
         def measures(self, number, fired, after):
-            return {"tail": rg.Level((number[1:2] > np.array([0, 1, 0, 1])).astype(float))}
+            tail = rg.Level((number[1:2] > np.array([0, 1, 0, 1])).astype(float))
+            index = fired.index("service")
+            both = jnp.zeros(6).at[index].add(1.0) + jnp.zeros(1).at[0 * index].add(1.0)
+            return {"tail": tail, "both": both}
 
     def exact(*rates):
         return ring_chain(*rates).mean(lambda s: 1.0 * (s[1] > np.array([0, 1, 0, 1])))
 
     result = rg.steady_state(Tails([Exp(rate) for rate in RATES], 2), key=KEY, steps=2e6, wrt=())
     assert_close(result["tail"].value, result["tail"].stderr, exact(*RATES))
+    assert_close(result["both"].value, result["both"].stderr, 1 + 1 / 6)
 
 
 @pytest.mark.filterwarnings("ignore:A few cycles dominate")
