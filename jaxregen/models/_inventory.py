@@ -14,6 +14,7 @@ from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
 from jaxregen.laws import Law
+from jaxregen.models._renamed import renamed
 from jaxregen.models._times import check_law, check_time, never_negative
 
 # The room for outstanding orders at first, and at most.
@@ -87,6 +88,7 @@ class Inventory(Model):
             return 0.0
         return _Pipeline(0.0, jnp.zeros(self._slots()), jnp.zeros(self._slots()))
 
+    @renamed(sold="state")
     def step(self, state: Any, draw: Draw) -> Step:
         demand = draw(self.demand)
         sold = state if self.lead_time is None else state.sold

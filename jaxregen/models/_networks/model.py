@@ -26,6 +26,7 @@ from jaxregen.models._networks.events import Event, is_pending
 from jaxregen.models._networks.measures import read_sample
 from jaxregen.models._networks.policies import Greedy
 from jaxregen.models._networks.tables import Tables, tables_of
+from jaxregen.models._renamed import renamed
 
 _LONGEST_LINE = 1024
 # The fields that hold the points of a discrete law.
@@ -150,6 +151,7 @@ class Network(EventModel):
         chooses = tables.chooses.any() and tables.top.population
         return choosing.chosen_again(tables, customers, draw) if chooses else customers
 
+    @renamed(crowd="customers")
     def clocks(self, customers: Customers) -> dict[str, Clock]:
         tables = tables_of(self)
         clocks = {name: Clock(None, due) for name, due in is_pending(tables, customers).items()}
@@ -191,6 +193,7 @@ class Network(EventModel):
             return after.changed
         return after.changed | {"service": [*after.changed["service"], *seats.astype(np.int32)]}
 
+    @renamed(state="customers")
     def cancels(self, customers: Customers, fired: Fired, after: Customers) -> dict[str, Any]:
         scheduled = range(len(tables_of(self).top.timed))
         ended = {f"arrival {place}": as_fired(fired).of("part") for place in scheduled}
@@ -198,9 +201,11 @@ class Network(EventModel):
             ended["share"] = np.arange(count, dtype=np.int32) == after.changed["share"][0]
         return ended
 
+    @renamed(crowd="customers")
     def transition(self, customers: Customers, fired: Fired, draw: Draw) -> Customers:
         return self.transition_with_measures(customers, fired, draw)[0]
 
+    @renamed(crowd="customers")
     def measures(self, customers: Customers, fired: Fired, after: Customers) -> Mapping[str, Any]:
         """The measures that the states alone give. The rest need to know who moved."""
         return measures.Measures(tables_of(self), customers, after, {}).all()
@@ -213,6 +218,7 @@ class Network(EventModel):
             event.tables, customers, event.state, event.moves
         ).all()
 
+    @renamed(crowd="customers")
     def terminal(self, customers: Customers) -> dict[str, Any]:
         tables = tables_of(self)
         return {
@@ -228,6 +234,7 @@ class Network(EventModel):
         customers, clocks = super().steady_part(state)[:2]
         return customers.present.by_node, customers.serving.by_node, customers.part, clocks
 
+    @renamed(crowd="customers")
     def returns(self, customers: Customers, fired: Fired, after: Customers) -> Any:
         return returns.returns(tables_of(self), customers, as_fired(fired), after)
 
