@@ -102,6 +102,8 @@ def _arrivals(name: str, law: Any) -> Any:
     """A rate of 0 has no score, and is kept as an int, which is structure."""
     if not isinstance(law, Schedule):
         return _law(name, law)
+    if any(rate is None for rate in law.values):
+        raise ArgumentError(f"{name} has a rate of None. Give 0 for a time without arrivals.")
     rates = [rate if is_traced(rate) else float(rate) or 0 for rate in law.values]
     if all(type(rate) is int for rate in rates):
         raise ArgumentError(f"{name} has a rate of 0 throughout. Give None for no arrivals.")
@@ -117,8 +119,11 @@ def _limit(name: str, limit: Any, least: int = 1) -> int | None:
 def _servers(name: str, servers: Any) -> Any:
     if not isinstance(servers, Schedule):
         return _limit(name, servers)
-    counts = [whole_number(f"{name}.values[{k}]", n, 0) for k, n in enumerate(servers.values)]
-    if not any(counts):
+    counts = [
+        None if count is None else whole_number(f"{name}.values[{k}]", count, 0)
+        for k, count in enumerate(servers.values)
+    ]
+    if set(counts) == {0}:
         raise ArgumentError(f"{name} has no server at any time. Give it one in some shift.")
     return Schedule(counts, servers.ends)
 

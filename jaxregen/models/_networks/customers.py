@@ -9,7 +9,7 @@ from jaxregen._base.indexing import add, get, padded, spared
 from jaxregen.models._events.lines import Lines
 from jaxregen.models._networks.seats import Seated, Seats
 from jaxregen.models._networks.tables import Tables
-from jaxregen.models._networks.topology import Node
+from jaxregen.models._networks.topology import Node, on_duty
 
 _SHARES = {"given": float, "since": float, "left": float, "present": np.int32}
 
@@ -63,7 +63,7 @@ class Customers(NamedTuple):
     records: dict[str, Any]
     #: For each station that shares its servers: the service that each customer there has had since
     #: it was last empty, when that was brought up to date, the time to the next departure, and the
-    #: number present.
+    #: number present. Pre-emptive last come first served uses the last two.
     shares: dict[str, Any]
     pending: Pending
     #: The time since the network was last empty, the part of the period, and the servers on duty.
@@ -129,7 +129,7 @@ def staffing(tables: Tables) -> np.ndarray:
     assert top.timetable is not None
     table = np.tile(padded(top.servers), (len(top.timetable.lengths), 1))
     for station, schedule in top.shifts.items():
-        table[:, station] = np.array(schedule.values)[top.timetable.places(schedule)]
+        table[:, station] = np.array(on_duty(schedule))[top.timetable.places(schedule)]
     return table
 
 

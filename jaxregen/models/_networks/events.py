@@ -4,6 +4,8 @@ What moves several customers at once is a chain of events of no duration, one cu
 batch, the parts of a fork, an unblocking that frees room upstream, or a shift with more servers.
 """
 
+import functools
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxregen._model.draw import Draw
 from jaxregen.laws import Bernoulli, Law
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.law_table import LawTable
-from jaxregen.models._networks import blocking, choosing, moving, sharing
+from jaxregen.models._networks import blocking, choosing, moving, preemptive_lcfs, sharing
 from jaxregen.models._networks.customers import Customers, staffing
 from jaxregen.models._networks.stations import Move, Stations
 from jaxregen.models._networks.tables import OUTSIDE, PART, Tables
@@ -29,6 +31,12 @@ def is_pending(tables: Tables, state: Customers) -> dict[str, Any]:
         "comer": None if coming is None else coming > 0,
     }
     return {name: flag for name, flag in due.items() if flag is not None}
+
+
+def _sharing_rules(tables: Tables) -> list[tuple[ModuleType, np.ndarray]]:
+    """The disciplines of `Tables.sharing` that the network has, each with a mask of stations."""
+    rules = [(sharing, tables.disciplines["ps"]), (preemptive_lcfs, tables.stacks)]
+    return [(rule, stations) for rule, stations in rules if stations.any()]
 
 
 class _Leaver(NamedTuple):
@@ -129,9 +137,11 @@ class Event(Stations):
 
         if "service" in fired:
             served, (node, customer) = fired.of("service"), self.end_service(fired.index("service"))
-        if "share" in fired:
-            node, customer = choose(fired.of("share"), sharing.depart(self, fired.index("share")))
-            served = served | fired.of("share")
+        for rule, stations in _sharing_rules(self.tables):
+            clock = fired.index("share")
+            ends = get(padded(stations[self.tables.sharing], False, bool), clock)
+            node, customer = choose(ends, rule.depart(self, clock))
+            served = served | ends
         self.count("serving", node, served, -1)
         self.moves["served"].append(Move(node, served))
         if "patience" in fired:
@@ -226,8 +236,9 @@ class Event(Stations):
         node, comes = comer.node, comer.comes
         self.moves["admitted"].append(Move(node, comes))
         customer = self._welcome(comer.customer, node, comer.new & comes, comer.outside)
-        if len(self.tables.sharing):
-            sharing.admit(self, node, customer, comes)
+        if rules := _sharing_rules(self.tables):
+            clocks = [rule.admit(self, node, customer, comes) for rule, _ in rules]
+            self.changed["share"].append(functools.reduce(jnp.minimum, clocks))
         self.enter(node, customer, comes)
 
     def _welcome(self, customer: Any, node: Any, new: Any, outside: Any) -> Any:

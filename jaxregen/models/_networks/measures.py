@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.indexing import get, pick
+from jaxregen._base.types import Array
 from jaxregen._model.model import Ever, Level, Ratio, Total
 from jaxregen.models._networks.customers import Count, Customers
 from jaxregen.models._networks.stations import Move
@@ -38,13 +39,12 @@ def part_of(tables: Tables, count: Count, kind: int | None) -> Any:
     return count.by_node[kind * tables.stations : (kind + 1) * tables.stations]
 
 
-def can_vary(tables: Tables, measure: str, kind: int | None) -> np.ndarray:
-    """For each station, whether a measure can be other than 0."""
+def can_vary(tables: Tables, measure: str, kind: int | None, lasting: bool = False) -> np.ndarray:
+    """For each station, whether a measure can be other than 0; if `lasting`, in the long run."""
     top = tables.top
 
     def queues(node: Node) -> bool:
-        most = min(top.room[node.station], top.most)
-        return node.station in top.shifts or top.servers[node.station] < most
+        return top.queues(node.station)
 
     def is_blocked(node: Node) -> bool:
         targets = filter(None, top.next[node])
@@ -60,7 +60,15 @@ def can_vary(tables: Tables, measure: str, kind: int | None) -> np.ndarray:
         "blocked": is_blocked,
     }
     test = tests.get(measure, lambda node: True)
-    return np.array([any(test(n) for n in nodes if kind in (None, n.kind)) for nodes in top.at])
+    found = np.zeros(tables.stations, bool)
+    for node in _nodes(tables, kind, lasting):
+        found[node.station] |= bool(test(node))
+    return found
+
+
+def _nodes(tables: Tables, kind: int | None, lasting: bool) -> list[Node]:
+    nodes = tables.recurrence.lasting if lasting else tables.top.nodes
+    return [node for node in nodes if kind in (None, node.kind)]
 
 
 def _is_given(tables: Tables, measure: str, kind: int | None) -> bool:
@@ -72,8 +80,16 @@ def _is_given(tables: Tables, measure: str, kind: int | None) -> bool:
 
 
 class Measures:
-    def __init__(self, tables: Tables, before: Customers, after: Customers, moves: Moves) -> None:
+    def __init__(
+        self,
+        tables: Tables,
+        before: Customers,
+        after: Customers,
+        moves: Moves,
+        long_run: bool = False,
+    ) -> None:
         self._tables, self._before, self._after, self._moves = tables, before, after, moves
+        self._long_run = long_run
 
     def all(self) -> dict[str, Any]:
         tables, before, measures = self._tables, self._before, {}
@@ -88,16 +104,23 @@ class Measures:
         for suffix, kind in groups(tables) if self._moves else ():
             if kinds := [k for k in tables.entering if kind in (None, k)]:
                 ((origin, where, _, _),) = self._moves["entered"]
-                jobs = before.total if before.jobs is None else sum(before.jobs[k] for k in kinds)
+                jobs = self._open_jobs(kinds)
                 counted = where if kind is None else where & (origin == kind)
                 measures[f"total_sojourn{suffix}"] = Ratio(Level(jobs), pick(counted, 1.0, 0.0))
         return measures | {f"sample of {name}": self._sample(name) for name in tables.samples}
+
+    def _open_jobs(self, kinds: list[int]) -> Array:
+        """Those in the network who came in one of the classes `kinds`."""
+        if (jobs := self._before.jobs) is not None:
+            return functools.reduce(jnp.add, (jobs[kind] for kind in kinds))
+        closed = sum(self._tables.recurrence.home.values())
+        return self._before.total - closed if closed else self._before.total
 
     def _busy(self, kind: int | None) -> Any:
         """The servers at work for a class. Those who share them have a part of one each."""
         tables, state = self._tables, self._before
         busy = part_of(tables, state.serving, kind)
-        if not len(tables.sharing):
+        if not tables.disciplines["ps"].any():
             return busy
         servers = np.where(
             tables.disciplines["ps"][: tables.stations], tables.top.servers, UNLIMITED
@@ -151,9 +174,10 @@ class Measures:
         return 1 if timetable is None else len(timetable.lengths)
 
     def _per(self, name: str, kind: int | None, by_part: bool = False) -> Any:
-        """`_sum` as a denominator, which is not 0 where nobody ever comes."""
+        """`_sum` as a denominator, which is not 0 where nobody comes."""
         tables = self._tables
-        unvisited = ~(open_parts(tables, kind) if by_part else can_vary(tables, "", kind))
+        unvisited = ~can_vary(tables, "", kind, self._long_run)
+        unvisited = unvisited | ~open_parts(tables, kind) if by_part else unvisited
         total = self._sum(name, kind, by_part=by_part)
         return total + unvisited.astype(float) if unvisited.any() else total
 
@@ -247,10 +271,12 @@ def read_sample(tables: Tables, name: str) -> tuple[str, int | None, int | None]
     """The measure, class and station of a name such as "wait/urgent[2]", if it has samples."""
     top, (whole, _, index) = tables.top, name.removesuffix("]").partition("[")
     measure, _, own = whole.partition("/")
-    if measure not in _SAMPLED or (own and own not in top.classes):
+    if measure not in _SAMPLED or (own and own not in top.kinds):
         return None
-    kind = top.classes.index(own) if own else None
+    kind = top.kinds.get(own)
     if measure == "total_sojourn":
+        if index:
+            raise ArgumentError(f"{whole!r} is one number for the whole network. Drop [{index}].")
         return measure, kind, None
     visited = np.flatnonzero(can_vary(tables, "", kind)).tolist()
     station = int(index) if index else visited[0] if len(visited) == 1 else None
@@ -260,7 +286,10 @@ def read_sample(tables: Tables, name: str) -> tuple[str, int | None, int | None]
             f"'{whole}[{visited[0]}]'."
         )
     if measure == "wait" and (
-        tables.preempts[station] or top.fields["discipline"][station] == "ps"
+        tables.preempts[station]
+        or top.stacks(station)
+        or top.chooses(station)
+        or top.fields["discipline"][station] == "ps"
     ):
         raise ArgumentError(
             f"Station {station} shares or interrupts its services, so a wait there has no "

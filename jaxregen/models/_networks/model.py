@@ -29,6 +29,7 @@ from jaxregen.models._networks.tables import Tables, tables_of
 from jaxregen.models._renamed import renamed
 
 _LONGEST_LINE = 1024
+_FINITE_HORIZON_ONLY = ("arrived", "final_number", "overflowed")
 # The fields that hold the points of a discrete law.
 _POINTS = ("value", "values", "shift", "factor", "low", "high")
 
@@ -77,7 +78,9 @@ class Network(EventModel):
         room: The most that a station holds, in service or waiting; None for no limit.
         priorities: A dict by class; a lower number is served first.
         preemptive: Whether a higher priority interrupts a service, which later resumes. Among the
-            lowest priority in service, the one to interrupt or resume is chosen at random.
+            lowest priority in service, the one to interrupt or resume is chosen at random. At an
+            "lcfs" station with one priority and no `scheduling` among classes, each newcomer
+            interrupts the customer in service who came first; a wait is then the time interrupted.
         discipline: "fcfs", "lcfs" or "random", within a priority; or "ps", processor sharing, where
             the wait is the time by which sharing draws a service out.
         patience: The law of how long a customer waits for its service to begin before it leaves.
@@ -214,9 +217,9 @@ class Network(EventModel):
         self, customers: Customers, fired: Fired, draw: Draw
     ) -> tuple[Customers, Mapping[str, Any]]:
         event = Event(tables_of(self), customers, as_fired(fired), draw)
-        return event.state, measures.Measures(
-            event.tables, customers, event.state, event.moves
-        ).all()
+        long_run = draw.horizon is None
+        found = measures.Measures(event.tables, customers, event.state, event.moves, long_run)
+        return event.state, found.all()
 
     @renamed(crowd="customers")
     def terminal(self, customers: Customers) -> dict[str, Any]:
@@ -242,16 +245,20 @@ class Network(EventModel):
         return returns.ends_period(as_fired(fired), after)
 
     def commutes_for(self, measure: str) -> list[str]:
-        return [] if self._is_extended() else commuting_parameters(tables_of(self), measure)
+        # An arrival just before a departure interrupts that service, and one just after does not.
+        if self._is_extended() or tables_of(self).stacks.any():
+            return []
+        return commuting_parameters(tables_of(self), measure)
 
     def constant_entries(self, measure: str) -> Any:
         tables, (name, _, own) = tables_of(self), measure.partition("/")
         if name == "total_number":
-            return returns.keeps_all(tables.top)
+            return returns.keeps_all(tables)
         if name.startswith(("total_", "end_", "stopped", "sample")) or " at " in measure:
             return False
-        kind, whole = tables.top.classes.index(own) if own else None, name.removesuffix("_by_part")
-        varies = measures.can_vary(tables, whole, kind)
+        kind, whole = tables.top.kinds.get(own), name.removesuffix("_by_part")
+        long_run = whole not in _FINITE_HORIZON_ONLY and not returns.why_no_steady_state(tables)
+        varies = measures.can_vary(tables, whole, kind, long_run)
         if whole != name and whole not in ("number", "utilization", "throughput"):
             varies = varies & measures.open_parts(tables, kind)
         return ~varies
@@ -267,15 +274,12 @@ class Network(EventModel):
         return returns.why_never(tables_of(self))
 
     def traffic_intensity(self) -> Any:
-        top = tables_of(self).top
-        return np.inf if returns.drains(top) else traffic.loads(top)
+        tables = tables_of(self)
+        return np.inf if returns.why_no_steady_state(tables) else traffic.loads(tables.top)
 
     def explain_overload(self) -> str:
-        if returns.drains(tables_of(self).top):
-            return (
-                "The network has no steady state: nobody arrives and customers can leave, so it "
-                "drains. Make each row of routing sum to 1, or use finite_horizon."
-            )
+        if reason := returns.why_no_steady_state(tables_of(self)):
+            return reason
         loads = np.nan_to_num(self.traffic_intensity(), nan=np.inf)
         station = int(np.argmax(loads))
         if loads[station] > 1e9:

@@ -1,11 +1,11 @@
 """The epochs at which a network regenerates.
 
-Its home is its starting state, less the customers who can leave. If every clock that runs there is
-exponential, each return home ends a cycle. If one is not, a cycle ends when that clock runs out
-at home, as when a customer comes to an empty network, or when a period ends.
+Its home is its starting state, less the customers who can leave, and with the others moved on from
+stations that they leave for good. If every clock that runs there is exponential, each return home
+ends a cycle. If one is not, a cycle ends when that clock runs out at home, as when a customer comes
+to an empty network, or when a period ends.
 """
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxregen.models._networks.commuting import commuting_parameters
 from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.events import is_pending
 from jaxregen.models._networks.tables import Tables
-from jaxregen.models._networks.topology import Node, Topology
+from jaxregen.models._networks.topology import Node
 
 
 def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers) -> Any:
@@ -34,7 +34,7 @@ def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers
     if field == "arrivals":
         return _is_home(tables, customers) & (fired.index("arrival") == tables.rates.index(node))
     # The routing is drawn in this step, so the new cycle must start from one outcome of it.
-    moved = np.array(initial(tables, _home(top)).present.by_node)
+    moved = np.array(initial(tables, tables.recurrence.home).present.by_node)
     moved[tables.number(node)] -= 1
     moved[tables.number(top.next[node][0])] += 1
     served = get(tables.services.node, fired.index("service")) == tables.number(node)
@@ -47,7 +47,7 @@ def _first_stream(tables: Tables) -> list[tuple[str, Node]]:
     When such a network empties, the time to the next arrival keeps a tangent from the busy period.
     That biases a derivative by one cycle's worth, which is all there is to that of a throughput.
     """
-    plain = tables.rates and not (_home(tables.top) or _is_drawn(tables))
+    plain = tables.rates and not (tables.recurrence.home or _is_drawn(tables))
     wanted = plain and commuting_parameters(tables, "throughput")
     return [("arrivals", tables.rates[0])] if wanted else []
 
@@ -61,16 +61,28 @@ def ends_period(fired: Fired, after: Customers) -> Any:
     return True if after.part is None else fired.of("part") & (after.part == 0)
 
 
-def drains(top: Topology) -> bool:
-    return not top.sources and not _home(top)
+def why_no_steady_state(tables: Tables) -> str | None:
+    if (node := tables.recurrence.undecided) is not None:
+        return (
+            "The network has no single steady state: chance decides for good where the customers "
+            f"who start at station {node.station} end up. Put the population where it is to stay, "
+            "or use finite_horizon."
+        )
+    if not tables.top.sources and not tables.recurrence.home:
+        return (
+            "The network has no steady state: nobody arrives and customers can leave, so it "
+            "drains. Make each row of routing sum to 1, or use finite_horizon."
+        )
+    return None
 
 
-def keeps_all(top: Topology) -> bool:
-    return not top.sources and _home(top) == top.population
+def keeps_all(tables: Tables) -> bool:
+    kept = sum(tables.recurrence.home.values())
+    return not tables.top.sources and kept == sum(tables.top.population.values())
 
 
 def why_never(tables: Tables) -> str | None:
-    top, ageing, home = tables.top, _ageing(tables), _home(tables.top)
+    top, ageing, home = tables.top, _ageing(tables), tables.recurrence.home
     names = [top.name(field, node) for field, node in ageing]
     never = "The network has no regeneration epochs that it can use"
     if len(ageing) > 1:
@@ -80,6 +92,8 @@ def why_never(tables: Tables) -> str | None:
         )
     if home and (tables.timed or any(node.station in tables.sharing for node in home)):
         return f"{never}: it is never empty, and the past of its customers matters."
+    if tables.recurrence.moves and tables.tracked and len({node.kind for node in home}) > 1:
+        return f"{never}: chance decides the order in which its customers come to stay."
     paused = [node for node in home if tables.chooses[node.station]]
     if not all(top.entry("services", node).is_memoryless() for node in paused):
         return f"{never}: it is never empty, and scheduling interrupts services that have an age."
@@ -91,23 +105,8 @@ def why_never(tables: Tables) -> str | None:
     return None
 
 
-def _home(top: Topology) -> dict[Node, int]:
-    """The number at each node once the first customers who can leave have left."""
-
-    def may_leave(node: Node) -> bool:
-        turned = top.loses(node) and not top.holds_back(node.station)
-        impatient = any(top.entry(field, node) is not None for field in ("patience", "balking"))
-        return turned or impatient or None in top.next[node]
-
-    @functools.cache
-    def stays(node: Node) -> bool:
-        return not any(map(may_leave, top.reachable([node])))
-
-    return {node: count for node, count in top.population.items() if stays(node)}
-
-
 def _is_home(tables: Tables, customers: Customers) -> Any:
-    population = _home(tables.top)
+    population = tables.recurrence.home
     home = customers.total == sum(population.values())
     for flag in is_pending(tables, customers).values():
         home &= ~flag
@@ -141,7 +140,7 @@ def _same_order(first: Customers, customers: Customers, line: int) -> Any:
 
 def _ageing(tables: Tables) -> list[tuple[str, Node]]:
     """The clocks that run when the network is at home and are not exponential: field and node."""
-    top, home = tables.top, _home(tables.top)
+    top, home = tables.top, tables.recurrence.home
     running = [("arrivals", node) for node in tables.rates]
     if home:
         serving = initial(tables, home).serving.by_node

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxregen._base.component import Component, Requirement, is_traced
@@ -15,11 +16,16 @@ from jaxregen._base.errors import ArgumentError
 _MOST_PARTS = 4096
 
 
+def _listed(ends: object) -> object:
+    """Equinox warns of an array in a static field."""
+    return np.asarray(ends).tolist() if isinstance(ends, np.ndarray | jax.Array) else ends
+
+
 class Schedule(Component):
     """`values[k]` from the end before until `ends[k]`. After the last end it starts again.
 
     In `Network.arrivals` the values are the rates of Poisson arrivals, and those above 0 are
-    parameters. In `Network.servers` they are numbers of servers.
+    parameters. In `Network.servers` they are numbers of servers, or None for no limit.
 
     Examples:
         >>> Schedule(values=[2, 5, 0], ends=[4, 8, 24]).period
@@ -27,7 +33,7 @@ class Schedule(Component):
     """
 
     values: Any
-    ends: Any = eqx.field(static=True)
+    ends: Any = eqx.field(static=True, converter=_listed)
 
     def _check_structure(self) -> None:
         try:
@@ -48,7 +54,7 @@ class Schedule(Component):
 
     def requirements(self) -> Iterator[Requirement]:
         for k, value in enumerate(self.values):
-            holds = (value >= 0) & (value < math.inf)
+            holds = value is None or (value >= 0) & (value < math.inf)
             yield Requirement(holds, f"values[{k}] must be finite and not negative", value)
 
     @property
@@ -57,6 +63,8 @@ class Schedule(Component):
 
     def mean(self) -> Any:
         """Over time."""
+        if any(value is None for value in self.values):
+            return math.inf
         shares = np.diff(self.ends, prepend=0.0) / self.period
         return sum(value * float(share) for value, share in zip(self.values, shares, strict=True))
 

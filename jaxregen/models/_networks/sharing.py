@@ -17,10 +17,11 @@ from jaxregen.models._networks.stations import Stations
 
 
 def depart(stations: Stations, index: Any) -> tuple[Any, Any]:
-    """The node and the customer whose service ends at the sharing station `index`."""
+    """The node and the customer whose service ends, if the clock `index` is such a station's."""
     tables, lines = stations.tables, stations.state.lines
     assert lines is not None
     ends, station = index < len(tables.sharing), get(padded(tables.sharing, tables.stations), index)
+    ends = ends & ~get(tables.stacks, station)
     line = get(tables.line, get(tables.members[:, 0], station))
     customer = lines.first(line)
     stations.update(lines=lines.leave(customer, ends))
@@ -29,19 +30,18 @@ def depart(stations: Stations, index: Any) -> tuple[Any, Any]:
     return stations.record("node", customer), customer
 
 
-def admit(stations: Stations, node: Any, customer: Any, where: Any) -> None:
-    """Before a customer is counted at its node, if that is at a sharing station."""
+def admit(stations: Stations, node: Any, customer: Any, where: Any) -> Any:
+    """Before a customer is counted at its node. Returns the clock that it changes."""
     tables, state, lines = stations.tables, stations.state, stations.state.lines
     assert lines is not None
-    places = padded([len(tables.sharing)] * tables.stations, len(tables.sharing))
-    places[tables.sharing] = np.arange(len(tables.sharing))
+    places = np.where(tables.stacks, np.int32(len(tables.sharing)), tables.share_clock)
     station, line = get(tables.station, node), get(tables.line, node)
     index = pick(where, get(places, station), len(tables.sharing))
     where, others = index < len(tables.sharing), get(state.present.by_station, station)
     passed = state.time - get(state.shares["since"], index)
     given = get(state.shares["given"], index) + passed / _stretch(stations, index, others)
     given = pick(others > 0, given, 0.0)
-    nodes = (node for station in tables.sharing for node in tables.top.at[station])
+    nodes = (node for node in tables.top.nodes if tables.disciplines["ps"][node.station])
     tag = given + LawTable(tables.listed("services", nodes)).draw(stations.draw, node, where)
     tags, own = for_order(state.records["tag"]), for_order(tag)
     other = lax.while_loop(
@@ -52,7 +52,7 @@ def admit(stations: Stations, node: Any, customer: Any, where: Any) -> None:
     stations.note(customer, where, tag=tag)
     stations.update(lines=lines.cut_in(other, customer, where))
     _set_clock(stations, index, line, given, others + 1, where)
-    stations.changed["share"].append(index)
+    return index
 
 
 def _stretch(stations: Stations, index: Any, number: Any) -> Any:

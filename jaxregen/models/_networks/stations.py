@@ -196,7 +196,8 @@ class Stations:
         occupied, staff = self._occupied(station), self._staff(station)
         starts = where & (occupied < staff)
         if tables.policy is not None:  # A server who has just come free has yet to choose.
-            starts &= get(self.state.present.by_station, station) == occupied
+            nobody_waits = get(self.state.present.by_station, station) == occupied
+            starts &= nobody_waits | get(tables.stacks, station)
         if tables.chooses.any():
             first = where & (get(self.state.present.by_node, node) == 0)
             starts = pick(get(tables.chooses, station), first, starts)

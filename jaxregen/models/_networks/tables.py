@@ -14,6 +14,7 @@ from scipy.sparse import coo_array, csgraph
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.indexing import padded
+from jaxregen.models._networks.recurrence import Recurrence
 from jaxregen.models._networks.routing import OUT, Fork
 from jaxregen.models._networks.seats import Seats
 from jaxregen.models._networks.topology import UNLIMITED, Node, Topology
@@ -48,8 +49,10 @@ class Tables:
         for station, nodes in enumerate(top.at):
             self.members[station, : len(nodes)] = self.numbers(nodes)
         self.priority = self.by_node(top.priority, UNLIMITED)
-        ranked = [len(set(map(top.priority, nodes))) > 1 for nodes in top.at]
+        ranked = [top.is_ranked(station) for station in range(top.stations)]
         self.preempts = padded(np.array(fields["preemptive"]) & ranked, False, bool)
+        #: The stations that are pre-emptive last come first served.
+        self.stacks = padded([top.stacks(s) for s in range(top.stations)], False, bool)
         self.blocks = padded([top.blocks(s) for s in range(top.stations)], False, bool)
         self.disciplines = {
             name: padded(
@@ -68,6 +71,7 @@ class Tables:
         numbers = {line: number for number, line in enumerate(lines)}
         self.lines = len(lines)
         self.line = self.by_node(lambda node: numbers[node.station, rank(node)], 0)
+        self.recurrence = Recurrence(top)
         self._find_origins()
         self.samples = fields["_samples"].split("\n") if fields["_samples"] else []
         late = any(top.entry("late", node) is not None for node in top.nodes)
@@ -75,9 +79,12 @@ class Tables:
         self.timed = late or bool(self.samples) or top.timetable is not None
         #: Whether customers are told apart. If not, their numbers are all the state.
         self.tracked = self.timed or self.merges or self._has_order()
-        if not self.tracked:  # Like exponential customers who share servers are as many in line.
-            self.disciplines["ps"][:] = False
-        self.sharing = np.flatnonzero(self.disciplines["ps"])
+        if not self.tracked:  # Like exponential customers are as many under any discipline.
+            self.disciplines["ps"][:] = self.stacks[:] = False
+        #: The stations where each newcomer starts at once, and one clock times the next departure.
+        self.sharing = np.flatnonzero(self.disciplines["ps"] | self.stacks)
+        self.share_clock = padded([len(self.sharing)] * top.stations, len(self.sharing))
+        self.share_clock[self.sharing] = np.arange(len(self.sharing))
         self._lay_out_clocks()
         self._list_comers()
 
@@ -107,15 +114,20 @@ class Tables:
             reached = top.reachable(node for node in top.sources if node.kind == kind)
             self.merges |= not reached.isdisjoint(found)
             found |= dict.fromkeys(reached, kind)
+        # Those who start where no stream comes count with a stream that they will join.
+        for node in top.population if top.sources else ():
+            reached = set() if node in found else top.reachable([node])
+            if kinds := {found[other] for other in reached & found.keys()}:
+                self.merges |= len(kinds) > 1
+                kind = node.kind if node.kind in kinds else min(kinds)
+                found |= dict.fromkeys(reached - found.keys(), kind)
         self.origin = self.by_node(lambda node: found.get(node, len(top.classes)), len(top.classes))
 
     def _has_order(self) -> bool:
         top, lines = self.top, self.line[self.numbers(self.top.nodes)]
         for node, shared in zip(top.nodes, np.bincount(lines)[lines] > 1, strict=True):
             station, patience = node.station, top.entry("patience", node)
-            queues = (
-                top.servers[station] < min(top.room[station], top.most) or station in top.shifts
-            )
+            queues = top.queues(station)
             if top.inside[node] or (self.blocks[station] and len(self.blocked_by(station)) > 1):
                 return True
             if queues and patience is not None and not patience.is_memoryless():
@@ -123,7 +135,7 @@ class Tables:
             if queues and shared and not self.disciplines["random"][station]:
                 return True
             ages = not top.entry("services", node).is_memoryless()
-            if queues and ages and self.disciplines["ps"][station]:
+            if queues and ages and (self.disciplines["ps"][station] or self.stacks[station]):
                 return True
         return False
 

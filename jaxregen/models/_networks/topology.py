@@ -22,15 +22,21 @@ class Node(NamedTuple):
     kind: int
 
 
+def on_duty(shifts: Schedule) -> list[int]:
+    return [UNLIMITED if count is None else count for count in shifts.values]
+
+
 class Topology:
     """The entries of laws and probabilities may be traced. All else is constant."""
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self.fields, services = fields, fields["services"]
         self.classes: list[Any] = sorted(services) if isinstance(services, Mapping) else [None]
+        #: Each class by the name that it has in measures.
+        self.kinds = {f"{name}": kind for kind, name in enumerate(self.classes)}
         self.stations = len(fields["servers"])
         self.shifts = {s: n for s, n in enumerate(fields["servers"]) if isinstance(n, Schedule)}
-        most = [max(n.values) if isinstance(n, Schedule) else n for n in fields["servers"]]
+        most = [max(on_duty(n)) if isinstance(n, Schedule) else n for n in fields["servers"]]
         #: With shifts, the most that there ever are.
         self.servers, self.room = (
             np.array([UNLIMITED if n is None else n for n in limits], np.int32)
@@ -79,7 +85,23 @@ class Topology:
         """Whether a policy gives out its servers afresh after every event."""
         if self.fields["scheduling"] is None or not self.fields["preemptive"][station]:
             return False
-        return len(self.at[station]) > 1 and self.servers[station] < UNLIMITED
+        limited = self.servers[station] < UNLIMITED or station in self.shifts
+        return len(self.at[station]) > 1 and limited
+
+    def is_ranked(self, station: int) -> bool:
+        """Whether its customers have several priorities."""
+        return len(set(map(self.priority, self.at[station]))) > 1
+
+    def queues(self, station: int) -> bool:
+        """Whether it can have more customers than servers."""
+        return station in self.shifts or self.servers[station] < min(self.room[station], self.most)
+
+    def stacks(self, station: int) -> bool:
+        """Whether it is pre-emptive last come first served: each newcomer starts at once."""
+        fields = self.fields
+        wanted = fields["preemptive"][station] and fields["discipline"][station] == "lcfs"
+        others = self.is_ranked(station) or self.chooses(station)
+        return bool(wanted and not others and self.at[station] and self.queues(station))
 
     def changes(self, node: Node) -> dict[int, Any]:
         """The `outcomes` of the class that a customer takes after its service."""

@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 
 from jaxregen._base.component import is_traced
 from jaxregen.laws import Law
-from jaxregen.models._networks import routing
+from jaxregen.models._networks import overtime, routing
 from jaxregen.models._networks.schedule import Schedule
 from jaxregen.models._networks.topology import UNLIMITED, Node, Topology
 from jaxregen.models._times import mean_or_none
@@ -50,30 +50,19 @@ def loads(top: Topology) -> Any:
         else:
             flow = jnp.zeros((count, count)).at[targets, origins].add(jnp.array(chances, float))
             rates = jnp.linalg.solve(jnp.eye(count) * stay - flow, jnp.array(inflows, float))
-        work = xp.where(
-            np.array(list(sure.values())) & (rates > 0), rates * xp.array(services), 0.0
-        )
+        rates = xp.where(np.array(list(sure.values())) & (rates > 0), rates, 0.0)
+        work = xp.where(rates > 0, rates * xp.array(services), 0.0)
         stations = np.array([node.station for node in top.nodes])
         if xp is np:
-            work = np.bincount(stations, work, top.stations)
+            found = np.bincount(stations, work, top.stations) / top.servers
         else:
-            work = jnp.zeros(top.stations).at[stations].add(work)
-        servers = [
-            top.shifts[s].mean() if s in top.shifts else n for s, n in enumerate(top.servers)
-        ]
-        # A server whose shift ends stays for the rest of a service.
-        overtime = np.array([_leavings(top.shifts.get(node.station)) for node in top.nodes])
-        if overtime.any():
-            extra = overtime * xp.array(services)
-            work -= xp.array([xp.max(extra * (stations == s)) for s in range(top.stations)])
-        return work / np.array(servers, float)
-
-
-def _leavings(shifts: Schedule | None) -> float:
-    """The servers who go off duty, per unit time."""
-    if shifts is None:
-        return 0.0
-    return np.maximum(np.roll(shifts.values, 1) - shifts.values, 0).sum() / shifts.period
+            found = jnp.zeros(top.stations).at[stations].add(work) / top.servers.astype(float)
+        for station, shifts in top.shifts.items():
+            if nodes := top.at[station]:
+                laws = [top.entry("services", node) for node in nodes]
+                own = overtime.load(shifts, [rates[place[node]] for node in nodes], laws)
+                found = xp.where(np.arange(top.stations) == station, own, found)
+        return found
 
 
 def _is_sure(top: Topology, node: Node) -> bool:
