@@ -40,20 +40,25 @@ def geometric(data: np.ndarray, censored: np.ndarray) -> Maximum:
     return Maximum(Geometric(p), np.array([[p * p * (1 - p) / events]]), total, 1)
 
 
+def triangular_totals(x: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The log-likelihood of the sorted data `x`, with each observation in turn for the mode."""
+    size, places = len(x), np.arange(len(x))
+    rising, falling = np.log(x - low), np.log(high - x)
+    left = np.cumsum(rising) - (places + 1) * rising
+    right = np.cumsum(falling[::-1])[::-1] - (size - places) * falling
+    return left + right + size * np.log(2 / (high - low))
+
+
 def triangular(data: np.ndarray, censored: np.ndarray) -> Maximum:
     """Whatever the ends, the best mode is one of the observations."""
     if censored.any():
         raise ArgumentError("Triangular cannot be fitted to censored data. Try another family.")
     origin, unit, size = data.min(), np.ptp(data), len(data)
-    x, places = (np.sort(data) - origin) / unit, np.arange(size)
+    x = (np.sort(data) - origin) / unit
 
     def totals(log_margins: np.ndarray) -> np.ndarray:
-        """The log-likelihood with each observation for the mode."""
         below, above = np.exp(log_margins)
-        rising, falling = np.log(x + below), np.log(1 - x + above)
-        left = np.cumsum(rising) - (places + 1) * rising
-        right = np.cumsum(falling[::-1])[::-1] - (size - places) * falling
-        return left + right + size * np.log(2 / (1 + below + above))
+        return triangular_totals(x, -below, 1 + above)
 
     start, edge = -np.log(size) / 2, -25.0
     searches = (

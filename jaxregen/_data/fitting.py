@@ -11,6 +11,7 @@ import scipy  # Its parts load on first use, which keeps `import jaxregen` quick
 from jaxregen._base.component import is_float
 from jaxregen._base.errors import ArgumentError, NumericalError, warn
 from jaxregen._data import end_points
+from jaxregen._data.intervals import end_point_intervals
 from jaxregen._data.likelihood import Maximum, numbers_of, search, shaped_as
 from jaxregen._results.results import interval
 from jaxregen._results.tables import Sheet, Tabular, figures, rounded
@@ -91,12 +92,19 @@ class Fit(Tabular):
         ]
 
     def _records(self, level: float) -> list[dict[str, Any]]:
+        return [record for fit in (self, *self.alternatives) for record in fit._own_records(level)]
+
+    def _own_records(self, level: float) -> list[dict[str, Any]]:
+        parameters = list(enumerate(self._parameters()))
+        ranges = {place: interval(x, error, np.inf, level) for place, (_, x, error) in parameters}
+        if self._sample is not None:
+            with jax.enable_x64(True):
+                ranges |= end_point_intervals(self.law, self.covariance, *self._sample, level)
         return [
-            {"family": type(fit.law).__name__, "parameter": name}
-            | figures(x, error, *interval(x, error, np.inf, level))
-            | {"aic": float(fit.aic), "p_value": float(fit.p_value)}
-            for fit in (self, *self.alternatives)
-            for name, x, error in fit._parameters()
+            {"family": type(self.law).__name__, "parameter": name}
+            | figures(x, error, *ranges[place])
+            | {"aic": float(self.aic), "p_value": float(self.p_value)}
+            for place, (name, x, error) in parameters
         ]
 
     def _sheet(self) -> Sheet:
@@ -145,7 +153,7 @@ def fit(data: Any, family: Any = None, *, censored: Any = None) -> Fit:
             f"{type(best.law).__name__} fits poorly (p = {best.p_value:.1g}), so an interval built "
             "on it may be too narrow. Try another family, or Empirical."
         )
-    return dataclasses.replace(best, alternatives=tuple(others), _sample=(data, censored))
+    return dataclasses.replace(best, alternatives=tuple(others))
 
 
 def _clearly_better(best: Fit, data: np.ndarray, censored: np.ndarray) -> list[Fit]:
@@ -218,7 +226,8 @@ def _aic(found: Maximum) -> float:
 def _report(found: Maximum, data: np.ndarray, censored: np.ndarray) -> Fit:
     errors = shaped_as(found.law, np.sqrt(np.diag(found.covariance)))
     p_value = _p_value(found.law, data, censored, found.free)
-    return Fit(found.law, errors, found.covariance, found.log_likelihood, _aic(found), p_value)
+    fitted = (found.law, errors, found.covariance, found.log_likelihood, _aic(found), p_value)
+    return Fit(*fitted, _sample=(data, censored))
 
 
 def _p_value(law: Law, data: np.ndarray, censored: np.ndarray, parameters: int) -> float:

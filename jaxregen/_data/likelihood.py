@@ -1,6 +1,7 @@
 """The search for the smooth maximum of a likelihood."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -84,34 +85,73 @@ def _must_be_positive(guess: Law, start: np.ndarray) -> np.ndarray:
     return np.array([unchecked or breaks(place) for place in range(len(start))]) & (start > 0)
 
 
-def search(guess: Law, data: np.ndarray, censored: np.ndarray) -> Maximum:
-    start, roles = numbers_of(guess), _roles(guess)
-    free = np.delete(np.eye(len(start)), roles.held, axis=1)
-    # A parameter that cannot be negative is searched by its logarithm.
-    logged = _must_be_positive(guess, start)
-    # The others are locations, searched in the spread of the data or of their logarithms.
-    unit = np.where(np.isin(np.arange(len(start)), roles.in_logs), 1.0, data.std())
-    # As arrays, the numbers of the guess are no part of what is compiled.
-    form = jax.tree.map(lambda x: np.asarray(x) if is_float(x) else x, guess)
-    flags = censored if censored.any() else None
+class _Objective:
+    """Minus the mean log-likelihood, in coordinates that are 0 at `guess` and have no bounds."""
 
-    def numbers_at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __init__(
+        self, guess: Law, data: np.ndarray, censored: np.ndarray, held: Sequence[int] = ()
+    ) -> None:
+        self.start, self.roles = numbers_of(guess), _roles(guess)
+        self._held = [*self.roles.held, *held]
+        self._free = np.delete(np.eye(len(self.start)), self._held, axis=1)
+        self.size = self._free.shape[1]
+        # A parameter that cannot be negative is searched by its logarithm.
+        self._logged = _must_be_positive(guess, self.start)
+        # The others are locations, searched in the spread of the data or of their logarithms.
+        in_logs = np.isin(np.arange(len(self.start)), self.roles.in_logs)
+        self._unit = np.where(in_logs, 1.0, data.std())
+        # As arrays, the numbers of the guess are no part of what is compiled.
+        form = jax.tree.map(lambda x: np.asarray(x) if is_float(x) else x, guess)
+        self._arguments = form, data, censored if censored.any() else None
+
+    def numbers_at(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters, and their derivatives in the coordinates of the search."""
-        z = free @ z
-        numbers = np.where(logged, start * np.exp(np.clip(z, -200, 200)), start + unit * z)
-        return numbers, np.where(logged, numbers, unit)[:, None] * free
+        z = self._free @ z
+        scaled, moved = self.start * np.exp(np.clip(z, -200, 200)), self.start + self._unit * z
+        numbers = np.where(self._logged, scaled, moved)
+        return numbers, np.where(self._logged, numbers, self._unit)[:, None] * self._free
 
-    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        numbers, stretch = numbers_at(z)
-        value, slope = map(np.array, _loss(numbers, form, data, flags))
-        slope[roles.held] = 0.0
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        numbers, stretch = self.numbers_at(z)
+        value, slope = map(np.array, _loss(numbers, *self._arguments))
+        slope[self._held] = 0.0
         sound = np.isfinite(value) and np.all(np.isfinite(slope))
         return (float(value), slope @ stretch) if sound else (1e30, np.zeros(len(z)))
 
-    count = free.shape[1]
-    found = scipy.optimize.minimize(
-        loss, np.zeros(count), jac=True, method="BFGS", options={"gtol": 1e-8}
-    )
+    def minimum(self, tolerance: float) -> "scipy.optimize.OptimizeResult":
+        return scipy.optimize.minimize(
+            self, np.zeros(self.size), jac=True, method="BFGS", options={"gtol": tolerance}
+        )
+
+
+def profile(
+    law: Law, place: int, data: np.ndarray, censored: np.ndarray
+) -> Callable[[float], float]:
+    """The greatest log-likelihood near `law`, as a function of its number at `place`."""
+    loss = _Objective(law, data, censored, held=[place])
+
+    def at(value: float) -> float:
+        loss.start[place] = value
+        return -len(data) * (loss.minimum(1e-5).fun if loss.size else loss(np.zeros(0))[0])
+
+    return at
+
+
+def end_points_of(law: Law) -> list[int]:
+    """The places of the fitted numbers that move an end of the law's support, or of a part's."""
+
+    def ends(numbers: np.ndarray) -> list[float]:
+        parts = within(_with_numbers(law, numbers))
+        return [float(end) for part in parts for end in part.support()]
+
+    numbers, held = numbers_of(law), _roles(law).held
+    moved = (ends(numbers + step) != ends(numbers) for step in np.diag(1 + np.abs(numbers) / 2))
+    return [place for place, moves in enumerate(moved) if moves and place not in held]
+
+
+def search(guess: Law, data: np.ndarray, censored: np.ndarray) -> Maximum:
+    loss = _Objective(guess, data, censored)
+    found, count = loss.minimum(1e-8), loss.size
     steps = 1e-5 * np.eye(count)
     curve = np.array([loss(found.x + step)[1] - loss(found.x - step)[1] for step in steps]) / 2e-5
     curve = (curve + curve.T) / 2
@@ -124,8 +164,8 @@ def search(guess: Law, data: np.ndarray, censored: np.ndarray) -> Maximum:
             "for zeros or values outside its support, start from other parameters, or try another "
             "family."
         )
-    numbers, stretch = numbers_at(found.x)
-    for places in roles.shares:
+    numbers, stretch = loss.numbers_at(found.x)
+    for places in loss.roles.shares:
         total = numbers[places].sum()
         numbers[places] /= total
         stretch[places] = (

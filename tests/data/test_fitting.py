@@ -1,3 +1,5 @@
+import contextlib
+import json
 import warnings
 
 import jax
@@ -63,6 +65,37 @@ def test_the_errors_of_a_law_with_an_end(law, peer):
     spread = np.std([z_scores(found, law) for found in fits], axis=0)
     assert np.all((spread > 0.7) & (spread < 1.5)), spread
     assert np.mean([found.p_value < 0.05 for found in fits]) < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:.*fits poorly")
+@pytest.mark.parametrize(
+    ("law", "peer", "size", "runs", "limit"),
+    [
+        (ENDS[0], PEERS[0], 20, 400, np.inf),
+        (ENDS[2], PEERS[2], 200, 400, np.inf),
+        (ENDS[2], PEERS[2], 40, 400, 6.0),
+        (ENDS[1], PEERS[1], 40, 80, np.inf),
+        pytest.param(ENDS[1], PEERS[1], 400, 500, np.inf, marks=pytest.mark.study),
+        (laws.Shifted(Gamma(3.0, 1.0), 5.0), stats.gamma(3, 5), 300, 30, np.inf),
+    ],
+)
+def test_the_intervals_of_end_points_cover(law, peer, size, runs, limit):
+    covered, truth = [], np.hstack(jax.tree.leaves(law))
+    for seed in range(runs):
+        data = peer.rvs(size, random_state=seed)
+        with contextlib.suppress(rg.NumericalError):
+            found = rg.fit(np.minimum(data, limit), law, censored=data > limit)
+            low, high = np.array([[r["low"], r["high"]] for r in found._records(0.95)]).T
+            covered.append((low <= truth) & (truth <= high))
+    assert len(covered) > 0.7 * runs
+    error = np.sqrt(0.95 * 0.05 / len(covered))
+    assert np.all(np.abs(np.mean(covered, axis=0) - 0.95) < 3.5 * error), np.mean(covered, axis=0)
+
+
+def test_the_interval_of_a_shift_is_exact():
+    """Three observations exceed the least by 4 in all, and (1 + t) ** -2 is 1/4 at t = 1."""
+    shift = json.loads(rg.fit([5.0, 6.0, 8.0], laws.Shifted).to_json(0.75))["rows"][1]
+    assert (shift["low"], shift["high"]) == pytest.approx((5 - 4 / 3, 5))
 
 
 @pytest.mark.parametrize(
