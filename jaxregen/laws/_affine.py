@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxregen._base.component import Real, Requirement, finite, positive
 from jaxregen._base.markers import frozen
-from jaxregen.laws._base import Law, LogParts, Uniforms, smallest_sample
+from jaxregen.laws._base import Law, LogParts, Uniforms, generate_many, smallest_sample
 from jaxregen.laws._conditioning import mean_between, sample_between
 from jaxregen.laws._derived import Derived, ends_only_at, is_among
 
@@ -37,6 +37,9 @@ class _Affine(Derived):
 
     def generate(self, uniform: Uniforms) -> jax.Array:
         return self._out(self.law.generate(uniform))
+
+    def _generate_many(self, uniform: Uniforms) -> jax.Array:
+        return self._out(generate_many(self.law, uniform))
 
     def log_survival(self, x: Any) -> jax.Array:
         with jax.numpy_rank_promotion("allow"):

@@ -96,7 +96,7 @@ class Law(Component):
             return jax.random.uniform(fresh, shape) + edge
 
         with jax.numpy_rank_promotion("allow"):
-            return jnp.broadcast_to(self._generate_many(uniform), shape)
+            return jnp.broadcast_to(generate_many(self, uniform), shape)
 
     def _generate_many(self, uniform: Uniforms) -> Any:
         """`generate`, in the way that suits one long array."""
@@ -183,6 +183,11 @@ class Law(Component):
 def is_discrete(law: Law) -> bool:
     """What `law` says of itself, by a method or a class attribute. A mixture is if any part is."""
     return law._is_discrete()
+
+
+def generate_many(law: Law, uniform: Uniforms) -> Any:
+    """A long array of samples. A user's subclass may have replaced `generate`, which then holds."""
+    return law._generate_many(uniform) if law._is_ours() else law.generate(uniform)
 
 
 def smallest_sample() -> float:

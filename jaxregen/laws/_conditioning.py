@@ -53,6 +53,13 @@ def window(law: Law, low: Any, high: Any) -> Window:
     return Window(reach, -jnp.inf if high is None else law.log_survival(high))
 
 
+def needs_search(law: Law) -> bool:
+    """Whether the law has no formula for its quantiles, and does not hand them to an inner law."""
+    kind = type(law)
+    lacks = kind._inverse is Law._inverse and kind._sample_between is Law._sample_between
+    return lacks or not law._is_ours()
+
+
 def sample_between(law: Law, low: Any, high: Any, above: jax.Array) -> jax.Array:
     """The quantile that has the share `above` of the window over it."""
     ours = law._is_ours()

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jaxregen._base.component import Real, Requirement, requirements_of
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.markers import frozen
-from jaxregen.laws._base import Law, LogParts, Uniforms
+from jaxregen.laws._base import Law, LogParts, Uniforms, generate_many
 from jaxregen.laws._conditioning import mean_between, window
 from jaxregen.laws._derived import Derived, greatest, is_among, least, probe, within
 from jaxregen.laws._discrete import check_probabilities, weights, zero_mass
@@ -81,12 +81,18 @@ class Mixture(Derived):
         return [shares[..., index] for index in range(len(self.laws))]
 
     def generate(self, uniform: Uniforms) -> jax.Array:
+        return self._composed(lambda law, own: law.generate(own), uniform)
+
+    def _generate_many(self, uniform: Uniforms) -> jax.Array:
+        return self._composed(generate_many, uniform)
+
+    def _composed(self, generate: Callable[[Law, Uniforms], Any], uniform: Uniforms) -> jax.Array:
         counts = [max(probe(law).uniforms, 1) for law in self.laws]
         rates = [p / n for p, n in zip(self._shares(), counts, strict=True) for _ in range(n)]
         winner, fresh = _race([uniform() for _ in rates], rates)
         sample, begin = None, 0
         for law, count in zip(self.laws, counts, strict=True):
-            own = law.generate(iter(fresh[begin : begin + count]).__next__)
+            own = generate(law, iter(fresh[begin : begin + count]).__next__)
             sample = own if sample is None else jnp.where(winner >= begin, own, sample)
             begin += count
         return jnp.asarray(sample)

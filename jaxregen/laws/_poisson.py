@@ -132,8 +132,6 @@ class Poisson(DiscreteLaw):
         return quantile(self.rate, uniform()).astype(jnp.int32)
 
     def _generate_many(self, uniform: Uniforms) -> jax.Array:
-        if not self._is_ours():
-            return self.generate(uniform)
         u = uniform()
         return _many(self.rate, u) if u.size else u.astype(jnp.int32)
 

@@ -1,5 +1,6 @@
 """A law restricted to an interval."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,9 +12,10 @@ import numpy as np
 from jaxregen._base.component import Real, Requirement, _as_real, finite
 from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, LogParts, Uniforms
-from jaxregen.laws._conditioning import mean_between, sample_between, window
-from jaxregen.laws._derived import Derived, greatest, least, probe
+from jaxregen.laws._conditioning import mean_between, needs_search, sample_between, window
+from jaxregen.laws._derived import Derived, greatest, least, probe, within
 from jaxregen.laws._numerics import compiled
+from jaxregen.laws._tabulation import TABLE_SIZE, tabulated
 
 _mean = compiled(mean_between)
 
@@ -23,6 +25,11 @@ def _has_mass(law: Law, low: Any, high: Any) -> jax.Array:
     """Whether rounding and underflow leave enough of the probability between the bounds."""
     found = window(law, low, high)
     return (found.share > 1e-10) & (found.reach > -600)
+
+
+@compiled
+def _quantile(law: "Truncated", above: jax.Array) -> jax.Array:
+    return law._sample_between(None, None, above)
 
 
 class Truncated(Derived):
@@ -62,7 +69,17 @@ class Truncated(Derived):
         return greatest(low, self.low), least(high, self.high)
 
     def generate(self, uniform: Uniforms) -> jax.Array:
-        x = self._sample_between(None, None, uniform())
+        return self._typed(self._sample_between(None, None, uniform()))
+
+    def _generate_many(self, uniform: Uniforms) -> jax.Array:
+        if self.batch_shape != () or not any(map(needs_search, within(self.law))):
+            return self.generate(uniform)
+        if (above := uniform()).size < 2 * TABLE_SIZE:
+            return self._typed(_quantile(self, above))
+        x = tabulated(functools.partial(_quantile, self), above.ravel(), not self.is_discrete())
+        return self._typed(x.reshape(above.shape))
+
+    def _typed(self, x: jax.Array) -> jax.Array:
         return x.astype(probe(self.law).dtype) if self.is_discrete() else x
 
     def _sample_between(self, low: Any, high: Any, above: jax.Array) -> jax.Array:
