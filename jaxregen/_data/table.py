@@ -77,7 +77,7 @@ def read_table(source: Any, is_heading: Callable[[str], bool]) -> Table:
     """
     if not isinstance(source, str | os.PathLike):
         table = Table(FRAME, *records.from_frame(source))
-    elif (raw := files.contents(path := Path(source))).startswith(b"PK\x03\x04"):
+    elif (raw := files.contents(path := Path(source))).startswith(files.ZIP):
         table = _under_header(path, _sheet_rows(path, raw, is_heading), is_heading)
     elif records.is_json(text := files.decoded(path, raw)):
         table = Table(str(path), *records.from_json(path, text))

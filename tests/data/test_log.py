@@ -1,7 +1,11 @@
+import bz2
 import datetime as dt
 import gzip
 import io
 import json
+import lzma
+import tarfile
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -44,6 +48,13 @@ def workbook(*rows, **other_sheets):
     return file.getvalue()
 
 
+def zipped(files):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in files.items():
+            archive.writestr(zipfile.ZipInfo(name), text)
+    return packed.getvalue()
+
+
 def spreadsheet(moments, durations=SERVICES, **other_sheets):
     rows = zip(moments, durations, strict=True)
     return workbook(["A day"], [], ["Arrival", "Service"], *rows, **other_sheets)
@@ -72,6 +83,10 @@ STAMPS = [MIDNIGHT + dt.timedelta(seconds=s) for s in (0, 90, 14520)]
         "date,arrival,service\n2024-04-30,82800,30\n2024-04-30,82890,45.5\n2024-05-01,10920,120\n",
         CLEAN,
         gzip.compress(CLEAN.encode()),
+        *(bz2.compress(CLEAN.encode(), level) for level in (1, 5, 9)),
+        *(lzma.compress(CLEAN.encode(), kind) for kind in (lzma.FORMAT_XZ, lzma.FORMAT_ALONE)),
+        zipped({"logs/": "", "logs/log.csv": CLEAN, "__MACOSX/logs/._log.csv": "x"}),
+        CLEAN.replace("arrival,service", "BZh1 export\narrival,service"),
         CLEAN.replace(",", "   "),
         CLEAN.replace("service\n", "service\nhh:mm:ss,seconds\n") + "Total,195.5\nPage 1 of 1\n",
         "arrival,service\n(h),(min)\n9,0.5\n9.025,0.758333333333\n13.033333333333,2\n",
@@ -146,6 +161,10 @@ def test_two_unpaired_files(read, service):
         ("time,Anrufe,service\n9:00,50,9\n9:30,60,9\n10:00,40,9\n", "--volume-column 'Anrufe'"),
         ('{"arrival": 1}\n{"arrival": \n', "line 2: this is not JSON"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (bz2.compress(CLEAN.encode(), 1)[:-9], "cut short"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "a zip of 2 files"),
+        (b"\x28\xb5\x2f\xfd\x04\x58", "packed with Zstandard"),
+        (gzip.compress(tarfile.TarInfo("log.csv").tobuf()), "packed with tar"),
         ("arrival,service,duration\n1,2,3\n", "both 'service' and 'duration'"),
         (CLEAN.replace("45.5", "soon"), "column 'service', line 3: 'soon' is not a number"),
         ("arrival,service\n45425.375,1\n45425.376,2\n", "spreadsheet's day number"),
