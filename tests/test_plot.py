@@ -1,6 +1,7 @@
 import json
 import sys
 
+import jax.numpy as jnp
 import matplotlib
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 from support import KEY, Lindley, model_of
 
 import jaxregen as rg
+from jaxregen._plot.network import _verdict
 from jaxregen.laws import Exponential
 
 QUEUE = Lindley(0.5, 1.0)
@@ -106,3 +108,21 @@ def test_a_network_shows_its_bottleneck(draw):
     sizes = axes.collections[0].get_array()
     np.testing.assert_allclose(sizes, loads / (1 - loads) ** 2 / 100, rtol=0.06)
     assert "Station 1 " in axes.get_title() and "1\n80%" in [t.get_text() for t in axes.texts]
+
+
+def test_a_network_names_no_bottleneck_that_the_run_does_not_show(draw):
+    """Two like stations in line have like effects."""
+    line = rg.models.Network([Exponential(2.0)] * 2, [Exponential(1.0), None], np.eye(2, k=1))
+    assert "Station 0 or 1 has" in draw(line, steps=1e6)[0].get_title()
+    assert "no station" in _verdict(np.array([0.01, -0.02]), np.array([0.01, 0.01]), "x")
+    assert "no station" in _verdict(np.zeros(3), np.zeros(3), "x")
+    assert "which of 9" in _verdict(np.ones(9), np.full(9, 0.1), "x")
+
+
+def test_a_level_is_drawn_though_some_steps_take_no_time(draw):
+    def step(self, number, draw):
+        lasts = jnp.where(number == 1, 0.0, draw(Exponential(self.rate)))
+        return rg.Step((number + 1) % 3, number == 2, {"n": rg.Ratio(number * lasts, lasts)})
+
+    heights, edges, _ = draw(model_of(step, 0, rate=1.0), key=KEY, steps=9)[0].patches[0].get_data()
+    assert list(heights) == [0, 2] * 3 and np.all(np.diff(edges) > 0)

@@ -61,11 +61,14 @@ def path(figure: Any, model: Model, measures: Any, key: Any, steps: int) -> None
         raise ModelError("The path breaks a requirement of the model. steady_state names it.")
     for axes, name, found in zip(panels(figure, len(names)), names, paths, strict=True):
         top, bottom = (side.reshape(steps, -1) for side in found[:2])
-        if bottom.shape[1] > 1 or not np.all(bottom > 0):
+        # A step that takes no time has no width in the picture of a level, and is left out.
+        lasts = bottom[:, 0] > 0
+        if bottom.shape[1] > 1 or np.any(bottom < 0) or np.any(top[~lasts]) or not lasts.any():
             raise ArgumentError(f"{name} has no value at each step. Draw another measure.")
         edges, ends = np.r_[0, np.cumsum(bottom)], np.flatnonzero(found.regenerates) + 1
-        for index, line in enumerate((top / bottom).T):
-            axes.stairs(line, edges, baseline=None, linewidth=1.2, label=f"{name}[{index}]")
+        for index, line in enumerate((top[lasts] / bottom[lasts]).T):
+            style = {"baseline": None, "linewidth": 1.2, "label": f"{name}[{index}]"}
+            axes.stairs(line, edges[np.r_[True, lasts]], **style)
         for begin, end in zip(ends[:2000:2], ends[1::2], strict=False):
             axes.axvspan(edges[begin], edges[end], color="grey", alpha=0.2, linewidth=0)
         unit = "step" if program.measures[name][1] == STEPS else "time"

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from scipy import special
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._estimators.steady_state import steady_state
@@ -65,6 +66,21 @@ def _places(top: Topology) -> np.ndarray:
     return np.c_[np.where(row % 2, width - 1 - column, column), -1.1 * down]
 
 
+def _verdict(changes: np.ndarray, errors: np.ndarray, measure: str) -> str:
+    """Names one station only if the run shows that it has an effect, and the greatest.
+
+    The intervals hold together with probability 0.95, by Bonferroni's inequality.
+    """
+    sizes, reach = np.abs(changes), -special.ndtri(0.025 / len(changes)) * errors
+    if (surely := np.max(sizes - reach)) <= 1e-12:
+        return f"This run shows no station's effect on {measure}"
+    *others, last = map(str, np.flatnonzero(sizes + reach >= surely))
+    if len(others) > 4:
+        return f"This run cannot tell which of {len(others) + 1} stations most affects {measure}"
+    stations = f"{', '.join(others)} or {last}" if others else last
+    return f"Station {stations} has the most effect on {measure}"
+
+
 def diagram(figure: Any, network: Network, measures: Any, key: Any, steps: int) -> None:
     names = [measures] if isinstance(measures, str) else list(measures or ["total_number"])
     if len(names) != 1:
@@ -73,7 +89,8 @@ def diagram(figure: Any, network: Network, measures: Any, key: Any, steps: int) 
     places, labelled = _places(top), top.stations <= _MOST_LABELS
     inch, span = 1.25 if labelled else 0.45, np.ptp(places, axis=0)
     figure.set_size_inches(max(6.0, inch * span[0] + 3), inch * span[1] + 2.4)
-    axes, most = figure.add_subplot(), np.abs(changes).max() or 1.0
+    # Noise alone must not colour a station, so the scale reaches at least to the widest interval.
+    axes, most = figure.add_subplot(), max(np.abs(changes).max(), 4 * errors.max()) or 1.0
     routes = {(n.station, t.station) for n in top.nodes for t in filter(None, top.next[n])}
     for origin, target in sorted((a, b) for a, b in routes if a != b):
         far = np.abs(places[origin] - places[target]).max() > 1.2 or (target, origin) in routes
@@ -92,7 +109,7 @@ def diagram(figure: Any, network: Network, measures: Any, key: Any, steps: int) 
     low, high = places.min(axis=0) - 0.55, places.max(axis=0) + 0.5
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.set_axis_off()
-    axes.set_title(f"Station {np.argmax(np.abs(changes))} has the most effect on {names[0]}")
+    axes.set_title(_verdict(changes, errors, names[0]))
     figure.colorbar(dots, shrink=0.8, label="size of the change")
     note = f"station and load; below it, the change in {names[0]} for 1% faster service"
     figure.supxlabel(
