@@ -5,7 +5,6 @@ and those sum to 1 - confidence. A choice is wrong through some one neighbour, w
 pass, so the number of neighbours does not enter (the intersection-union rule; Berger 1982).
 """
 
-import contextlib
 import dataclasses
 import math
 from collections import Counter
@@ -21,7 +20,7 @@ from jaxregen._optimize.lattice import Lattice, Point
 from jaxregen._optimize.optimum import Optimum, Selection
 from jaxregen._optimize.task import Task
 from jaxregen._trace.layout import take_apart
-from jaxregen._trace.validity import check_requirements
+from jaxregen._trace.validity import check_requirements, check_stable
 
 # The share of the steps that a choice gets at first, and how that grows if a test is too close.
 _SHARE, _GROWTH, _MOST_GROWTHS = 0.1, 3, 4
@@ -50,8 +49,10 @@ class Descent:
     def __init__(self, task: Task, lattice: Lattice, model: Model, estimator: str) -> None:
         self._task, self._lattice, self._model, self._estimator = task, lattice, model, estimator
         self._length, self._runs, self._steps = _SHARE * task.steps, 0, 0
-        #: The latest that is known of each choice; None if it is invalid or unstable.
+        #: The latest that is known of each choice; None if it could not be run.
         self._known: dict[Point, Optimum | None] = {}
+        #: The choices that may be stable, but whose runs did not settle. Their cost is unknown.
+        self._unsettled: set[Point] = set()
         self._first: Optimum | None = None
         #: For a result from the checkpoint, the task that gives its means too.
         self._recalled: dict[int, Task] = {}
@@ -80,15 +81,21 @@ class Descent:
             own = self._recalled[id(own)].evaluated(own.model, self._estimator)
         choice = dict(zip(self._lattice.names, point, strict=True))
         costs = {p: (r.cost, r.cost_stderr) for p, r in zip(others, rivals, strict=True)}
-        selection = Selection(choice, guarantee.confidence if passes else 0.0, tolerance, costs)
+        unknown = [p for p in self._lattice.neighbours(point) if p in self._unsettled]
+        shown = passes and not unknown
+        selection = Selection(choice, guarantee.confidence if shown else 0.0, tolerance, costs)
         own = dataclasses.replace(own, selection=selection, steps=self._steps)
-        if passes:
+        if shown:
             doubts = [f"Of a neighbour: {w}" for r in rivals if r.converged for w in r.warnings]
             return dataclasses.replace(own, warnings=(*own.warnings, *dict.fromkeys(doubts)))
         outcome = (
             "infeasible" if hopeless else "no-minimum" if self._has_run_off() else "unfinished"
         )
-        warnings = (*own.warnings, f"minimize stopped at {choice}. {_REASONS[outcome]}")
+        reason = _REASONS[outcome]
+        if passes:
+            named = (str(dict(zip(self._lattice.names, p, strict=True))) for p in unknown)
+            outcome, reason = "unfinished", _UNSETTLED.format(" and ".join(named))
+        warnings = (*own.warnings, f"minimize stopped at {choice}. {reason}")
         return dataclasses.replace(own, converged=False, outcome=outcome, warnings=warnings)
 
     def _descended(self, point: Point) -> Point:
@@ -135,10 +142,15 @@ class Descent:
                     model = self._lattice.placed(model, point)
                 except ArgumentError:
                     continue
-                with contextlib.suppress(UnstableError):
-                    if _is_valid(model):
-                        self._known[point] = self._tuned(model)
-                        break
+                if not _can_run(model):
+                    continue
+                try:
+                    self._known[point] = self._tuned(model)
+                except UnstableError:
+                    self._unsettled.add(point)
+                else:
+                    self._unsettled.discard(point)
+                    break
         return self._known[point]
 
     def _starts(self, origin: Point) -> list[Model]:
@@ -195,14 +207,20 @@ class Descent:
         return run
 
 
-def _is_valid(model: Model) -> bool:
+def _can_run(model: Model) -> bool:
+    """False only where the model itself shows that it is invalid or unstable, with no run."""
     try:
         check_requirements(model)
-    except ArgumentError:
+        check_stable(model)
+    except (ArgumentError, UnstableError):
         return False
     return True
 
 
+_UNSETTLED = (
+    "It may not be the best: the runs at {} did not settle, so the cost there is unknown. That "
+    "model may be unstable, or only slow. If you would not choose it, leave it out with bounds=."
+)
 _REASONS = {
     "infeasible": "Neither it nor a neighbour meets the constraints. Loosen them, or the bounds.",
     "no-minimum": "The cost went on falling. Put a price on each whole number, or give bounds=.",

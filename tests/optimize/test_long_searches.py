@@ -1,6 +1,7 @@
 """Checkpoints, small budgets, whole numbers and policies."""
 
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -171,6 +172,19 @@ def test_the_best_number_of_servers(tmp_path, monkeypatch):
     assert best.converged and best.selection.probability == 0.99 and "0.99" in str(best)
     assert_close(best.cost, best.cost_stderr, costs[4])
     assert_close(*best.selection.neighbours[5,], costs[5])
+
+
+def test_a_neighbour_that_is_too_slow_to_simulate_is_not_thereby_worse():
+    """Three servers cost 3.5, and four cost 4. Two cannot keep up, which needs no run to show."""
+    queue, options = mm1(2.999, 1.0, servers=5), {"key": KEY, "wrt": "servers", "steps": 2e6}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        best = rg.minimize(lambda m, x: m.servers + 0.0005 * x["wait"], queue, **options)
+    if best.model.servers != 3:
+        assert (best.outcome, best.selection.probability) == ("unfinished", 0)
+        assert any("{'servers': 3} did not settle" in str(each.message) for each in caught)
+    best = staffing(lambda m, x: m.servers + 0.0005 * x["wait"], steps=2e6)
+    assert (best.model.servers, best.selection.probability) == (3, 0.95)
 
 
 def test_the_fewest_servers_that_meet_a_target():
