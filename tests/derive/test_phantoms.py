@@ -22,6 +22,8 @@ from jaxregen.laws import Exponential as Exp
 from jaxregen.models import Clock, EventModel, Network, Reliability
 
 study = pytest.mark.study
+#: The share of its steps that a test takes. The short form would show a bias of 5%, and not of 2%.
+short_and_long = pytest.mark.parametrize("share", [0.16, pytest.param(1, marks=study)])
 
 
 def run(model, steps, **options):
@@ -220,7 +222,6 @@ def test_copies_that_never_meet_give_way_to_the_score():
     assert_close(x.grad.p, x.grad_stderr.p, 2.0)
 
 
-@study
 def test_a_hazard_with_no_bound_gives_way_to_the_score():
     with pytest.warns(rg.JaxregenWarning, match="Phantoms were given up"):
         served = run(Bay(laws.Weibull(0.5, 0.3), 1.0, 0.3), 4e6, measures="served", wrt="again")[
@@ -259,33 +260,38 @@ def line_of(services, **options):
     return Network(list(map(Exp, services)), arrivals, np.eye(count, k=1), **options)
 
 
-@study
-def test_a_line_with_loss():
-    services = (1.5, 1.3, 1.2, 1.4, 1.25)
-    result = run(line_of(services, room=3), 2e7, measures="number", estimator="batch-means")
+@short_and_long
+def test_a_line_with_loss(share):
+    services = (1.5, 1.3, 1.2, 1.4, 1.25)[: 5 if share == 1 else 2]
+    result = run(
+        line_of(services, room=3), 2e7 * share**2, measures="number", estimator="batch-means"
+    )
 
     def truth(*point):
         return lossy_line((point[-1], *point[:-1]), 3).mean(lambda state: state)
 
-    assert_slopes(result["number"], truth, *services, 1.0)
+    assert_slopes(result["number"], truth, *services, 1.0, bias=0.02 / share**0.5)
 
 
-@study
-def test_the_routing_of_twenty_stations():
-    rates, routing = np.tile([2.0, 2.5, 3.0, 2.2], 5), np.eye(20, k=1)
-    routing[9, 2], routing[9, 10] = 0.2, 0.8
-    network = Network(list(map(Exp, rates)), [Exp(1.0)] + [None] * 19, routing)
+@pytest.mark.parametrize(
+    ("count", "steps", "bias"), [(4, 1e6, 0.05), pytest.param(20, 3e7, 0.02, marks=study)]
+)
+def test_the_routing_of_a_line_with_rework(count, steps, bias):
+    rates, routing = np.resize([2.0, 2.5, 3.0, 2.2], count), np.eye(count, k=1)
+    first, after, places = count // 10, count // 2, np.arange(count)
+    routing[after - 1, first], routing[after - 1, after] = 0.2, 0.8
+    network = Network(list(map(Exp, rates)), [Exp(1.0)] + [None] * (count - 1), routing)
 
     def truth(back):
-        loads = np.where((np.arange(20) >= 2) & (np.arange(20) < 10), 1 / (1 - back), 1) / rates
+        loads = np.where((places >= first) & (places < after), 1 / (1 - back), 1) / rates
         return np.sum(loads / (1 - loads))
 
-    result = run(network, 3e7, measures="total_number", wrt="routing")
-    assert_slopes(result["total_number"], truth, 0.2)
+    result = run(network, steps, measures="total_number", wrt="routing")
+    assert_slopes(result["total_number"], truth, 0.2, bias=bias)
 
 
-@study
-def test_two_feeders_of_a_blocked_station():
+@short_and_long
+def test_two_feeders_of_a_blocked_station(share):
     def number(first, second, third):
         def moves(state):
             *numbers, full, blocked = state
@@ -306,30 +312,34 @@ def test_two_feeders_of_a_blocked_station():
         room=[2, 2, 1],
         when_full="block",
     )
-    result = run(network, 1e7, measures="number", wrt="services", estimator="batch-means")
-    assert_slopes(result["number"], number, 1.0, 1.5, 1.2)
+    result = run(network, 1e7 * share, measures="number", wrt="services", estimator="batch-means")
+    assert_slopes(result["number"], number, 1.0, 1.5, 1.2, bias=0.02 / share**0.5)
 
 
-@study
-def test_priorities():
+@short_and_long
+def test_priorities(share):
     def wait(fast, slow, urgent, plain):
         loads = urgent / fast, plain / slow
         return (loads[0] / fast + loads[1] / slow) / (1 - loads[0]) / (1 - sum(loads))
 
     services, arrivals = {"a": [Exp(1.5)], "b": [Exp(1.0)]}, {"a": [Exp(0.3)], "b": [Exp(0.4)]}
     station = Network(services, arrivals, priorities={"a": 0, "b": 1})
-    assert_slopes(run(station, 2e7, measures="wait/b")["wait/b"], wait, 1.5, 1.0, 0.3, 0.4)
+    found = run(station, 2e7 * share, measures="wait/b")["wait/b"]
+    assert_slopes(found, wait, 1.5, 1.0, 0.3, 0.4, bias=0.02 / share**0.5)
 
 
-@study
-def test_the_share_who_wait_too_long_needs_roulette():
+@short_and_long
+def test_the_share_who_wait_too_long_needs_roulette(share):
     """Customers are told apart, so copies that have met have them at other places in the pool."""
     station = Network([Exp(1.0)], [Exp(0.6)], late=2.0, line_bound=1)
-    result = run(station, 1.6e7, measures="late", estimator="batch-means")
-    assert_slopes(result["late"], lambda m, a: a / m * np.exp(-2 * (m - a)), 1.0, 0.6)
+    result = run(station, 1.6e7 * share, measures="late", estimator="batch-means")
+
+    def late(service, arrival):
+        return arrival / service * np.exp(-2 * (service - arrival))
+
+    assert_slopes(result["late"], late, 1.0, 0.6, bias=0.02 / share**0.5)
 
 
-@study
 def test_a_rare_failure_is_no_rarer_in_a_phantom():
     def down(fails, rare):
         return 1 - 1 / (1 + fails) / (1 + rare)
@@ -340,7 +350,6 @@ def test_a_rare_failure_is_no_rarer_in_a_phantom():
     assert_close([law.rate for law in found.grad.lives], errors, exact(down, 0.5, 1e-7)[1])
 
 
-@study
 def test_parts_that_fail_together_until_the_system_is_down():
     mixed = laws.Hyperexponential([0.4, 0.6], [1.0, 3.0])
     links = {"spreads": {1: {2: 0.2}}, "needs": {2: [0]}}
@@ -363,7 +372,6 @@ def test_parts_that_fail_together_until_the_system_is_down():
         assert_close(a, np.hypot(*errors), b, np.abs(b).max())
 
 
-@study
 def test_up_to_a_time():
     def number(service, arrival):
         return transient(birth_death([arrival] * 5, [service] * 5), 10.0)[1] @ np.arange(6.0)
@@ -374,8 +382,7 @@ def test_up_to_a_time():
     assert_slopes(found, lambda *point: exact(number, *point)[0], 1.0, 0.9)
 
 
-@study
-@pytest.mark.parametrize("backend", ["native", "xla"])
+@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=study)])
 def test_under_grad(backend):
     def idle(service):
         model = Bay(Exp(service), 0.8, 0.3)
@@ -385,8 +392,8 @@ def test_under_grad(backend):
     assert jax.jit(jax.grad(idle))(1.0) == pytest.approx(truth, rel=0.03)
 
 
-@study
-def test_the_best_service_rate():
+@short_and_long
+def test_the_best_service_rate(share):
     def cost(rate):
         return 0.1 * rate - bay(stats.expon(scale=1 / rate), 0.8, 0.3)["idle"]
 
@@ -397,13 +404,14 @@ def test_the_best_service_rate():
         key=KEY,
         wrt="service",
         method="phantom",
+        steps=None if share == 1 else 1e6,
     )
     assert best.model.service.rate == pytest.approx(min(rates, key=cost), rel=0.02)
 
 
-@study
-def test_a_pilot_takes_phantoms_for_a_long_line(monkeypatch):
+@pytest.mark.parametrize("count", [8, pytest.param(20, marks=study)])
+def test_a_pilot_takes_phantoms_for_a_long_line(count, monkeypatch):
     monkeypatch.setattr(choosing, "_LONG", 0)
-    line = line_of(np.tile([1.6, 1.4, 1.25, 1.5], 5), room=6)
+    line = line_of(np.resize([1.6, 1.4, 1.25, 1.5], count), room=6)
     found = run(line, 1e6, measures="total_number", wrt="services", method="auto")["total_number"]
     assert set(jax.tree.leaves(found.method)) == {"phantom"}

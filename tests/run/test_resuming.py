@@ -34,22 +34,23 @@ def stop_after(patch, slices, error):
     patch.setattr(dispatcher, "_SLICE_SECONDS", 1e-3)
 
 
-@pytest.mark.study
-def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
+@pytest.mark.parametrize("steps", [6e7, pytest.param(3e8, marks=pytest.mark.study)])
+def test_a_killed_run_resumes_to_the_same_numbers(steps, tmp_path):
     path = tmp_path / "run.npz"
     program = (
         "import sys, support, jaxregen as rg; from jaxregen._run import checkpoints as c;"
         "c._SECONDS_APART = 0; rg.steady_state(support.Lindley(0.8, 1.0), key=support.KEY,"
-        "steps=3e8, checkpoint=sys.argv[1])"
+        f"steps={steps}, checkpoint=sys.argv[1])"
     )
     with subprocess.Popen([sys.executable, "-c", program, path], cwd=ROOT / "tests") as child:
         while not path.exists() and child.poll() is None:
-            time.sleep(0.01)
-        time.sleep(0.2)
+            time.sleep(0.002)
+        time.sleep(0.2 * (steps > 1e8))
         child.kill()
     with np.load(path) as stored:
-        assert 0 < stored["tally.channels.0"].sum() < 3e8
-    np.testing.assert_array_equal(numbers(run(steps=3e8, checkpoint=path)), numbers(run(steps=3e8)))
+        assert 0 < stored["tally.channels.0"].sum() < steps
+    resumed = run(steps=steps, checkpoint=path)
+    np.testing.assert_array_equal(numbers(resumed), numbers(run(steps=steps)))
 
 
 @given(st.integers(0, 40), st.sampled_from([{"steps": 4e6}, {"rtol": 0.002}]))
