@@ -23,6 +23,7 @@ from jaxregen.models._networks.combinations import check_combinations
 from jaxregen.models._networks.commuting import commuting_parameters
 from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.events import Event, is_pending
+from jaxregen.models._networks.initial_counts import initial_counts
 from jaxregen.models._networks.measures import read_sample
 from jaxregen.models._networks.policies import Greedy
 from jaxregen.models._networks.tables import Tables, tables_of
@@ -228,6 +229,10 @@ class Network(EventModel):
             f"final_number{suffix}": measures.part_of(tables, customers.present, kind)
             for suffix, kind in measures.groups(tables)
         }
+
+    def initial_counts(self) -> Mapping[str, np.ndarray]:
+        """By measure, what the `population` adds to its denominator in each finite run."""
+        return initial_counts(tables_of(self))
 
     def visible_state(self, state: State) -> Customers:
         customers = super().visible_state(state)

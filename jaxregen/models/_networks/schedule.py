@@ -91,13 +91,17 @@ class Timetable:
                 for end in own
             }
         )
+        self._places: dict[tuple[float, ...], np.ndarray] = {}
         self.lengths = np.diff(np.array([0, *self._ends], object)).astype(float)
 
     def places(self, schedule: Schedule) -> np.ndarray:
         """For each part, which of a schedule's values holds in it."""
-        own = list(map(_fraction, schedule.ends))
-        starts = np.array([start % own[-1] for start in [0, *self._ends[:-1]]], object)
-        return np.searchsorted(np.array(own, object), starts, side="right").astype(np.int32)
+        if schedule.ends not in self._places:
+            own = list(map(_fraction, schedule.ends))
+            starts = np.array([start % own[-1] for start in [0, *self._ends[:-1]]], object)
+            places = np.searchsorted(np.array(own, object), starts, side="right")
+            self._places[schedule.ends] = places.astype(np.int32)
+        return self._places[schedule.ends]
 
 
 def _fraction(time: float) -> Fraction:
