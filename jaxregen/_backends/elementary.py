@@ -1,10 +1,13 @@
 """Elementary functions of a float64 without branches or tables, so that lanes fill a vector.
 
 Each has a relative error of about 1e-14. A number too small to be normal counts as 0, as in XLA.
+JAX's own `log` and `pow` are exact where the result is a float. These are not, so `approximation`
+decides where they may be used.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -69,7 +72,7 @@ def log(x: jax.Array) -> jax.Array:
     return jnp.where((x >= _TINY) & (x < jnp.inf), positive_log(x), irregular)
 
 
-def log1p(x: jax.Array) -> jax.Array:
+def log1p(x: jax.Array, log: Callable[[jax.Array], jax.Array] = log) -> jax.Array:
     """The last term puts back what rounding took from 1 + x."""
     whole = 1 + x
     lost = jnp.where((whole > 0) & (whole < jnp.inf), (x - (whole - 1)) / whole, 0.0)

@@ -23,9 +23,10 @@ from jaxregen._derive.epochs import Epochs, no_epochs, with_epoch
 from jaxregen._derive.lane import LaneState, Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._derive.sums import settled
+from jaxregen._trace import loops
 from jaxregen._trace.layout import Values
-from jaxregen._trace.program import STEPS
-from jaxregen._trace.validity import Status
+from jaxregen._trace.program import STEPS, Program
+from jaxregen._trace.validity import Status, status_before_running
 
 #: Lanes in a group: the unit of work of one thread.
 WIDTH = 64
@@ -88,9 +89,59 @@ def block_steps(plan: Plan) -> int:
     return steps | 1
 
 
+def first_slice(plan: Plan) -> int:
+    """The blocks to run before their speed is known. Python sees Ctrl-C only between slices."""
+    graph = plan.program.step
+    any_length = has_loops(plan.program) or any(op.name == "scan" for op in graph.ops)
+    return 1 if any_length or graph.printing else 64
+
+
+def next_slice(blocks: int, seconds: float, wanted: float) -> int:
+    """The blocks that should take `wanted` seconds, if `blocks` took `seconds`."""
+    return max(1, int(blocks * (min(wanted / seconds, 64) if seconds else 2)))
+
+
 def first_carry(plan: Plan, values: Values, uniforms: Any, wanted: Any) -> tuple[LaneState, Tally]:
     """Of one lane."""
-    return lane.first_state(plan, values, uniforms, wanted), lane.empty_tally(plan)
+    first, tally = functools.partial(lane.first_state, plan), lane.empty_tally(plan)
+    if not has_loops(plan.program):
+        return first(values, uniforms, wanted), tally
+    lane_state, endless = loops.bounded(first, values, uniforms, wanted)
+    return lane_state, _marked(tally, endless)
+
+
+def step(
+    plan: Plan, values: Values, left: Array, carry: tuple[LaneState, Tally], uniforms: list[Array]
+) -> tuple[LaneState, Tally]:
+    """`lane.advance`, which always returns. After an endless loop, a lane enters no other."""
+    advance = functools.partial(lane.advance, plan)
+    if not has_loops(plan.program):
+        return advance(values, left, carry, uniforms)
+    live = ~met_endless_loop(carry[1])
+    (lane_state, tally), endless = loops.bounded(advance, values, left, carry, uniforms, live=live)
+    return lane_state, _marked(tally, endless)
+
+
+def first_status(program: Program, values: Values) -> Array:
+    """`status_before_running`, which always returns."""
+    if not has_loops(program):
+        return status_before_running(program, values)
+    status, endless = loops.bounded(functools.partial(status_before_running, program), values)
+    return jnp.where(endless, jnp.int32(Status.INVALID), status)
+
+
+@functools.lru_cache(maxsize=128)
+def has_loops(program: Program) -> bool:
+    return any(loops.has_loop(op) for graph in (program.start, program.step) for op in graph.ops)
+
+
+def _marked(tally: Tally, endless: Array) -> Tally:
+    """A lane in which a loop was cut off has NaN for its number of cycles, which nothing undoes."""
+    return tally._replace(cycles=jnp.where(endless, jnp.nan, tally.cycles))
+
+
+def met_endless_loop(tally: Tally) -> Array:
+    return tally.cycles != tally.cycles
 
 
 def is_wanted(quota: Quota) -> jax.Array:
@@ -110,7 +161,8 @@ def cycles_left(group: Group, quota: Quota) -> jax.Array:
 
 
 def is_unfinished(group: Group, quota: Quota) -> jax.Array:
-    return group.lane_state.counting | (cycles_left(group, quota) > 0)
+    # A lane that met an endless loop in its start goes on, to fail at the end of its first block.
+    return group.lane_state.counting | ~(cycles_left(group, quota) <= 0)
 
 
 def goes_on(group: Group, quota: Quota) -> jax.Array:
@@ -155,7 +207,8 @@ def faults(plan: Plan, group: Group, quota: Quota) -> jax.Array:
     broken = [*map(jnp.isnan, state), *(~jnp.isfinite(leaf) for leaf in sums)]
     status = jnp.where(group.idle > quota.patience, Status.STALLED, Status.OK)
     status = jnp.where(any_of(broken), Status.NOT_FINITE, status)
-    status = jnp.where(any_of([~held for held in group.lane_state.holds]), Status.INVALID, status)
+    invalid = [met_endless_loop(group.tally), *(~held for held in group.lane_state.holds)]
+    status = jnp.where(any_of(invalid), Status.INVALID, status)
     return status.astype(jnp.int32)
 
 

@@ -3,17 +3,20 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxregen._backends import processes
+from jaxregen._backends.debugging import Printer, has_output
+from jaxregen._backends.exporting import unless_exported
 from jaxregen._backends.group import Compiled, Quota
 from jaxregen._backends.native import callback
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.kernel import Kernel
+from jaxregen._backends.native.machine import Unavailable
 from jaxregen._backends.xla import compiled as xla
-from jaxregen._base.errors import ArgumentError
+from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
@@ -23,46 +26,82 @@ from jaxregen._trace.program import program_of
 _LARGE_PRODUCT = 512
 
 
+class _Choice(NamedTuple):
+    #: None where XLA is to run.
+    kernel: Kernel | None
+    #: The warning, if XLA runs only because the native back end cannot.
+    warning: str | None = None
+
+
 def backend_of(plan: Plan) -> str:
     """The one that runs `plan`: "native" or "xla"."""
-    return "xla" if _native(plan) is None else "native"
+    return "xla" if _choose(plan).kernel is None else "native"
 
 
 def shares(plan: Plan) -> int:
     """The number of equal parts in which a call of `compiled` takes its groups."""
-    return jax.device_count() if _native(plan) is None else jax.process_count()
+    return jax.device_count() if _choose(plan).kernel is None else jax.process_count()
 
 
 def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
     """For the host: the functions that take `size` groups, a multiple of `shares`."""
     if (kernel := _native(plan)) is None:
-        return xla.compiled(plan, size, devices)
-    own = Compiled(kernel.start, kernel.advance)
-    return own if jax.process_count() == 1 else processes.spread(own)
+        functions = xla.compiled(plan, size, devices)
+    else:
+        own = Compiled(kernel.start, kernel.advance)
+        functions = own if jax.process_count() == 1 else processes.spread(own)
+    if not has_output(plan.program):
+        return functions
+    printer = Printer(plan, functions)
+    return Compiled(printer.start, printer.advance)
 
 
 def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Tally, Any]:
     """For a caller's trace: the tallies of groups that have met their quotas, and a status."""
-    if kernel := _native(plan):
-        return callback.run_whole(kernel, plan, values, seeds, quotas)
-    return xla.traceable(plan)(values, seeds, quotas)
+    if has_output(plan.program):
+        warn(
+            "The model's jax.debug output is left out under jit, vmap or grad. To see it, call "
+            "the estimator directly."
+        )
+    if (kernel := _native(plan)) is None:
+        return xla.traceable(plan)(values, seeds, quotas)
+
+    def exported(values: Values, seeds: jax.Array) -> tuple[Tally, Any]:
+        if plan.program.layout.backend == "native":
+            raise ArgumentError(
+                'The native back end cannot be exported. Use backend="auto" or "xla".'
+            )
+        return xla.traceable(plan)(values, seeds, quotas)
+
+    here = functools.partial(callback.run_whole, kernel, plan, quotas=quotas)
+    return unless_exported(here, exported, values, seeds)
+
+
+def _native(plan: Plan) -> Kernel | None:
+    """The native kernel for a run that is about to start, or None where XLA is to run it."""
+    kernel, warning = _choose(plan)
+    if warning is not None:
+        warn(warning)
+    return kernel
 
 
 @functools.lru_cache(maxsize=128)
-def _native(plan: Plan) -> Kernel | None:
-    """The native kernel, or None where XLA is to run."""
+def _choose(plan: Plan) -> _Choice:
     asked, on_cpus = plan.program.layout.backend, jax.devices()[0].platform == "cpu"
     if asked == "xla" or (asked == "auto" and (not on_cpus or _suits_xla(plan))):
-        return None
+        return _Choice(None)
     try:
         with jax.enable_x64(True):
-            return Kernel(_in_double(plan))
+            return _Choice(Kernel(_in_double(plan)))
     except Unsupported as error:
-        if asked == "auto":
-            return None
-        raise ArgumentError(
-            f'The native back end has no rule for {error}. Use backend="auto" or "xla".'
-        ) from None
+        cause, remedy = f"The native back end has no rule for {error}", "Write the model without it"
+    except Unavailable as error:
+        cause = f"The native back end cannot compile with llvmlite here ({error})"
+        remedy = "Reinstall llvmlite in a version that jaxregen asks for"
+    if asked == "native":
+        raise ArgumentError(f'{cause}. {remedy}, or use backend="auto" or "xla".')
+    slower = "so XLA runs this model, which can be ten times slower on a CPU"
+    return _Choice(None, f'{cause}, {slower}. {remedy}, or give backend="xla" to accept that.')
 
 
 def _in_double(plan: Plan) -> Plan:
@@ -79,7 +118,12 @@ def _in_double(plan: Plan) -> Plan:
 
 
 def _suits_xla(plan: Plan) -> bool:
-    """Whether a step has a large matrix product. XLA would copy the arrays of an indexed one."""
+    """Whether a plan takes reverse mode, or its step has a large matrix product and is not indexed.
+
+    XLA would copy the arrays of an indexed step.
+    """
+    if any(direction.mode == "reverse" for direction in plan.directions):
+        return True
     graph = plan.program.step
     moving = graph.downstream((graph.inputs[1], graph.uniforms))
     for op in () if plan.program.indexed else graph.needed(graph.outputs):

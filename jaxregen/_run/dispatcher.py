@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._backends.group import Group, Quota, cores
+from jaxregen._backends.group import Group, Quota, cores, first_slice, next_slice
 from jaxregen._backends.interface import backend_of, compiled, shares
 from jaxregen._backends.processes import gathered
 from jaxregen._derive.plan import Plan
@@ -21,7 +21,6 @@ from jaxregen._trace.layout import Values
 _SLICE_SECONDS = 0.1
 # A slice of several processes ends in an exchange of all their groups.
 _CLUSTER_SECONDS = 1.0
-_FIRST_BLOCKS = 64
 # The most groups that an accelerator takes in one call.
 _MOST_AT_ONCE = 4096
 
@@ -53,7 +52,7 @@ class Dispatcher:
             batch = min(1 << (-(-self._count // parts) - 1).bit_length(), _MOST_AT_ONCE)
         elif native and parts > 1:  # Each process hands its whole share to its own threads.
             batch = -(-self._count // parts)
-        self._size = batch * parts
+        self._size, self._first = batch * parts, first_slice(plan)
         start, self._advance = compiled(plan, self._size, devices)
         # The last call is filled up with copies of the last group.
         places = np.arange(-(-self._count // self._size) * self._size).reshape(-1, self._size)
@@ -69,29 +68,27 @@ class Dispatcher:
 
     def advance(self, watch: Callable[[Group, Group], bool]) -> None:
         """Run until every quota is met, or `watch(before, after)` of a slice says to stop."""
-        if len(self._stacks) == 1:
-            blocks = _FIRST_BLOCKS
-            while blocks:
-                before, (self._stacks[0], blocks) = self._stacks[0], self._slice(0, blocks)
-                blocks *= not watch(before, self._stacks[0])
-            return
-        # Processes must make the same calls in the same order, which one thread does.
-        with ThreadPoolExecutor(min(self._threads, len(self._stacks))) as pool:
+        # Processes must make the same calls in the same order, which one thread does. The main
+        # thread only waits, and so sees Ctrl-C however long a block takes.
+        pool, interrupted = ThreadPoolExecutor(min(self._threads, len(self._stacks))), False
+        try:
             pending = {
-                pool.submit(self._slice, i, _FIRST_BLOCKS): i for i in range(len(self._stacks))
+                pool.submit(self._slice, i, self._first): i for i in range(len(self._stacks))
             }
-            try:
-                while pending:
-                    wait(pending, return_when=FIRST_COMPLETED)
-                    done = next(future for future in pending if future.done())
-                    index = pending.pop(done)
-                    before, (self._stacks[index], blocks) = self._stacks[index], done.result()
-                    if blocks:
-                        pending[pool.submit(self._slice, index, blocks)] = index
-                    if watch(before, self._stacks[index]):
-                        return
-            finally:
-                pool.shutdown(cancel_futures=True)
+            while pending:
+                wait(pending, return_when=FIRST_COMPLETED)
+                done = next(future for future in pending if future.done())
+                index = pending.pop(done)
+                before, (self._stacks[index], blocks) = self._stacks[index], done.result()
+                if blocks:
+                    pending[pool.submit(self._slice, index, blocks)] = index
+                if watch(before, self._stacks[index]):
+                    return
+        except KeyboardInterrupt:
+            interrupted = True
+            raise
+        finally:
+            pool.shutdown(wait=not interrupted, cancel_futures=True)
 
     def _slice(self, index: int, blocks: int) -> tuple[Group, int]:
         """The groups after `blocks` more blocks, and how many to run next; 0 if they are done."""
@@ -103,8 +100,7 @@ class Dispatcher:
         seconds, wanted = time.perf_counter() - began, _SLICE_SECONDS
         if jax.process_count() > 1:  # Clocks differ, and all must stop after the same call.
             seconds, wanted = gathered(np.array([seconds])).max(), _CLUSTER_SECONDS
-        pace = min(wanted / seconds, 64) if seconds else 2
-        return after, max(1, int(blocks * pace)) if more.any() else 0
+        return after, next_slice(blocks, seconds, wanted) if more.any() else 0
 
 
 def _fetched(tree: Any) -> Any:

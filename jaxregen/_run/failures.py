@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from jaxregen._backends.group import Group
+from jaxregen._backends.group import Group, met_endless_loop
 from jaxregen._base.errors import JaxregenError, NumericalError, StalledError
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import validity
+from jaxregen._trace.host import Stepper
 from jaxregen._trace.layout import Values
+from jaxregen._trace.loops import endless_loop
 from jaxregen._trace.validity import Status
 
 
@@ -18,7 +20,10 @@ def explain_failure(plan: Plan, values: Values, group: Group, patience: float) -
     if status is Status.NOT_FINITE:
         return _not_finite(plan, group)
     validity.check_requirements(program.layout.build(values))
-    held = [*validity.standing_checks(program, values), *group.lane_state.holds]
+    if np.any(met_endless_loop(group.tally)):
+        return endless_loop()
+    standing = Stepper(program.step, values, [node for node, _ in program.standing_checks])
+    held = [*standing([], []), *group.lane_state.holds]
     for holds, check in zip(held, program.standing_checks + program.running_checks, strict=True):
         if not np.all(holds):
             return validity.broken_check(program, values, check)

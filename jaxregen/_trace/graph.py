@@ -23,6 +23,16 @@ from jaxregen._base.markers import (
     branching,
 )
 from jaxregen._base.types import Known, Node
+from jaxregen._trace.effects import prints, purified
+
+#: The parameter that holds the body of each kind of call.
+CALLS = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "closed_call": "call_jaxpr",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,6 +86,9 @@ class Graph:
         self.producer: dict[Node, Op] = {}
         #: The nodes that the function passed to `stop_gradient`, which is left out of `ops`.
         self.stopped: set[Node] = set()
+        #: The operations with `jax.debug` output in them, each with the number of `ops` before it.
+        #: If one has results, `ops` has it too, without the output.
+        self.printing: dict[Op, int] = {}
         self._seen: dict[Any, Any] = {}
         self._conditions: set[Node] = set()
 
@@ -99,6 +112,11 @@ class Graph:
             results = apply(op, *(values[node] for node in op.inputs))
             values.update(zip(op.outputs, results, strict=True))
         return jax.tree.map(values.__getitem__, targets)
+
+    def with_printing(self) -> list[Op]:
+        """All the operations in their order, with those of `printing`."""
+        places = self.printing | {op: place for place, op in enumerate(self.ops)}
+        return sorted(places, key=places.__getitem__)
 
     def downstream(self, sources: Any, held: Iterable[Node] = ()) -> set[Node]:
         """`sources`, and every node that depends on them other than through the nodes `held`."""
@@ -189,8 +207,15 @@ class Graph:
         return [read(var) for var in jaxpr.outvars]
 
     def _add(self, equation: Any, inputs: tuple[Node, ...]) -> Sequence[int]:
+        loud, drawing = prints(equation), draws(equation)
+        if not drawing:  # `nesting` takes apart what draws, and its parts come back here.
+            if loud:
+                self.printing[Op(equation.primitive, equation.params, inputs, ())] = len(self.ops)
+            if not equation.outvars:
+                return ()
+            equation = purified(equation)
         key = (equation.primitive, inputs, tuple(equation.params.items()))
-        if key not in self._seen or draws(equation):
+        if key not in self._seen or drawing:
             outputs = self._seen[key] = tuple(self._node(var.aval) for var in equation.outvars)
             if equation.primitive is UNIFORM:
                 self.uniforms.extend(outputs)
@@ -229,6 +254,12 @@ def draws(op: Any) -> bool:
     """Whether an operation or an equation draws, or calls what does. No two such are the same."""
     inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
     return op.primitive in (UNIFORM, NOTE) or any(map(draws, inner))
+
+
+def primitives_in(op: Any) -> set[str]:
+    """The name of an operation or an equation, and of all that it calls."""
+    inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
+    return {op.primitive.name}.union(*map(primitives_in, inner))
 
 
 def scan_parts(params: Mapping[str, Any]) -> tuple[int, int]:

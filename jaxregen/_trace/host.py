@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from scipy import special
 
 from jaxregen._base.types import Known
-from jaxregen._trace.graph import Graph, Op, assign, graph_of, scan_parts
+from jaxregen._trace.graph import Graph, Op, assign, graph_of, primitives_in, scan_parts
 from jaxregen._trace.layout import Values
+from jaxregen._trace.loops import apply_bounded, endless_loop, has_loop
 
 #: The least uniform of the stream, and the distance of the greatest from 1.
 EDGE = 2.0**-53
@@ -23,25 +23,41 @@ _MOST_COPIED = 20_000
 
 
 def _divide(top: Any, bottom: Any) -> Any:
-    return top / bottom if top.dtype.kind == "f" else np.trunc(top / bottom)
+    """Integers round towards 0, and a division by 0 sets every bit."""
+    if top.dtype.kind == "f":
+        return top / bottom
+    return np.where(bottom == 0, ~np.zeros_like(top), (top - np.fmod(top, bottom)) // bottom)
+
+
+def _remainder(top: Any, bottom: Any) -> Any:
+    rest = np.fmod(top, bottom)
+    return rest if top.dtype.kind == "f" else np.where(bottom == 0, top, rest)
+
+
+def _converted(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A float that is too large for an integer type saturates, and NaN becomes 0."""
+    if x.dtype.kind != "f" or dtype.kind not in "iu":
+        return x
+    least, most = (dtype.type(end) for end in (np.iinfo(dtype).min, np.iinfo(dtype).max))
+    inside = np.where((x > least) & (x < most), x, 0).astype(dtype)
+    return np.where(x >= most, most, np.where(x <= least, least, inside))
 
 
 def _select(which: Any, *cases: Any) -> Any:
     chosen = cases[0]
     for index, case in enumerate(cases[1:], 1):
-        chosen = np.where(which if which.dtype == bool else which == index, case, chosen)
+        chosen = np.where(which if which.dtype == bool else which >= index, case, chosen)
     return chosen
 
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
-    for name in """abs add cbrt ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt
+    for name in """abs add cbrt ceil cos cosh exp exp2 expm1 floor log1p sign sin sinh sqrt
     square tan tanh""".split()  # noqa: SIM905
 } | {
     "add_any": np.add,
     "and": np.bitwise_and,
     "clamp": lambda low, x, high: np.clip(x, low, high),
-    "convert_element_type": np.asarray,
     "copy": np.asarray,
     "div": _divide,
     "eq": np.equal,
@@ -57,7 +73,9 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "jaxregen_order": np.asarray,
     "jaxregen_outcome": np.asarray,
     "le": np.less_equal,
-    "lgamma": special.gammaln,
+    "lgamma": lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x)),
+    # NumPy's own log and power may be vectorised, and then differ from C's in the last bit.
+    "log": lambda x: special.xlogy(1.0, x),
     "logistic": special.expit,
     "lt": np.less,
     "max": np.maximum,
@@ -67,19 +85,18 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "neg": np.negative,
     "not": np.invert,
     "or": np.bitwise_or,
-    "pow": np.power,
-    "rem": np.fmod,
-    "round": np.round,
-    "rsqrt": lambda x: x**-0.5,
+    "pow": np.float_power,
+    "rem": _remainder,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
     "select_n": _select,
     "sub": np.subtract,
     "xor": np.bitwise_xor,
 }
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "reduce_and": np.all,
+    "reduce_and": np.bitwise_and.reduce,
     "reduce_max": np.max,
     "reduce_min": np.min,
-    "reduce_or": np.any,
+    "reduce_or": np.bitwise_or.reduce,
     "reduce_prod": np.prod,
     "reduce_sum": np.sum,
 }
@@ -128,12 +145,6 @@ def can_step(graph: Graph, targets: Any) -> bool:
     return sum(graph.avals[op.outputs[0]].size for op in updates) <= _MOST_COPIED
 
 
-def primitives_in(op: Any) -> set[str]:
-    """The name of an operation, and of all that it calls."""
-    inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
-    return {op.primitive.name}.union(*map(primitives_in, inner))
-
-
 def fresh_uniforms(graph: Graph, random: np.random.Generator, lanes: int) -> list[np.ndarray]:
     shapes = (graph.avals[node].shape for node in graph.uniforms)
     return [random.uniform(EDGE, 1 - EDGE, (*shape, lanes)) for shape in shapes]
@@ -153,6 +164,12 @@ def _results(op: Op, arrays: list[np.ndarray], aval: Any) -> Sequence[Any]:
     lanes = max((array.shape[-1] for array in arrays), default=1)
     x = arrays[0] if arrays else np.zeros(1)
     match name:
+        case "convert_element_type":
+            return [_converted(x, aval.dtype)]
+        case "round" if params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+            return [np.rint(x)]
+        case "round":
+            return [np.where(np.abs(x - np.trunc(x)) == 0.5, x + np.sign(x) / 2, np.rint(x))]
         case "integer_pow":
             return [x ** params["y"]]
         case "broadcast_in_dim":
@@ -182,7 +199,8 @@ def _results(op: Op, arrays: list[np.ndarray], aval: Any) -> Sequence[Any]:
         case "cumsum" if not params["reverse"]:
             return [np.cumsum(x, params["axis"])]
         case "dot_general":
-            return [_product(arrays[0], arrays[1], params["dimension_numbers"])]
+            left, right = (array.astype(aval.dtype, copy=False) for array in arrays)
+            return [_product(left, right, params["dimension_numbers"])]
         case "dynamic_slice":
             return [x[_places(x, arrays[1:], aval.shape)]]
         case "dynamic_update_slice":
@@ -191,20 +209,26 @@ def _results(op: Op, arrays: list[np.ndarray], aval: Any) -> Sequence[Any]:
             return [whole]
         case "scatter-add" | "scatter" if _is_by_entry(op, arrays):
             return [_scattered(op, np.array(_widened(x, lanes)), arrays[1], arrays[2])]
-        case "scan":
+        case "scan" if params["length"]:
             return _scanned(op, arrays, lanes)
-        case "gather" if x.ndim == 2 and tuple(params["slice_sizes"]) == (1,):
-            places = np.clip(arrays[1][..., 0, :], 0, len(x) - 1)
-            return [x[places, np.arange(x.shape[-1])].reshape(*aval.shape, lanes)]
-    axes = tuple(None if array.shape[-1] == 1 else -1 for array in arrays)
-    plain = [array[..., 0] if array.shape[-1] == 1 else array for array in arrays]
-    return _in_jax(op, axes, lanes)(*plain)
+        case "gather" if x.ndim == arrays[1].shape[-2] + 1 == 2 and params["slice_sizes"] == (1,):
+            return [_gathered(op, x, arrays[1][..., 0, :]).reshape(*aval.shape, lanes)]
+    axes = tuple(None if array.shape[-1] == 1 else 0 for array in arrays)
+    plain = [x[..., 0] if x.shape[-1] == 1 else np.moveaxis(x, -1, 0) for x in arrays]
+    results, endless = _in_jax(op, axes, lanes)(*plain)
+    if np.any(endless):
+        raise endless_loop()
+    return results
 
 
 @functools.lru_cache(maxsize=1024)
 def _in_jax(op: Op, axes: tuple[int | None, ...], lanes: int) -> Callable[..., Any]:
     """A rare operation is compiled on its own."""
-    return jax.jit(jax.vmap(op.__call__, in_axes=axes, out_axes=-1, axis_size=lanes))
+
+    def one_lane(*arrays: jax.Array) -> tuple[list[jax.Array], Any]:
+        return apply_bounded(op, arrays, np.True_) if has_loop(op) else (op(*arrays), False)
+
+    return jax.jit(jax.vmap(one_lane, in_axes=axes, out_axes=-1, axis_size=lanes))
 
 
 def _scanned(op: Op, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
@@ -222,13 +246,26 @@ def _scanned(op: Op, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
 def _is_by_entry(op: Op, arrays: list[np.ndarray]) -> bool:
     """Whether a scatter sets or adds to single entries of a vector."""
     plain = op.name == "scatter-add" or op.params["update_jaxpr"] is None
-    return plain and arrays[0].ndim == 2 and not op.params["dimension_numbers"].update_window_dims
+    vector = arrays[0].ndim == 2 and arrays[1].shape[-2] == 1
+    return plain and vector and not op.params["dimension_numbers"].update_window_dims
+
+
+def _gathered(op: Op, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+    clamped = _clamped(places, len(x) - 1)
+    found = x[clamped, np.arange(x.shape[-1])]
+    if op.params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
+        return found
+    return np.where(clamped == places, found, np.asarray(op.params["fill_value"], x.dtype))
+
+
+def _clamped(index: np.ndarray, most: int) -> np.ndarray:
+    return np.clip(index, 0, min(most, np.iinfo(index.dtype).max)).astype(np.intp)
 
 
 def _scattered(op: Op, x: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
     places, lanes, updates = np.broadcast_arrays(indices[..., 0, :], np.arange(x.shape[1]), updates)
     if op.params["mode"] == jax.lax.GatherScatterMode.CLIP:
-        places = np.clip(places, 0, len(x) - 1)
+        places = _clamped(places, len(x) - 1)
     inside = (places >= 0) & (places < len(x))
     if op.name == "scatter":
         x[places[inside], lanes[inside]] = updates[inside]
@@ -240,7 +277,7 @@ def _scattered(op: Op, x: np.ndarray, indices: np.ndarray, updates: np.ndarray) 
 def _places(x: np.ndarray, starts: list[np.ndarray], shape: tuple[int, ...]) -> tuple[Any, ...]:
     grids = np.indices(shape, sparse=True)
     places = (
-        grid[..., None] + np.clip(start, 0, length - size)
+        grid[..., None] + _clamped(start, length - size)
         for grid, start, length, size in zip(grids, starts, x.shape, shape, strict=False)
     )
     return (*places, np.arange(x.shape[-1]))

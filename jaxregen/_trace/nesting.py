@@ -82,6 +82,8 @@ class _Loop:
     notes: _Notes
     #: Whether the outcomes of draws are frozen.
     held: bool
+    #: The conditions of the branches round the loop.
+    taken: tuple[Any, ...]
 
     def uniform(self, shape: tuple[int, ...], light: bool | None, branches: Any) -> jax.Array:
         first = self.notes.count
@@ -98,8 +100,9 @@ def _run(graph: Graph, known: dict[int, Any], sink: Any, branches: Any) -> dict[
     known = known | graph.constants
     for node, light in zip(graph.uniforms, graph.lights, strict=True):
         known[node] = sink.uniform(graph.avals[node].shape, light, branches)
-    for op in graph.ops:
-        results = _apply(op, [known[node] for node in op.inputs], sink, branches)
+    for op in graph.with_printing():
+        apply = _print if op in graph.printing else _apply
+        results = apply(op, [known[node] for node in op.inputs], sink, branches)
         for node, result in zip(op.outputs, results, strict=True):
             known[node] = lax.stop_gradient(result) if node in graph.stopped else result
     return known
@@ -137,6 +140,18 @@ def _apply(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
     raise shared_sample()
 
 
+def _print(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
+    """Debugging output appears once, and only from a branch that is taken."""
+
+    def show() -> None:
+        op(*xs)
+
+    if isinstance(sink, _Loop):
+        branches = (*sink.taken, *branches, not sink.held)
+    lax.cond(functools.reduce(jnp.logical_and, branches, True), show, lambda: None)
+    return []
+
+
 def _branches(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
     bodies, results = op.params["branches"], None
     for number, body in enumerate(bodies):
@@ -158,8 +173,8 @@ def _written_out(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
 
 def _outer_loop(op: Op, xs: list[Any], record: Record, branches: Any) -> list[Any]:
     seed, empty = record.uniform(seed_shape(), None, ()), _no_notes(op, np.uint32(0))
-    results, notes = _looped(op, xs, _Loop(seed, empty, False), branches)
-    direct, held = _looped(op, xs, _Loop(seed, empty, True), branches)
+    results, notes = _looped(op, xs, _Loop(seed, empty, False, branches), branches)
+    direct, held = _looped(op, xs, _Loop(seed, empty, True, branches), branches)
     for kind, message in empty.totals:
         source = notes if kind == "checks" else held
         record.note(kind, within(branches, kind, source.totals[kind, message]), message)
@@ -169,7 +184,7 @@ def _outer_loop(op: Op, xs: list[Any], record: Record, branches: Any) -> list[An
 
 
 def _inner_loop(op: Op, xs: list[Any], outer: _Loop, branches: Any) -> list[Any]:
-    inner = dataclasses.replace(outer, notes=_no_notes(op, outer.notes.count))
+    inner = _Loop(outer.seed, _no_notes(op, outer.notes.count), outer.held, outer.taken + branches)
     results, notes = _looped(op, xs, inner, branches)
     outer.notes = outer.notes._replace(count=notes.count)
     for (kind, message), total in notes.totals.items():

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxregen._base.markers import OUTCOME
-from jaxregen._trace.graph import Graph, Op
-from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms, primitives_in
+from jaxregen._trace.graph import Graph, Op, primitives_in
+from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import Values, components
 from jaxregen._trace.program import Program
 from jaxregen.laws import Empirical

@@ -1,16 +1,28 @@
 """The two back ends give the same numbers, and the caller may choose between them."""
 
 import functools
+import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, Lindley, assert_matches, independent, mm1, mm1_wait, numbers
+from llvmlite import binding
+from support import (
+    KEY,
+    Lindley,
+    assert_close,
+    assert_matches,
+    independent,
+    mm1,
+    mm1_wait,
+    model_of,
+    numbers,
+)
 
 import jaxregen as rg
 from jaxregen._backends.native import machine
-from jaxregen.laws import Exponential, Gamma, Poisson, Weibull
+from jaxregen.laws import Categorical, Discrete, Exponential, Gamma, Poisson, Truncated, Weibull
 
 LINE = rg.models.Network([Weibull(2, 1), Exponential(2)], [Exponential(0.5), None], np.eye(2, k=1))
 
@@ -48,16 +60,96 @@ def test_both_give_the_same_numbers(name):
     np.testing.assert_allclose(numbers(native), numbers(xla), rtol=1e-6, atol=1e-10)
 
 
-def test_auto_falls_back_and_native_names_what_it_lacks():
-    def larger(model, draw):
-        return jax.lax.top_k(draw(Exponential(model.rate), shape=(2,)), 1)[0][0]
+def test_a_fallback_is_reported_with_its_primitive():
+    model = independent(lambda m, draw: jnp.nextafter(draw(Exponential(m.rate)), 0.0), rate=2.0)
+    run = functools.partial(rg.steady_state, model, key=KEY, steps=1e6, method="lr")
+    for _ in range(2):
+        with pytest.warns(rg.JaxregenWarning, match='nextafter.*slower.*backend="xla"'):
+            result = run()
+    assert result.backend == run(backend="xla").backend == "xla"
+    assert_matches(result["x"], lambda rate: 1 / rate, 2.0)
+    with pytest.raises(rg.ArgumentError, match=r'nextafter.*backend="auto"'):
+        run(backend="native")
 
-    model = independent(larger, rate=2.0)
-    result = rg.steady_state(model, key=KEY, steps=1e6, method="lr")
+
+def test_searches_and_a_truncated_choice_run_natively():
+    def sample(model, draw):
+        grid, u = jnp.array([0.0, 0.25, 1.0]), draw.uniform()
+        choice = draw(Truncated(Categorical([0.2, 0.3, 0.5]), low=1))
+        return jnp.stack([jnp.searchsorted(grid, u), jnp.interp(u, grid, grid**2), choice])
+
+    result = rg.steady_state(independent(sample), key=KEY, steps=1e5, backend="native")["x"]
+    assert_close(result.value, result.stderr, [1.75, 0.40625, 1.625])
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_whole_powers_and_logarithms_are_exact_in_a_step(backend):
+    """The state passes through a logarithm in one step, and meets its threshold in the next."""
+
+    def step(model, digits, draw):
+        k = draw(Discrete([1.0, 3.0], [0.5, 0.5]))
+        noise = jnp.log(10.0 + model.spread * draw.uniform())
+        found = 2.0**k >= 8, jnp.floor((k * k) ** 0.5), jnp.floor(digits), noise >= jnp.log(10.0)
+        return rg.Step(jnp.log10(9 * (k == 1) + 1.0), measures={"x": jnp.stack(found) + k})
+
+    options = {"key": KEY, "steps": 1e6, "wrt": (), "batch_steps": 100, "backend": backend}
+    result = rg.steady_state(model_of(step, spread=0.0), **options)["x"]
+    assert_close(result.value, result.stderr, [2.5, 4.0, 2.5, 3.0])
+
+
+def test_samplers_and_scores_keep_their_vectorised_logarithms(monkeypatch):
+    texts, link = [], machine._linked
+    monkeypatch.setattr(
+        machine, "_linked", lambda code, wide: texts.append(code.text()) or link(code, wide)
+    )
+    model = independent(lambda m, draw: draw(Weibull(m.shape, 1.0)) > 1, shape=2.0)
+    rg.steady_state(model, key=KEY, steps=1e4, method="lr")
+    # What depends on the parameters alone comes before the first loop of `advance`.
+    loops = texts[-1].split("@advance")[1].split("br label", 1)[1]
+    assert "<4 x double>" in loops and "@log(" not in loops
+
+
+@pytest.mark.parametrize("fault", ["import", "compile"])
+def test_without_llvmlite_xla_runs_with_a_warning(fault, monkeypatch):
+    def broken(*_):
+        raise RuntimeError("bad IR")
+
+    if fault == "import":
+        monkeypatch.setitem(sys.modules, "llvmlite", None)
+    else:
+        monkeypatch.setattr("llvmlite.binding.parse_assembly", broken)
+    model = independent(lambda m, draw: draw(Exponential(m.rate)), rate=2.0)
+    with pytest.warns(rg.JaxregenWarning, match="cannot compile with llvmlite"):
+        result = rg.steady_state(model, key=KEY, steps=1e5)
     assert result.backend == "xla"
-    assert_matches(result["x"], lambda rate: 1.5 / rate, 2.0)
-    with pytest.raises(rg.ArgumentError, match=r'top_k.*backend="auto"'):
-        rg.steady_state(model, key=KEY, method="lr", backend="native")
+    assert_matches(result["x"], lambda rate: 1 / rate, 2.0)
+    with pytest.raises(rg.ArgumentError, match="llvmlite"):
+        rg.steady_state(model, key=KEY, backend="native")
+
+
+def test_windows_gets_the_linker_that_llvmlite_has_there(monkeypatch):
+    asked, create = [], binding.create_lljit_compiler
+    machine._host()
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        patch.setattr(binding, "create_lljit_compiler", lambda **how: asked.append(how) or create())
+        machine._linker.__wrapped__()
+    assert asked == [{"use_jit_link": False}]
+
+
+def test_a_jitted_call_can_be_exported():
+    def wait(rate, backend="auto"):
+        return rg.steady_state(Lindley(0.5, rate), key=KEY, steps=1e6, backend=backend)[
+            "wait"
+        ].value
+
+    function, rates = jax.jit(jax.vmap(jax.value_and_grad(wait))), np.float32([1, 1.5])
+    exported = jax.export.export(function)(rates)
+    assert "callback" not in exported.mlir_module()
+    assert "callback" in function.lower(rates).as_text()
+    np.testing.assert_allclose(exported.call(rates), [[1, 1 / 3], [-3, -5 / 9]], rtol=0.03)
+    with pytest.raises(rg.ArgumentError, match="cannot be exported"):
+        jax.export.export(jax.jit(functools.partial(wait, backend="native")))(rates[0])
 
 
 CHAIN = rg.models.BirthDeath(lambda p: (jnp.array([p, 0]), jnp.array([0, 0.5])), 0.25, home=0)

@@ -66,9 +66,9 @@ def test_new_values_do_not_trace_or_compile_again():
             return super().step(wait, draw)
 
     rg.steady_state(Counted(0.5, 1.0), key=KEY, steps=1e6)
-    before = len(traces), interface._native.cache_info().misses
+    before = len(traces), interface._choose.cache_info().misses
     rg.steady_state(Counted(0.6, 2), key=jax.random.key(1), cycles=1e6)
-    assert (len(traces), interface._native.cache_info().misses) == before
+    assert (len(traces), interface._choose.cache_info().misses) == before
 
 
 def test_a_crowded_start_is_left_out():

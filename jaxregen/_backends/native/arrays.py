@@ -16,6 +16,7 @@ import numpy as np
 from jaxregen._backends.native.code import Code, Scalar, constant, element_type
 from jaxregen._backends.native.memory import Index, Lease, Scratch, Shape, Slot, Stored
 from jaxregen._backends.native.scalars import total
+from jaxregen._trace.graph import Op
 
 Formula: TypeAlias = Callable[[Index], Scalar]
 
@@ -91,10 +92,11 @@ def single(x: Scalar) -> Array:
 
 
 class Builder:
-    """Makes the arrays of one function."""
+    """Makes the arrays of one function. The `approximate` operations need not be exact."""
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: Code, approximate: frozenset[Op] = frozenset()) -> None:
         self.code, self.scratch, self.small = code, Scratch(), code.small
+        self.approximate = approximate
         self._deferred: dict[Shape, list[tuple[_Cell, weakref.ref[Deferred]]]] = {}
         # For each deferred shape, what its loop reads at another index than the one it writes.
         self._foreign: dict[Shape, list[Array]] = {}

@@ -1,5 +1,7 @@
 """Runs the native kernel from inside a caller's trace, on every core."""
 
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -7,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._backends.group import Quota, cores
+from jaxregen._backends.group import Quota, cores, first_slice, first_status, next_slice
 from jaxregen._backends.native.kernel import Kernel
+from jaxregen._base.component import is_traced
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
+from jaxregen._trace.effects import as_words, from_words
 from jaxregen._trace.layout import Values
-from jaxregen._trace.validity import Status, status_before_running
+from jaxregen._trace.validity import Status
+
+_SLICE_SECONDS = 0.2
 
 
 def run_whole(
@@ -23,22 +29,30 @@ def run_whole(
     values = jax.tree.map(jnp.asarray, values)
     kinds = jax.tree.map(lambda leaf: leaf.dtype, values)
     # Without 64-bit integers, a seed is a pair of words along the axis before the lanes.
-    words = _as_words(seeds) if seeds.ndim == 2 else jnp.moveaxis(seeds, 1, -1)
+    words = as_words(seeds) if seeds.ndim == 2 else jnp.moveaxis(seeds, 1, -1)
 
     def on_host(values: Values, words: Any, status: Any) -> tuple[Tally, np.int32]:
-        own = jax.tree.map(lambda leaf, kind: _from_words(leaf, kind)[None], values, kinds)
-        seeds, statuses = _from_words(words, np.dtype(np.uint64)), [int(status)]
+        own = jax.tree.map(lambda leaf, kind: from_words(leaf, kind)[None], values, kinds)
+        seeds, statuses = from_words(words, np.dtype(np.uint64)), [int(status)]
+        abandoned = threading.Event()
 
         def one(index: int) -> Tally:
             quota = jax.tree.map(lambda leaf: leaf[index : index + 1], quotas)
             group = kernel.start(own, seeds[index : index + 1], quota, check=False)
             group.status[...] = max(statuses)
-            group, _ = kernel.advance(own, group, quota, np.full(1, 2**62))
+            blocks = first_slice(plan)
+            while blocks and not abandoned.is_set():
+                began = time.perf_counter()
+                group, more = kernel.advance(own, group, quota, np.full(1, blocks))
+                blocks = next_slice(blocks, time.perf_counter() - began, _SLICE_SECONDS) * more[0]
             statuses.append(int(group.status[0]))
             return group.tally
 
         with ThreadPoolExecutor(min(cores(), count)) as pool:
-            tallies = list(pool.map(one, range(count)))
+            try:
+                tallies = list(pool.map(one, range(count)))
+            finally:  # After Ctrl-C, each thread stops at the end of its slice.
+                abandoned.set()
         with np.errstate(over="ignore"):
             tally = jax.tree.map(lambda *sums: np.concatenate(sums).astype(precision), *tallies)
         return jax.tree.map(lambda x: x[..., None].view(np.uint32), tally), np.int32(max(statuses))
@@ -47,21 +61,14 @@ def run_whole(
         return jax.ShapeDtypeStruct((count, *sums.shape, precision.itemsize // 4), np.uint32)
 
     types = jax.tree.map(in_words, kernel.types.tally), jax.ShapeDtypeStruct((), np.int32)
-    arguments = jax.tree.map(_as_words, values), words, status_before_running(plan.program, values)
-    tally, status = jax.pure_callback(on_host, types, *arguments, vmap_method="sequential")
+    arguments = jax.tree.map(as_words, values), words, first_status(plan.program, values)
+    if is_traced(arguments):
+        tally, status = jax.pure_callback(on_host, types, *arguments, vmap_method="sequential")
+    else:  # A callback would turn Ctrl-C into an error of XLA's.
+        tally, status = on_host(*arguments)
     tally = jax.tree.map(
         lambda x: jax.lax.bitcast_convert_type(x, precision).reshape(x.shape[:-1]), tally
     )
     finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((tally.channels, tally.slopes))]
     overflowed = (status == Status.OK) & ~jnp.all(jnp.array(finite))
     return tally, jnp.where(overflowed, jnp.int32(Status.NOT_FINITE), status)
-
-
-def _as_words(array: jax.Array) -> jax.Array:
-    """A callback's thread may not have float64 turned on, and JAX would round such an array."""
-    return jax.lax.bitcast_convert_type(array, jnp.uint32) if array.itemsize == 8 else array
-
-
-def _from_words(array: Any, dtype: np.dtype) -> np.ndarray:
-    array = np.array(array, order="C")
-    return array.view(dtype)[..., 0] if dtype.itemsize == 8 else array

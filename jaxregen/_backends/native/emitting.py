@@ -12,16 +12,8 @@ from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.memory import Slot
 from jaxregen._backends.native.scheduling import IDENTITIES, scheduled
-from jaxregen._trace.graph import Graph, Op, graph_of
+from jaxregen._trace.graph import CALLS, Graph, Op, graph_of
 
-# The parameter that holds the body of each kind of call.
-_CALLS = {
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "closed_call": "call_jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-}
 _TYPES = [np.dtype(letter) for letter in "?bBhHiIqQfd"]
 _ARRAY_RULES = shaping.RULES | indexing.RULES
 
@@ -70,6 +62,13 @@ def call(
     return evaluate(b, graph, known, jax.tree.leaves(graph.outputs), homes)
 
 
+def has_rule(name: str) -> bool:
+    """Whether the primitive of this name can be compiled, in some of its forms."""
+    tables = (IDENTITIES, CALLS, scalars.RULES, _ARRAY_RULES, control.RULES, library.SPECIAL)
+    more = (library.STANDARD, expansions.ELEMENTWISE, expansions.SHAPED)
+    return any(name in table for table in tables + more)
+
+
 def _send_home(b: Builder, x: Array, home: Slot | None) -> None:
     # A home is wide wherever a result that is stored there can be.
     if isinstance(x.source, Deferred) and home is not None and x.wide == (b.code.width > 1):
@@ -78,6 +77,12 @@ def _send_home(b: Builder, x: Array, home: Slot | None) -> None:
 
 def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
     name, outs = op.name, [graph.avals[node] for node in op.outputs]
+    if name == "call_hi_primitive":
+        # From JAX 0.12 on, functions such as `searchsorted` are one primitive that can expand.
+        types = tuple((x.shape, x.dtype) for x in xs)
+        return call(b, _expanded(op.primitive.to_lojax, types, tuple(op.params.items())), xs)
+    if not has_rule(name):
+        raise Unsupported(f"the primitive {name}")
     for out in outs:
         if out.dtype not in _TYPES:
             raise Unsupported(f"the primitive {name} in {out.dtype}")
@@ -91,12 +96,12 @@ def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
         return [_ARRAY_RULES[name](b, xs, outs[0], **op.params)]
     if name in control.RULES:
         return control.RULES[name](call, b, xs, outs, **op.params)
-    if name in _CALLS:
-        return call(b, graph_of(op.params[_CALLS[name]]), xs)
+    if name in CALLS:
+        return call(b, graph_of(op.params[CALLS[name]]), xs)
     if name in expansions.SHAPED:
         types = tuple((x.shape, x.dtype) for x in xs)
         return call(b, _expanded(expansions.SHAPED[name], types, tuple(op.params.items())), xs)
-    raise Unsupported(f"the primitive {name}")
+    raise Unsupported(f"the primitive {name} between these types")
 
 
 def _scalar_rule(b: Builder, op: Op, xs: Sequence[Any], out: Any) -> Callable[..., Any] | None:
@@ -108,12 +113,15 @@ def _scalar_rule(b: Builder, op: Op, xs: Sequence[Any], out: Any) -> Callable[..
         return None
     if name in scalars.RULES:
         return functools.partial(scalars.RULES[name], code, **op.params)
-    if name in library.SPECIAL or name in library.STANDARD:
+    expansion = expansions.ELEMENTWISE.get(name)
+    if op in b.approximate and name in expansions.APPROXIMATE:
+        expansion = expansions.APPROXIMATE[name]
+    elif name in library.SPECIAL or name in library.STANDARD:
         return functools.partial(library.call, code, name)
-    if name not in expansions.ELEMENTWISE:
+    if expansion is None:
         return None
     types = tuple(((), x.dtype) for x in xs)
-    graph = _expanded(expansions.ELEMENTWISE[name], types, tuple(op.params.items()))
+    graph = _expanded(expansion, types, tuple(op.params.items()))
     return lambda *numbers: call(b, graph, list(map(single, numbers)))[0].at()
 
 

@@ -48,13 +48,26 @@ def _gamma_slope(shape: jax.Array, x: jax.Array) -> jax.Array:
     return (8 * (tail(1) - tail(-1)) - (tail(2) - tail(-2))) / (12 * step)
 
 
+def _rank(x: jax.Array) -> jax.Array:
+    """An integer in IEEE 754's total order of floats, where -0 is below 0 and NaN is at an end."""
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+#: For the operations that are `approximable`: forms that fill a vector.
+APPROXIMATE: dict[str, Callable[..., Any]] = {
+    "log": _in_double(elementary.log),
+    "log1p": _in_double(elementary.log1p),
+    "pow": _in_double(elementary.power),
+}
 #: By primitive: a function of the operands and the parameters, which is traced for single numbers.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{
-        name: _in_double(getattr(elementary, name))
-        for name in ("log", "log1p", "exp", "expm1", "tanh")
-    },
-    "pow": _in_double(elementary.power),
+    **{name: _in_double(getattr(elementary, name)) for name in ("exp", "expm1", "tanh")},
+    "log1p": _in_double(functools.partial(elementary.log1p, log=lax.log)),
+    "lt_to": lambda x, y: _rank(x) < _rank(y),
+    "le_to": lambda x, y: _rank(x) <= _rank(y),
     "igamma_grad_a": _in_double(_gamma_slope),
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
     "rsqrt": lambda x, **_: 1 / jnp.sqrt(x),
@@ -101,6 +114,30 @@ def _sort(*xs: jax.Array, dimension: int, num_keys: int, **_: Any) -> list[jax.A
     return [jnp.moveaxis(row, -1, dimension) for row in taken]
 
 
+def _top(x: jax.Array, k: int, axis: int = -1, **_: Any) -> list[jax.Array]:
+    axis %= x.ndim
+    places = lax.broadcasted_iota(jnp.int32, x.shape, axis)
+    ordered = _sort(~_rank(x), x, places, dimension=axis, num_keys=1)[1:]
+    return [lax.slice_in_dim(each, 0, k, axis=axis) for each in ordered]
+
+
+def _bitcast(x: jax.Array, new_dtype: np.dtype) -> jax.Array:
+    """Between types of different widths. The narrower has a last axis, with its low bits first."""
+    old, new = (np.dtype(f"u{np.dtype(kind).itemsize}") for kind in (x.dtype, new_dtype))
+    narrow, wide = sorted((old.itemsize, new.itemsize))
+    bits, shifts = lax.bitcast_convert_type(x, old), np.arange(0, 8 * wide, 8 * narrow)
+    if new.itemsize < old.itemsize:
+        bits = (bits[..., None] >> shifts.astype(old)).astype(new)
+    else:
+        bits = jnp.sum(bits.astype(new) << shifts.astype(new), -1, new)
+    return lax.bitcast_convert_type(bits, new_dtype)
+
+
+def _platform_index(platforms: tuple[tuple[str, ...] | None, ...]) -> jax.Array:
+    """The branch for a CPU in `lax.platform_dependent`, whose default comes last."""
+    return jnp.int32(next(i for i, own in enumerate(platforms) if own is None or "cpu" in own))
+
+
 def _pad(x: jax.Array, filler: jax.Array, padding_config: Any) -> jax.Array:
     def filled(axis: int, length: int) -> jax.Array:
         return jnp.full((*x.shape[:axis], max(length, 0), *x.shape[axis + 1 :]), filler)
@@ -140,6 +177,10 @@ SHAPED: dict[str, Callable[..., Any]] = {
     "argmax": functools.partial(_first_best, jnp.max),
     "argmin": functools.partial(_first_best, jnp.min),
     "sort": _sort,
+    "top_k": _top,
+    "bitcast_convert_type": _bitcast,
+    "platform_index": _platform_index,
+    "empty": lambda shape, dtype, **_: jnp.zeros(shape, dtype),
     "pad": _pad,
     "split": _split,
     "unstack": _unstack,

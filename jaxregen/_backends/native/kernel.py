@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxregen._backends import group, stream
+from jaxregen._backends.approximation import approximable
 from jaxregen._backends.group import WIDTH, Group, Quota
 from jaxregen._backends.native import control, emitting, lanes, noise, scalars, trees
 from jaxregen._backends.native.arrays import Array, Builder
@@ -16,7 +17,6 @@ from jaxregen._backends.native.code import SMALL, Code, Unsupported
 from jaxregen._backends.native.machine import Module
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
-from jaxregen._derive import lane
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import validity
 from jaxregen._trace.graph import Graph, Op, graph_of
@@ -53,17 +53,17 @@ class Kernel:
         number = jax.ShapeDtypeStruct((), np.float64)
         self._first = Graph(self._first_lane, program.values, first, Quota(*[number] * 3))
         one = jax.tree.map(lambda node: _type(self._first.avals[node]), self._first.outputs)
-        step = functools.partial(lane.advance, plan)
+        step = functools.partial(group.step, plan)
         self._step = Graph(step, program.values, number, (one.lane_state, one.tally), each)
         #: The types of a group's arrays.
         self.types = _by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, WIDTH), x.dtype), one)
         _check_memory(self.types)
         self._quota = Quota(number, jax.ShapeDtypeStruct((WIDTH,), np.float64), number)
         code, sizes = Code(1 if program.indexed else _width(self._step)), {}
-        self._by_columns = code.width == 1
+        self._by_columns, approximate = code.width == 1, approximable(self._step)
         for name, write in (("start", self._write_start), ("advance", self._write_advance)):
             with code.function(name):
-                write(b := Builder(code))
+                write(b := Builder(code, approximate))
                 sizes[name] = b.scratch.size
         module = Module(code, vectorise=code.width == 1)
         self._start, self._advance = (module.function(*entry) for entry in sizes.items())
@@ -231,7 +231,7 @@ def _copied(tree: Any, types: Any, count: int) -> Any:
 
 def _checks(program: Program) -> Graph | None:
     """The graph of the status before a run, if it can be compiled."""
-    status = functools.partial(validity.status_before_running, program)
+    status = functools.partial(group.first_status, program)
     code, graph = Code(1), Graph(status, program.values)
     try:
         with code.function("trial"):

@@ -1,4 +1,4 @@
-"""Special functions that are called one lane at a time, in SciPy's compiled code."""
+"""Special functions that are called one lane at a time, in SciPy's compiled code or in C's."""
 
 import ctypes
 import functools
@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from jaxregen._backends.native import scalars
-from jaxregen._backends.native.code import Code, Scalar, Unsupported
+from jaxregen._backends.native.code import Code, Scalar, Unsupported, constant
 
 _DOUBLE = np.dtype(np.float64)
 #: SciPy's name for each primitive.
@@ -24,7 +24,8 @@ SPECIAL = {
 }
 #: Those in C's mathematical library, under their own names.
 STANDARD = frozenset(
-    "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2".split()  # noqa: SIM905
+    """sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 log log2
+    pow""".split()  # noqa: SIM905
 )
 
 
@@ -51,6 +52,10 @@ def call(code: Code, name: str, *xs: Scalar) -> Scalar:
     types = ", ".join(["double"] * len(xs) + ["i32"] * special)
     code.globals[symbol] = f"declare double {symbol}({types}) nounwind willreturn memory(none)"
     doubles = [scalars.convert(code, x, _DOUBLE) for x in xs]
+    if name in ("lgamma", "digamma"):  # At one point, JAX and SciPy disagree.
+        point, value = (-np.inf, np.inf) if name == "lgamma" else (0.0, np.nan)
+        there = scalars.compare(code, "eq", doubles[0], constant(point, _DOUBLE))
+        doubles[0] = scalars.select(code, there, constant(value, _DOUBLE), doubles[0])
 
     def one(lane: int) -> Scalar:
         arguments = [code.typed(code.lane(x, lane)) for x in doubles] + ["i32 0"] * special

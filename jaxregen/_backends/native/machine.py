@@ -6,17 +6,16 @@ import functools
 import hashlib
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-import llvmlite
 import numpy as np
-from llvmlite import binding
 
-from jaxregen._backends.native.code import Code, Unsupported
+from jaxregen._backends.native.code import Code
 from jaxregen._backends.native.memory import ALIGNMENT
 
 # LLVM's context is not safe for threads.
@@ -26,46 +25,41 @@ _DIGEST = hashlib.sha256().digest_size
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 
+class Unavailable(Exception):
+    """llvmlite could not be imported, or could not compile. The message is that of its error."""
+
+
 @functools.cache
 def _host() -> tuple[Any, str, str]:
+    from llvmlite import binding
+
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    try:
-        binding.check_jit_execution()
-        features = binding.get_host_cpu_features().flatten()
-    except (OSError, RuntimeError) as error:
-        raise Unsupported(f"this platform ({error})") from error
+    binding.check_jit_execution()
+    features = binding.get_host_cpu_features().flatten()
     target = binding.Target.from_triple(binding.get_process_triple())
     return target, binding.get_host_cpu_name(), features
 
 
 @functools.cache
 def _linker() -> Any:
-    """JITLink keeps a module's sections together. MCJIT aborts if they land over 2 GB apart."""
-    return binding.create_lljit_compiler(use_jit_link=True)
+    """JITLink keeps a module's sections together, and RuntimeDyld aborts if they land over 2 GB
+    apart. But on Windows llvmlite has only the latter."""
+    from llvmlite import binding
+
+    return binding.create_lljit_compiler(use_jit_link=sys.platform != "win32")
 
 
 class Module:
     """`vectorise` lets LLVM make vectors along arrays, for code that has none along lanes."""
 
     def __init__(self, code: Code, vectorise: bool) -> None:
-        (target, processor, features), text = _host(), code.text()
-        parts = (llvmlite.__version__, processor, features, str(vectorise), text)
-        path = _cache_path(hashlib.sha256("\n".join(parts).encode()).hexdigest())
-        with _LOCK:
-            if (data := _read(path)) is None:
-                machine = target.create_target_machine(processor, features, 2, "pic", "small")
-                data = _object_code(text, machine, vectorise)
-                _write(path, data)
-            library = binding.JITLibraryBuilder().add_object_img(data).add_current_process()
-            for name, address in code.imports.items():
-                library.import_symbol(name, address)
-            for name in code.exports:
-                library.export_symbol(name)
-            try:
-                self._library = library.link(_linker(), f"module{next(_NUMBERS)}")
-            except RuntimeError as error:
-                raise Unsupported(f"this platform ({error})") from error
+        try:
+            with _LOCK:
+                self._library = _linked(code, vectorise)
+        # The last two are what a change in llvmlite's interface would raise.
+        except (ImportError, OSError, RuntimeError, AttributeError, TypeError) as error:
+            raise Unavailable(f"{type(error).__name__}: {error}".strip()) from error
 
     def function(self, name: str, scratch: int) -> Callable[[Sequence[int]], None]:
         """It takes the addresses of its arrays, and gets `scratch` bytes for each call."""
@@ -79,7 +73,28 @@ class Module:
         return function
 
 
+def _linked(code: Code, vectorise: bool) -> Any:
+    import llvmlite
+    from llvmlite import binding
+
+    (target, processor, features), text = _host(), code.text()
+    parts = (llvmlite.__version__, processor, features, str(vectorise), text)
+    path = _cache_path(hashlib.sha256("\n".join(parts).encode()).hexdigest())
+    if (data := _read(path)) is None:
+        machine = target.create_target_machine(processor, features, 2, "pic", "small")
+        data = _object_code(text, machine, vectorise)
+        _write(path, data)
+    library = binding.JITLibraryBuilder().add_object_img(data).add_current_process()
+    for name, address in code.imports.items():
+        library.import_symbol(name, address)
+    for name in code.exports:
+        library.export_symbol(name)
+    return library.link(_linker(), f"module{next(_NUMBERS)}")
+
+
 def _object_code(text: str, machine: Any, vectorise: bool) -> bytes:
+    from llvmlite import binding
+
     module = binding.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()

@@ -46,10 +46,12 @@ def over_lanes(
     own: Known,
     lanes: int,
     positive: Sequence[int] = (),
+    approximate: frozenset[Op] = frozenset(),
 ) -> Any:
     """`targets` for every lane, from arrays `shared` by the lanes and their `own`.
 
-    The nodes in `positive` are known to be positive and finite.
+    The nodes in `positive` are known to be positive and finite, and the `approximate` operations
+    need not be exact.
     """
     varying = graph.downstream(list(own))
 
@@ -76,13 +78,19 @@ def over_lanes(
         if op.name in ELEMENTWISE | _UNMOVED | _RESHAPES or op.name in _REDUCTIONS:
             shape = (*graph.avals[op.outputs[0]].shape, lanes)
             wide = list(map(widened, op.inputs, arrays))
-            if op.name == "log" and wide[0].dtype == np.float64:
+            if op.name == "log" and op in approximate and wide[0].dtype == np.float64:
                 return [
                     (elementary.positive_log if op.inputs[0] in positive else elementary.log)(*wide)
                 ]
             return _keeping_lanes_last(op, shape, wide)
         if op.name == "dot_general" and (product := _matrix_times_lanes(op, arrays, varying)):
             return product
+        if (
+            op.name == "bitcast_convert_type"
+            and arrays[0].itemsize < graph.avals[op.outputs[0]].dtype.itemsize
+        ):
+            # JAX's rule would join the entries of the last axis, even if those are the lanes.
+            return jax.vmap(op, out_axes=-1)(jnp.moveaxis(arrays[0], -1, 0))
         axes = [-1 if node in varying else None for node in op.inputs]
         return jax.vmap(op, in_axes=axes, out_axes=-1)(*arrays)
 

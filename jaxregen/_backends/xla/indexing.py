@@ -42,6 +42,8 @@ def rewrite(graph: Graph, op: Op) -> Callable[..., Any] | None:
             return lambda array, *starts: _pick(array, {axis: starts[axis] for axis in axes})
     if op.name != "gather" and op.name not in _SCATTERS:
         return None
+    if op.name == "scatter" and params["update_jaxpr"] is not None:
+        return None
     numbers = params["dimension_numbers"]
     if graph.avals[op.inputs[1]].ndim != 1 or numbers.operand_batching_dims:
         return None
@@ -62,7 +64,8 @@ def _first_extreme(op: Op, array: jax.Array) -> jax.Array:
     (axis,), dtype = op.params["axes"], op.params["index_dtype"]
     best = (jnp.min if op.name == "argmin" else jnp.max)(array, axis, keepdims=True)
     places = lax.broadcasted_iota(dtype, array.shape, axis)
-    return jnp.min(jnp.where(array == best, places, array.shape[axis] - 1), axis)
+    wins = (array == best) | (array != array)
+    return jnp.min(jnp.where(wins, places, array.shape[axis] - 1), axis)
 
 
 def _running_sum(axis: int, array: jax.Array) -> jax.Array:

@@ -17,16 +17,16 @@ from jaxregen._backends.group import (
     faults,
     first_carry,
     first_group,
+    first_status,
     goes_on,
     is_wanted,
+    step,
 )
 from jaxregen._backends.xla.reverse import Backward, Carried, Path
 from jaxregen._backends.xla.stages import Stages
-from jaxregen._derive import lane
 from jaxregen._derive.lane import LaneState, Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
-from jaxregen._trace.validity import status_before_running
 
 _CARRIED = ("tangents", "scores", "recent")
 
@@ -47,14 +47,14 @@ class Kernel:
         )
         forward = plan.forward_part()
         carry = jax.eval_shape(functools.partial(first_carry, forward), program.values, first, True)
-        step = functools.partial(lane.advance, forward)
+        each_step = functools.partial(step, forward)
         self._reversed = range(len(forward.directions), len(plan.directions))
-        self._stages = Stages(step, program.values, carry[1].cycles, carry, each)
+        self._stages = Stages(each_step, program.values, carry[1].cycles, carry, each)
 
     def start(self, values: Values, seeds: jax.Array, quota: Quota) -> Group:
         uniforms = [block[0] for block in stream.hashed(~seeds, 0, 1, self._first)]
         first = jax.vmap(functools.partial(first_carry, self.plan), (None, -1, -1), -1)
-        status = status_before_running(self.plan.program, values)
+        status = first_status(self.plan.program, values)
         return first_group(self.plan, seeds, *first(values, uniforms, is_wanted(quota)), status)
 
     def advance(self, values: Values, group: Group, quota: Quota, blocks: Any) -> tuple[Group, Any]:

@@ -17,6 +17,7 @@ from jaxregen._base.types import Known, Sums
 from jaxregen._derive.plan import Direction, Plan
 from jaxregen._derive.starting import as_rows, sources_of
 from jaxregen._derive.tangents import as_function, path_of
+from jaxregen._trace import loops
 from jaxregen._trace.graph import Graph, assign
 from jaxregen._trace.layout import Values
 from jaxregen.laws._discrete import rise
@@ -177,7 +178,11 @@ def _earlier_scores(
 
 
 def _known(graph: Graph, values: Values, here: Path) -> dict[int, Any]:
-    return assign((graph.inputs, graph.uniforms), (values, here.state, here.uniforms))
+    """The inputs of a step, and the results of its loops, through which no tangent passes."""
+    known = assign((graph.inputs, graph.uniforms), (values, here.state, here.uniforms))
+    if any(map(loops.has_loop, graph.ops)):
+        loops.evaluate(graph, graph.outputs._replace(supports=[], means=[], chances=[]), known)
+    return known
 
 
 def _unflat(matrix: jax.Array, like: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from jaxregen._backends.approximation import approximable
 from jaxregen._backends.xla import batching
 from jaxregen._base.types import Known, Node
 from jaxregen._trace.graph import Graph, assign
@@ -35,6 +36,7 @@ class Stages:
         used = (used | set(jax.tree.leaves(graph.outputs))) - moving
         self._once = sorted(used & fixed)
         self._noise = sorted(used & noisy)
+        self._approximate = approximable(graph)
 
     def prepare(self, values: Any) -> list[Any]:
         return self._graph.evaluate(self._once, assign(self._graph.inputs[0], values))
@@ -63,7 +65,8 @@ class Stages:
         return jax.lax.scan(step, carry, jax.vmap(noise)(uniforms) if uniforms else [], steps)
 
     def _compute(self, targets: Any, shared: Known, own: Known, lanes: int) -> Any:
-        return batching.over_lanes(self._graph, targets, shared, own, lanes, self._graph.inputs[3])
+        graph, approximate = self._graph, self._approximate
+        return batching.over_lanes(graph, targets, shared, own, lanes, graph.inputs[3], approximate)
 
     def _source(self, node: Node) -> int:
         op = self._graph.producer.get(node)

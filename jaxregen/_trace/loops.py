@@ -1,0 +1,181 @@
+"""Makes every `while_loop` end, and keeps it from running where its result is not used.
+
+Lanes in a vector all take every branch, and stay in a loop until the last has left it. So a loop
+could run on values for which the model never meant it to. Here each loop gets a predicate, which is
+false in a branch that is not taken, and a limit on its iterations.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxregen._base.errors import ModelError
+from jaxregen._base.indexing import selected
+from jaxregen._base.types import Array, Known, Node
+from jaxregen._trace.graph import CALLS, Graph, Op, assign, graph_of, primitives_in, scan_parts
+
+#: A loop that reaches this many iterations is taken to be endless.
+MOST_ITERATIONS = 10_000_000
+# Beyond this many paths to a node, only the conditions that they share are kept.
+_MOST_PATHS = 8
+_Result = TypeVar("_Result")
+#: The `branching` conditions on the way to a node, each with the value that it must have.
+_Path: TypeAlias = frozenset[tuple[Node, bool]]
+
+
+def endless_loop() -> ModelError:
+    return ModelError(
+        f"A while_loop in the model had not ended after {MOST_ITERATIONS:,} iterations. Check that "
+        "its condition becomes false for every state and draw, also where a value is NaN or "
+        "infinite. A step that needs so many iterations should be split into several steps."
+    )
+
+
+def has_loop(op: Op) -> bool:
+    return "while" in primitives_in(op)
+
+
+def bounded(
+    function: Callable[..., _Result], fixed: Any, *varying: Any, live: Array = True
+) -> tuple[_Result, Array]:
+    """`function(fixed, *varying)`, and whether a loop in it was cut off.
+
+    Unless `live`, loops do not run. Those that depend on `fixed` alone ignore that, so that a back
+    end can still compute them once.
+    """
+    graph = Graph(function, fixed, *varying)
+    known = assign(graph.inputs, (fixed, varying))
+    return evaluate(graph, graph.outputs, known, live, graph.downstream(graph.inputs[1:]))
+
+
+def evaluate(
+    graph: Graph, targets: Any, known: Known, live: Array = True, varying: set[Node] | None = None
+) -> tuple[Any, Array]:
+    """As `Graph.evaluate`, with whether a loop was cut off."""
+    ops = graph.needed(targets, known)
+    loops = set(filter(has_loop, ops))
+    paths = _paths(graph, ops, targets) if loops else {}
+    flags: list[tuple[Op, Array]] = []
+
+    def apply(op: Op, *arguments: Array) -> list[Array]:
+        if op not in loops:
+            return op(*arguments)
+        once = varying is not None and op.outputs[0] not in varying
+        at_hand = known.keys() - (varying if once and varying else set())
+
+        def is_taken(path: _Path) -> Array:
+            usable = [(node, side) for node, side in sorted(path) if node in at_hand]
+            return functools.reduce(jnp.logical_and, [known[n] == s for n, s in usable], True)
+
+        used = functools.reduce(jnp.logical_or, map(is_taken, paths[op]))
+        results, endless = apply_bounded(op, arguments, used if once else used & live)
+        flags.append((op, endless))
+        return results
+
+    results, endless = graph.evaluate(targets, known, apply), np.False_
+    # Through the same selects as its results, so that a loop stays inside its branch.
+    for op, own in flags:
+        for path in paths[op]:
+            flag = own
+            for node, side in sorted(path, reverse=True):
+                flag = selected(known[node], *((flag, np.False_) if side else (np.False_, flag)))
+            endless = endless | flag
+    return results, endless
+
+
+def evaluate_with_output(
+    graph: Graph, targets: Any, known: Known, live: Array
+) -> tuple[Any, Array]:
+    """`evaluate`, and then the graph's debugging output."""
+    wanted = targets, [op.inputs for op in graph.printing]
+    (results, arguments), endless = evaluate(graph, wanted, known, live)
+    for op, xs in zip(graph.printing, arguments, strict=True):
+        apply_bounded(op, xs, live)
+    return results, endless
+
+
+def apply_bounded(op: Op, xs: Sequence[Array], live: Array) -> tuple[list[Array], Array]:
+    """The results of one operation, and whether a loop in it was cut off."""
+    if op.name == "while":
+        return _while(op, list(xs), live)
+    if op.name == "cond":
+        which = jnp.clip(xs[0], 0, len(op.params["branches"]) - 1)
+
+        def branch(number: int, body: Any, which: Array, live: Array, *xs: Array) -> Any:
+            return _call(body, xs, live & (which == number))
+
+        branches = [functools.partial(branch, *pair) for pair in enumerate(op.params["branches"])]
+        return lax.switch(which, branches, which, live, *xs[1:])
+    if op.name == "scan":
+        return _scan(op, list(xs), live)
+    if op.name in CALLS:
+        return _call(op.params[CALLS[op.name]], xs, live)
+    return op(*xs), np.False_
+
+
+def _call(body: Any, xs: Sequence[Array], live: Array) -> tuple[list[Array], Array]:
+    graph = graph_of(body)
+    known = dict(zip(graph.inputs, xs, strict=True))
+    results, endless = evaluate_with_output(graph, graph.outputs, known, live)
+    kinds = (graph.avals[node].dtype for node in graph.outputs)
+    return [jnp.asarray(x, kind) for x, kind in zip(results, kinds, strict=True)], endless
+
+
+def _while(op: Op, xs: list[Array], live: Array) -> tuple[list[Array], Array]:
+    tested = op.params["cond_nconsts"]
+    fixed = tested + op.params["body_nconsts"]
+
+    def test(carry: list[Array], count: Array) -> tuple[Array, Array, Array]:
+        allowed = live & (count < MOST_ITERATIONS)
+        (goes_on,), endless = _call(op.params["cond_jaxpr"], xs[:tested] + carry, allowed)
+        return allowed & (jnp.any(goes_on) | endless), goes_on, endless
+
+    def body(whole: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        (carry, count), (running, goes_on, in_test) = whole, test(*whole)
+        after, in_body = _call(op.params["body_jaxpr"], xs[tested:fixed] + carry, running)
+        if goes_on.ndim:  # The `vmap` of a loop: each element stops by itself.
+            masks = (lax.broadcast_in_dim(goes_on, x.shape, range(goes_on.ndim)) for x in carry)
+            after = list(map(lax.select, masks, after, carry))
+        return after, jnp.where(
+            jnp.logical_or(in_test, in_body), np.int32(MOST_ITERATIONS), count + 1
+        )
+
+    last, count = lax.while_loop(lambda whole: test(*whole)[0], body, (xs[fixed:], np.int32(0)))
+    return last, count >= MOST_ITERATIONS
+
+
+def _scan(op: Op, xs: list[Array], live: Array) -> tuple[list[Array], Array]:
+    fixed, count = scan_parts(op.params)
+
+    def body(whole: tuple[list[Array], Array], rows: list[Array]) -> Any:
+        carry, before = whole
+        results, endless = _call(op.params["jaxpr"], xs[:fixed] + carry + rows, live & ~before)
+        return (results[:count], before | endless), results[count:]
+
+    first = xs[fixed : fixed + count], np.False_
+    options = {name: op.params[name] for name in ("length", "reverse")}
+    (last, endless), stacks = lax.scan(body, first, xs[fixed + count :], **options)
+    return last + stacks, endless
+
+
+def _paths(graph: Graph, ops: list[Op], targets: Any) -> dict[Op, list[_Path]]:
+    """For each operation, the ways through selects by which `targets` use it."""
+    of_node = defaultdict[Node, set[_Path]](set)
+    of_node.update({node: {frozenset()} for node in jax.tree.leaves(targets)})
+    found: dict[Op, list[_Path]] = {}
+    for op in reversed(ops):
+        every = set[_Path]().union(*(of_node[node] for node in op.outputs))
+        own = [path for path in every if not any(other < path for other in every)]
+        own = own if len(own) <= _MOST_PATHS else [frozenset.intersection(*own)]
+        found[op], condition = sorted(own, key=sorted), graph.branch_of(op)
+        is_branch = condition is not None and graph.avals[condition].shape == ()
+        for place, node in enumerate(op.inputs):
+            side: Any = {(condition, place == 2)} if is_branch and place else set()
+            of_node[node].update(path | side for path in own)
+    return found
