@@ -2,18 +2,19 @@
 
 import numpy as np
 
+from jaxregen._base.types import Array
 from jaxregen.models._networks.customers import initial
 from jaxregen.models._networks.measures import groups, part_of
 from jaxregen.models._networks.tables import Tables
 
 
-def initial_counts(tables: Tables) -> dict[str, np.ndarray]:
+def initial_counts(tables: Tables) -> dict[str, Array]:
     """By measure, the visits, waits or jobs that no event counts.
 
     Those who start at one of `Tables.sharing` are placed by events, which count their visits. The
     others have been admitted, and those of them in service have had a wait of 0.
     """
-    top, found = tables.top, dict[str, np.ndarray]()
+    top, found = tables.top, dict[str, Array]()
     if not top.population:
         return found
     start = initial(tables, top.population)

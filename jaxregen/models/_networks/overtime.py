@@ -71,7 +71,7 @@ def _stints(shifts: Schedule) -> Counter[float]:
     return found
 
 
-def _overtime(shifts: Schedule, mean: float) -> float:
+def _overtime(shifts: Schedule, mean: Real) -> float:
     """The mean overtime in a period, with exponential services and a line that never empties.
 
     All servers are busy in the largest shift. From then on the number busy is a pure death process
