@@ -141,6 +141,17 @@ def test_a_station_that_closed_customers_leave_for_good_is_empty():
     assert [result[name].value[0] for name in ("wait", "sojourn", "throughput")] == [0, 0, 0]
 
 
+def test_so_it_is_with_two_classes():
+    """Three alike on a ring of two like stations: one and a half at each, and two are of "a"."""
+    network = Network(
+        {"a": [Exp(1)] * 3, "b": [Exp(1)] * 3},
+        routing=[[0, 1, 0], [0, 0, 1], [0, 1, 0]],
+        population={"a": [2, 0, 0], "b": [1, 0, 0]},
+    )
+    found = run(network, "number/a", 1e6, wrt=())["number/a"]
+    assert_close(found.value, found.stderr, [0, 1, 1], scale=1)
+
+
 def test_a_long_run_that_chance_decides_is_refused():
     network = Network(
         [Exp(1)] * 3, routing=[[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]], population=[2, 0, 0]

@@ -9,11 +9,11 @@ import itertools
 import numpy as np
 import pytest
 from models.plain_network import simulate
-from support import KEY
+from support import KEY, assert_close, erlang_c_wait
 
 import jaxregen as rg
 from jaxregen.laws import Deterministic, Exponential
-from jaxregen.models import Fork, Greedy, Network, Schedule
+from jaxregen.models import Fork, Greedy, Network, Queue, Schedule
 
 HORIZON = 40.0
 TO = np.eye(5)[:, :4].tolist()
@@ -237,6 +237,16 @@ CLASSES = ({"a": [E], "b": [E]}, {"a": [Exponential(0.5)]})
 def test_an_option_with_nothing_to_act_on_says_so(network, options, message):
     with pytest.warns(rg.JaxregenWarning, match=message):
         Network(*network, **options)
+
+
+@pytest.mark.parametrize("servers", [3, 12, 50], ids=["few", "in a vector", "in a tournament"])
+def test_a_queue_honours_wait_over_with_any_number_of_servers(servers):
+    """In M/M/c a wait that is not 0 is exponential, at the rate of the spare capacity."""
+    spare = servers**0.5 / 2
+    queue = Queue(Exponential(servers - spare), E, servers, wait_over=[0, 0.1])
+    found = rg.steady_state(queue, key=KEY, steps=1e7, measures="wait_over", wrt=())["wait_over"]
+    delayed = erlang_c_wait(servers - spare, 1.0, servers) * spare
+    assert_close(found.value, found.stderr, delayed * np.exp([0, -0.1 * spare]))
 
 
 def test_the_end_of_a_shift_cannot_be_made_to_interrupt():

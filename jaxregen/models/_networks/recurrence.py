@@ -13,7 +13,7 @@ class Recurrence:
         self._top = top
         #: The starting state, less those who can leave, and with the rest in their closed classes.
         self.home = dict[Node, int]()
-        #: A starting node whose customers end up in a closed class, or elsewhere, by chance.
+        #: A starting node whose customers may end up in several places, or find no room.
         self.undecided: Node | None = None
         #: The nodes that customers come to for ever.
         self.lasting = top.reachable(top.sources)
@@ -28,12 +28,11 @@ class Recurrence:
             if len(ends) + any(map(self._may_leave, reached)) > 1:
                 self.undecided = node
             elif ends:
-                moving.append((classes[ends.pop()], count))
-        for nodes, count in moving:
+                moving.append((node, classes[ends.pop()], count))
+        for node, nodes, count in moving:
             self.lasting.update(nodes)
-            self._settle(nodes, count)
-        #: Whether a customer has to move for the network to reach its home.
-        self.moves = bool(moving)
+            if self._settle(nodes, count):
+                self.undecided = node
 
     def _may_leave(self, node: Node) -> bool:
         top = self._top
@@ -57,10 +56,11 @@ class Recurrence:
                 members.setdefault(label, []).append(node)
         return {node: nodes for nodes in members.values() for node in nodes}
 
-    def _settle(self, nodes: list[Node], count: int) -> None:
-        """In the first of `nodes` that have room for whole jobs."""
+    def _settle(self, nodes: list[Node], count: int) -> int:
+        """In the first of `nodes` that have room for whole jobs. Returns how many find none."""
         top = self._top
         for node in (node for node in nodes if not top.inside[node]):
             there = sum(self.home.get(other, 0) for other in top.at[node.station])
             if placed := min(count, int(top.room[node.station]) - there):
                 self.home[node], count = self.home.get(node, 0) + placed, count - placed
+        return count

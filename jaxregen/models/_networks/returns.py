@@ -64,9 +64,9 @@ def ends_period(fired: Fired, after: Customers) -> Any:
 def why_no_steady_state(tables: Tables) -> str | None:
     if (node := tables.recurrence.undecided) is not None:
         return (
-            "The network has no single steady state: chance decides for good where the customers "
-            f"who start at station {node.station} end up. Put the population where it is to stay, "
-            "or use finite_horizon."
+            "The network has no single steady state: the customers who start at station "
+            f"{node.station} end up for good where chance decides, or find no room there. Put the "
+            "population where it is to stay, or use finite_horizon."
         )
     if not tables.top.sources and not tables.recurrence.home:
         return (
@@ -92,8 +92,6 @@ def why_never(tables: Tables) -> str | None:
         )
     if home and (tables.timed or any(node.station in tables.sharing for node in home)):
         return f"{never}: it is never empty, and the past of its customers matters."
-    if tables.recurrence.moves and tables.tracked and len({node.kind for node in home}) > 1:
-        return f"{never}: chance decides the order in which its customers come to stay."
     paused = [node for node in home if tables.chooses[node.station]]
     if not all(top.entry("services", node).is_memoryless() for node in paused):
         return f"{never}: it is never empty, and scheduling interrupts services that have an age."
