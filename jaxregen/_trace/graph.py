@@ -25,14 +25,8 @@ from jaxregen._base.markers import (
 from jaxregen._base.types import Known, Node
 from jaxregen._trace.effects import prints, purified
 
-#: The parameter that holds the body of each kind of call.
-CALLS = {
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "closed_call": "call_jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-}
+#: The primitives that only call a function, which `called_by` gives.
+CALLS = ("custom_jvp_call", "custom_vjp_call", "closed_call", "eval_jaxpr", "checkpoint", "remat2")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -248,6 +242,11 @@ def _graph_of(body: Any) -> Body:
     graph.constants |= dict(zip(graph.inputs, constants, strict=False))
     graph.inputs = graph.inputs[len(constants) :]
     return graph
+
+
+def called_by(op: Op) -> Graph:
+    """The body of one of `CALLS`."""
+    return graph_of(op.params["call_jaxpr" if "call_jaxpr" in op.params else "jaxpr"])
 
 
 def draws(op: Any) -> bool:

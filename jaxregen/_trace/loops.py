@@ -18,7 +18,16 @@ from jax import lax
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import selected
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._trace.graph import CALLS, Graph, Op, assign, graph_of, primitives_in, scan_parts
+from jaxregen._trace.graph import (
+    CALLS,
+    Graph,
+    Op,
+    assign,
+    called_by,
+    graph_of,
+    primitives_in,
+    scan_parts,
+)
 
 #: A loop that reaches this many iterations is taken to be endless.
 MOST_ITERATIONS = 10_000_000
@@ -115,7 +124,7 @@ def apply_bounded(op: Op, xs: Sequence[Array], live: Array) -> tuple[list[Array]
     if op.name == "scan":
         return _scan(op, list(xs), live)
     if op.name in CALLS:
-        return _call(op.params[CALLS[op.name]], xs, live)
+        return _call(called_by(op), xs, live)
     return op(*xs), np.False_
 
 

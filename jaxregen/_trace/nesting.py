@@ -31,12 +31,11 @@ from jaxregen._base.markers import (
 )
 from jaxregen._base.stretching import seed_shape, stretched
 from jaxregen._model.draw import Record, within
-from jaxregen._trace.graph import Graph, Op, assign, draws, graph_of, scan_parts
+from jaxregen._trace.graph import CALLS, Graph, Op, assign, called_by, draws, graph_of, scan_parts
 
 # A scan this short is written out.
 _SHORT = 4
 _SUMS = ("log_densities", "impossible", "supports")
-_CALLS = {"closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 
 
 @jax.tree_util.register_dataclass
@@ -135,8 +134,8 @@ def _apply(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
         if isinstance(sink, _Loop):
             return _inner_loop(op, xs, sink, branches)
         return _outer_loop(op, xs, sink, branches)
-    if op.name in _CALLS:
-        return _call(op.params[_CALLS[op.name]], xs, sink, branches)
+    if op.name in CALLS and not op.name.startswith("custom_"):
+        return _call(called_by(op), xs, sink, branches)
     raise shared_sample()
 
 

@@ -3,7 +3,9 @@
 Each case is a function of one lane, and arrays of edge values with the lanes on their last axis.
 """
 
+import functools
 import gc
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from evaluators import LANES, ODD, WILD, assert_same, floats, ints, one_lane, tame
+from evaluators import EVERY, LANES, ODD, WILD, assert_same, by_jax, floats, ints, one_lane, tame
 from jax import ad_checkpoint, lax
 from jax.extend.core import Primitive, primitives
 from jax.scipy import special
@@ -60,10 +62,6 @@ def whole_powers(base, k):
     return power, roots, 2.0**k, 10.0**k, base ** k.astype(int), base.astype(int) ** k.astype(int)
 
 
-def whole_logarithms(ten, two):
-    return [jnp.floor(x) for x in (jnp.log10(ten), jnp.log(ten) / jnp.log(two), jnp.log(ten / ten))]
-
-
 def special_functions(x, y):
     names = "asin acos atanh lgamma digamma erf erfc erf_inv bessel_i0e bessel_i1e"
     found = [*each(names, x), *each("igamma igammac", x, y), lax.betainc(x, y, x), lax.acosh(1 + x)]
@@ -71,9 +69,10 @@ def special_functions(x, y):
 
 
 def special_functions_at_their_ends(x, y):
-    """JAX's lgamma(1) is 9e-16. No gamma law has a shape of 0 or infinity."""
-    names = "asin acos acosh atanh digamma erf erfc erf_inv bessel_i0e bessel_i1e"
-    gammas = each("igamma igammac", jnp.where(x == 0, 0.1, jnp.minimum(x, 40.0)), y)
+    """JAX's lgamma(1) is 9e-16, and its releases differ at a gamma shape of 0 or infinity."""
+    names = "asin acos acosh atanh erf erfc erf_inv bessel_i0e bessel_i1e"
+    shape = jnp.where(x == 0, 0.1, jnp.minimum(x, 40.0))
+    gammas = each("igamma igammac", shape, y), lax.digamma(shape)
     return each(names, x), 1 + lax.lgamma(x), gammas, lax.betainc(x, 3.0, y)
 
 
@@ -155,6 +154,8 @@ def calls_and_marks(x):
     calls = [jax.checkpoint(jax.nn.softplus)(x), twice(x), lax.empty((3,), float).size * x]
     call, body = primitives.closed_call_p, jax.make_jaxpr(jnp.negative)(x)
     calls += call.bind(x, **call.get_bind_params({"call_jaxpr": body}))
+    if call.name != "eval_jaxpr":  # JAX 0.12 has merged the two.
+        calls += existing()["eval_jaxpr"].bind(x, jaxpr=body)
     marks = [markers.frozen(x), markers.for_order(x), markers.branching(x[0] > 0.5)]
     marks += [ad_checkpoint.checkpoint_name(x, "x"), lax.optimization_barrier(x), jnp.copy(x)]
     return (
@@ -163,6 +164,17 @@ def calls_and_marks(x):
         jax.device_put(x),
         lax.platform_dependent(cpu=lambda: x, default=lambda: -x),
     )
+
+
+@functools.cache
+def existing():
+    return {each.name: each for each in gc.get_objects() if issubclass(type(each), Primitive)}
+
+
+def by_name(x, y):
+    """Primitives that have no public function, where this release of JAX has them."""
+    operands = {"lt_to": (x, y), "le_to": (x, y), "fmuladd": (x, y, np.float64(0.25))}
+    return [existing()[name].bind(*xs) for name, xs in operands.items() if name in existing()]
 
 
 class Case(NamedTuple):
@@ -178,7 +190,7 @@ CASES = {
     "exact arithmetic": Case(exact_arithmetic, all_pairs(EDGES, EDGES), rtol=0),
     "elementary functions": Case(elementary, all_pairs(EDGES, EDGES)),
     "whole powers": Case(whole_powers, POWERS, rtol=0),
-    "whole logarithms": Case(whole_logarithms, all_pairs(10.0 ** np.arange(12), [2, 10, 100]), 0),
+    "by name": Case(by_name, all_pairs(EDGES, EDGES)),
     "special functions": Case(special_functions, [tame(), tame()], 1e-9),
     "their ends": Case(special_functions_at_their_ends, all_pairs(ENDS, ENDS), 1e-9),
     "derivatives": Case(derivatives, [tame(), tame()], 1e-7),
@@ -207,9 +219,16 @@ def test_each_evaluator_gives_what_jax_gives(name):
     assert_same(function, *arrays, rtol=rtol)
 
 
+@pytest.mark.parametrize("name", EVERY)
+def test_logarithms_of_whole_powers_are_right_to_the_last_bit(name):
+    """That of C's `log`, which JAX 0.10 calls, or of the less accurate one in JAX 0.12."""
+    powers = np.abs(POWERS[0]) ** POWERS[1]
+    (found,), (by_plain_jax,) = (run(jnp.log, [powers]) for run in (EVERY[name], by_jax))
+    assert np.all(found == by_plain_jax) or np.all(found == np.vectorize(math.log)(powers))
+
+
 def test_every_supported_primitive_has_a_case():
-    existing = {each.name for each in gc.get_objects() if issubclass(type(each), Primitive)}
-    supported = {name for name in existing if has_rule(name) and not name.startswith("jaxregen")}
+    supported = {name for name in existing() if has_rule(name) and not name.startswith("jaxregen")}
     assert len(supported) > 100
     for function, arrays, _ in CASES.values():
         jaxpr = jax.make_jaxpr(function)(*one_lane(arrays)).jaxpr

@@ -12,7 +12,7 @@ from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.memory import Slot
 from jaxregen._backends.native.scheduling import IDENTITIES, scheduled
-from jaxregen._trace.graph import CALLS, Graph, Op, graph_of
+from jaxregen._trace.graph import CALLS, Graph, Op, called_by
 
 _TYPES = [np.dtype(letter) for letter in "?bBhHiIqQfd"]
 _ARRAY_RULES = shaping.RULES | indexing.RULES
@@ -97,7 +97,7 @@ def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
     if name in control.RULES:
         return control.RULES[name](call, b, xs, outs, **op.params)
     if name in CALLS:
-        return call(b, graph_of(op.params[CALLS[name]]), xs)
+        return call(b, called_by(op), xs)
     if name in expansions.SHAPED:
         types = tuple((x.shape, x.dtype) for x in xs)
         return call(b, _expanded(expansions.SHAPED[name], types, tuple(op.params.items())), xs)

@@ -52,10 +52,9 @@ def call(code: Code, name: str, *xs: Scalar) -> Scalar:
     types = ", ".join(["double"] * len(xs) + ["i32"] * special)
     code.globals[symbol] = f"declare double {symbol}({types}) nounwind willreturn memory(none)"
     doubles = [scalars.convert(code, x, _DOUBLE) for x in xs]
-    if name in ("lgamma", "digamma"):  # At one point, JAX and SciPy disagree.
-        point, value = (-np.inf, np.inf) if name == "lgamma" else (0.0, np.nan)
-        there = scalars.compare(code, "eq", doubles[0], constant(point, _DOUBLE))
-        doubles[0] = scalars.select(code, there, constant(value, _DOUBLE), doubles[0])
+    if name == "lgamma":  # At minus infinity JAX has infinity, and SciPy its negative.
+        lowest = scalars.compare(code, "eq", doubles[0], constant(-np.inf, _DOUBLE))
+        doubles = [scalars.select(code, lowest, constant(np.inf, _DOUBLE), doubles[0])]
 
     def one(lane: int) -> Scalar:
         arguments = [code.typed(code.lane(x, lane)) for x in doubles] + ["i32 0"] * special
