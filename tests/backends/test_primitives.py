@@ -154,8 +154,6 @@ def calls_and_marks(x):
     calls = [jax.checkpoint(jax.nn.softplus)(x), twice(x), lax.empty((3,), float).size * x]
     call, body = primitives.closed_call_p, jax.make_jaxpr(jnp.negative)(x)
     calls += call.bind(x, **call.get_bind_params({"call_jaxpr": body}))
-    if call.name != "eval_jaxpr":  # JAX 0.12 has merged the two.
-        calls += existing()["eval_jaxpr"].bind(x, jaxpr=body)
     marks = [markers.frozen(x), markers.for_order(x), markers.branching(x[0] > 0.5)]
     marks += [ad_checkpoint.checkpoint_name(x, "x"), lax.optimization_barrier(x), jnp.copy(x)]
     return (
@@ -230,6 +228,8 @@ def test_logarithms_of_whole_powers_are_right_to_the_last_bit(name):
 def test_every_supported_primitive_has_a_case():
     supported = {name for name in existing() if has_rule(name) and not name.startswith("jaxregen")}
     assert len(supported) > 100
+    # JAX 0.12 gives `closed_call` this name. In JAX 0.10 it is one that is inlined when traced.
+    supported -= {"eval_jaxpr"} - {primitives.closed_call_p.name}
     for function, arrays, _ in CASES.values():
         jaxpr = jax.make_jaxpr(function)(*one_lane(arrays)).jaxpr
         supported -= set().union(*map(primitives_in, jaxpr.eqns))
