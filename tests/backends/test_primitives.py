@@ -228,7 +228,7 @@ def test_logarithms_of_whole_powers_are_right_to_the_last_bit(name):
 def test_every_supported_primitive_has_a_case():
     supported = {name for name in existing() if has_rule(name) and not name.startswith("jaxregen")}
     assert len(supported) > 100
-    # JAX 0.12 gives `closed_call` this name. In JAX 0.10 it is one that is inlined when traced.
+    # JAX 0.12 gives `closed_call` this name. In JAX 0.10 it becomes `closed_call` when traced.
     supported -= {"eval_jaxpr"} - {primitives.closed_call_p.name}
     for function, arrays, _ in CASES.values():
         jaxpr = jax.make_jaxpr(function)(*one_lane(arrays)).jaxpr
