@@ -35,6 +35,8 @@ class LaneState(NamedTuple):
     open: Sums
     #: Whether the present cycle is one that the lane counts.
     counting: Array
+    #: Whether it will count the next one; None unless it decides a cycle ahead.
+    counts_next: Array | None
     #: Whether the last step ended a cycle.
     regenerated: Array
     #: Whether each requirement of the step has held so far.
@@ -91,6 +93,7 @@ def first_state(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) ->
         scores if plan.cycles.lag_window else [None] * len(scores),
         {channel: jnp.zeros(program.shape(channel)) for channel in whole},
         wanted & plan.cycles.begin_at_start,
+        jnp.zeros((), bool) if program.layout.decides_ahead else None,
         jnp.zeros((), bool),
         [jnp.ones((), bool) for _ in program.running_checks],
         sums.first_levels(plan),
@@ -145,7 +148,7 @@ def advance(
         scores,
         recent,
         {channel: reset(total + terms[channel]) for channel, total in lane_state.open.items()},
-        jnp.where(regenerates, cycles < left, counting),
+        *_counting_after(lane_state, regenerates, left - cycles),
         regenerates,
         [held & known[node] for held, (node, _) in checks],
         levels,
@@ -156,6 +159,21 @@ def advance(
     pairs = zip(tally.scores, own_scores, strict=True)
     own = [None if total is None else count(total, score) for total, score in pairs]
     return after, Tally(cycles, channels, slopes, unseen, controls, own)
+
+
+def _counting_after(lane_state: LaneState, regenerates: Array, left: Array) -> tuple[Array, Array]:
+    """Whether the lane counts the present cycle and the next, if it has room for `left` more.
+
+    An exponential clock that runs through a regeneration carries a tangent into the next cycle, so
+    the derivatives of neighbouring cycles are dependent. The cycle in which a lane meets its quota
+    tends to be long, and to stop after it would leave out its large tangent. Wald's identity holds
+    for such 1-dependent terms if each is chosen before the one ahead of it is seen (Janson 1983).
+    """
+    counting, counts_next = lane_state.counting, lane_state.counts_next
+    if counts_next is None:
+        return jnp.where(regenerates, left > 0, counting), None
+    has_room = left > jnp.where(counts_next, 1.0, 0.0)
+    return jnp.where(regenerates, counts_next, counting), jnp.where(regenerates, has_room, counts_next)
 
 
 def _sloped(

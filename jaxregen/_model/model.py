@@ -159,6 +159,10 @@ class Model(Component):
         """
         return False
 
+    def has_simultaneous_events(self) -> bool:
+        """Whether a step may have a `duration` of 0. `until=` then sees only states that last."""
+        return False
+
     def constant_entries(self, measure: str) -> Any:
         """A mask of the entries of `measure` that cannot vary, so that no check doubts them."""
         return False

@@ -4,7 +4,8 @@ The file is a NumPy archive without pickle: a JSON header, and each array of the
 under its name. It is replaced atomically, so a kill leaves the last one whole.
 
 A file of format 1 was made with other random numbers. It is checked on those, and goes on with
-today's. If its built-in model now has another step, it goes to `inheriting`.
+today's. If its built-in model now has another step, it goes to `inheriting`. In formats 1 and 2 a
+lane decides to count a cycle as it begins, and `until=` sees states that take no time.
 """
 
 import functools
@@ -21,16 +22,16 @@ import numpy as np
 
 from jaxregen._backends.group import WIDTH, Group
 from jaxregen._base.errors import ArgumentError, warn
-from jaxregen._derive.plan import Plan
+from jaxregen._derive.plan import SEPARATE, Plan
 from jaxregen._model.model import Model
 from jaxregen._run import identities, inheriting, stored_arrays
 from jaxregen._run.choices import Choices, choices_of
-from jaxregen._run.replaying import hashed, reproduces
+from jaxregen._run.replaying import as_in_format, reproduces
 from jaxregen._run.run import Effort, Run
 from jaxregen._trace.fingerprints import Fingerprint, fingerprint, flat_digest
 from jaxregen._trace.layout import length_of
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "jaxregen checkpoint"
 _SECONDS_APART = 1.0
 # A model must give the same sums over this many blocks, whatever the release.
@@ -38,12 +39,14 @@ _PROBE_BLOCKS = 4
 
 
 class _History(NamedTuple):
-    """How a run that began in format 1 differs from one that begins today."""
+    """How a run that began in an earlier format differs from one that begins today."""
 
-    #: Whether it stays on the random numbers of that format, which its finite differences repeat.
+    #: Whether it stays on the random numbers of format 1, which its finite differences repeat.
     hashed: bool = False
     #: Whether its sums come from two streams or two steps, so that no run gives them again.
     mixed: bool = False
+    #: Whether it stays on the rules of format 2.
+    legacy: bool = False
 
 
 class _Stored(NamedTuple):
@@ -157,10 +160,13 @@ class Checkpoint:
         if part := identities.difference(identities.of_run(run), stored.identity):
             raise self._of_another_run(part)
         plan = stored_arrays.with_stored_controls(run.plan, stored.arrays)
-        plan = hashed(plan) if stored.history.hashed else plan
-        if (groups := self._restored(Run(plan, run.values, run.key), stored)) is None:
+        history = stored.history._replace(legacy=stored.history.legacy or stored.format == 2)
+        old = as_in_format(plan, 1 if history.hashed else 2) if history.legacy else plan
+        if (groups := self._restored(Run(old, run.values, run.key), stored)) is None:
             raise self._of_another_run("step")
-        return plan, groups, stored.history
+        if history.legacy and plan.program.layout.decides_ahead and not _has_extra_runs(plan):
+            return plan, _deciding_ahead(plan, groups), _History(mixed=True)
+        return old, groups, history
 
     def _converted(self, run: Run, stored: _Stored) -> tuple[Plan, Group, _History]:
         identity = identities.in_format_1(run, stored.identity)
@@ -169,10 +175,13 @@ class Checkpoint:
         same_state = inheriting.has_state_of(run.plan.program, stored.arrays)
         plan = stored_arrays.with_stored_controls(run.plan, stored.arrays)
         if same_state and (
-            groups := self._restored(Run(hashed(plan), run.values, run.key), stored)
+            groups := self._restored(Run(as_in_format(plan, 1), run.values, run.key), stored)
         ):
-            stays = bool(plan.differenced())
-            return hashed(plan) if stays else plan, groups, _History(stays, not stays)
+            if plan.differenced():
+                return as_in_format(plan, 1), groups, _History(hashed=True, legacy=True)
+            if plan.cycles.begin_at_start:
+                return as_in_format(plan, 2), groups, _History(mixed=True, legacy=True)
+            return plan, _deciding_ahead(plan, groups), _History(mixed=True)
         # In an unchanged state, a user's own law is more likely to have changed than our step.
         if inheriting.is_rebuilt(run) and not (same_state and fingerprint(plan.program).own):
             heir = Run(plan, run.values, run.key)
@@ -217,6 +226,18 @@ class Checkpoint:
             f"The checkpoint {self._path} is of another run: it differs in its {part}. It was left "
             "as it is. Give another path, or delete it."
         )
+
+
+def _has_extra_runs(plan: Plan) -> bool:
+    """Such runs are not stored. They are made again, and must count the cycles that it did."""
+    return any(method in SEPARATE for row in plan.methods for method in row)
+
+
+def _deciding_ahead(plan: Plan, groups: Group) -> Group:
+    """The groups of an earlier format, with the decision on the next cycle that `plan` needs."""
+    undecided = np.zeros_like(groups.lane_state.counting)
+    counts_next = undecided if plan.program.layout.decides_ahead else None
+    return groups._replace(lane_state=groups.lane_state._replace(counts_next=counts_next))
 
 
 def _template(run: Run) -> Group:

@@ -18,14 +18,17 @@ from jaxregen._trace.program import program_of
 _MOST_STEPS = 2**25
 
 
-def hashed(plan: Plan) -> Plan:
-    """On the random numbers of format 1, and with its wrappers."""
+def as_in_format(plan: Plan, version: int) -> Plan:
+    """The plan as the release that wrote format 1 or 2 ran it. Format 1 has other random numbers."""
+    flags = {"legacy": True, "hashed": version == 1}
 
     def old(wrapper: Any) -> Any:
-        return dataclasses.replace(wrapper, hashed=True) if hasattr(wrapper, "hashed") else wrapper
+        return dataclasses.replace(wrapper, **flags) if hasattr(wrapper, "legacy") else wrapper
 
-    wrappers = tuple((old(wrapper), count) for wrapper, count in plan.program.layout.wrappers)
-    layout = dataclasses.replace(plan.program.layout, hashed=True, backend="xla", wrappers=wrappers)
+    layout = plan.program.layout
+    wrappers = tuple((old(wrapper), count) for wrapper, count in layout.wrappers)
+    backend = "xla" if version == 1 else layout.backend
+    layout = dataclasses.replace(layout, backend=backend, wrappers=wrappers, **flags)
     return dataclasses.replace(plan, program=program_of(layout))
 
 

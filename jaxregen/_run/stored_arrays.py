@@ -39,6 +39,7 @@ def _parts(group: Group) -> dict[str, Any]:
         "motion.recent": lane_state.recent,
         "motion.open": lane_state.open,
         "motion.counting": lane_state.counting,
+        "motion.counts_next": lane_state.counts_next,
         "motion.regenerated": lane_state.regenerated,
         "motion.holds": lane_state.holds,
         "tally.cycles": tally.cycles,

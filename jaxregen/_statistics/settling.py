@@ -42,10 +42,16 @@ def stage_of(signals: np.ndarray, spacing: int, end: int) -> Stage:
     deviation = centred.std(axis=(0, 1))
     # Each half is tapered, so that a part of a period left over at its end counts for nothing.
     taper = np.sin(np.pi * (np.arange(SNAPSHOTS // 2) + 0.5) / (SNAPSHOTS // 2)) ** 2
-    halves = np.tensordot(np.append(taper, -taper) / taper.sum(), centred, axes=1)
-    drifts = _differs(halves.mean(axis=0), halves.std(axis=0) / lanes**0.5, deviation)
-    lag = np.where(drifts, np.inf, _forgetting_lag(_without_beat(centred)))
-    error = centred.mean(axis=0).std(axis=0) / lanes**0.5
+    contrast = np.append(taper, -taper) / taper.sum()
+    halves = np.tensordot(contrast, centred, axes=1)
+    # Lanes that keep to one rhythm agree with each other, though each snapshot is only a sample of
+    # that rhythm. Its noise shows in the changes between snapshots, as that of a drift does not.
+    common = centred.mean(axis=1)
+    roughness = np.diff(common, axis=0).std(axis=0) / 2**0.5
+    noise = np.maximum(halves.std(axis=0) / lanes**0.5, roughness * np.linalg.norm(contrast))
+    drifts = _differs(halves.mean(axis=0), noise, deviation)
+    lag = np.where(drifts, np.inf, _forgetting_lag(_without_beat(centred), common.var(axis=0)))
+    error = np.maximum(centred.mean(axis=0).std(axis=0) / lanes**0.5, roughness / SNAPSHOTS**0.5)
     return Stage(spacing, end, mean, error * size, deviation * size, lag)
 
 
@@ -63,17 +69,32 @@ def _without_beat(centred: np.ndarray) -> np.ndarray:
     return centred - common + np.tensordot(weights / weights.sum(axis=1, keepdims=True), common, 1)
 
 
-def _forgetting_lag(centred: np.ndarray) -> np.ndarray:
-    """The autocorrelation is averaged round each lag, so that that of a rhythm dies out too."""
+def _forgetting_lag(centred: np.ndarray, common: np.ndarray) -> np.ndarray:
+    """The autocorrelation is averaged round each lag, so that that of a rhythm dies out too.
+
+    `common` is the variance of the lanes' mean. That is one short series, whose autocorrelation
+    must be large to stand out from its noise.
+    """
     power = np.abs(np.fft.rfft(centred, 2 * SNAPSHOTS, axis=0)) ** 2
     lags = np.arange(SNAPSHOTS)
     covariance = np.fft.irfft(power.mean(axis=1), axis=0)[:SNAPSHOTS] / (SNAPSHOTS - lags)[:, None]
     weights = np.maximum(1 - np.abs(lags - _LAGS[:, None]) / np.maximum(_LAGS[:, None] / 2, 1), 0)
     averaged = (weights / weights.sum(axis=1, keepdims=True)) @ covariance
-    remembers = np.abs(averaged) > _FORGOTTEN * covariance[0]
+    remembers = np.abs(averaged) > np.maximum(_FORGOTTEN * covariance[0], 4 * common / SNAPSHOTS**0.5)
     past = np.max(remembers * np.arange(1, len(_LAGS) + 1)[:, None], axis=0, initial=0)
     # The last two lags only bear out the one before them.
     return np.append(_LAGS[:-2], [np.inf] * 3)[past]
+
+
+def grows_linearly(stages: Sequence[Stage], watched: np.ndarray) -> bool:
+    """Whether one of the `watched` means has grown in proportion to the time, as only that of an
+    unstable model goes on doing. From stage to stage it then doubles; at a load of 1 it rises 41%.
+    """
+    if len(stages) < 3:
+        return False
+    first, second, third = (np.abs(stage.mean) for stage in stages[-3:])
+    doubles = (second > 1.8 * first) & (third > 1.8 * second)
+    return bool(np.any(watched & doubles & (first > 2 * _SURE * stages[-3].error)))
 
 
 def settling_steps(stages: Sequence[Stage], watched: np.ndarray, means: np.ndarray) -> float:

@@ -65,6 +65,8 @@ class Layout:
     backend: str = "auto"
     #: Whether it takes the random numbers of a checkpoint of format 1, which only "xla" can make.
     hashed: bool = False
+    #: Whether it counts cycles as a checkpoint of format 1 or 2 does, each as it begins.
+    legacy: bool = False
     cycles: Cycles = dataclasses.field(default_factory=Cycles)
     #: Whether an event model takes its one fixed timer as the unit of time.
     paced: bool = False
@@ -75,6 +77,11 @@ class Layout:
     def has_clocks(self) -> bool:
         """Whether it is of an event model."""
         return hasattr(self.treedef.node_data()[0], "_paced")
+
+    @property
+    def decides_ahead(self) -> bool:
+        """Whether a lane decides to count a cycle before the one ahead of it begins."""
+        return not (self.legacy or self.cycles.begin_at_start or self.cycles.lag_window)
 
     @property
     def estimator(self) -> str:

@@ -19,7 +19,7 @@ from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Finding
-from jaxregen._statistics.settling import SNAPSHOTS, Stage, settling_steps, stage_of
+from jaxregen._statistics.settling import SNAPSHOTS, Stage, grows_linearly, settling_steps, stage_of
 from jaxregen._trace.graph import Graph
 from jaxregen._trace.host import Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import Values, with_length
@@ -27,6 +27,8 @@ from jaxregen._trace.program import Program
 
 # The least and the most steps of each lane.
 _SHORTEST, _LONGEST = 7_000, 4_000_000
+# A model may take this many steps to fill up at a steady rate, and still count as stable.
+_PATIENT = 2**17
 # A pilot that stops as soon as it can favours too short a memory, which biases a score's window.
 # So for a score it lasts this many batches.
 _OUTLASTS = 4
@@ -63,7 +65,7 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Finding
                 return math.ceil(length), [_too_rare(chance)]
             if chance * WIDTH * stage.end >= _SEEN:
                 return math.ceil(length), []
-        if stage.end >= _LONGEST:
+        if stage.end >= _LONGEST or (stage.end >= _PATIENT and grows_linearly(stages, means)):
             break
     means = np.arange(len(stages[-1].mean)) >= entries
     length = settling_steps(stages, means, means)

@@ -52,6 +52,9 @@ class Wrapper(Model):
     def commutes_for(self, measure: str) -> bool | Sequence[str]:
         return self.model.commutes_for(measure)
 
+    def has_simultaneous_events(self) -> bool:
+        return self.model.has_simultaneous_events()
+
     def constant_entries(self, measure: str) -> Any:
         return self.model.constant_entries(measure)
 

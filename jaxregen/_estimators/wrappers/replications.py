@@ -33,6 +33,8 @@ class Ending:
     censor: bool
     #: Whether each step chooses the whole state, as a checkpoint of format 1 has it.
     hashed: bool = False
+    #: Whether `until` sees states that take no time, as checkpoints of formats 1 and 2 have it.
+    legacy: bool = False
 
     estimator: ClassVar[str] = "replications"
     cycles: ClassVar[Cycles] = Cycles(begin_at_start=True)
@@ -65,7 +67,7 @@ class Replications(Model):
     def start(self, draw: Draw) -> _Progress:
         # Only the shapes matter: the first step of each run draws its start, and so scores it.
         state = self.model.start(draw)
-        measures = self._inner_step(state, Draw(Record()), 0.0).measures
+        measures = self._inner_step(state, Draw(Record()), self._remaining(0.0)).measures
         seen = {
             name: jnp.zeros(jnp.shape(measure.value), bool)
             for name, measure in measures.items()
@@ -78,11 +80,15 @@ class Replications(Model):
         first = matching_state(progress.state, self.model.start(draw.only_where(fresh)))
         in_place = self.is_indexed() or (_is_large(first) and not self.ending.hashed)
         before = (either if in_place else _chosen)(fresh, first, progress.state)
-        step = self._inner_step(before, draw, progress.time)
+        remaining, reached = self._remaining(progress.time), None
+        if self._waits_for_lasting_state():
+            # The horizon moves to the present, so only the events of this instant still occur.
+            reached = ~fresh & self._holds(before)
+            remaining = jnp.where(reached, 0.0, jnp.inf if remaining is None else remaining)
+        step = self._inner_step(before, draw, remaining)
         after, elapsed, completes = matching_state(before, step.state), step.duration, True
         last, inside = after, True
-        if self.ending.timed:
-            remaining = self._remaining(progress.time)
+        if remaining is not None:
             elapsed, completes = jnp.minimum(step.duration, remaining), step.duration <= remaining
             # A level does not jump where an event crosses the horizon, though a count does.
             inside = for_order(step.duration) <= for_order(remaining)
@@ -90,6 +96,9 @@ class Replications(Model):
             after = after if in_place else last
         stopped = completes & self._until(after, step) & (counts(step) > 0)
         cut = progress.steps + 1 >= self.steps if self.ending.counted else False
+        if reached is not None:
+            stopped = (reached & ~completes) | (stopped & cut)
+            draw.require(elapsed < jnp.inf, "a state has no running clock, so time cannot go on")
         ends = stopped | jnp.logical_not(completes) | cut
         done = jnp.logical_not(inside) if self._is_only_timed() else ends
 
@@ -125,6 +134,11 @@ class Replications(Model):
     def _is_only_timed(self) -> bool:
         return self.ending.timed and not self.ending.counted and self.ending.until is None
 
+    def _waits_for_lasting_state(self) -> bool:
+        """Whether `until` must skip the states between simultaneous events."""
+        is_of_state = callable(self.ending.until) and not self.ending.legacy
+        return is_of_state and self.model.has_simultaneous_events()
+
     def is_indexed(self) -> bool:
         return self.model.is_indexed()
 
@@ -139,8 +153,8 @@ class Replications(Model):
         # An event at the horizon counts, even if rounding has put it a hair later.
         return self.time * (1 + 1e-12) - now if self.ending.timed else None
 
-    def _inner_step(self, state: State, draw: Draw, now: Any) -> Step:
-        horizon = Horizon(self._remaining(now), self.ending.censor)
+    def _inner_step(self, state: State, draw: Draw, remaining: Any) -> Step:
+        horizon = Horizon(remaining, self.ending.censor)
         step = self.model.step(jax.tree.map(jnp.asarray, state), draw._up_to(horizon))
         check_step(step)
         if self.ending.timed and step.duration is None:
@@ -157,15 +171,19 @@ class Replications(Model):
         if until is None:
             return jnp.asarray(False)
         if callable(until):
-            answer = until(self.model.visible_state(state))
-            if jnp.shape(answer) != () or jnp.result_type(answer) != jnp.bool_:
-                raise ArgumentError("until must return a single boolean, such as `state >= 5`.")
-            return answer
+            return self._holds(state)
         if until not in step.measures or isinstance(step.measures[until], Ratio | Level):
             usable = [n for n, m in step.measures.items() if not isinstance(m, Ratio | Level)]
             raise ArgumentError(f"until must be a function or one of {usable}, not {until!r}.")
         measure = step.measures[until]
         return jnp.any((measure.value if isinstance(measure, Ever | Total) else measure) != 0)
+
+    def _holds(self, state: State) -> jax.Array:
+        assert callable(self.ending.until)
+        answer = self.ending.until(self.model.visible_state(state))
+        if jnp.shape(answer) != () or jnp.result_type(answer) != jnp.bool_:
+            raise ArgumentError("until must return a single boolean, such as `state >= 5`.")
+        return answer
 
     def explain_stall(self, steps: int, limit: int) -> str:
         cause = "The time given by time=" if self.ending.timed else "The stop given by until="

@@ -15,7 +15,7 @@ from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Model, Step
 from jaxregen._trace.graph import Graph
 from jaxregen._trace.program import matching_state
-from jaxregen.laws import is_discrete
+from jaxregen.laws import Law, is_discrete
 from jaxregen.models._events import indexed, thinning
 from jaxregen.models._events.boosting import Boosted, boosted_times, reweighed
 from jaxregen.models._events.clocks import (
@@ -95,13 +95,15 @@ class EventModel(Model):
     def clocks(self, state: State, /) -> Mapping[str, Clock]:
         """The events by name. A law that depends on `state` is read when its clock is set."""
 
-    @abc.abstractmethod
     def transition(self, state: State, fired: Fired, draw: Draw, /) -> State:
         """The state after an event. `fired` is shaped as the clocks, and true for that event."""
+        if type(self).transition_with_measures is EventModel.transition_with_measures:
+            raise self._lacks("transition")
+        return self.transition_with_measures(state, fired, draw)[0]
 
-    @abc.abstractmethod
     def measures(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Any]:
         """The measures of a stay in `state` that an event ends. `Level` makes a time average."""
+        raise self._lacks("measures")
 
     def cancels(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Any]:
         """The clocks, by name, that are set afresh although their events stay active."""
@@ -129,6 +131,16 @@ class EventModel(Model):
 
     def is_indexed(self) -> bool:
         return type(self).changed_clocks is not EventModel.changed_clocks
+
+    def has_simultaneous_events(self) -> bool:
+        clocks = self.clocks(jax.tree.map(jnp.asarray, self.initial(Draw(Record()))))
+        return any(clock.law is None or _has_atoms(clock.law) for clock in clocks.values())
+
+    def _lacks(self, name: str) -> ModelError:
+        return ModelError(
+            f"{type(self).__name__} has no method `{name}`. An event model defines `transition` "
+            "and `measures`, or else `transition_with_measures`."
+        )
 
     def steady_part(self, state: Any) -> Any:
         if isinstance(state, thinning.Thinned):
@@ -300,6 +312,13 @@ def _thinned_class(own: type[EventModel]) -> type[EventModel]:
 def _subclass(own: type[EventModel], **members: Any) -> type[EventModel]:
     metaclass: Any = type(own)
     return metaclass(own.__name__, (own,), members | {"__module__": own.__module__})
+
+
+def _has_atoms(part: object) -> bool:
+    """Whether it is, or holds, a law under which some single value has a positive probability."""
+    if isinstance(part, Law):
+        return is_discrete(part) or any(map(_has_atoms, vars(part).values()))
+    return isinstance(part, list | tuple) and any(map(_has_atoms, part))
 
 
 def _laws_vary(model: EventModel, state: State) -> list[bool]:
