@@ -91,7 +91,7 @@ def network_row(name: str, steps: float, asked: str | None) -> str:
     theirs, their_errors = parts.mean(axis=0), parts.std(axis=0, ddof=1) / _PARTS**0.5
     call = functools.partial(rg.steady_state, build(), wrt=wrt, measures="total_number")
     # A call of the full length has a pilot that picks its methods. These short ones share that.
-    with mock.patch("jaxregen._estimators.pipeline.choosing._LONG", 0):
+    with mock.patch("jaxregen._driver.comparing._LONG", 0):
         picked = call(key=jax.random.key(1), steps=1e5)["total_number"].method
     method = "phantom" if "phantom" in wrt(picked) else "lr"
     call = functools.partial(call, method=asked or method)

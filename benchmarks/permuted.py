@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxregen as rg
-from jaxregen._estimators.pipeline.walks import simulate, statistics, walk_of
+from jaxregen._driver.request import Request
+from jaxregen._estimators.jump_chain import simulate, statistics, walk_of
 from jaxregen._run.run import Effort
 
 REPLICATIONS, SECONDS = 1000, (0, 5, 10, 15, 20, "all")
@@ -36,7 +37,8 @@ def main() -> None:
         for second, published in zip(SECONDS, figures, strict=True):
             walk = walk_of(chain, "cost", home, second)
             effort = Effort(REPLICATIONS, cycles=REPLICATIONS * cycles)
-            slopes = statistics(walk, simulate(walk, jax.random.key(home), effort))["gradient"]
+            sums = simulate(walk, Request(jax.random.key(home), effort), dict)
+            slopes = statistics(walk, sums)["gradient"]
             squares = (slopes - slopes.mean()) ** 2
             variance, error = squares.mean(), squares.std() / np.sqrt(REPLICATIONS)
             star = "*" * bool(abs(variance - published) > 3 * np.sqrt(2) * error + 0.005)

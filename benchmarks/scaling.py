@@ -15,8 +15,8 @@ from throughput import peak_memory, timed
 
 import jaxregen as rg
 from jaxregen._backends.group import WIDTH, block_steps
-from jaxregen._derive import methods
-from jaxregen._estimators.pipeline.request import checked, steady_effort
+from jaxregen._driver.request import checked, steady_effort
+from jaxregen._methods.planning import choose
 from jaxregen._run.run import Run
 from jaxregen._trace.program import STEPS, program_of
 from jaxregen.laws import Exponential
@@ -73,7 +73,7 @@ def waste() -> float:
     """The share of the steps taken that no estimate counts, at load 0.99 in 1e9 steps."""
     with jax.enable_x64(True):
         layout, values = checked(cases.Lindley(0.99, 1.0))
-        plan, _ = methods.choose(program_of(layout), "ipa", ["wait"], [0, 1])
+        plan = choose(program_of(layout), "ipa", ["wait"], [0, 1])
         run = Run(plan, values, cases.KEY)
         counted = run.advance(steady_effort(1e9)).channels[STEPS].sum()
         return 1 - counted / (run.groups.block.sum() * block_steps(plan) * WIDTH)

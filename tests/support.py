@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxregen as rg
-from jaxregen._derive import methods
+from jaxregen._methods.planning import choose
 from jaxregen._trace.layout import take_apart
 from jaxregen._trace.program import Program, program_of
 from jaxregen.laws import Exponential
@@ -139,4 +139,4 @@ def transient(rates, time):
 def plan_of(model, measures, parameters):
     """The plan that method="auto" makes, and the model's numbers. It needs float64."""
     layout, values = take_apart(model)
-    return methods.choose(program_of(layout), "auto", measures, parameters)[0], values
+    return choose(program_of(layout), "auto", measures, parameters), values

@@ -24,6 +24,25 @@ class BoundError(ModelError):
     """A run has outgrown an array of the model."""
 
 
+class UniformizationError(ModelError):
+    """The clocks of an event model cannot be run from one Poisson stream, as phantoms need."""
+
+
+class SmoothingError(ModelError):
+    """A draw does not carry a comparison across its threshold, as smoothed IPA needs."""
+
+
+class Violation(str):
+    """The message of a requirement in a step that raises its own kind of `error` when broken."""
+
+    error: type[ModelError]
+
+    def __new__(cls, message: str, error: type[ModelError]) -> "Violation":
+        violation = super().__new__(cls, message)
+        violation.error = error
+        return violation
+
+
 class MethodError(ArgumentError):
     """The gradient method asked for is not valid for a parameter."""
 
@@ -41,11 +60,13 @@ class NumericalError(JaxregenError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `result` is what the work done so far gives."""
+    """Ctrl-C stopped a call. `result` is what the work so far gives; None if nothing counted."""
 
     def __init__(self, result: object) -> None:
         super().__init__(
-            "What was done so far is in this exception's `result`; at a prompt, that is "
+            "There is no result yet: the call was still compiling, in a pilot or warming up."
+            if result is None
+            else "What was done so far is in this exception's `result`; at a prompt, that is "
             "sys.last_value.result."
         )
         self.result = result

@@ -84,7 +84,7 @@ def first_state(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) ->
             continue
         found = _push(graph, known, direction, {}, targets, None)
         tangents.append([_or_zeros(found, graph, direction, node) for node in targets])
-    whole = {c for d in plan.directions if d.method == "lr-cycle" for c in d.channels}
+    whole = {c for d in plan.directions if d.whole_cycle for c in d.channels}
     scores = [jnp.zeros(d.size) if d.scored else None for d in plan.directions]
     return LaneState(
         state,
@@ -127,7 +127,7 @@ def advance(
         own_scores.append(score)
         before = lane_state.scores[index]
         so_far = None if before is None else before + score
-        whole = lane_state.open if direction.method == "lr-cycle" else {}
+        whole = lane_state.open if direction.whole_cycle else {}
         for c, total in slopes[index].items():
             earlier = sums.outer(score, whole[c]) if c in whole else None
             slopes[index][c] = _sloped(plan, known, c, total, counting, direct, so_far, earlier)
@@ -173,7 +173,9 @@ def _counting_after(lane_state: LaneState, regenerates: Array, left: Array) -> t
     if counts_next is None:
         return jnp.where(regenerates, left > 0, counting), None
     has_room = left > jnp.where(counts_next, 1.0, 0.0)
-    return jnp.where(regenerates, counts_next, counting), jnp.where(regenerates, has_room, counts_next)
+    return jnp.where(regenerates, counts_next, counting), jnp.where(
+        regenerates, has_room, counts_next
+    )
 
 
 def _sloped(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 from jaxregen._derive.controls import Controls, controls_for
 from jaxregen._derive.tangents import can_reverse
@@ -18,10 +18,24 @@ from jaxregen._trace.ties import ties_of
 _FEW = 4
 # Reverse mode pays from this many parameters; from more for a score alone, which is cheap forwards.
 _MANY, _MANY_PURE = 24, 128
-#: The methods that run copies of the path; and all that take runs of their own, and so no tangent
-#: in the lanes of the plan.
-BY_COPIES = ("spa", "phantom")
-SEPARATE = (*BY_COPIES, "fd")
+
+#: A derivative: the name of a measure, and the index of a parameter.
+Pair: TypeAlias = tuple[str, int]
+
+
+class LaneRule:
+    """What a gradient method adds to a lane. `_methods.base.Method` says all the rest."""
+
+    #: As in `method=`, and in a checkpoint.
+    name: ClassVar[str]
+    #: Whether the lane carries tangents for it.
+    in_lane: ClassVar[bool] = False
+    #: Whether the outcomes of draws are held fixed, so that a parameter moves their densities.
+    scored: ClassVar[bool] = False
+    #: Whether a term is weighted by the score of its whole cycle, and not only by that so far.
+    whole_cycle: ClassVar[bool] = False
+    #: Whether the run may use control variates.
+    allows_controls: ClassVar[bool] = True
 
 
 class Direction(NamedTuple):
@@ -39,10 +53,9 @@ class Direction(NamedTuple):
     side: str = "right"
     #: "forward" or "reverse"; or "probe", one tangent along a mix of the parameters, to find ties.
     mode: str = "forward"
-
-    @property
-    def scored(self) -> bool:
-        return self.method != "ipa"
+    #: As in `LaneRule`.
+    scored: bool = False
+    whole_cycle: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +69,18 @@ class Plan:
     methods: tuple[tuple[str, ...], ...]
     directions: tuple[Direction, ...]
     controls: Controls = dataclasses.field(default_factory=Controls)
+    allows_controls: bool = True
+    #: The sides that are wanted at a tie, beside the right.
+    sides: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def table(self) -> dict[Pair, str]:
+        """The name of the method for each derivative."""
+        return {
+            (measure, parameter): method
+            for measure, row in zip(self.measures, self.methods, strict=True)
+            for parameter, method in zip(self.parameters, row, strict=True)
+        }
 
     @property
     def cycles(self) -> Cycles:
@@ -64,7 +89,7 @@ class Plan:
     @functools.cached_property
     def parts(self) -> dict[int, list[Part]]:
         """The measures' channels that are summed only where they change."""
-        if any(d.method == "lr-cycle" for d in self.directions):
+        if any(direction.whole_cycle for direction in self.directions):
             return {}
         wanted = {channel for name in self.measures for channel in self.program.measures[name]}
         return {c: own for c, own in self.program.parts.items() if c in wanted}
@@ -81,62 +106,47 @@ class Plan:
         return dataclasses.replace(self, directions=kept)
 
     def controlled(self) -> "Plan":
-        """With control variates, where they are safe.
-
-        They would put the runs of a difference out of step. Of a whole-cycle score they leave only
-        the longest cycles, too few for an interval.
-        """
-        if self.differenced() or any(d.method == "lr-cycle" for d in self.directions):
+        """With control variates, where they are safe."""
+        if not self.allows_controls:
             return self
         return dataclasses.replace(self, controls=controls_for(self.program, self.directions))
 
-    def both_sides(self, sides: Sequence[str] = ("left",)) -> "Plan":
+    def with_sided_scores(self) -> "Plan":
         """With each score that can meet a tie taken forwards, and also for each of `sides`."""
         directions, kinked = [], tying(self.program)
         for direction in self.directions:
             if direction.scored and any(kinked >> p & 1 for p in direction.parameters):
                 # The pass back that a pure score takes has no rule for ties.
                 direction = direction._replace(pure=False, mode="forward")
-                directions += [direction._replace(side=side) for side in ("right", *sides)]
+                directions += [direction._replace(side=side) for side in ("right", *self.sides)]
             else:
                 directions.append(direction)
         directions.sort(key=lambda direction: direction.mode == "reverse")
         return dataclasses.replace(self, directions=tuple(directions), controls=Controls())
 
     def values_only(self) -> "Plan":
-        return make_plan(self.program, {name: {} for name in self.measures})
-
-    def differenced(self) -> list[tuple[int, bool]]:
-        """Each parameter that needs finite differences, and whether they are across a jump."""
-        pairs = zip(self.measures, self.methods, strict=True)
-        return sorted(
-            {
-                (parameter, self.jumps(name, parameter))
-                for name, row in pairs
-                for parameter, method in zip(self.parameters, row, strict=True)
-                if method == "fd"
-            }
-        )
+        return make_plan(self.program, {name: {} for name in self.measures}, ())
 
     def jumps(self, measure: str, parameter: int) -> bool:
+        """Whether the path of a measure may jump, with no account taken of events that commute."""
         reach = flow_of(self.program, False).channels
         return any(reach[c].jump >> parameter & 1 for c in self.program.measures[measure])
 
 
 def make_plan(
-    program: Program, methods: Mapping[str, Mapping[int, str]], sides: Sequence[str] = ("left",)
+    program: Program, methods: Mapping[str, Mapping[int, LaneRule]], sides: Sequence[str] = ()
 ) -> Plan:
     """`methods` maps each measure to the method for each parameter.
 
     Where a pathwise tangent can meet a tie, it is also carried for each of `sides`.
     """
-    groups: dict[tuple[str, bool], dict[int, set[int]]] = {}
+    groups: dict[tuple[LaneRule, bool], dict[int, set[int]]] = {}
     for name, row in methods.items():
         for parameter, method in row.items():
-            if method not in SEPARATE:
-                flow = flow_of(program, method != "ipa")
+            if method.in_lane:
+                flow = flow_of(program, method.scored)
                 direct = union(flow.state + flow.channels).smooth >> parameter & 1
-                group = groups.setdefault((method, method != "ipa" and not direct), {})
+                group = groups.setdefault((method, method.scored and not direct), {})
                 group.setdefault(parameter, set()).update(program.measures[name])
     directions, tied = [], ties_of(program).parameters
     for (method, pure), group in groups.items():
@@ -153,9 +163,18 @@ def make_plan(
             directions.append(direction := direction._replace(mode="probe", size=1))
         directions += [direction._replace(side=side) for side in sides]
     directions.sort(key=lambda direction: direction.mode == "reverse")
-    rows = tuple(tuple(row.values()) for row in methods.values())
+    rows = tuple(tuple(method.name for method in row.values()) for row in methods.values())
+    controllable = all(m.allows_controls for row in methods.values() for m in row.values())
     parameters = tuple(next(iter(methods.values())))
-    return Plan(program, tuple(methods), parameters, rows, tuple(directions))
+    return Plan(
+        program,
+        tuple(methods),
+        parameters,
+        rows,
+        tuple(directions),
+        allows_controls=controllable,
+        sides=tuple(sides) if parameters else (),
+    )
 
 
 def _suits_reverse(program: Program, direction: Direction) -> bool:
@@ -165,7 +184,7 @@ def _suits_reverse(program: Program, direction: Direction) -> bool:
     targets += [program.channels[channel] for channel in direction.channels]
     passes = sum(graph.avals[node].size for node in targets) + direction.scored
     least = max(4 * passes, _MANY_PURE if direction.pure else _MANY)
-    if direction.method == "lr-cycle" or direction.size < least or not passes or program.indexed:
+    if direction.whole_cycle or direction.size < least or not passes or program.indexed:
         return False
     sources = [*graph.inputs[0].parameters, *(graph.inputs[1][leaf] for leaf in carried)]
     targets += [graph.outputs.log_density] * direction.scored
@@ -173,20 +192,29 @@ def _suits_reverse(program: Program, direction: Direction) -> bool:
 
 
 def _direction(
-    program: Program, method: str, members: list[int], channels: set[int], pure: bool
+    program: Program, method: LaneRule, members: list[int], channels: set[int], pure: bool
 ) -> Direction:
-    flow = flow_of(program, method != "ipa")
+    flow = flow_of(program, method.scored)
     mask = sum(1 << parameter for parameter in members)
-    if method == "ipa":
+    if not method.scored:
         channels = {channel for channel in channels if flow.channels[channel].smooth & mask}
     channels = _with_clocks(program, channels)
     carried = tuple(leaf for leaf, reach in enumerate(flow.state) if reach.smooth & mask)
     if program.indexed:
         nodes = [program.channels[channel] for channel in channels]
-        needed = program.lasting(nodes + [program.step.outputs.log_density] * (method != "ipa"))
+        needed = program.lasting(nodes + [program.step.outputs.log_density] * method.scored)
         carried = tuple(leaf for leaf in carried if leaf in needed)
     size = sum(program.layout.parameters[parameter].size for parameter in members)
-    return Direction(method, tuple(members), size, tuple(sorted(channels)), carried, pure)
+    return Direction(
+        method.name,
+        tuple(members),
+        size,
+        tuple(sorted(channels)),
+        carried,
+        pure,
+        scored=method.scored,
+        whole_cycle=method.whole_cycle,
+    )
 
 
 def _with_clocks(program: Program, channels: set[int]) -> set[int]:

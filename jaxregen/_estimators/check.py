@@ -2,46 +2,37 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
-from scipy import special
 
 from jaxregen._backends.group import WIDTH
 from jaxregen._backends.stream import as_key
-from jaxregen._base.errors import MethodError, NumericalError, UnstableError
+from jaxregen._base.errors import Interrupted, MethodError, NumericalError, UnstableError
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._derive import methods
-from jaxregen._derive.plan import BY_COPIES, Plan, make_plan
-from jaxregen._estimators.pipeline import driver
-from jaxregen._estimators.pipeline.batches import set_up
-from jaxregen._estimators.pipeline.meeting import apart_in, apart_in_a_pilot
-from jaxregen._estimators.pipeline.request import checked, steady_effort
-from jaxregen._estimators.pipeline.retries import growing
+from jaxregen._derive.plan import Plan
+from jaxregen._driver.calls import drive
+from jaxregen._driver.comparing import disagree
+from jaxregen._driver.preparing import Prepared
+from jaxregen._driver.request import Request, steady_effort
+from jaxregen._driver.reviewing import review
+from jaxregen._driver.running import simulate_as_asked
+from jaxregen._methods import sampling
+from jaxregen._methods.base import Method, bits
+from jaxregen._methods.conditions import jumping, rests_on_commuting, unscored
+from jaxregen._methods.differences import Differences
+from jaxregen._methods.ipa import Pathwise
+from jaxregen._methods.planning import MethodChoice, with_methods
+from jaxregen._methods.registry import METHODS, automatic_methods
 from jaxregen._model.model import Model
 from jaxregen._run.run import Effort, Run
-from jaxregen._statistics.checks import diagnostics
-from jaxregen._statistics.findings import Finding
-from jaxregen._statistics.ratios import Sample, stderr
+from jaxregen._statistics.checks import regenerations
+from jaxregen._statistics.findings import Doubt, Finding
+from jaxregen._statistics.ratios import Sample
 from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import STEPS, Program
-from jaxregen._trace.selection import Selector, select_measures, select_parameters
-
-# The chance of a false alarm from all the comparisons together.
-_FALSE_ALARM = 0.005
-# Differences have a small bias of their own.
-_ALLOWED = 0.02
-_NAMES = {
-    "ipa": "IPA",
-    "lr": "the score",
-    "lr-cycle": "the whole-cycle score",
-    "spa": "smoothed IPA",
-    "phantom": "phantoms",
-    "fd": "differences",
-}
+from jaxregen._trace.program import STEPS
+from jaxregen._trace.selection import Selector
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,9 +58,9 @@ def check(
     *,
     key: jax.Array,
     steps: float | None = None,
-    method: Any = "auto",
+    method: MethodChoice = "auto",
     wrt: Selector = None,
-    measures: Any = None,
+    measures: str | Sequence[str] | None = None,
     backend: str = "auto",
 ) -> Report:
     """Whether `steady_state`, with these arguments, gives gradients that can be trusted.
@@ -87,47 +78,52 @@ def check(
         True
     """
     refuse_transformations("check")
-    key, effort = as_key(key), steady_effort(steps)
+    request = Request(as_key(key), steady_effort(steps), method, wrt, measures, progress=False)
+    request = request._replace(controls=False, backend=backend, any_path=False)
+    found: list[Doubt] = []
 
-    def planner(program: Program) -> tuple[Plan, list[str]]:
-        names = select_measures(program, measures)
-        return methods.choose(program, method, names, select_parameters(program.layout, wrt))
-
-    def examine(model: Model) -> list[Finding]:
-        plan, values, _ = set_up(*checked(model, backend), planner, key)
-        keys = (jax.random.fold_in(key, 2**30 + index) for index in itertools.count())
-        run = Run(plan, values, key)
-        sample, found = driver.measure_to(run, effort, None, False)
-        found += [
-            *diagnostics.false_epochs(run),
-            *_supports(plan),
-            *_tails(plan, values, effort, next(keys)),
-        ]
-        found += _growing_tangents(plan, values, next(keys))
-        # At a kink the methods differ by design, and with heavy tails their errors say nothing.
-        if not {"kink", "heavy-tails", "few-cycles"} & {finding.kind for finding in found}:
-            runs = (Run(rival, values, next(keys)) for rival in _rivals(plan))
-            others = [driver.measure(r, effort) for r in runs if not apart_in_a_pilot(r, effort)]
-            found += _disagreements(sample, [other for other in others if not apart_in(other)])
-        return found
+    def examine(prepared: Prepared) -> None:
+        found.clear()
+        for doubt in _doubts(prepared, found):
+            found.append(doubt)
 
     try:
-        with jax.enable_x64(True):
-            findings = growing(examine, model)
+        drive(model, request, examine)
+    except Interrupted:
+        found.append(Doubt("interrupted", "The check was interrupted.", "Let it finish."))
+        raise Interrupted(_report(found)) from None
     except (UnstableError, NumericalError, MethodError) as error:
         kinds = {NumericalError: "not-finite", MethodError: "moving-support"}
         message, _, remedy = str(error).partition(". ")
-        findings = [Finding(kinds.get(type(error), "unstable"), f"{message}.", remedy)]
-    first = {finding.kind: finding for finding in reversed(findings)}
-    return Report(tuple(finding for finding in findings if first[finding.kind] is finding))
+        found = [Doubt(kinds.get(type(error), "unstable"), f"{message}.", remedy)]
+    return _report(found)
 
 
-def _supports(plan: Plan) -> Iterator[Finding]:
+def _report(doubts: Sequence[Doubt]) -> Report:
+    """The first of each kind."""
+    first = {doubt.kind: doubt for doubt in reversed(doubts)}
+    return Report(tuple(doubt.finding() for doubt in doubts if first[doubt.kind] is doubt))
+
+
+def _doubts(prepared: Prepared, so_far: Sequence[Doubt]) -> Iterator[Doubt]:
+    run, effort = prepared.run, prepared.effort
+    keys = (jax.random.fold_in(run.key, 2**30 + index) for index in itertools.count())
+    _, sample, doubts = review(prepared, simulate_as_asked(prepared))
+    yield from (*doubts, *regenerations.false_regenerations(run), *_supports(run.plan))
+    yield from _tails(Run(run.plan, run.values, next(keys)), effort)
+    yield from _growing_tangents(run, next(keys))
+    # At a kink the methods differ by design, and with heavy tails their errors say nothing.
+    if not {"kink", "heavy-tails", "few-cycles"} & {doubt.kind for doubt in so_far}:
+        others = (_rival(prepared, method, next(keys)) for method in automatic_methods())
+        yield from _disagreements(sample, [other for other in others if other is not None])
+
+
+def _supports(plan: Plan) -> Iterator[Doubt]:
     program = plan.program
-    differenced = sum({1 << parameter for parameter, jumps in plan.differenced() if jumps})
+    differenced = bits(pair[1] for pair in Differences().pairs(plan) if plan.jumps(*pair))
     moving = flow_of(program, True).moves_support & differenced
     if moving:
-        yield Finding(
+        yield Doubt(
             "moving-support",
             f"The support of a law moves with {', '.join(program.layout.names(moving))}, so there "
             "is no score, and a measure that can jump gets finite differences.",
@@ -135,19 +131,19 @@ def _supports(plan: Plan) -> Iterator[Finding]:
         )
 
 
-def _tails(plan: Plan, values: Values, effort: Effort, key: jax.Array) -> Iterator[Finding]:
+def _tails(run: Run, effort: Effort) -> Iterator[Doubt]:
     """Hill's estimate of the tail index, over many short lanes. Below 2 there is no variance."""
-    lanes, top = 32 * WIDTH, 48
+    plan, lanes, top = run.plan, 32 * WIDTH, 48
     if plan.program.layout.wrappers:  # Each lane would need a warm-up of its own.
         lanes, top = 8 * WIDTH, 24
-    tally = Run(plan, values, key).advance(effort._replace(lanes=lanes))
+    tally = run.advance(effort._replace(lanes=lanes))
     for name in plan.measures:
         sums = tally.channels[plan.program.measures[name][0]].reshape(lanes, -1)
         means = np.median(sums / tally.channels[STEPS][:, None], axis=0)
         sizes = np.sort(np.abs(sums - means * tally.channels[STEPS][:, None]), axis=0)[-top - 1 :]
         sizes = sizes[:, sizes[0] > 1e-9 * np.abs(sums).mean(axis=0)]
         if np.any(np.log(sizes[1:] / sizes[:1]).mean(axis=0) > 1 / 2.3):
-            yield Finding(
+            yield Doubt(
                 "heavy-tails",
                 f"The sums of {name} have tails so heavy that their variance may be infinite, and "
                 "then no interval holds.",
@@ -155,78 +151,72 @@ def _tails(plan: Plan, values: Values, effort: Effort, key: jax.Array) -> Iterat
             )
 
 
-def _growing_tangents(plan: Plan, values: Values, key: jax.Array) -> Iterator[Finding]:
+def _growing_tangents(run: Run, key: jax.Array) -> Iterator[Doubt]:
     """Where the state carries exponential clocks over, its tangent may differ but must not grow."""
-    program = plan.program
-    if program.layout.runnable(values).regenerates_by_construction or not plan.parameters:
+    plan, values = run.plan, run.values
+    if plan.program.layout.runnable(values).regenerates_by_construction or not plan.parameters:
         return
-    pathwise = make_plan(
-        program, {name: dict.fromkeys(plan.parameters, "ipa") for name in plan.measures}
-    )
+    pathwise = with_methods(plan, dict.fromkeys(plan.table, Pathwise.name))
     run, spreads = Run(pathwise, values, key), []
     for length in (2**11, 2**16):
         run.advance(Effort(WIDTH, steps=WIDTH * length))
         least, most = run.epochs()
-        spreads.append(diagnostics.spread(least[1], most[1]))
+        spreads.append(regenerations.spread(least[1], most[1]))
     if spreads[1] > 3.5 * spreads[0] > 0:
-        yield diagnostics.DERIVATIVE
+        yield regenerations.DERIVATIVE
 
 
-def _rivals(plan: Plan) -> list[Plan]:
-    """Plans that use IPA, the score and differences wherever each is valid; and copies of the path
-    where neither of the first two is, or to stand beside a score that has a window."""
+def _rival(prepared: Prepared, method: Method, key: jax.Array) -> Sample | None:
+    """A run that takes `method` wherever it is valid, if it has any such place and does not fail.
 
-    def rival(method: str) -> Plan:
-        table = {}
-        for name, row in zip(plan.measures, plan.methods, strict=True):
-            jumps, unscored = methods.validity(plan.program, name)
-            windowed = -(method == "phantom" and plan.cycles.lag_window)
-            copied = jumps & (unscored | windowed)
-            barred = {"ipa": jumps, "lr": unscored, "fd": 0}.get(method, ~copied)
-            if method in BY_COPIES and any(not barred >> p & 1 for p in plan.parameters):
-                barred |= methods.WITHOUT_COPIES[method](plan.program, name)
-            pairs = zip(plan.parameters, row, strict=True)
-            table[name] = {p: used if barred >> p & 1 else method for p, used in pairs}
-        return make_plan(plan.program, table)
+    Coupled paths are for jumps that have no score, or only one with a window.
+    """
+    plan, program, failed = prepared.plan, prepared.plan.program, dict(prepared.attempt.fallbacks)
 
-    others = map(rival, ("ipa", "lr", *BY_COPIES, "fd"))
-    return [other for other in others if other.methods != plan.methods]
+    def suits(measure: str, parameter: int) -> bool:
+        lacks = jumping(program, measure) & (
+            -1 if plan.cycles.lag_window else unscored(program, measure)
+        )
+        if method.couples_paths and not lacks >> parameter & 1:
+            return False
+        return not method.invalid_for(program, measure) >> parameter & 1
+
+    # Where the driver has given up one method, only differences are left to compare with.
+    pairs = (pair for pair in plan.table if pair not in failed or isinstance(method, Differences))
+    other = with_methods(plan, {pair: method.name for pair in pairs if suits(*pair)})
+    run = Run(other, prepared.values, key)
+    if other == plan or (method.couples_paths and any(method.pilot(run, prepared.effort))):
+        return None
+    sample = sampling.measure(run, prepared.effort)
+    unmet = method.couples_paths and any(doubt.fallback for doubt in method.check(run, sample))
+    return None if unmet else sample
 
 
-def _is_claimed(plan: Plan, measure: str, parameter: int) -> bool:
-    """Whether IPA is taken to be unbiased only on the model's word."""
-    valid = not methods.validity(plan.program, measure).jumps >> parameter & 1
-    return valid and plan.jumps(measure, parameter)
-
-
-def _disagreements(first: Sample, others: list[Sample]) -> Iterator[Finding]:
+def _disagreements(first: Sample, others: list[Sample]) -> Iterator[Doubt]:
     plan, layout = first.plan, first.plan.program.layout
-    count = len(others) * sum(rows.gradient[0].size for rows in first.estimates.values())
-    limit = -special.stdtrit(len(first.tally.cycles) - 1, _FALSE_ALARM / 2 / max(count, 1))
     found, unordered = [], []
-    for other, (row, name) in itertools.product(others, enumerate(plan.measures)):
-        ours, theirs = (sample.estimates[name].gradient for sample in (first, other))
-        size = np.maximum(np.abs(ours[0]), np.abs(theirs[0]))
-        allowed = limit * np.hypot(stderr(ours), stderr(theirs)) + _ALLOWED * size + 1e-12
-        parts = (np.abs(ours[0] - theirs[0]) > allowed, ours[0], theirs[0])
+    for other, name in itertools.product(others, plan.measures):
+        slopes = (sample.estimates[name].gradient[0] for sample in (first, other))
+        parts = (disagree(first, other, name, len(others) * first.size), *slopes)
         flags, mine, rival = (layout.split(plan.parameters, part) for part in parts)
-        for column, index in enumerate(plan.parameters):
-            used = [_NAMES[sample.plan.methods[row][column]] for sample in (first, other)]
+        for index in plan.parameters:
+            used = [METHODS[sample.plan.table[name, index]] for sample in (first, other)]
             if used[0] != used[1] and np.any(flag := flags[index]):
                 a, b = (np.asarray(side[index])[flag].flat[0] for side in (mine, rival))
                 where = f"{name} in {layout.parameters[index].name}"
-                claimed = "IPA" in used and _is_claimed(plan, name, index)
-                text = f"for {where}, {a:.4g} by {used[0]} but {b:.4g} by {used[1]}"
+                text = f"for {where}, {a:.4g} by {used[0].title} but {b:.4g} by {used[1].title}"
+                pathwise = any(isinstance(method, Pathwise) for method in used)
+                claimed = pathwise and rests_on_commuting(plan.program, name) >> index & 1
                 (unordered if claimed else found).append(text)
     if unordered:
-        yield Finding(
+        yield Doubt(
             "false-commuting",
             f"`commutes_for` makes a false claim, so IPA is biased: {'; '.join(unordered[:4])}.",
             "Return False for that measure, or leave out the parameter. Two events commute only if "
             "either order leads to the same state, and neither cancels the other.",
         )
     if found:
-        yield Finding(
+        yield Doubt(
             "disagreement",
             f"The methods disagree: {'; '.join(found[:4])}.",
             'If IPA is the odd one out, a measure jumps: use method="auto". If the score is, check '

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,22 +13,22 @@ from jaxregen._backends.stream import as_key
 from jaxregen._base.component import Real, fixed, is_float
 from jaxregen._base.errors import ArgumentError, MethodError, warn
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._derive import methods
-from jaxregen._derive.plan import Plan
-from jaxregen._estimators.pipeline import driver
-from jaxregen._estimators.pipeline.batches import set_up
-from jaxregen._estimators.pipeline.request import checked, steady_effort
-from jaxregen._estimators.pipeline.retries import growing
-from jaxregen._estimators.wrappers.base import Wrapper
+from jaxregen._driver.calls import Answer, estimate
+from jaxregen._driver.preparing import Prepared
+from jaxregen._driver.request import Request, checked, steady_effort
+from jaxregen._driver.running import Outcome
+from jaxregen._driver.wrappers.base import Wrapper
+from jaxregen._methods.base import bits
+from jaxregen._methods.conditions import commuting, hidden_kinks, jumping, unscored
 from jaxregen._model.model import Model
 from jaxregen._results.results import interval
 from jaxregen._results.tables import Sheet, Tabular, figures, shown
-from jaxregen._run.run import Run
-from jaxregen._statistics.checks.smoothness import kinked
+from jaxregen._statistics.checks.kinks import kinked
+from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._trace.layout import Layout, indexed, take_apart
 from jaxregen._trace.program import Program
-from jaxregen._trace.selection import Selector, named, select_measures, select_parameters
+from jaxregen._trace.selection import named, select_measures, select_parameters
 from jaxregen._trace.ties import ties_of
 
 
@@ -111,7 +111,7 @@ class _Along(Wrapper):
         """A claim for some parameters must cover all that move."""
         claim, layout = self.model.commutes_for(measure), take_apart(self.model)[0]
         moving = sum(1 << p for p, step in enumerate(self.direction) if step is not None)
-        return not moving & ~methods.claimed(layout, claim)
+        return not moving & ~commuting(layout, claim)
 
     def inner(self) -> Model:
         layout, values = take_apart(self.model)
@@ -157,65 +157,53 @@ def directional(
         1.8 2.2 False
     """
     along = _Along(model, _read_direction(checked(model)[0], direction))
-    sample = two_sided(along, key, steps, None, measures, estimator, progress, ("left",), backend)
+    request = Request(as_key(key), steady_effort(steps), measures=measures, progress=progress)
+    return two_sided(along, request._replace(estimator=estimator, backend=backend), _slopes)
+
+
+def _slopes(sample: Sample) -> Directional:
     lefts, result = sample.side("left"), Directional()
     for name, right in sample.estimates.items():
         sides = (right.value, lefts[name].gradient[..., 0], right.gradient[..., 0])
         smooth = ~kinked(right, lefts[name])[..., 0]
         value, left, slope = ((rows[0], stderr(rows)) for rows in sides)
-        result[name] = Slopes(*value, *left, *slope, smooth, len(sample.tally.cycles))
+        result[name] = Slopes(*value, *left, *slope, smooth, sample.lanes)
     return result
 
 
-def two_sided(
-    model: Model,
-    key: jax.Array,
-    steps: float | None,
-    wrt: Selector,
-    measures: str | Sequence[str] | None,
-    estimator: str,
-    progress: bool | None,
-    sides: Sequence[str],
-    backend: str,
-) -> Sample:
+def two_sided(model: Model, request: Request, report: Callable[[Sample], Answer]) -> Answer:
+    """What `report` makes of a run with derivatives from the right and the other `sides`."""
     refuse_transformations("directional and subdifferential")
-    key, effort = as_key(key), steady_effort(steps)
 
-    def run(model: Model) -> Sample:
-        planner = functools.partial(_plan, wrt, measures, sides)
-        plan, values, _ = set_up(*checked(model, backend), planner, key, estimator)
-        sample, findings = driver.measure_to(Run(plan, values, key), effort, None, progress)
-        for finding in findings:
-            if finding.kind == "disagreement":  # There is no method to choose here.
-                warn(f"{finding.message} Write the jump as a comparison.")
-            elif finding.kind != "kink":
-                warn(str(finding))
-        return sample
+    def relevant(doubts: list[Doubt]) -> Iterator[Doubt]:
+        for doubt in doubts:
+            if doubt.kind == "disagreement":  # There is no method to choose here.
+                yield doubt._replace(remedy="Write the jump as a comparison.")
+            elif doubt.kind != "kink":
+                yield doubt
 
-    with jax.enable_x64(True):
-        return growing(run, model)
+    def reported(prepared: Prepared, outcome: Outcome) -> Answer:
+        for message in (*prepared.warnings, *map(str, outcome.doubts)):
+            warn(message)
+        return report(outcome.sample)
+
+    find = functools.partial(_one_sided_measures, request)
+    request = request._replace(find_measures=find, sided_scores=True, any_path=False)
+    return estimate(model, request, reported, relevant)
 
 
-def _plan(
-    wrt: Selector, measures: Any, sides: Sequence[str], program: Program
-) -> tuple[Plan, list[str]]:
-    parameters = select_parameters(program.layout, wrt)
-    mask = sum(1 << parameter for parameter in parameters)
+def _one_sided_measures(request: Request, program: Program) -> list[str]:
+    mask = bits(select_parameters(program.layout, request.wrt))
     if hidden := ties_of(program).hidden & mask:
-        raise MethodError(
-            methods.hidden_kinks(program, hidden).replace("distance", "The direction")
-        )
-    names = select_measures(program, measures)
-    neither = [n for n in names if (v := methods.validity(program, n)).jumps & v.unscored & mask]
-    if neither and (measures is not None or neither == names):
+        raise MethodError(hidden_kinks(program, hidden).replace("distance", "The direction"))
+    names = select_measures(program, request.measures)
+    neither = [name for name in names if jumping(program, name) & unscored(program, name) & mask]
+    if neither and (request.measures is not None or neither == names):
         raise MethodError(
             f"{', '.join(neither)} can jump along this direction and has no score, so it has no "
             'one-sided derivative to estimate. Use steady_state with method="fd".'
         )
-    plan, warnings = methods.choose(
-        program, "auto", [n for n in names if n not in neither], parameters, sides
-    )
-    return plan.both_sides(sides), warnings
+    return [name for name in names if name not in neither]
 
 
 def _read_direction(layout: Layout, direction: Any) -> tuple[Any, ...]:

@@ -9,20 +9,21 @@ import numpy as np
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
-from jaxregen._estimators.pipeline.request import (
+from jaxregen._checkpoints.checkpoint import Checkpoint
+from jaxregen._driver.calls import answer
+from jaxregen._driver.precision import Precision
+from jaxregen._driver.request import (
     DEFAULT_STEPS,
     FIRST_ROUND,
     Request,
     effort_of,
     only_one,
 )
-from jaxregen._estimators.pipeline.stages import answer
-from jaxregen._estimators.wrappers.horizon import Horizon
+from jaxregen._driver.wrappers.horizon import Horizon
+from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._results.results import Result
-from jaxregen._run.checkpoints import Checkpoint
 from jaxregen._run.run import PATIENCE
-from jaxregen._statistics.precision import Precision
 from jaxregen._trace.selection import Selector
 
 
@@ -35,7 +36,7 @@ def finite_horizon(
     until: Callable[[Any], Any] | str | None = None,
     replications: float | None = None,
     rtol: float | None = None,
-    method: Any = "auto",
+    method: MethodChoice = "auto",
     wrt: Selector = None,
     measures: str | Sequence[str] | None = None,
     censor: bool = True,
@@ -103,4 +104,4 @@ def finite_horizon(
     precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
     kept = None if checkpoint is None else Checkpoint(checkpoint)
     shared = (key, effort, method, wrt, measures, progress, controls, precision, kept)
-    return answer(Request(*shared, horizon, backend=backend), model, "replications")
+    return answer(model, Request(*shared, horizon, backend=backend, compares_methods=True))

@@ -1,22 +1,24 @@
 """Second derivatives of long-run means."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxregen._backends.stream import as_key
 from jaxregen._base.errors import ArgumentError, MethodError, warn
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._estimators.pipeline.request import checked
-from jaxregen._estimators.pipeline.reweighting import (
+from jaxregen._driver.request import Request, checked, steady_effort
+from jaxregen._estimators.reweighting import (
     reweighted,
 )
 from jaxregen._model.model import Model
 from jaxregen._results.results import indexed, interval
 from jaxregen._results.tables import Sheet, Tabular, figures, shown
 from jaxregen._statistics.checks.intervals import too_short
-from jaxregen._statistics.ratios import Replicates, stderr
+from jaxregen._statistics.ratios import Replicates, Sample, stderr
 from jaxregen._trace.selection import Selector, select_parameters
 
 
@@ -84,9 +86,12 @@ def hessian(
     if not parameters:
         raise ArgumentError("There is no parameter to differentiate.")
     offsets = {index: np.zeros((1, *layout.parameters[index].shape)) for index in parameters}
-    sample = reweighted(
-        model, offsets, key, steps, None, measure, progress, backend, derivatives=True
-    )
+    request = Request(as_key(key), steady_effort(steps), measures=measure, progress=progress)
+    report = functools.partial(_hessian, measure, tuple(layout.elements(parameters)))
+    return reweighted(model, offsets, request._replace(backend=backend), True, report)
+
+
+def _hessian(measure: str, names: tuple[str, ...], sample: Sample) -> Hessian:
     # With a = Y / T, u = Y' / T and v = T' / T, the gradient is u - a v. Differentiate that.
     a, u, v = (
         Replicates(*(rows[:, 0] for rows in sample.estimates[measure + m])) for m in ("", "'", "/")
@@ -96,4 +101,4 @@ def hessian(
     rows = (rows + rows.swapaxes(-1, -2)) / 2
     for finding in too_short(sample.tally.cycles.sum(), {measure: [rows]}):
         warn(str(finding))
-    return Hessian(tuple(layout.elements(parameters)), rows[0], stderr(rows), len(rows) - 1)
+    return Hessian(names, rows[0], stderr(rows), len(rows) - 1)

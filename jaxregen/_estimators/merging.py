@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._estimators.pipeline.request import on_backend
+from jaxregen._driver.request import on_backend
 from jaxregen._results.results import Estimate, Result
 from jaxregen._statistics.regression import norm
 

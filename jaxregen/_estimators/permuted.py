@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
-from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.errors import ArgumentError, Interrupted, warn
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._estimators.pipeline.request import checked, effort_of, only_one, steady_effort
-from jaxregen._estimators.pipeline.walks import simulate, statistics, walk_of
+from jaxregen._driver.request import Request, checked, effort_of, only_one, steady_effort
+from jaxregen._estimators.jump_chain import simulate, statistics, walk_of
 from jaxregen._results.results import HEADINGS, Estimate, interval
 from jaxregen._results.tables import Sheet, Tabular, figures, shown
 from jaxregen._run.run import PATIENCE
@@ -76,7 +76,11 @@ def _best_second(chain: MarkovChain, measure: str, home: int, key: jax.Array, ba
 
     def error(second: int) -> float:
         trial = dataclasses.replace(walk, states=np.array([home, second], np.int32))
-        sums = simulate(trial, jax.random.fold_in(key, 2**31), steady_effort(_PILOT), backend)
+        request = Request(jax.random.fold_in(key, 2**31), steady_effort(_PILOT), backend=backend)
+        try:
+            sums = simulate(trial, request, dict)
+        except Interrupted:
+            raise Interrupted(None) from None
         found = statistics(trial, leave_one_out(np, sums))
         errors = np.append(stderr(found["gradient"]), stderr(found["variance_constant"]))
         return np.sum(np.log(errors + np.finfo(float).tiny))
@@ -146,13 +150,17 @@ def permuted(
             )
         second = second if second in (None, "all") else int(second)
         walk = walk_of(chain, measure, home, second)
-        found = statistics(walk, leave_one_out(np, simulate(walk, key, effort, backend)))
-    for finding in too_short(found["cycles"][0], {measure: found.values()}):
-        warn(str(finding))
-    methods = tuple((index, "lr-permuted") for index in range(len(layout.parameters)))
-    mean = Estimate._from_rows(layout, methods, Replicates(found["mean"], found["gradient"]))
-    tin, square, constant = (
-        Figure(found[name][0], stderr(found[name]), effort.lanes)
-        for name in ("tin", "second_moment", "variance_constant")
-    )
-    return Permuted(mean, tin, square, constant, home, second, int(found["cycles"][0]))
+
+    def report(sums: dict[str, np.ndarray]) -> Permuted:
+        found = statistics(walk, leave_one_out(np, sums))
+        for doubt in too_short(found["cycles"][0], {measure: found.values()}):
+            warn(str(doubt))
+        methods = tuple((index, "lr-permuted") for index in range(len(layout.parameters)))
+        mean = Estimate._from_rows(layout, methods, Replicates(found["mean"], found["gradient"]))
+        tin, square, constant = (
+            Figure(found[name][0], stderr(found[name]), effort.lanes)
+            for name in ("tin", "second_moment", "variance_constant")
+        )
+        return Permuted(mean, tin, square, constant, home, second, int(found["cycles"][0]))
+
+    return simulate(walk, Request(key, effort, backend=backend), report)

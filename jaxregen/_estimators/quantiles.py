@@ -9,29 +9,27 @@ import jax
 import numpy as np
 
 from jaxregen._backends.stream import as_key
-from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.errors import ArgumentError, Interrupted, warn
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._derive import methods
-from jaxregen._derive.plan import Plan
-from jaxregen._estimators.pipeline import driver
-from jaxregen._estimators.pipeline.batches import fitted_effort, piloted, steady_plan
-from jaxregen._estimators.pipeline.request import checked, steady_effort
-from jaxregen._estimators.pipeline.retries import (
-    Attempt,
-    repeating,
-)
-from jaxregen._estimators.pipeline.thresholds import Located, Thresholds, solved
-from jaxregen._estimators.wrappers.ramps import Target, masses, split_index
+from jaxregen._driver.calls import drive
+from jaxregen._driver.preparing import Prepared, fitted_effort
+from jaxregen._driver.request import Request, checked, steady_effort
+from jaxregen._driver.reviewing import review
+from jaxregen._driver.running import Outcome, progress_bar, simulate
+from jaxregen._estimators.quantile_search import Located, Thresholds, solved
+from jaxregen._estimators.tail_curve import Target, masses, split_index
+from jaxregen._methods.differences import Differences
+from jaxregen._methods.planning import MethodChoice
+from jaxregen._methods.sampling import run_count
 from jaxregen._model.model import Model
 from jaxregen._results.results import Estimate, build_estimate
 from jaxregen._results.tables import Sheet
-from jaxregen._run.run import Run
 from jaxregen._statistics.checks.intervals import too_short
-from jaxregen._statistics.findings import Finding
-from jaxregen._statistics.ratios import Sample, replicates
+from jaxregen._statistics.findings import Doubt
+from jaxregen._statistics.ratios import Sample
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import Program, program_of
-from jaxregen._trace.selection import Selector, select_measures, select_parameters
+from jaxregen._trace.selection import Selector, select_measures
 
 # A tail that is due in this many cycles of a run does not stay unseen.
 _SHOWN = 20
@@ -65,7 +63,7 @@ def quantile(
     *,
     key: jax.Array,
     steps: float | None = None,
-    method: Any = "auto",
+    method: MethodChoice = "auto",
     wrt: Selector = None,
     estimator: str = "auto",
     progress: bool | None = None,
@@ -86,68 +84,70 @@ def quantile(
         4.6
     """
     refuse_transformations("quantile")
-    key, usual = as_key(key), steady_effort(steps)
-
-    def stages(attempt: Attempt) -> Quantile | Attempt:
-        layout, values = checked(attempt.model, backend)
-        target = target_of(program_of(layout), measure, level)
-        thresholds = Thresholds(layout, values, [target], usual.steps)
-
-        def planner(program: Program) -> tuple[Plan, list[str]]:
-            return methods.choose(program, method, [target.name], select_parameters(layout, wrt))
-
-        setup = steady_plan(thresholds.layout, thresholds.values, planner, key, attempt.estimator)
-        plan, values, warnings = piloted(setup, key, None, attempt.stretch)
-        brief = usual._replace(steps=min(usual.steps, max(usual.steps / 50, 2000 / target.tail)))
-        brief = fitted_effort(plan, values, brief, free_length=False)
-        thresholds.measure(values, lambda v: driver.measure(Run(plan, v, key), brief))
-        effort, runs = fitted_effort(plan, values, usual, free_length=steps is None), []
-
-        def full(values: Values) -> Sample:
-            runs[:] = [Run(plan, values, key)]
-            with driver.progress_bar(progress, effort.unit) as bar:
-                nudged = sum(layout.parameters[p].size for p, _ in plan.differenced())
-                bar.total = (1 + 2 * nudged) * effort.size
-                return driver.measure(runs[0], effort, bar.update)
-
-        sample, located = thresholds.measure(values, full, careful=True)
-        findings = doubts(runs[0], sample, located)
-        if longer := attempt.lengthened(findings):
-            return longer
-        notes = (*warnings, *map(str, findings))
-        for message in notes:
-            warn(message)
-        return _reported(sample, target, located[target], notes)
-
+    usual = steady_effort(steps)
+    request = Request(as_key(key), usual, method, wrt, controls=False, estimator=estimator)
+    request = request._replace(backend=backend, free_length=steps is None)
     with jax.enable_x64(True):
-        return repeating(stages, Attempt(model, estimator))
+        target = target_of(program_of(request.wrapped(*checked(model))[0]), measure, level)
+    thresholds = Thresholds([target], usual.steps)
+
+    def locate(prepared: Prepared) -> Quantile:
+        """Short runs find the window, and full ones the quantile in it."""
+        brief = usual._replace(steps=min(usual.steps, max(usual.steps / 50, 2000 / target.tail)))
+        brief = fitted_effort(prepared.run, brief, free_length=False)
+
+        def short(values: Values) -> Outcome:
+            return simulate(prepared, values, request.key, brief)
+
+        def full(values: Values) -> Outcome:
+            with progress_bar(progress, usual.unit) as bar:
+                bar.total = run_count(prepared.plan) * prepared.effort.size
+                return simulate(prepared, values, request.key, prepared.effort, bar.update)
+
+        outcome, located = thresholds.measure(prepared.values, short)
+        try:
+            outcome, located = thresholds.measure(prepared.values, full, careful=True)
+            doubts = review_quantiles(prepared, outcome, located)
+        except KeyboardInterrupt:
+            notes = (*prepared.warnings, "The run was interrupted, and has had no checks.")
+            raise Interrupted(_reported(outcome.sample, target, located[target], notes)) from None
+        notes = (*prepared.warnings, *map(str, doubts))
+        return _reported(outcome.sample, target, located[target], notes)
+
+    found = drive(model, request._replace(measures=target.name, wrap=thresholds.wrap), locate)
+    for message in found.warnings:
+        warn(message)
+    return found
 
 
-def doubts(run: Run, sample: Sample, located: Mapping[Target, Located]) -> list[Finding]:
-    """`diagnostics.doubts`, for what `Thresholds.measure` gave."""
-    findings = driver.doubts(run, sample)
-    if not located:
-        return findings
+def review_quantiles(
+    prepared: Prepared, outcome: Outcome, located: Mapping[Target, Located]
+) -> tuple[Doubt, ...]:
+    """The driver's review, of what `Thresholds.measure` gave."""
+    sample, cycles = outcome.sample, outcome.sample.tally.cycles.sum()
     # The shares at the thresholds are only a means to the quantile, so judge the shape of that.
-    cycles = sample.tally.cycles.sum()
     of_shares = list(too_short(cycles, sample.estimates))
-    # Nor does it matter that a share was 0, where the tail at the level would have shown.
-    seen = tuple(f"{target.name}[" for target in located if target.tail * cycles > _SHOWN)
-    of_shares += [f for f in findings if f.kind == "unobserved" and f.message.startswith(seen)]
-    # The ramps at an atom are as steep as a jump by design, and its motion needs only their sum.
-    atoms = {target.name for target, each in located.items() if each.is_atom}
-    others = [f"{name} in " for name in sample.plan.measures if name not in atoms]
-    steep = (finding for finding in findings if finding.kind == "disagreement")
-    of_shares += [f for f in steep if not any(name in f.message for name in others)]
-    findings = [finding for finding in findings if finding not in of_shares]
-    findings += too_short(cycles, solved(sample, located).estimates)
-    return findings + [f for pair in located.items() for f in _atoms(sample, *pair)]
+    exempt = {
+        # It does not matter that a share was 0, where the tail at the level would have shown.
+        "unobserved": {target.name for target in located if target.tail * cycles > _SHOWN},
+        # The ramps at an atom are steep by design, and its motion needs only their sum.
+        "disagreement": {target.name for target, each in located.items() if each.is_atom},
+    }
+
+    def relevant(doubts: list[Doubt]) -> Iterator[Doubt]:
+        for doubt in doubts:
+            if doubt not in of_shares and exempt.get(doubt.kind, set()).isdisjoint(doubt.measures):
+                yield doubt
+        yield from too_short(cycles, solved(sample, located).estimates)
+        yield from (doubt for pair in located.items() for doubt in _atoms(sample, *pair))
+
+    return review(prepared, outcome, relevant if located else list).doubts
 
 
-def _atoms(sample: Sample, target: Target, located: Located) -> Iterator[Finding]:
+def _atoms(sample: Sample, target: Target, located: Located) -> Iterator[Doubt]:
     if located.between is not None:
         low, high = located.between
-        yield Finding(
+        yield Doubt(
             "atom",
             f"The quantile of {target.name} is so near an atom, a gap or a jump in the density "
             f"that the run cannot tell on which side it lies. It is between {low:.4g} and "
@@ -155,7 +155,7 @@ def _atoms(sample: Sample, target: Target, located: Located) -> Iterator[Finding
             "Run longer; if this stays, the quantile has a kink or a jump at this level.",
         )
     elif _escapes(sample, target, located):
-        yield Finding(
+        yield Doubt(
             "atom",
             f"The quantile of {target.name} is an atom that a parameter moves, which finite "
             "differences cannot follow, so its gradient is not known.",
@@ -168,8 +168,8 @@ def _escapes(sample: Sample, target: Target, located: Located) -> bool:
     if not located.is_atom:
         return False
     plain, mass = sample.plan.values_only(), masses(sample.estimates[target.name]).sum()
-    nudges = (n for runs in sample.nudges.values() for pair in runs for n in pair)
-    shares = (replicates(np, plain, nudge.tally, {})[target.name] for nudge in nudges)
+    runs = sample.runs.get(Differences.name, ())
+    shares = (Sample.of_lanes(plain, run.tally).estimates[target.name] for run in runs)
     return any(masses(rows).sum() < mass / 100 for rows in shares)
 
 

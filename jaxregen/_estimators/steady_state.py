@@ -2,26 +2,26 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
-from jaxregen._estimators.pipeline.request import (
+from jaxregen._checkpoints.checkpoint import Checkpoint
+from jaxregen._driver.calls import answer
+from jaxregen._driver.precision import Precision
+from jaxregen._driver.request import (
     FIRST_ROUND,
     Request,
     effort_of,
     only_one,
     steady_effort,
 )
-from jaxregen._estimators.pipeline.stages import answer
+from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._results.results import Result
-from jaxregen._run.checkpoints import Checkpoint
 from jaxregen._run.run import PATIENCE
-from jaxregen._statistics.precision import Precision
 from jaxregen._trace.selection import Selector
 
 
@@ -32,7 +32,7 @@ def steady_state(
     steps: float | None = None,
     cycles: float | None = None,
     rtol: float | None = None,
-    method: Any = "auto",
+    method: MethodChoice = "auto",
     wrt: Selector = None,
     measures: str | Sequence[str] | None = None,
     estimator: str = "auto",
@@ -106,9 +106,11 @@ def steady_state(
     request = Request(
         *(key, effort, method, wrt, measures, progress, controls, precision),
         checkpoint=None if checkpoint is None else Checkpoint(checkpoint),
+        estimator=estimator,
         batch_steps=batch_steps,
         backend=backend,
         free_length=not (steps or cycles or rtol),
         free_lanes=lanes is None,
+        compares_methods=True,
     )
-    return answer(request, model, estimator)
+    return answer(model, request)

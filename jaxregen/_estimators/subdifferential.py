@@ -6,10 +6,13 @@ from typing import Any
 
 import jax
 
+from jaxregen._backends.stream import as_key
+from jaxregen._driver.request import Request, steady_effort
 from jaxregen._estimators.directional import Slopes, directional, two_sided
 from jaxregen._model.model import Model
 from jaxregen._results.results import build_estimate
-from jaxregen._statistics.checks.smoothness import kinked
+from jaxregen._statistics.checks.kinks import kinked
+from jaxregen._statistics.ratios import Sample
 from jaxregen._trace.selection import Selector
 
 
@@ -51,25 +54,23 @@ def subdifferential(
     The measure must be convex in the parameters on each path, as sums and maxima of linear
     functions are. The arguments are as in `steady_state`.
     """
-    sample = two_sided(
-        model, key, steps, wrt, measure, estimator, progress, ("left", "mean"), backend
-    )
-    rows = [sample.side(side)[measure] for side in ("mean", "left", "right")]
-    middle, left, right = (build_estimate(sample, measure, side) for side in rows)
-    options = {
-        "key": key,
-        "steps": steps,
-        "estimator": estimator,
-        "progress": progress,
-        "backend": backend,
-    }
-    return Subdifferential(
-        middle.grad,
-        middle.grad_stderr,
-        left.grad,
-        left.grad_stderr,
-        right.grad,
-        right.grad_stderr,
-        not kinked(rows[2], rows[1]).any(),
-        lambda direction: directional(model, direction, measures=measure, **options)[measure],
-    )
+    options = {"estimator": estimator, "progress": progress, "backend": backend}
+
+    def support(direction: object) -> Slopes:
+        return directional(model, direction, key=key, steps=steps, measures=measure, **options)[
+            measure
+        ]
+
+    def report(sample: Sample) -> Subdifferential:
+        rows = [sample.side(side)[measure] for side in ("mean", "left", "right")]
+        middle, left, right = (build_estimate(sample, measure, side) for side in rows)
+        return Subdifferential(
+            *(middle.grad, middle.grad_stderr),
+            *(left.grad, left.grad_stderr),
+            *(right.grad, right.grad_stderr),
+            not kinked(rows[2], rows[1]).any(),
+            support,
+        )
+
+    request = Request(as_key(key), steady_effort(steps), wrt=wrt, measures=measure, **options)
+    return two_sided(model, request._replace(sides=("left", "mean")), report)

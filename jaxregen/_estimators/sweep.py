@@ -1,31 +1,35 @@
 """Many models on common random numbers: a sweep, and the paired comparison of two."""
 
-import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
-from jaxregen._base.errors import ArgumentError, BoundError, NumericalError, UnstableError, warn
-from jaxregen._base.transformations import refuse_transformations
-from jaxregen._estimators.pipeline import driver
-from jaxregen._estimators.pipeline.batches import has_cycles
-from jaxregen._estimators.pipeline.grids import read_grid
-from jaxregen._estimators.pipeline.request import (
-    Request,
-    effort_of,
-    for_method,
-    on_backend,
-    only_one,
+from jaxregen._base.errors import (
+    ArgumentError,
+    Interrupted,
+    JaxregenError,
+    NumericalError,
+    UnstableError,
+    warn,
 )
-from jaxregen._estimators.pipeline.stages import estimate
-from jaxregen._estimators.wrappers.horizon import read_horizon
+from jaxregen._base.transformations import refuse_transformations
+from jaxregen._driver.attempts import Replan
+from jaxregen._driver.calls import estimate, first_attempt, result_of
+from jaxregen._driver.preparing import Prepared
+from jaxregen._driver.request import Request, effort_of, only_one
+from jaxregen._driver.reviewing import review
+from jaxregen._driver.running import Outcome, progress_bar, so_far
+from jaxregen._driver.wrappers.horizon import read_horizon
+from jaxregen._estimators.grids import read_grid
+from jaxregen._methods import planning, sampling
+from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
-from jaxregen._results.results import Estimate, Result, build_result
+from jaxregen._results.results import Estimate, Result
 from jaxregen._results.sweep_results import Failure, Sweep
 from jaxregen._run.run import PATIENCE, Run, advance_together
 from jaxregen._statistics.ratios import Replicates, Sample
@@ -46,7 +50,7 @@ def sweep(
     steps: float | None = None,
     horizon: Mapping[str, Any] | None = None,
     replications: float | None = None,
-    method: Any = "auto",
+    method: MethodChoice = "auto",
     wrt: Selector = None,
     measures: str | Sequence[str] | None = None,
     controls: bool = True,
@@ -83,18 +87,22 @@ def sweep(
         [1.0, 3.0]
     """
     refuse_transformations("sweep")
-    options = {"method": method, "wrt": wrt, "measures": measures, "controls": controls}
-    length = _length(2e6, steps, horizon, replications)
-    runner = _Runner(Request(as_key(key), progress=progress, backend=backend, **options, **length))
-    with jax.enable_x64(True), driver.progress_bar(progress, runner.request.effort.unit) as bar:
+    request = _request(key, 2e6, steps, horizon, replications)._replace(
+        method=method, wrt=wrt, measures=measures, controls=controls, backend=backend
+    )
+    outcomes: dict[int, Result | Failure] = {}
+    with jax.enable_x64(True), progress_bar(progress, request.effort.unit) as bar:
         axes, points = read_grid(models, grid)
-        bar.total = len(points) * runner.request.effort.size
-        families, outcomes = defaultdict(list), {}
-        for index, (layout, _) in enumerate(points):
-            families[on_backend(layout, backend)].append(index)
-        for layout, members in families.items():
-            values = [points[index][1] for index in members]
-            outcomes.update(zip(members, runner.family(layout, values, bar.update), strict=True))
+        bar.total, families = len(points) * request.effort.size, defaultdict(dict)
+        for index, (layout, values) in enumerate(points):
+            families[layout][index] = values
+        try:
+            for layout, members in families.items():
+                outcomes.update(_family(request, layout, members, bar.update))
+        except KeyboardInterrupt:
+            unseen = Failure(Status.INTERRUPTED, "The sweep was interrupted.")
+            partial = [outcomes.get(index, unseen) for index in range(len(points))]
+            raise Interrupted(Sweep(axes, partial)) from None
     result = Sweep(axes, [outcomes[index] for index in range(len(points))])
     for message in result.warnings:
         warn(message)
@@ -126,25 +134,34 @@ def compare(
         -0.67
     """
     refuse_transformations("compare")
-    options = {"method": "auto", "wrt": (), "measures": measures, "progress": None}
-    runner = _Runner(
-        Request(
-            as_key(key), backend=backend, **options, **_length(1e7, steps, horizon, replications)
-        )
+    # Each lane of one run is paired with the same lane of the other.
+    request = _request(key, 1e7, steps, horizon, replications)._replace(
+        wrt=(), measures=measures, backend=backend, free_lanes=False
     )
-    with jax.enable_x64(True):
-        (old, before), (new, after) = (runner.alone(m, paired=True) for m in (first, second))
+    try:
+        old, before = estimate(first, request, lambda p, done: (done.sample, result_of(p, done)))
+    except Interrupted:
+        raise Interrupted(None) from None
+
+    def report(prepared: Prepared, outcome: Outcome) -> Result:
+        after = result_of(prepared, outcome)
+        return _difference(old, before, outcome.sample, after, every=measures is not None)
+
+    result = estimate(second, request, report)
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _difference(old: Sample, before: Result, new: Sample, after: Result, every: bool) -> Result:
     shared = {
         name: Replicates(rows.value - old.estimates[name].value, rows.gradient)
         for name, rows in new.estimates.items()
         if name in old.estimates and rows.value.shape == old.estimates[name].value.shape
     }
-    if not shared or (measures is not None and len(shared) < len(new.estimates)):
+    if not shared or (every and len(shared) < len(new.estimates)):
         raise ArgumentError("The two models must have the measures to compare, in the same shape.")
-    notes = tuple(dict.fromkeys(before.warnings + after.warnings))
-    for message in notes:
-        warn(message)
-    layout = new.plan.program.layout
+    notes, layout = tuple(dict.fromkeys(before.warnings + after.warnings)), new.plan.program.layout
     estimates = tuple(Estimate._from_rows(layout, (), rows) for rows in shared.values())
     counts = (before.steps + after.steps, before.cycles + after.cycles)
     return Result(
@@ -152,78 +169,80 @@ def compare(
     )
 
 
-def _length(usual: float, steps: Any, horizon: Any, runs: Any) -> dict[str, Any]:
-    """The fields of a `Request` that say how long each run is."""
+def _request(
+    key: jax.Array,
+    usual: float,
+    steps: float | None,
+    horizon: Mapping[str, Any] | None,
+    runs: float | None,
+) -> Request:
+    """With the fields that say how long each run is."""
     only_one(steps=steps, replications=runs)
     ending = read_horizon(horizon)
     patience = PATIENCE if ending is None else ending.patience()
     if runs is None:
-        effort = effort_of(
-            whole_number("steps", usual if steps is None else steps), np.inf, patience
-        )
+        length = whole_number("steps", usual if steps is None else steps)
+        effort = effort_of(length, np.inf, patience)
     elif ending is None:
         raise ArgumentError('replications needs a horizon, such as horizon={"time": 10}.')
     else:
         effort = effort_of(np.inf, whole_number("replications", runs, least=2), patience)
-    return {"effort": effort, "horizon": ending, "free_length": steps is None and runs is None}
+    free = steps is None and runs is None
+    return Request(as_key(key), effort, progress=False, horizon=ending, free_length=free)
 
 
-class _Runner(NamedTuple):
-    request: Request
+def _family(
+    request: Request, layout: Layout, members: Mapping[int, Values], report: sampling.Report
+) -> Iterator[tuple[int, Result | Failure]]:
+    """Points that differ in their numbers alone run together, and are reviewed one by one.
 
-    def family(
-        self, layout: Layout, points: list[Values], report: Callable[[float], Any]
-    ) -> Iterator[Result | Failure]:
-        """The outcome at each of `points`, which differ in their numbers alone."""
-        layout = for_method(layout, points[0], self.request.method)[0]
-        models = [functools.partial(layout.build, values) for values in points]
-        if self.request.horizon is None and models[0]().why_no_cycles():
-            yield from (self._tried(model()) for model in models)
-            return
-        if self.request.horizon is not None:
-            wrapped = [self.request.horizon.wrap(layout, values) for values in points]
-            layout, points = wrapped[0][0], [values for _, values in wrapped]
-        plan, notes = self.request.plan(program_of(layout))
-        for first in range(0, len(points), _AT_ONCE):
-            runs = [Run(plan, v, self.request.key) for v in points[first : first + _AT_ONCE]]
-            advance_together(runs, self.request.effort, _BATCH, report)
-            for run, model in zip(runs, models[first:], strict=False):
-                yield self._outcome(run, model, notes)
-
-    def _outcome(self, run: Run, model: Callable[[], Model], notes: list[str]) -> Result | Failure:
-        try:
-            sample = driver.sample_of(run, run.tally())
-        except (ArgumentError, UnstableError, NumericalError) as error:
-            status = Status(run.groups.status.max())
-            rare = (
-                status is Status.STALLED
-                and self.request.horizon is None
-                and model().allows_batch_means()
+    One that calls for another set-up is then run by itself.
+    """
+    models = {index: layout.build(values) for index, values in members.items()}
+    if request.horizon is None and models[min(models)].why_no_cycles():
+        yield from ((index, _alone(request, model)) for index, model in models.items())
+        return
+    wrapped = {index: request.wrapped(layout, values) for index, values in members.items()}
+    plan, indices = request.plan(program_of(wrapped[min(models)][0])), list(members)
+    notes = tuple(planning.caveats(plan, request.method))
+    for first in range(0, len(indices), _AT_ONCE):
+        runs = {i: Run(plan, wrapped[i][1], request.key) for i in indices[first : first + _AT_ONCE]}
+        pending = {
+            index: Prepared(
+                request, first_attempt(models[index], request), run, request.effort, notes
             )
-            if rare or isinstance(error, BoundError):
-                return self._tried(model())
-            return Failure(status, str(error))
-        notes = [*notes, *map(str, driver.doubts(run, sample))]
-        if self.request.horizon is None and _is_sparse(run, model):
-            return self._tried(model())
-        return build_result(sample, Status.OK, notes)
-
-    def _tried(self, model: Model) -> Result | Failure:
+            for index, run in runs.items()
+        }
         try:
-            return self.alone(model)[1]
-        except UnstableError as error:
-            return Failure(Status.UNSTABLE, str(error))
-        except NumericalError as error:
-            return Failure(Status.NOT_FINITE, str(error))
-
-    def alone(self, model: Model, paired: bool = False) -> tuple[Sample, Result]:
-        """As `steady_state` or `finite_horizon` would run it. `paired` runs keep all lanes."""
-        request = self.request._replace(progress=False, free_lanes=not paired)
-        result, sample = estimate(request, model, "replications" if request.horizon else "auto")
-        assert sample is not None
-        return sample, result
+            advance_together(list(runs.values()), request.effort, _BATCH, report)
+            for index in runs:
+                yield index, _reviewed(pending[index])
+                del pending[index]
+        except KeyboardInterrupt:
+            for index, prepared in pending.items():
+                sound = prepared.run.groups is not None and not prepared.run.groups.status.any()
+                if sound and (partial := so_far(prepared.run)):
+                    yield index, result_of(prepared, partial)
+            raise
 
 
-def _is_sparse(run: Run, model: Callable[[], Model]) -> bool:
-    """Whether `steady_state` would have turned to batch means."""
-    return run.longest_cycle() > 2**13 and model().allows_batch_means() and not has_cycles(run)
+def _reviewed(prepared: Prepared) -> Result | Failure:
+    request, attempt, run, *_ = prepared
+    try:
+        outcome = Outcome(run, sampling.sample_of(run, run.tally()))
+        return result_of(prepared, review(prepared, outcome))
+    except Replan:
+        pass
+    except JaxregenError as error:
+        if not attempt.has_remedy(request, run.plan, error):
+            return Failure(Status(run.groups.status.max() or Status.INVALID), str(error))
+    return _alone(request, attempt.model)
+
+
+def _alone(request: Request, model: Model) -> Result | Failure:
+    try:
+        return estimate(model, request, result_of)
+    except UnstableError as error:
+        return Failure(Status.UNSTABLE, str(error))
+    except NumericalError as error:
+        return Failure(Status.NOT_FINITE, str(error))

@@ -1,16 +1,19 @@
 """Values and gradients at nearby parameters, from one run."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxregen._backends.stream import as_key
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._estimators.pipeline.request import checked
-from jaxregen._estimators.pipeline.reweighting import (
+from jaxregen._driver.request import Request, checked, steady_effort
+from jaxregen._driver.wrappers.horizon import read_horizon
+from jaxregen._estimators.reweighting import (
     SQUARED_WEIGHT,
     WEIGHT,
     reweighted,
@@ -20,9 +23,9 @@ from jaxregen._results.results import Estimate, indexed
 from jaxregen._results.tables import Sheet, Tabular, rounded
 from jaxregen._statistics.checks.intervals import is_skewed
 from jaxregen._statistics.checks.tails import heavy_laws
-from jaxregen._statistics.ratios import stderr
+from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._trace import validity
-from jaxregen._trace.layout import Layout
+from jaxregen._trace.layout import Layout, Values
 from jaxregen._trace.program import STEPS, program_of
 from jaxregen._trace.selection import named
 from jaxregen._trace.validity import Status
@@ -131,9 +134,19 @@ def what_if(
     with jax.enable_x64(True):
         unstable = np.array([is_unstable(point) for point in range(count)])
     offsets = {index: grid - values.parameters[index] for index, grid in grids.items()}
-    sample = reweighted(
-        model, offsets, key, steps, horizon, measures, progress, backend, derivatives=False
-    )
+    request = Request(as_key(key), steady_effort(steps), measures=measures, progress=progress)
+    request = request._replace(horizon=read_horizon(horizon), backend=backend)
+    report = functools.partial(_curves, layout, values, grids, unstable)
+    return reweighted(model, offsets, request, derivatives=False, report=report)
+
+
+def _curves(
+    layout: Layout,
+    values: Values,
+    grids: Mapping[int, np.ndarray],
+    unstable: np.ndarray,
+    sample: Sample,
+) -> WhatIf:
     first, second = (sample.estimates[name].value[0] for name in (WEIGHT, SQUARED_WEIGHT))
     share = first**2 / np.maximum(second, np.finfo(float).tiny)
     effective = share * sample.tally.cycles.sum()
@@ -142,16 +155,14 @@ def what_if(
     collapsed |= is_skewed(squares, _SQUARES_SKEW) & (stderr(squares) > _SQUARES_ERROR * second)
     names = [name for name in sample.plan.measures if name not in (WEIGHT, SQUARED_WEIGHT)]
     for rows in (rows for name in names for rows in sample.estimates[name]):
-        collapsed |= is_skewed(rows).reshape(count, -1).any(axis=1)
+        collapsed |= is_skewed(rows).reshape(len(unstable), -1).any(axis=1)
     if collapsed.any():
         warn(
             f"The weights have collapsed, or the model is unstable, at points "
             f"{np.flatnonzero(collapsed).tolist()}. Simulate nearer to them, or run longer."
         )
-    with jax.enable_x64(True):
-        length = sample.tally.channels[STEPS].sum()
-        for finding in heavy_laws(program_of(layout), values, length, names):
-            warn(str(finding))
+    for doubt in heavy_laws(program_of(layout), values, sample.tally.channels[STEPS].sum(), names):
+        warn(str(doubt))
     used = tuple((index, "lr") for index in grids)
     estimates = {}
     for name in names:

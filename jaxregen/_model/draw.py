@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxregen._base.component import is_traced, requirements_of
-from jaxregen._base.errors import ModelError
+from jaxregen._base.errors import BoundError, ModelError, Violation
 from jaxregen._base.indexing import Tree, selected
 from jaxregen._base.markers import NOTE, OUTCOME, UNIFORM, branching
 from jaxregen._base.stretching import seed_shape, stretched
@@ -79,7 +79,7 @@ class Horizon(NamedTuple):
 
 
 #: A failed requirement with this message makes the estimator grow the model and run again.
-OUTGROWN = "an array of the model is too short"
+OUTGROWN = Violation("an array of the model is too short", BoundError)
 
 
 class Draw:

@@ -5,6 +5,7 @@ has from there, and comes to the same numbers, whatever state its optimiser keep
 
 The file is a NumPy archive without pickle, and is replaced atomically. `header` is JSON, with the
 `labels` of the records, and the shape and type of each of their arrays; `bytes` has those in turn.
+A search that began in format 1 is `legacy`: its runs go on counting cycles as that release did.
 """
 
 import json
@@ -24,7 +25,7 @@ from jaxregen._trace.fingerprints import Fingerprint, digest, fingerprint
 from jaxregen._trace.layout import Layout, Values
 from jaxregen._trace.program import Program
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "jaxregen search"
 # Saves are this many seconds apart, and take at most this share of the time.
 _SECONDS_APART, _SHARE = 1.0, 0.05
@@ -41,6 +42,7 @@ class Journal:
         self._records: dict[str, list[np.ndarray]] = {}
         self._stored: dict[str, Any] | None = None
         self._code: dict[str, Any] | None = None
+        self.legacy = False
         if path is None:
             return
         if not isinstance(path, str | os.PathLike):
@@ -50,6 +52,7 @@ class Journal:
             raise ArgumentError(f"The folder of the checkpoint {path} does not exist. Create it.")
         if self._path.exists():
             self._stored, self._records = _read(self._path)
+            self.legacy = bool(self._stored.get("legacy", True))
             for name, value in call.items():
                 self.require(self._stored["call"].get(name) == value, f"another {name}")
 
@@ -106,7 +109,7 @@ class Journal:
         labels = {label: [(a.dtype.str, a.shape) for a in own] for label, own in records.items()}
         header = {"kind": _KIND, "format": FORMAT, "call": self._call, "code": self._code}
         parts = {
-            "header": json.dumps(header | {"labels": labels}).encode(),
+            "header": json.dumps(header | {"legacy": self.legacy, "labels": labels}).encode(),
             "bytes": b"".join(array.tobytes() for own in records.values() for array in own),
         }
         partial = self._path.with_name(f"{self._path.name}.partial")

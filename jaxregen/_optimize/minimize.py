@@ -10,8 +10,9 @@ from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._estimators.pipeline import driver
-from jaxregen._estimators.wrappers.horizon import read_horizon
+from jaxregen._driver.precision import Precision
+from jaxregen._driver.running import progress_bar
+from jaxregen._driver.wrappers.horizon import read_horizon
 from jaxregen._model.model import Model
 from jaxregen._optimize.journal import Journal
 from jaxregen._optimize.lattice import Lattice, read_lattice
@@ -21,7 +22,6 @@ from jaxregen._optimize.optimum import Optimum
 from jaxregen._optimize.region import read_region
 from jaxregen._optimize.selection import Descent, Guarantee
 from jaxregen._optimize.task import Task
-from jaxregen._statistics.precision import Precision
 from jaxregen._trace.fingerprints import digest
 from jaxregen._trace.layout import take_apart
 from jaxregen._trace.selection import Selector, select_parameters
@@ -129,7 +129,7 @@ def minimize(
         call["key"] = np.asarray(jax.random.key_data(key)).tolist()
         call |= _described(model, wrt, bounds, budget, lattice, ending)
     journal = Journal(checkpoint, call)
-    with jax.enable_x64(True), driver.progress_bar(progress, "steps") as bar:
+    with jax.enable_x64(True), progress_bar(progress, "steps") as bar:
         task = Task(
             goals, key, wrt, bounds, budget, optimizer, steps, method, ending, precision, bar,
             backend, journal, most, may_train,

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import optax
 
+from jaxregen._driver.precision import Precision
 from jaxregen._optimize import kinks, transforms
 from jaxregen._optimize.correction import Average, Found, corrected
 from jaxregen._optimize.curvature import curvature
 from jaxregen._optimize.optimizers import Optimizer, adapted
 from jaxregen._optimize.walk import FINAL, Walk
-from jaxregen._statistics.precision import Precision
 from jaxregen._statistics.ratios import stderr
 
 #: The shares of the budget that the search may take, and that each Hessian takes.

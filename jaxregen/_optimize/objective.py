@@ -10,16 +10,16 @@ import numpy as np
 
 from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
-from jaxregen._derive.excursions import excursions_of
-from jaxregen._estimators.pipeline import driver
-from jaxregen._estimators.pipeline.batches import Setup
-from jaxregen._estimators.pipeline.thresholds import Thresholds, solved
+from jaxregen._driver import running
+from jaxregen._driver.preparing import Prepared
+from jaxregen._estimators.quantile_search import Thresholds, solved
 from jaxregen._estimators.quantiles import target_of
-from jaxregen._estimators.wrappers.ramps import Target
+from jaxregen._estimators.tail_curve import Target
+from jaxregen._methods.sampling import run_count
 from jaxregen._optimize.journal import Journal
 from jaxregen._optimize.observation import Observation, Simulated, Summary
-from jaxregen._run.run import PATIENCE, Effort, Run
-from jaxregen._statistics.ratios import Replicates, Sample
+from jaxregen._run.run import Effort, Run
+from jaxregen._statistics.ratios import Replicates
 from jaxregen._trace.graph import Graph
 from jaxregen._trace.layout import Values, length_of
 from jaxregen._trace.program import STEPS, Program
@@ -99,23 +99,22 @@ class Objective:
     def __init__(
         self,
         goals: Cost,
-        setup: Setup,
+        prepared: Prepared,
         thresholds: Thresholds,
         bar: Any,
-        patience: float = PATIENCE,
         journal: Journal | None = None,
     ) -> None:
         self._journal = journal or Journal(None, {})
-        self._goals, self._thresholds, self._bar, self.patience = goals, thresholds, bar, patience
-        self.plan, self._values, self.layout = setup.plan, setup.values, setup.plan.program.layout
+        self._goals, self._thresholds, self._bar = goals, thresholds, bar
+        self.prepared, self.plan, self._values = prepared, prepared.plan, prepared.values
+        self.layout, self.patience = self.plan.program.layout, prepared.effort.patience
         self.start = self.layout.join(self.plan.parameters, self._values)
         self.names, self.steps = self.layout.elements(self.plan.parameters), 0
         self.finite = self.layout.estimator == "replications"
         self._lanes = WIDTH if self.layout.estimator == "batch-means" else 2 * WIDTH
         self._replication = 1.0
         #: A run is repeated for each difference, and for copies of its path.
-        sizes = (self.layout.parameters[p].size for p, _ in self.plan.differenced())
-        self.repeats = 1 + 2 * sum(sizes) + len(excursions_of(self.plan))
+        self.repeats = round(run_count(self.plan))
         self._compiled: Any = None
 
     def values(self, point: Any, others: Values | None = None) -> Values:
@@ -212,20 +211,19 @@ class Objective:
         if self.layout.estimator == "regenerative":  # A lane takes at least a block of steps.
             fitting = int(steps // (block_steps(self.plan) * _FEWEST_LANES)) * _FEWEST_LANES
             lanes = int(np.clip(fitting, _LANES_IN_A_RUN if last else _FEWEST_LANES, lanes))
-        effort, runs = Effort(lanes, steps, patience=patience or self.patience), []
+        effort = Effort(lanes, steps, patience=patience or self.patience)
         if self.finite:
             count = max(round(steps / self._replication), _FEWEST_LANES)
             lanes = min(self._lanes, count // _FEWEST_LANES * _FEWEST_LANES)
             effort = Effort(lanes, cycles=count // lanes * lanes, patience=self.patience)
 
-        def simulate(values: Values) -> Sample:
-            runs[:] = [Run(self.plan, values, key)]
-            sample = driver.measure(runs[0], effort)
-            self.steps += self.repeats * int(sample.tally.channels[STEPS].sum())
-            return sample
+        def simulate(values: Values) -> running.Outcome:
+            outcome = running.simulate(self.prepared, values, key, effort)
+            self.steps += self.repeats * int(outcome.sample.tally.channels[STEPS].sum())
+            return outcome
 
-        shares, located = self._thresholds.measure(self.values(point), simulate, careful=last)
-        estimates = solved(shares, located).estimates
+        outcome, located = self._thresholds.measure(self.values(point), simulate, careful=last)
+        estimates = solved(outcome.sample, located).estimates
         self._bar.update(steps)
         values, slopes = self._replicates(point, estimates, effort.lanes + 1)
         if not (np.all(np.isfinite(values)) and np.all(np.isfinite(slopes))):
@@ -234,7 +232,7 @@ class Objective:
                 "constraint's is not. Check for a log, root or division that fails there, keep "
                 "away with bounds=, or, if a rare measure is read, raise steps=."
             )
-        return Simulated(point, values, slopes, runs[0], shares, located)
+        return Simulated(point, values, slopes, outcome.run, outcome.sample, located)
 
     def expect(self, steps: float) -> None:
         self._bar.total = getattr(self._bar, "n", 0) + steps

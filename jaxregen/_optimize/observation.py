@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxregen._estimators.pipeline.thresholds import Located, solved
-from jaxregen._estimators.quantiles import doubts
-from jaxregen._estimators.wrappers.ramps import Target
+from jaxregen._driver.preparing import Prepared
+from jaxregen._driver.running import Outcome
+from jaxregen._estimators.quantile_search import Located, solved
+from jaxregen._estimators.quantiles import review_quantiles
+from jaxregen._estimators.tail_curve import Target
 from jaxregen._optimize.constraints import Balance
 from jaxregen._run.run import Run
-from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Replicates, Sample, debiased
 from jaxregen._trace.program import STEPS
 
@@ -71,12 +73,13 @@ class Simulated(Observation):
         kept = slopes if len(point) <= MOST_FOR_NEWTON else slopes[:1]
         super().__init__(point, Summary(values, kept, debiased(slopes), means, length))
 
-    def doubts(self, with_gradients: bool) -> list[Finding]:
+    def review(self, prepared: Prepared, with_gradients: bool) -> list[Doubt]:
+        """The driver's doubts; or its `Replan`."""
         shares, located = self.shares, self.located
         if not with_gradients:  # Some of very many derivatives are always rough.
             shares = shares._replace(estimates={n: _bare(x) for n, x in shares.estimates.items()})
             located = {t: each._replace(rows=_bare(each.rows)) for t, each in located.items()}
-        return doubts(self.run, shares, located)
+        return list(review_quantiles(prepared, Outcome(self.run, shares), located))
 
 
 def _bare(rows: Replicates) -> Replicates:

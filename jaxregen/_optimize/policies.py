@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxregen._backends.group import block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
-from jaxregen._derive import methods
 from jaxregen._derive.plan import Direction, Plan, make_plan
+from jaxregen._methods.conditions import unscored
 from jaxregen._optimize.critic import Critic, advantages, first_critic, solved
 from jaxregen._optimize.journal import Journal
 from jaxregen._optimize.objective import Cost, Means
@@ -70,14 +70,14 @@ def policy_plan(
     flow = flow_of(program, True)
     barred = union(flow.state + flow.channels).smooth
     for name in measures:
-        barred |= methods.validity(program, name).unscored
+        barred |= unscored(program, name)
     if program.weighted or any(barred >> p & 1 for p in parameters):
         return None
     others = [p for p in range(len(sizes)) if p not in parameters and not barred >> p & 1]
     others = [p for p in others if sizes[p] <= _MOST_CONTROLS]
     fitting = np.cumsum([sizes[p] for p in others]) <= _MOST_CONTROLS
     members = (*parameters, *others[: fitting.sum()])
-    direction = Direction("lr", members, sum(sizes[p] for p in members), (), (), True)
+    direction = Direction("lr", members, sum(sizes[p] for p in members), (), (), True, scored=True)
     plain = make_plan(program, {name: {} for name in measures})
     return dataclasses.replace(plain, directions=(direction,))
 

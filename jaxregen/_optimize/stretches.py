@@ -12,7 +12,7 @@ from jaxregen._backends.interface import compiled, shares
 from jaxregen._backends.stream import lane_seeds
 from jaxregen._base.types import State
 from jaxregen._derive.plan import Plan
-from jaxregen._estimators.wrappers.base import Wrapper
+from jaxregen._driver.wrappers.base import Wrapper
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Step
 from jaxregen._run.dispatcher import part

@@ -1,26 +1,23 @@
 """One search over continuous parameters, and one plain run of the cost."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError, Interrupted
-from jaxregen._derive import methods
-from jaxregen._derive.plan import Plan
-from jaxregen._estimators.pipeline.batches import Setup, piloted, steady_plan
-from jaxregen._estimators.pipeline.pilot import pilot
-from jaxregen._estimators.pipeline.request import checked, for_method
-from jaxregen._estimators.pipeline.retries import (
-    LENGTHENINGS,
-    LONGER,
-    Attempt,
-    are_short,
-    repeating,
-)
-from jaxregen._estimators.pipeline.thresholds import Thresholds
-from jaxregen._estimators.wrappers.horizon import Horizon
+from jaxregen._driver.attempts import Replan
+from jaxregen._driver.calls import drive
+from jaxregen._driver.precision import Precision
+from jaxregen._driver.preparing import Prepared
+from jaxregen._driver.request import Request, checked, steady_effort
+from jaxregen._driver.reviewing import require_settling
+from jaxregen._driver.wrappers.horizon import Horizon
+from jaxregen._estimators.quantile_search import Thresholds
+from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._optimize import newton
 from jaxregen._optimize.correction import Found
@@ -30,17 +27,16 @@ from jaxregen._optimize.observation import MOST_FOR_NEWTON, Simulated
 from jaxregen._optimize.optimizers import Optimizer
 from jaxregen._optimize.optimum import Optimum, Trace
 from jaxregen._optimize.policies import Training, policy_plan
-from jaxregen._optimize.region import read_region
+from jaxregen._optimize.region import Region, read_region
 from jaxregen._optimize.training import hurry, train
 from jaxregen._optimize.verdict import optimum_of
-from jaxregen._optimize.walk import FINAL, RareCycles, Spent, Walk
+from jaxregen._optimize.walk import FINAL, Spent, Walk
 from jaxregen._results.results import build_result
-from jaxregen._run.run import PATIENCE, Run
-from jaxregen._statistics.findings import Finding
-from jaxregen._statistics.precision import Precision
+from jaxregen._run.run import PATIENCE
+from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import stderr
-from jaxregen._trace.layout import Layout, Values, length_of, take_apart
-from jaxregen._trace.program import Program, program_of
+from jaxregen._trace.layout import Layout, take_apart
+from jaxregen._trace.program import program_of
 from jaxregen._trace.selection import Selector, select_parameters
 from jaxregen._trace.validity import Status, check_stable
 
@@ -59,7 +55,7 @@ class Task:
     budget: Any
     optimizer: Optimizer | None
     steps: int
-    method: Any
+    method: MethodChoice
     horizon: Horizon | None
     precision: Precision | None
     bar: Any
@@ -69,27 +65,10 @@ class Task:
     most: float
     #: Whether nothing was asked for that the training of a policy cannot give.
     may_train: bool
-    #: How often a last run has found its batches too short.
-    lengthenings: int = 0
 
     def optimum(self, model: Model, estimator: str) -> Optimum:
-        return repeating(lambda it: self._solve(it.model, it.estimator), Attempt(model, estimator))
-
-    def evaluated(self, model: Model, estimator: str) -> Optimum:
-        """The cost and constraints of a model as it stands, from a run of `steps`."""
-
-        def attempt(it: Attempt) -> Optimum | Attempt:
-            layout, values = for_method(*checked(it.model, self.backend), "auto")
-            objective, setup = self._objective(layout, values, [], it.estimator, None, it.stretch)
-            final = objective.simulate(objective.start, self.key, self.steps, last=True)
-            findings = final.doubts(with_gradients=False)
-            warnings = (*setup.warnings, *map(str, findings))
-            return it.lengthened(findings) or _untuned(model, final, objective.steps, warnings)
-
-        return repeating(attempt, Attempt(model, estimator))
-
-    def _solve(self, model: Model, estimator: str, batch_steps: int | None = None) -> Optimum:
-        layout, values = for_method(*checked(model, self.backend), self.method)
+        request = self._request(estimator)._replace(method=self.method, wrt=self.wrt)
+        layout, values = request.wrapped(*checked(model))
         parameters = select_parameters(layout, self.wrt)
         if not parameters:
             raise ArgumentError("There is no parameter to tune. A parameter is a float field.")
@@ -103,64 +82,47 @@ class Task:
                 self.journal.attach(plan.program, lambda: traced_goals(self.goals, plan.program))
                 training = Training(self.goals, plan, values, parameters, region.ends)
                 return self._train(training, layout, parameters, estimator)
-        objective, setup = self._objective(layout, values, parameters, estimator, batch_steps)
-        used = setup.plan.program.layout.estimator
-        objective.expect(self.steps)
-        try:
-            may_batch = (estimator, used) == ("auto", "regenerative") and model.allows_batch_means()
-            walk = Walk(objective, region, self.key, self.steps, may_batch, self.most)
-            optimum, final, findings = self._follow(walk, setup.warnings)
-        except RareCycles:
-            return self._solve(model, "batch-means")
-        if used != "batch-means" or optimum.outcome in ("no-minimum", "unfinished"):
-            return optimum
-        # The batches were measured at the start, and the optimum may settle more slowly.
-        length, (needed, doubts) = (
-            length_of(setup.values),
-            pilot(setup.plan, final.values, self.key),
-        )
-        if are_short(findings) and self.lengthenings < LENGTHENINGS:
-            needed, self.lengthenings = max(needed, int(LONGER * length)), self.lengthenings + 1
-        # Pilots of one model differ a little, which matters more in a window than in a warm-up.
-        slack = 1.5 if any(direction.scored for direction in setup.plan.directions) else 2
-        if needed > slack * length:
-            return self._solve(optimum.model, "batch-means", needed)
-        notes = dict.fromkeys((*optimum.warnings, *map(str, doubts)))
-        return dataclasses.replace(optimum, warnings=tuple(notes))
+        return self._driven(model, request, FINAL, functools.partial(self._search, region))
 
-    def _objective(
-        self,
-        layout: Layout,
-        values: Values,
-        parameters: list[int],
-        estimator: str,
-        batch_steps: int | None,
-        stretch: int = 1,
-    ) -> tuple[Objective, Setup]:
-        if self.horizon is not None:
-            layout, values = self.horizon.wrap(layout, values)
-        names, targets = measures_read(self.goals, program_of(layout))
-        longest = self.steps * (FINAL if parameters else 1)
-        thresholds = Thresholds(layout, values, targets, longest)
+    def evaluated(self, model: Model, estimator: str) -> Optimum:
+        """The cost and constraints of a model as it stands, from a run of `steps`."""
 
-        def planner(program: Program) -> tuple[Plan, list[str]]:
-            plan, warnings = methods.choose(
-                program, self.method if parameters else "auto", names, parameters, sides=()
-            )
-            return plan.controlled(), warnings
+        def evaluate(objective: Objective) -> Optimum:
+            final = objective.simulate(objective.start, self.key, self.steps, last=True)
+            doubts = final.review(objective.prepared, with_gradients=False)
+            warnings = (*objective.prepared.warnings, *map(str, doubts))
+            return _untuned(model, final, objective.steps, warnings)
 
-        if self.horizon is None:
-            setup = steady_plan(thresholds.layout, thresholds.values, planner, self.key, estimator)
-            setup = piloted(setup, self.key, batch_steps, stretch)
-        elif targets:
-            raise ArgumentError("means.quantile is of a steady state. Leave out horizon=.")
-        else:
-            plan, warnings = planner(program_of(layout))
-            setup = Setup(plan, values, warnings)
+        return self._driven(model, self._request(estimator), 1.0, evaluate)
+
+    def _request(self, estimator: str) -> Request:
         patience = PATIENCE if self.horizon is None else self.horizon.patience()
-        program = program_of(layout)
+        return Request(
+            self.key,
+            steady_effort(self.steps, patience),
+            wrt=(),
+            horizon=self.horizon,
+            estimator=estimator,
+            backend=self.backend,
+            sides=(),
+            legacy=self.journal.legacy,
+        )
+
+    def _driven(
+        self, model: Model, request: Request, share: float, use: Callable[[Objective], Optimum]
+    ) -> Optimum:
+        """What `use` makes of the cost, whose longest run has that `share` of the steps."""
+        program = program_of(request.wrapped(*checked(model))[0])
+        names, targets = measures_read(self.goals, program)
+        if targets and self.horizon is not None:
+            raise ArgumentError("means.quantile is of a steady state. Leave out horizon=.")
         self.journal.attach(program, lambda: traced_goals(self.goals, program))
-        return Objective(self.goals, setup, thresholds, self.bar, patience, self.journal), setup
+        thresholds = Thresholds(targets, share * self.steps)
+
+        def task(prepared: Prepared) -> Optimum:
+            return use(Objective(self.goals, prepared, thresholds, self.bar, self.journal))
+
+        return drive(model, request._replace(measures=names, wrap=thresholds.wrap), task)
 
     def _train(
         self, training: Training, layout: Layout, parameters: list[int], estimator: str
@@ -209,19 +171,35 @@ class Task:
             point = walk.mean_of_last((len(walk.history) + 1) // 2)
             return Found(point, False, notes=(Spent.note,))
 
-    def _follow(self, walk: Walk, warnings: list[str]) -> tuple[Optimum, Run, list[Finding]]:
-        """The optimum, the last run there, and what is doubtful in that."""
-        objective = walk.objective
+    def _search(self, region: Region, objective: Objective) -> Optimum:
+        objective.expect(self.steps)
+        prepared, walk = (
+            objective.prepared,
+            Walk(objective, region, self.key, self.steps, self.most),
+        )
+        warnings = list(prepared.warnings)
         try:
             found = self._found(walk)
             final = objective.simulate(found.point, walk.key(), walk.last_steps, last=True)
+            doubts = self._reviewed(walk, found, final)
         except KeyboardInterrupt:
             if not isinstance(walk.here, Simulated):  # It had got no further than its checkpoint.
                 raise
             found = Found(walk.here.point, False, notes=("The search was interrupted.",))
             raise Interrupted(optimum_of(walk, found, walk.here, warnings, [])) from None
-        findings = final.doubts(with_gradients=len(found.point) <= MOST_FOR_NEWTON)
-        return optimum_of(walk, found, final, warnings, findings), final.run, findings
+        return optimum_of(walk, found, final, warnings, doubts)
+
+    def _reviewed(self, walk: Walk, found: Found, final: Simulated) -> list[Doubt]:
+        """The set-up was chosen at the start. If the end needs another, search from there."""
+        prepared = walk.objective.prepared
+        bare = optimum_of(walk, found, final, [], [])
+        if bare.outcome in ("no-minimum", "unfinished"):  # Another search would end the same way.
+            prepared = prepared._replace(request=prepared.request._replace(last_try=True))
+        try:
+            doubts = final.review(prepared, with_gradients=len(found.point) <= MOST_FOR_NEWTON)
+            return doubts + require_settling(prepared, final.run)
+        except Replan as replan:
+            raise Replan(replan.attempt._replace(model=bare.model)) from None
 
 
 def _untuned(model: Model, final: Simulated, steps: int, warnings: tuple[str, ...]) -> Optimum:

@@ -7,7 +7,7 @@ from jaxregen._optimize.observation import Simulated
 from jaxregen._optimize.optimum import Optimum, Trace
 from jaxregen._optimize.walk import Walk
 from jaxregen._results.results import build_result
-from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import stderr
 from jaxregen._trace.validity import Status
 
@@ -16,7 +16,7 @@ _RUNAWAY = 1e4
 
 
 def optimum_of(
-    walk: Walk, found: Found, final: Simulated, warnings: list[str], findings: list[Finding]
+    walk: Walk, found: Found, final: Simulated, warnings: list[str], findings: list[Doubt]
 ) -> Optimum:
     """`final` is a run at the point that was found, and `findings` are the doubts about it."""
     objective, layout, parameters = walk.objective, walk.objective.layout, final.run.plan.parameters

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jaxregen._base.errors import ArgumentError, UnstableError
-from jaxregen._estimators.pipeline.batches import has_cycles
+from jaxregen._driver.reviewing import require_cycles
 from jaxregen._optimize import transforms
 from jaxregen._optimize.constraints import Limits, balance, projected
 from jaxregen._optimize.objective import Objective
@@ -27,10 +27,6 @@ _STRETCH = 4
 FINAL = 0.075
 
 
-class RareCycles(Exception):
-    """The search has led to where batch means must take over from cycles."""
-
-
 class Spent(Exception):
     """One more run would leave too few of `max_steps` for the last."""
 
@@ -44,12 +40,11 @@ class Walk:
         region: Region,
         key: jax.Array,
         steps: float,
-        may_batch: bool,
         most: float = np.inf,
     ) -> None:
         """`steps` is the length of all the runs together, and `most` what they may grow to."""
         steps = min(steps, most / objective.repeats)
-        self.objective, self.region, self._may_batch = objective, region, may_batch
+        self.objective, self.region = objective, region
         self._keys = (jax.random.fold_in(key, index) for index in itertools.count())
         start = np.clip(objective.start, *region.ends)
         self.floor = _floor(objective, start, region.ends)
@@ -123,13 +118,14 @@ class Walk:
         objective = self.objective
         if objective.price(steps) > self.spare():
             raise Spent
-        lengthening = self._may_batch and self.here.cycle_length > _SHORT_CYCLES
         for halvings in range(_HALVINGS):
             point = origin + (target - origin) / 2**halvings if halvings else target
             if not self._is_safe(origin, point):
                 continue
-            if lengthening and not has_cycles(Run(objective.plan, objective.values(point), key)):
-                raise RareCycles
+            if self.here.cycle_length > _SHORT_CYCLES:
+                require_cycles(
+                    objective.prepared, Run(objective.plan, objective.values(point), key)
+                )
             try:
                 return objective.observe(point, key, steps, self._patience)
             except UnstableError as error:

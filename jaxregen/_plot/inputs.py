@@ -9,7 +9,7 @@ from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
 from jaxregen._base.errors import ArgumentError, ModelError
 from jaxregen._data.fitting import Fit
-from jaxregen._estimators.pipeline.request import checked
+from jaxregen._driver.request import checked
 from jaxregen._model.model import Model
 from jaxregen._plot.canvas import chosen, panels
 from jaxregen._run.paths import sample_path

@@ -14,6 +14,7 @@ from jaxregen._backends.interface import backend_of
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.plan import Plan
+from jaxregen._methods.registry import METHODS
 from jaxregen._results.tables import Sheet, Tabular, shown
 from jaxregen._statistics.ratios import Replicates, Sample, skewness, stderr
 from jaxregen._trace.layout import Layout, Values, indexed
@@ -225,9 +226,7 @@ class Result(eqx.Module, Tabular):
 
 def build_estimate(sample: Sample, name: str, rows: Replicates) -> Estimate:
     plan, layout = sample.plan, sample.plan.program.layout
-    methods = plan.methods[plan.measures.index(name)]
-    if layout.estimator == "batch-means":
-        methods = ["lr-window" if method == "lr" else method for method in methods]
+    methods = [METHODS[method].label(plan) for method in plan.methods[plan.measures.index(name)]]
     return Estimate._from_rows(layout, tuple(zip(plan.parameters, methods, strict=True)), rows)
 
 

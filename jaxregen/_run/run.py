@@ -1,7 +1,7 @@
 """A simulation of many lanes: on the host, where it can be taken further, or inside a trace."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxregen._trace.program import STEPS
 #: The default limit on a cycle, in steps. An M/M/1 queue at load 0.99 stays far below it.
 PATIENCE = 2**21
 _Sums = TypeVar("_Sums")
+_Found = TypeVar("_Found")
 
 
 class Effort(NamedTuple):
@@ -69,10 +70,13 @@ def _repeated(values: Sequence[Values], count: int) -> Values:
 class Run:
     """A simulation on the host, in float64."""
 
-    def __init__(self, plan: Plan, values: Values, key: jax.Array, copied: float = 1.0) -> None:
+    def __init__(
+        self, plan: Plan, values: Values, key: jax.Array, coupled_share: float = 1.0
+    ) -> None:
         self.plan, self.values, self.key = plan, values, key
-        #: The share of its steps that a run with copies of the path takes.
-        self.copied = copied
+        #: The share of its steps that an extra run with coupled paths takes.
+        self.coupled_share = coupled_share
+        self._found: dict[Hashable, object] = {}
         #: The groups, stacked; None before the first `advance`.
         self.groups: Any = None
         #: Each effort asked for so far. The last may be unfinished.
@@ -107,6 +111,12 @@ class Run:
         """The tallies, lanes first; or the error that the run has ended in."""
         self._raise_failure(self.groups, self.efforts[-1])
         return _by_lane(np, self.groups.tally, self.efforts[-1].lanes)
+
+    def once(self, question: Hashable, find: Callable[[], _Found]) -> _Found:
+        """What `find` gave when the question was first asked of this run, as in its pilot."""
+        if question not in self._found:
+            self._found[question] = find()
+        return cast(_Found, self._found[question])
 
     def repeat(
         self, plan: Plan, values: Values, report: Callable[[float], Any] | None, share: float = 1.0
@@ -184,10 +194,13 @@ def advance_together(
         report(_done(after, effort) - _done(before, effort))
         return False
 
-    dispatcher.advance(watch)
-    groups = dispatcher.groups()
-    for index, run in enumerate(runs):
-        run.groups, run.efforts = part(groups, slice(index * count, (index + 1) * count)), [effort]
+    try:
+        dispatcher.advance(watch)
+    finally:
+        groups = dispatcher.groups()
+        for index, run in enumerate(runs):
+            run.groups = part(groups, slice(index * count, (index + 1) * count))
+            run.efforts = [effort]
 
 
 def run_traced(plan: Plan, values: Values, key: jax.Array, effort: Effort) -> tuple[Tally, Any]:

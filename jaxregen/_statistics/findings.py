@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from jaxregen._derive.plan import Pair
+
 
 class Finding(NamedTuple):
     """A reason to doubt a result, and what to do about it. `kind` is a short name for programs."""
@@ -12,3 +14,34 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.message} {self.remedy}"
+
+
+class Fallback(NamedTuple):
+    """The methods, by name, that should take over some derivatives from one that has failed."""
+
+    methods: tuple[tuple[Pair, str], ...]
+    #: Whether they take over even where the caller named the method.
+    overrides_caller: bool = False
+    #: What the result should warn of, once they have.
+    note: str | None = None
+
+
+class Doubt(NamedTuple):
+    """A `Finding`, with what the driver needs in order to act on it."""
+
+    kind: str
+    message: str
+    remedy: str
+    #: The measures that it is about, if it is not about the whole run.
+    measures: tuple[str, ...] = ()
+    fallback: Fallback | None = None
+
+    def finding(self) -> Finding:
+        return Finding(self.kind, self.message, self.remedy)
+
+    def __str__(self) -> str:
+        return str(self.finding())
+
+
+def first_few(places: list[str]) -> str:
+    return "; ".join(places[:3]) + ", and others" * (len(places) > 3)

@@ -3,17 +3,17 @@
 Everything here works on NumPy arrays and on traced ones, through the namespace `xp`.
 """
 
-import functools
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType, ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._base.types import Array
 from jaxregen._derive.controls import unbranched
-from jaxregen._derive.excursions import excursions_of, plan_of
 from jaxregen._derive.lane import Tally
-from jaxregen._derive.plan import SEPARATE, Direction, Plan
+from jaxregen._derive.plan import Direction, Pair, Plan
 from jaxregen._statistics.regression import corrected, norm, unless_perfect
 
 
@@ -27,20 +27,15 @@ class Replicates(NamedTuple):
     gradient: Any
 
 
-class Nudge(NamedTuple):
-    """A run at a nearby value of one element of a parameter, and its weight in a difference."""
+class ExtraRun(NamedTuple):
+    """A run that a gradient method makes beside the main one, and its weight in a difference."""
 
     tally: Tally
-    weight: Any
+    weight: Array = 1.0
 
 
-#: For each entry of `Plan.differenced`, the two runs for each element of the parameter. And
-#: at `copying(place)`, the one run for that entry of `excursions_of`.
-Nudges: TypeAlias = dict[tuple[int, bool], list[list[Nudge]]]
-
-
-def copying(place: int) -> tuple[int, bool]:
-    return -1 - place, True
+#: The rows of some derivatives, as in `Replicates.gradient`.
+Gradients: TypeAlias = Mapping[Pair, Array]
 
 
 class Sample(NamedTuple):
@@ -48,18 +43,36 @@ class Sample(NamedTuple):
 
     plan: Plan
     tally: Tally
-    nudges: Nudges
     estimates: dict[str, Replicates]
+    #: The extra runs of each method, by its name.
+    runs: Mapping[str, Sequence[ExtraRun]] = MappingProxyType({})
+    #: The derivatives that those give from the "right"; and from another side, where they differ.
+    gradients: Mapping[str, Gradients] = MappingProxyType({})
+
+    @classmethod
+    def of_lanes(cls, plan: Plan, tally: Tally, missing: float = 0.0) -> "Sample":
+        """From the main run alone, with `missing` for each derivative that needs another."""
+        return cls(plan, tally, replicates(np, plan, tally, {}, missing=missing))
+
+    @property
+    def lanes(self) -> int:
+        return len(self.tally.cycles)
+
+    @property
+    def size(self) -> int:
+        """The number of values and derivatives."""
+        return sum(part[0].size for rows in self.estimates.values() for part in rows)
 
     def side(self, side: str) -> dict[str, Replicates]:
         """The estimates with another rule at ties."""
-        return replicates(np, self.plan, self.tally, self.nudges, side)
+        given = self.gradients.get(side, self.gradients.get("right", {}))
+        return replicates(np, self.plan, self.tally, given, side, missing=0.0)
 
     def probes(self, name: str) -> list[Replicates]:
         """The slopes of a measure from the right and the left, along the probe if there is one."""
         totals = leave_one_out(np, self.tally)
         with np.errstate(divide="ignore", invalid="ignore"):
-            value = _ratio(self.plan, name, totals)
+            value = ratio(self.plan, name, totals)
             return [
                 Replicates(value, _sign(direction) * _slopes(np, self.plan, name, totals, i, value))
                 for i, direction in enumerate(self.plan.directions)
@@ -103,23 +116,23 @@ def debiased(rows: Any) -> Any:
 
 
 def replicates(
-    xp: Any, plan: Plan, tally: Tally, nudges: Nudges, side: str = "right"
+    xp: ModuleType,
+    plan: Plan,
+    tally: Tally,
+    given: Gradients,
+    side: str = "right",
+    missing: float = np.nan,
 ) -> dict[str, Replicates]:
     """For a mean a = Y / T, the gradient is (dY - a dT) / T (Glynn 1987, section 4).
 
     Under the score method dY and dT are sums weighted by the score, so the score multiplies the
-    centred terms y - a t, whose variance does not grow with the level of the measure.
+    centred terms y - a t, whose variance does not grow with the level of the measure. A derivative
+    that is neither `given` nor in the lanes is `missing`.
     """
-    return (_replicates_in_numpy if xp is np else _replicates_in_jax)(plan, tally, nudges, side)
-
-
-def _replicates(
-    xp: Any, plan: Plan, tally: Tally, nudges: Nudges, side: str
-) -> dict[str, Replicates]:
-    plain = _estimates(xp, plan, tally, nudges, side)
+    plain = _estimates(xp, plan, tally, given, side, missing)
     if not tally.controls:
         return plain
-    calm = _estimates(xp, plan, corrected(xp, tally), nudges, side)
+    calm = _estimates(xp, plan, corrected(xp, tally), given, side, missing)
     with np.errstate(invalid="ignore"):
         for name in plan.measures:
             if not unbranched(plan.program).issuperset(plan.program.measures[name]):
@@ -128,42 +141,32 @@ def _replicates(
     return calm
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def _estimates(
-    xp: Any, plan: Plan, tally: Tally, nudges: Nudges, side: str
+    xp: ModuleType, plan: Plan, tally: Tally, given: Gradients, side: str, missing: float
 ) -> dict[str, Replicates]:
-    totals = leave_one_out(xp, tally._replace(controls=[]))
-    results = {}
-    with np.errstate(divide="ignore", invalid="ignore"):
-        copied = _by_copies(xp, plan, nudges)
-        for name, methods in zip(plan.measures, plan.methods, strict=True):
-            value = _ratio(plan, name, totals)
-            slopes = [
-                _slopes(xp, plan, name, totals, d, value) for d in range(len(plan.directions))
-            ]
-            columns = [xp.zeros((*value.shape, 0), value.dtype)]
-            for parameter, method in zip(plan.parameters, methods, strict=True):
-                if method == "fd":
-                    runs = nudges[parameter, plan.jumps(name, parameter)]
-                    columns += [_difference(xp, plan, name, value, pair) for pair in runs]
-                elif method in SEPARATE:
-                    size = plan.program.layout.parameters[parameter].size
-                    unknown = xp.full((*value.shape, size), xp.nan, value.dtype)
-                    columns.append(copied.get((name, parameter), unknown))
-                else:
-                    direction, span = _locate(plan, parameter, method, side)
-                    columns.append(_sign(plan.directions[direction]) * slopes[direction][..., span])
-            results[name] = Replicates(value, xp.concatenate(columns, axis=-1))
+    totals, results = leave_one_out(xp, tally._replace(controls=[])), {}
+    for name, methods in zip(plan.measures, plan.methods, strict=True):
+        value = ratio(plan, name, totals)
+        slopes = [_slopes(xp, plan, name, totals, d, value) for d in range(len(plan.directions))]
+        columns = [xp.zeros((*value.shape, 0), value.dtype)]
+        for parameter, method in zip(plan.parameters, methods, strict=True):
+            if (name, parameter) in given:
+                columns.append(given[name, parameter])
+            elif (index := _direction_of(plan, parameter, method, side)) is not None:
+                direction = plan.directions[index]
+                span = plan.program.layout.spans(direction.parameters)[parameter]
+                columns.append(_sign(direction) * slopes[index][..., span])
+            else:
+                size = plan.program.layout.parameters[parameter].size
+                columns.append(xp.full((*value.shape, size), missing, value.dtype))
+        results[name] = Replicates(value, xp.concatenate(columns, axis=-1))
     return results
-
-
-_replicates_in_numpy = functools.partial(_replicates, np)
-# Under `grad` or `vmap` with no `jit`, each of its hundred operations would be compiled alone.
-_replicates_in_jax = jax.jit(functools.partial(_replicates, jnp), static_argnums=(0, 3))
 
 
 def excess(top: Any, bottom: Any, value: Any) -> Any:
     """y - a t, for the sides of a measure in each lane, and the rows of its estimate a."""
-    return _aligned(top, 1, value.ndim) - value[:1] * _aligned(bottom, 1, value.ndim)
+    return aligned(top, 1, value.ndim) - value[:1] * aligned(bottom, 1, value.ndim)
 
 
 def lane_excess(sample: Sample, name: str) -> Any:
@@ -171,20 +174,20 @@ def lane_excess(sample: Sample, name: str) -> Any:
     top, bottom = (sample.tally.channels[c] for c in sample.plan.program.measures[name])
     with np.errstate(divide="ignore", invalid="ignore"):
         rank = max(top.ndim, bottom.ndim)
-        sums = (_aligned(side.sum(axis=0, keepdims=True), 1, rank) for side in (top, bottom))
+        sums = (aligned(side.sum(axis=0, keepdims=True), 1, rank) for side in (top, bottom))
         return excess(top, bottom, np.divide(*sums))
 
 
-def _aligned(array: Any, leading: int, rank: int) -> Any:
+def aligned(array: Any, leading: int, rank: int) -> Any:
     """`array` with axes of length 1 after its `leading` ones, so that it broadcasts at `rank`."""
     padding = (1,) * (rank - array.ndim)
     return array.reshape(array.shape[:leading] + padding + array.shape[leading:])
 
 
-def _ratio(plan: Plan, name: str, totals: Tally) -> Any:
+def ratio(plan: Plan, name: str, totals: Tally) -> Any:
     top, bottom = (totals.channels[channel] for channel in plan.program.measures[name])
     rank = max(top.ndim, bottom.ndim)
-    return _aligned(top, 1, rank) / _aligned(bottom, 1, rank)
+    return aligned(top, 1, rank) / aligned(bottom, 1, rank)
 
 
 def _slopes(xp: Any, plan: Plan, name: str, totals: Tally, direction: int, value: Any) -> Any:
@@ -192,15 +195,15 @@ def _slopes(xp: Any, plan: Plan, name: str, totals: Tally, direction: int, value
     none = xp.zeros((1, size), value.dtype)
     top, bottom = plan.program.measures[name]
     d_top, d_bottom = (
-        _aligned(totals.slopes[direction].get(c, none), 2, rank) for c in (top, bottom)
+        aligned(totals.slopes[direction].get(c, none), 2, rank) for c in (top, bottom)
     )
-    slopes = (d_top - value[:, None] * d_bottom) / _aligned(totals.channels[bottom], 1, rank)
+    slopes = (d_top - value[:, None] * d_bottom) / aligned(totals.channels[bottom], 1, rank)
     if (unseen := totals.unseen[direction]) is not None:
-        slopes = xp.where(_aligned(unseen[:1], 2, rank) != 0, xp.nan, slopes)
+        slopes = xp.where(aligned(unseen[:1], 2, rank) != 0, xp.nan, slopes)
     return xp.moveaxis(slopes, 1, -1)
 
 
-def _locate(plan: Plan, parameter: int, method: str, side: str) -> tuple[int, slice]:
+def _direction_of(plan: Plan, parameter: int, method: str, side: str) -> int | None:
     """Where no tie can occur, the direction from the right serves for every side."""
     found = {
         direction.side: index
@@ -208,30 +211,4 @@ def _locate(plan: Plan, parameter: int, method: str, side: str) -> tuple[int, sl
         if direction.method == method and parameter in direction.parameters
         if direction.mode != "probe"
     }
-    index = found.get(side, found["right"])
-    return index, plan.program.layout.spans(plan.directions[index].parameters)[parameter]
-
-
-def _by_copies(xp: Any, plan: Plan, nudges: Nudges) -> dict[tuple[str, int], Any]:
-    """By measure and parameter, the gradients from those runs with copies that have been made."""
-    found = {}
-    for place, how in enumerate(excursions_of(plan)):
-        if copying(place) not in nudges:
-            continue
-        own, totals = plan_of(how), leave_one_out(xp, nudges[copying(place)][0][0].tally)
-        for name in how.measures:
-            value, channels = _ratio(own, name, totals), own.program.measures
-            top, bottom = (
-                _aligned(totals.channels[channels[name + mark][0]], 2, value.ndim + 1)
-                for mark in "'/"
-            )
-            count = _aligned(totals.channels[channels[name][1]], 1, value.ndim + 1)
-            slopes = xp.moveaxis((top - value[:, None] * bottom) / count, 1, -1)
-            spans = how.layout.spans(how.parameters)
-            found |= {(name, parameter): slopes[..., span] for parameter, span in spans.items()}
-    return found
-
-
-def _difference(xp: Any, plan: Plan, name: str, value: Any, nudges: list[Nudge]) -> Any:
-    changes = (n.weight * (_ratio(plan, name, leave_one_out(xp, n.tally)) - value) for n in nudges)
-    return xp.asarray(sum(changes))[..., None]
+    return found.get(side, found.get("right"))

@@ -11,12 +11,11 @@ import jax
 import numpy as np
 
 from jaxregen._derive.lane import Tally
+from jaxregen._statistics.significance import critical
 
 _LANES_FOR_EACH = 6
 # A lane that pins its own fit this much shows tails too heavy for a regression.
 _LEVERAGE = 0.8
-# A control this many standard errors from 0 does not have the mean that it should.
-_OFF_CENTRE = 6
 
 
 def norm(rows: Any) -> Any:
@@ -40,7 +39,8 @@ def corrected(xp: Any, tally: Tally) -> Tally:
     tolerance = float(np.finfo(controls.dtype).eps) ** 0.5
     fit = xp.linalg.pinv(centred.T @ centred, rtol=tolerance, hermitian=True) @ centred.T
     leverage = 1 / lanes + (centred * fit.T).sum(axis=1, keepdims=True)
-    safe = (leverage.max() < _LEVERAGE) & (abs(mean) * lanes**0.5 < _OFF_CENTRE).all()
+    centred_on_zero = abs(mean) * lanes**0.5 < critical(lanes, controls.shape[1])
+    safe = (leverage.max() < _LEVERAGE) & centred_on_zero.all()
     own = (controls * fit.T).sum(axis=1, keepdims=True) / xp.maximum(1 - leverage, 1 - _LEVERAGE)
 
     def less_noise(sums: Any) -> Any:

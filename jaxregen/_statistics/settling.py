@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxregen._backends.group import WIDTH
+from jaxregen._statistics.significance import critical
+
 #: The snapshots in a stage.
 SNAPSHOTS = 64
 # A signal has forgotten at the lag from which its autocorrelation stays below this.
@@ -16,8 +19,10 @@ _FORGOTTEN = 0.15
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 # A window of this many such lags leaves out under 0.1% of an effect that dies out exponentially.
 _MARGIN = 3.5
-# Two means differ if they are this many standard errors apart, and this share of the deviation.
-_SURE, _MATTERS = 5, 0.05
+# Two means differ if the gap is significant, and also this share of the signal's deviation.
+_MATTERS = 0.05
+# The most stages that a pilot has, and so the most times that a signal is tested.
+_STAGES = 16
 
 
 class Stage(NamedTuple):
@@ -56,7 +61,9 @@ def stage_of(signals: np.ndarray, spacing: int, end: int) -> Stage:
 
 
 def _differs(gap: np.ndarray, error: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-    return np.abs(gap) > np.maximum(_SURE * error, _MATTERS * deviation)
+    return np.abs(gap) > np.maximum(
+        critical(WIDTH, _STAGES * gap.size) * error, _MATTERS * deviation
+    )
 
 
 def _without_beat(centred: np.ndarray) -> np.ndarray:
@@ -80,7 +87,9 @@ def _forgetting_lag(centred: np.ndarray, common: np.ndarray) -> np.ndarray:
     covariance = np.fft.irfft(power.mean(axis=1), axis=0)[:SNAPSHOTS] / (SNAPSHOTS - lags)[:, None]
     weights = np.maximum(1 - np.abs(lags - _LAGS[:, None]) / np.maximum(_LAGS[:, None] / 2, 1), 0)
     averaged = (weights / weights.sum(axis=1, keepdims=True)) @ covariance
-    remembers = np.abs(averaged) > np.maximum(_FORGOTTEN * covariance[0], 4 * common / SNAPSHOTS**0.5)
+    remembers = np.abs(averaged) > np.maximum(
+        _FORGOTTEN * covariance[0], 4 * common / SNAPSHOTS**0.5
+    )
     past = np.max(remembers * np.arange(1, len(_LAGS) + 1)[:, None], axis=0, initial=0)
     # The last two lags only bear out the one before them.
     return np.append(_LAGS[:-2], [np.inf] * 3)[past]
@@ -94,7 +103,7 @@ def grows_linearly(stages: Sequence[Stage], watched: np.ndarray) -> bool:
         return False
     first, second, third = (np.abs(stage.mean) for stage in stages[-3:])
     doubles = (second > 1.8 * first) & (third > 1.8 * second)
-    return bool(np.any(watched & doubles & (first > 2 * _SURE * stages[-3].error)))
+    return bool(np.any(watched & doubles & _differs(first, stages[-3].error, stages[-3].deviation)))
 
 
 def settling_steps(stages: Sequence[Stage], watched: np.ndarray, means: np.ndarray) -> float:

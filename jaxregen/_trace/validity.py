@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import requirements_of
-from jaxregen._base.errors import ArgumentError, BoundError, ModelError, StalledError, UnstableError
-from jaxregen._model.draw import OUTGROWN
+from jaxregen._base.errors import ArgumentError, ModelError, StalledError, UnstableError, Violation
 from jaxregen._model.model import Model
 from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.graph import assign
@@ -35,10 +34,12 @@ class Status(enum.IntEnum):
     STALLED = 1
     #: The step made a NaN or an infinity.
     NOT_FINITE = 2
-    #: The traffic intensity is 1 or more.
+    #: The traffic intensity is 1 or more, or the means were still drifting after the warm-up.
     UNSTABLE = 3
     #: A requirement of the model or of a law is broken.
     INVALID = 4
+    #: Ctrl-C stopped a sweep before this point had counted anything.
+    INTERRUPTED = 5
 
 
 def check_requirements(model: Model) -> None:
@@ -91,8 +92,7 @@ def standing_checks(program: Program, values: Values) -> list[Any]:
 
 def broken_check(program: Program, values: Values, check: tuple[int, str]) -> ModelError:
     node, message = check
-    if message == OUTGROWN:
-        return BoundError(message)
+    error = message.error if isinstance(message, Violation) else ModelError
     mask = flow_of(program, False).nodes[node].any
     involved = [
         f"{slot.name} = {np.array2string(np.asarray(value), threshold=8)}"
@@ -102,7 +102,7 @@ def broken_check(program: Program, values: Values, check: tuple[int, str]) -> Mo
         if mask >> index & 1
     ]
     where = f" It depends on {', '.join(involved)}." if 0 < len(involved) <= 4 else ""
-    return ModelError(f"In the step, {message.removesuffix('.')}.{where}")
+    return error(f"In the step, {message.removesuffix('.')}.{where}")
 
 
 def status_before_running(program: Program, values: Values) -> Any:

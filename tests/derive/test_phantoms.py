@@ -1,5 +1,7 @@
 """Phantoms of clocks and of discrete draws, against exact answers."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +14,7 @@ from support import KEY, assert_close, birth_death, exact, independent, model_of
 
 import jaxregen as rg
 from jaxregen import laws
-from jaxregen._derive.methods import choose
-from jaxregen._estimators.pipeline import choosing
-from jaxregen._estimators.wrappers.base import Batched
-from jaxregen._trace.layout import take_apart, wrapped
-from jaxregen._trace.program import program_of
+from jaxregen._driver import comparing
 from jaxregen.laws import Bernoulli, Categorical, Discrete, Geometric, Poisson
 from jaxregen.laws import Exponential as Exp
 from jaxregen.models import Clock, EventModel, Network, Reliability
@@ -197,10 +195,15 @@ def test_auto_takes_phantoms_of_clocks_only_where_it_can_give_them_up():
         def clocks(self, state):
             return super().clocks(state) | {"in": Clock(Exp(1.0), speed=self.arrival)}
 
-    with jax.enable_x64(True):
-        layout, _ = wrapped(*take_apart(Paced(Exp(1.0), 0.8, 0.3)), Batched, 100)
-        plans = (choose(program_of(layout), "auto", ["idle"], [1], apart=a) for a in ((), None))
-        assert [plan.methods[0][0] for plan, _ in plans] == ["phantom", "fd"]
+    def method(model):
+        options = {"steps": 1e4, "batch_steps": 100, "measures": "idle", "wrt": "arrival"}
+        found.append(rg.steady_state(model, key=KEY, **options)["idle"].method.arrival)
+
+    found, model = [], Paced(Exp(1.0), 0.8, 0.3)
+    with warnings.catch_warnings(action="ignore", category=rg.JaxregenWarning):
+        method(model)
+        jax.eval_shape(lambda: method(model))
+    assert found == ["phantom", "fd"]
 
 
 def test_a_parameter_that_no_phantom_sees_is_reported():
@@ -411,7 +414,7 @@ def test_the_best_service_rate(share):
 
 @pytest.mark.parametrize("count", [8, pytest.param(20, marks=study)])
 def test_a_pilot_takes_phantoms_for_a_long_line(count, monkeypatch):
-    monkeypatch.setattr(choosing, "_LONG", 0)
+    monkeypatch.setattr(comparing, "_LONG", 0)
     line = line_of(np.resize([1.6, 1.4, 1.25, 1.5], count), room=6)
     found = run(line, 1e6, measures="total_number", wrt="services", method="auto")["total_number"]
     assert set(jax.tree.leaves(found.method)) == {"phantom"}

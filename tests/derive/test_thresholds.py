@@ -11,7 +11,7 @@ from support import KEY, assert_close, exact, independent, model_of, plan_of
 
 import jaxregen as rg
 from jaxregen import laws
-from jaxregen._estimators.pipeline import choosing
+from jaxregen._driver import comparing
 from jaxregen._run.run import Run
 from jaxregen.laws import Deterministic, Exponential, Gamma, Uniform, Weibull
 from jaxregen.models import Clock, EventModel, Inventory, Network, Queue
@@ -343,7 +343,7 @@ def test_a_pilot_picks_the_method_that_is_soonest(monkeypatch):
 
     # A given length holds for the value. The copies, which cost far more, take a part of it.
     lengths, advance = [], Run.advance
-    monkeypatch.setattr(choosing, "_LONG", 0)
+    monkeypatch.setattr(comparing, "_LONG", 0)
     monkeypatch.setattr(Run, "advance", lambda *a: lengths.append(a[1].steps) or advance(*a))
     assert_gradient(run(steps=3e7), "spa", lambda rate: 1e4 * jnp.exp(-9 * rate), 1.0)
     assert 3e7 in lengths and 0 < lengths[lengths.index(3e7) + 1] <= 1e7

@@ -1,4 +1,4 @@
-"""Whatever `diagnostics.doubts` finds in a final run, each entry point shows."""
+"""Whatever `reviewing.doubts` finds in a final run, each entry point shows."""
 
 import json
 
@@ -8,17 +8,16 @@ from support import KEY, mm1
 
 import jaxregen as rg
 from jaxregen._cli import main
-from jaxregen._estimators.pipeline import batches
-from jaxregen._statistics.checks import diagnostics
-from jaxregen._statistics.findings import Finding
+from jaxregen._driver import batch_length, reviewing
+from jaxregen._statistics.findings import Doubt
 
 DOUBT = "The score is off centre."
 
 
 @pytest.fixture
 def doubted(monkeypatch):
-    finding = Finding("score", DOUBT, "Run longer.")
-    monkeypatch.setattr(diagnostics, "doubts", lambda run, sample: [finding])
+    finding = Doubt("score", DOUBT, "Run longer.")
+    monkeypatch.setattr(reviewing, "doubts", lambda run, sample: [finding])
 
 
 def tune(**options):
@@ -60,9 +59,9 @@ def test_batches_that_prove_short_are_lengthened_twice_and_then_doubted(monkeypa
 
     def short(run, sample):
         lengths.append(run.values.data[-1])
-        return [Finding("warm-up", "Early batches differ.", "Lengthen them.")]
+        return [Doubt("warm-up", "Early batches differ.", "Lengthen them.")]
 
-    monkeypatch.setattr(diagnostics, "doubts", short)
+    monkeypatch.setattr(reviewing, "doubts", short)
     with pytest.warns(rg.JaxregenWarning, match="Early batches differ"):
         call()
     assert lengths[1] >= 4 * lengths[0] and lengths[2] >= 4 * lengths[1] and len(lengths) == 3
@@ -81,13 +80,13 @@ def test_the_command_line_notes_a_doubt_about_each_run(doubted, capsys):
 @pytest.mark.study
 def test_batches_lengthen_for_an_optimum_that_settles_slowly(monkeypatch):
     """The load goes from 0.11 to 0.75, where the queue remembers far longer."""
-    lengths, doubts = [], diagnostics.doubts
+    lengths, doubts = [], reviewing.doubts
 
     def spy(run, sample):
-        lengths.append((run.values.data[-1], batches.pilot(run.plan, run.values, KEY)[0]))
+        lengths.append((run.values.data[-1], batch_length.pilot(run.plan, run.values, KEY)[0]))
         return doubts(run, sample)
 
-    monkeypatch.setattr(diagnostics, "doubts", spy)
+    monkeypatch.setattr(reviewing, "doubts", spy)
     best = tune(estimator="batch-means", method="lr")
     (first, _), (used, needed) = lengths[0], lengths[-1]
     assert 1.5 * used >= needed > 2 * first

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from support import KEY, assert_close, mm1
 
 import jaxregen as rg
-from jaxregen._estimators.pipeline.walks import simulate, statistics, walk_of
+from jaxregen._driver.request import Request
+from jaxregen._estimators.jump_chain import simulate, statistics, walk_of
 from jaxregen._run.run import Effort
 from jaxregen._statistics import permutations
 from jaxregen._statistics.permutations import Pieces
@@ -136,7 +137,7 @@ def test_tin_has_less_bias_with_few_cycles():
     chain = BirthDeath(lambda _: ([0.45] * 5 + [0], [0] + [0.55] * 5), home=0)
     with jax.enable_x64(True):
         walk = walk_of(chain, "state", 0, "all")
-        found = statistics(walk, simulate(walk, KEY, Effort(8192, cycles=8192 * 40)))
+        found = statistics(walk, simulate(walk, Request(KEY, Effort(8192, cycles=8192 * 40)), dict))
     plain, tin = (abs(found[name].mean() - chain.exact("state").value) for name in ("mean", "tin"))
     assert plain > 10 * found["mean"].std() / 8192**0.5 and tin < plain / 2
 

@@ -8,7 +8,7 @@ from scipy import integrate, linalg, stats
 from support import KEY, assert_close, independent
 
 import jaxregen as rg
-from jaxregen._derive.methods import validity
+from jaxregen._methods.conditions import unscored
 from jaxregen._trace.layout import take_apart
 from jaxregen._trace.program import program_of
 from jaxregen.laws import (
@@ -152,7 +152,7 @@ def test_auto_gives_the_gradient_of_a_mean_and_of_a_tail(name):
 def test_a_parameter_that_moves_an_inner_edge_has_no_score(build, scored):
     with jax.enable_x64(True):
         model = independent(lambda m, draw: draw(build(m.a)) > 1.5, a=1.0)
-        assert bool(validity(program_of(take_apart(model)[0]), "x").unscored) != scored
+        assert bool(unscored(program_of(take_apart(model)[0]), "x")) != scored
 
 
 def test_a_shift_keeps_the_points_of_a_discrete_law():

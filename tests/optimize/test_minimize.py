@@ -4,12 +4,14 @@ import numpy as np
 import optax
 import pytest
 from scipy import optimize
-from support import KEY, Lindley, assert_close, independent, mm1, plan_of
+from support import KEY, Lindley, assert_close, independent, mm1
 from tqdm import tqdm
 
 import jaxregen as rg
-from jaxregen._estimators.pipeline.batches import Setup
-from jaxregen._estimators.pipeline.thresholds import Thresholds
+from jaxregen._driver.attempts import Attempt
+from jaxregen._driver.preparing import prepare
+from jaxregen._driver.request import Request, steady_effort
+from jaxregen._estimators.quantile_search import Thresholds
 from jaxregen._optimize.objective import Objective, stacked
 from jaxregen.laws import Exponential, Normal
 
@@ -119,8 +121,8 @@ def test_the_search_direction_is_unbiased_in_short_runs():
     """With 16,000 steps, the variance of the mean would add 0.6 to a gradient of 8."""
     model = independent(lambda m, draw: m.mu * draw(Normal(1.0, 36.0)), mu=4.0)
     with jax.enable_x64(True):
-        plan, values = plan_of(model, ["x"], [0])
-        setup, none = Setup(plan, values, []), Thresholds(plan.program.layout, values, [])
+        request = Request(KEY, steady_effort(None), controls=False)
+        setup, none = prepare(Attempt(model, "auto"), request), Thresholds([])
         objective = Objective(
             stacked(lambda m, means: means["x"] ** 2, ()), setup, none, tqdm(disable=True)
         )

@@ -12,9 +12,9 @@ import jaxregen as rg
 from benchmarks.policy import Scheduler
 from jaxregen._backends.xla import compiled
 from jaxregen._backends.xla.kernel import Kernel
-from jaxregen._derive import methods
-from jaxregen._estimators.wrappers.base import Batched
-from jaxregen._estimators.wrappers.horizon import Horizon
+from jaxregen._driver.wrappers.base import Batched
+from jaxregen._driver.wrappers.horizon import Horizon
+from jaxregen._methods.planning import choose
 from jaxregen._trace.layout import take_apart, wrapped
 from jaxregen._trace.program import program_of
 from jaxregen.laws import Exponential, Gamma, Weibull
@@ -94,7 +94,7 @@ def test_every_kind_of_kernel_lowers_for_cuda(name):
     with jax.enable_x64(True):
         program = program_of(wrap(*take_apart(model))[0])
         parameters = range(len(program.layout.parameters))
-        plan = methods.choose(program, method, list(program.measures), parameters)[0].controlled()
+        plan = choose(program, method, list(program.measures), parameters).controlled()
         start, advance = map(jax.jit, compiled.stacked(Kernel(plan), "gpu"))
         values, seeds, quotas, blocks = compiled.arguments_of(plan, 4)
         groups = jax.eval_shape(start, values, seeds, quotas)

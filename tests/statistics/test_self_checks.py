@@ -12,7 +12,7 @@ from scipy import signal
 from support import KEY, assert_close, assert_matches, independent, mm1, model_of
 
 import jaxregen as rg
-from jaxregen._estimators.pipeline import batches, pilot
+from jaxregen._driver import batch_length
 from jaxregen._statistics.settling import SNAPSHOTS, settling_steps, stage_of
 from jaxregen.laws import Bernoulli, Deterministic, Exponential, Normal, Weibull
 from jaxregen.models import Clock, EventModel, Network, Reliability
@@ -144,7 +144,7 @@ def test_a_given_window_that_is_too_short(length):
 
 
 def test_a_run_lengthens_batches_that_the_pilot_got_wrong(monkeypatch, tmp_path):
-    monkeypatch.setattr(batches, "pilot", lambda *_: (600, []))
+    monkeypatch.setattr(batch_length, "pilot", lambda *_: (600, []))
     options = {"estimator": "batch-means", "steps": 1e8, "checkpoint": tmp_path / "run.npz"}
     result = rg.steady_state(SWITCH, **options, **ON_SWITCH)
     assert result.steps / result.cycles >= 2400
@@ -164,7 +164,7 @@ def test_a_clock_that_the_pilot_never_sees_run_out(monkeypatch):
     def step(self, age, draw):
         return rg.Step(age + 1, measures={"cost": draw(Exponential(self.rate)) + (age > 1e9)})
 
-    monkeypatch.setattr(pilot, "_LONGEST", 100_000)
+    monkeypatch.setattr(batch_length, "_LONGEST", 100_000)
     with pytest.warns(rg.JaxregenWarning, match="state was still drifting.*batch_steps="):
         rg.steady_state(model_of(step, rate=1.0), key=KEY, estimator="batch-means", steps=1e5)
 

@@ -10,7 +10,7 @@ import pytest
 from support import KEY, assert_close, assert_matches, erlang_c_wait, mm1, mm1_wait, plan_of
 
 import jaxregen as rg
-from jaxregen._run import identities, inheriting
+from jaxregen._checkpoints import identities, inheriting
 from jaxregen._run.run import Run
 from jaxregen.laws import Exponential, Gamma, Weibull
 from jaxregen.models import Queue, _queue

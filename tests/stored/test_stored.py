@@ -13,8 +13,8 @@ from support import KEY, assert_close
 
 import jaxregen as rg
 from jaxregen import _cli
+from jaxregen._checkpoints.checkpoint import Checkpoint
 from jaxregen._run import replaying, stored_arrays
-from jaxregen._run.checkpoints import Checkpoint
 
 RELEASE = Path(__file__).parent / "0.2.0"
 # M/M/1 at load 0.5; Jackson's formula; Pollaczek and Khinchine's; half the mean of (S - A)+.
@@ -73,7 +73,7 @@ def test_format_1_refuses_an_edit_inside_a_rare_branch(tmp_path, monkeypatch):
     # A run too long to repeat, whose step is traced another way now.
     shutil.copy(RELEASE / "own-model.npz", path)
     monkeypatch.setattr(replaying, "_MOST_STEPS", 1000)
-    monkeypatch.setattr("jaxregen._run.checkpoints.flat_digest", lambda program: "")
+    monkeypatch.setattr("jaxregen._checkpoints.checkpoint.flat_digest", lambda program: "")
     with pytest.warns(rg.JaxregenWarning, match="only its first steps"):
         run(model)
 

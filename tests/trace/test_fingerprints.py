@@ -11,7 +11,7 @@ from stored.calls import rebate_model
 from support import KEY, Lindley, mm1, model_of, numbers, plan_of, trace_afresh
 
 import jaxregen as rg
-from jaxregen._run import stored_arrays
+from jaxregen._checkpoints import stored_arrays
 from jaxregen._run.run import Effort, Run
 from jaxregen._trace import fingerprints
 from jaxregen._trace.layout import take_apart

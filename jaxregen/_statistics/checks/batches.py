@@ -4,49 +4,41 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from jaxregen._derive.audit import Audit, averaged
 from jaxregen._run.run import Run
 from jaxregen._statistics.checks.intervals import sizes_of
-from jaxregen._statistics.findings import Finding
-from jaxregen._statistics.ratios import Sample, replicates, stderr
+from jaxregen._statistics.findings import Doubt, first_few
+from jaxregen._statistics.ratios import Sample, stderr
+from jaxregen._statistics.significance import critical
 from jaxregen._trace.layout import length_of
 from jaxregen._trace.program import STEPS
 
 #: The kinds of finding that a longer batch may cure.
 SHORT_BATCHES = ("warm-up", "window")
-# The chance that a check doubts a sound run.
-_FALSE_ALARM = 1e-3
 # Where a lane's sums begin and end may count for this many steps, even if nothing is random.
 _EDGE = 2
 
 
-def batch_doubts(run: Run, sample: Sample) -> Iterator[Finding]:
+def batch_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
     if (audit := run.audit()) is None:
         return
     length = length_of(run.values)
     remedy = f"Give a longer batch, such as batch_steps={8 * length:.0f}."
     if drifting := _drifting(run, sample, audit):
-        yield Finding(
+        yield Doubt(
             "warm-up",
             f"Early batches differ from late ones in {', '.join(drifting)}, so the run had not "
             f"settled after its warm-up of about {2 * length:,.0f} steps, and is biased.",
             f"{remedy} If this stays, the model is unstable.",
         )
     if missed := _missed(sample, audit):
-        yield Finding(
+        yield Doubt(
             "window",
             f"The score's window of {length:,.0f} steps is too short, and biases the gradient: a "
-            f"longer one moves the derivative of {'; '.join(missed[:3])}"
-            f"{', and others' * (len(missed) > 3)}.",
+            f"longer one moves the derivative of {first_few(missed)}.",
             remedy,
         )
-
-
-def critical(lanes: int, tests: int) -> float:
-    """The t statistic that any of so many tests passes by chance only seldom."""
-    return -float(special.stdtrit(lanes - 1, _FALSE_ALARM / 2 / max(tests, 10)))
 
 
 def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
@@ -61,8 +53,7 @@ def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
     ]
     periods = [averaged(plan, sample.tally), *audit.early]
     shares = [(early[0][STEPS] / np.maximum(steps, 1))[:, None, None] for early in audit.early]
-    tests = 2 * sum(rows.value[0].size for rows in sample.estimates.values())
-    limit, found = critical(len(steps), tests * (1 + sum(map(len, scales)))), []
+    limit, found = critical(sample.lanes, len(audit.early) * sample.size), []
     for name in plan.measures:
         with np.errstate(all="ignore"):
             (whole, *parts), level = _excesses(periods, plan.program.measures[name], scales)
@@ -115,17 +106,16 @@ def _missed(sample: Sample, audit: Audit) -> list[str]:
         return []
     tally = sample.tally._replace(slopes=audit.missed, controls=[])
     layout, found = plan.program.layout, []
-    changes = replicates(np, plan, tally, sample.nudges)
-    limit = critical(len(tally.cycles), sum(rows.gradient[0].size for rows in changes.values()))
-    for (name, rows), methods in zip(changes.items(), plan.methods, strict=True):
+    limit = critical(sample.lanes, sample.size)
+    for name, rows in Sample.of_lanes(plan, tally).estimates.items():
         change = rows.gradient[0]
         # A constant measure has sums that cancel only up to rounding.
         rounding = 1e-7 * np.abs(sample.estimates[name].gradient[0])
         rounding += 1e-9 * np.abs(rows.value[0])[..., None]
         moved = np.abs(change) > limit * stderr(rows.gradient) + rounding
         parts = layout.split(plan.parameters, np.where(moved, change, 0.0))
-        for (index, part), method in zip(parts.items(), methods, strict=True):
-            if method == "lr" and np.any(part):
+        for index, part in parts.items():
+            if np.any(part):
                 most = np.ravel(part)[np.argmax(np.abs(part))]
                 found.append(f"{name} in {layout.parameters[index].name} by {most:.3g}")
     return found

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxregen._run.run import Run
-from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, excess, lane_excess
 from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import indexed
@@ -22,13 +22,13 @@ _ROUNDING = 1e-12
 _REMEDY = "Run longer, or leave it out with measures=."
 
 
-def unobserved(run: Run, sample: Sample) -> Iterator[Finding]:
+def unobserved(run: Run, sample: Sample) -> Iterator[Doubt]:
     program, still = sample.plan.program, {}
     # Weights are constant at the simulated point, and hide how often the rest varied.
     weighted = run.plan.cycles.weighted
     for name, estimate in sample.estimates.items():
         if not np.all(np.isfinite(estimate.value)):
-            yield Finding(
+            yield Doubt(
                 "unobserved",
                 f"The denominator of {name} was 0 in all or nearly all of the run, so its estimate "
                 "or its interval is not a number.",
@@ -52,18 +52,19 @@ def unobserved(run: Run, sample: Sample) -> Iterator[Finding]:
         if mask.any():
             element = tuple(np.argwhere(mask)[0].tolist())
             others = f", as were {mask.sum() - 1} more of its elements" * int(mask.sum() > 1)
-            yield Finding(
+            yield Doubt(
                 "unobserved",
                 f"{indexed(name, element)} was {sample.estimates[name].value[0][element]:.6g} "
                 f"throughout the run{others}. Other values can occur, but are too rare for this "
                 "run to see, so its interval of width 0 and its gradient mean nothing.",
                 _REMEDY,
+                (name,),
             )
 
 
-def _either(name: str, value: int) -> Finding:
+def _either(name: str, value: int) -> Doubt:
     other = "it cannot occur, or it" if value == 0 else "nothing else can occur, or that"
-    return Finding(
+    return Doubt(
         "unobserved",
         f"{name} was {value} throughout the run. Either {other} is too rare for this run to see, "
         "and then its interval and its gradient of 0 mean nothing.",

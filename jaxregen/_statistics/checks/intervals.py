@@ -7,7 +7,7 @@ import numpy as np
 from jaxregen._run.run import Run
 from jaxregen._statistics.checks.constants import unobserved
 from jaxregen._statistics.checks.tails import unseen_tails
-from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Replicates, Sample, skewness, stderr
 from jaxregen._trace.validity import remedy_for_rarity
 
@@ -18,7 +18,7 @@ _SKEW = 0.3
 _SLIGHT, _ROUNDING = 4, 1e-12
 
 
-def interval_doubts(run: Run, sample: Sample) -> Iterator[Finding]:
+def interval_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
     yield from unseen_tails(run, sample)
     short = too_short(sample.tally.cycles.sum(), material(run, sample))
     for finding in (*short, *unobserved(run, sample)):
@@ -54,16 +54,17 @@ def is_skewed(rows: np.ndarray, limit: float = _SKEW) -> np.ndarray:
     return np.abs(skewness(rows)) > limit
 
 
-def too_short(cycles: float, estimates: Mapping[str, Iterable[np.ndarray]]) -> Iterator[Finding]:
+def too_short(cycles: float, estimates: Mapping[str, Iterable[np.ndarray]]) -> Iterator[Doubt]:
     if cycles < _FEW_CYCLES:
         message = f"The run has only {cycles:.0f} cycles, too few for its intervals to hold."
-        yield Finding("few-cycles", message, "Run longer.")
+        yield Doubt("few-cycles", message, "Run longer.")
         return
     skewed = [name for name, parts in estimates.items() if any(is_skewed(p).any() for p in parts)]
     if skewed:
-        yield Finding(
+        yield Doubt(
             "heavy-tails",
             f"A few cycles dominate the estimates for {', '.join(skewed)}, so their intervals may "
             "be too narrow.",
             "Run longer; if this stays, the tails are too heavy for an interval.",
+            tuple(skewed),
         )

@@ -10,8 +10,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxregen._run.run import Run
-from jaxregen._statistics.findings import Finding
+from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, excess, lane_excess
+from jaxregen._statistics.significance import critical
 from jaxregen._trace import wide_draws as wide
 from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import Values
@@ -22,7 +23,7 @@ _STATES, _LANES, _STEPS = 256, 48, 32
 _UNSEEN = 0.5
 
 
-def unseen_tails(run: Run, sample: Sample) -> Iterator[Finding]:
+def unseen_tails(run: Run, sample: Sample) -> Iterator[Doubt]:
     program = sample.plan.program
     if not wide.suspects(program)[0] or run.plan.cycles.weighted:
         return
@@ -37,7 +38,7 @@ def unseen_tails(run: Run, sample: Sample) -> Iterator[Finding]:
 
 def heavy_laws(
     program: Program, values: Values, steps: float, measures: Sequence[str]
-) -> Iterator[Finding]:
+) -> Iterator[Doubt]:
     """The same doubt from the laws alone, where there is no plain run to set them against."""
     state = [np.ones((*leaf.shape, 1), leaf.dtype) for leaf in program.state]
     draws = wide.wide_draws(program, wide.in_order(program, values), state, steps)
@@ -45,13 +46,14 @@ def heavy_laws(
         yield _finding(measures)
 
 
-def _finding(names: Sequence[str]) -> Finding:
-    return Finding(
+def _finding(names: Sequence[str]) -> Doubt:
+    return Doubt(
         "heavy-tails",
         f"A draw has so heavy a tail that values too rare for this run carry much of the variance "
         f"of {', '.join(names)}, which may be infinite. The estimates may be off by more than "
         "their intervals show. (An interval for a mean wait needs the fourth moment of service.)",
         "Run longer; if this stays, bound the law, or use a quantile in place of the mean.",
+        tuple(names),
     )
 
 
@@ -126,6 +128,6 @@ def _total(effects: np.ndarray, lasts: np.ndarray) -> np.ndarray:
     early, late = quarters[1], quarters[3]
     rise = (late - early) / (_STEPS / 2)
     trend = rise.mean(axis=-1, keepdims=True)
-    grows = np.abs(trend) > 4 * rise.std(axis=-1, keepdims=True) / _LANES**0.5
+    grows = np.abs(trend) > critical(_LANES) * rise.std(axis=-1, keepdims=True) / _LANES**0.5
     grows &= np.abs(late.mean(axis=-1, keepdims=True)) > 1.3 * np.abs(early.mean(-1, keepdims=True))
     return effects.sum(axis=0) + (late + np.where(grows, trend, 0.0) * lasts) * lasts / 2

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxregen._base.errors import UniformizationError, Violation
 from jaxregen._base.indexing import get, pick
 from jaxregen._base.markers import frozen
 from jaxregen._model.draw import Draw
@@ -22,7 +23,9 @@ _LEAST, _MOST, _BITS, _MARGIN = -30, 16, 3, 1.01
 _AGES = np.outer(2.0 ** np.arange(_LEAST, _MOST), 1 + np.arange(2**_BITS) / 2**_BITS).ravel()
 # Below those ages, and past this log survival, a hazard is cut off at its bound.
 _TAIL = -30.0
-TOO_SHARP = "the hazard rate of a clock has a peak that is too sharp for phantoms"
+_TOO_SHARP = Violation(
+    "the hazard rate of a clock has a peak that is too sharp for phantoms", UniformizationError
+)
 
 
 def has_hazard(law: Law) -> bool:
@@ -64,7 +67,7 @@ class Hazards:
 
             def exactly(draw: Draw, law: Law = law, low: Any = low, high: Any = high) -> Any:
                 hazard = frozen(_hazard(law, age))
-                draw.require(((hazard >= low) & (hazard <= high)) | (low == 0), TOO_SHARP)
+                draw.require(((hazard >= low) & (hazard <= high)) | (low == 0), _TOO_SHARP)
                 return level < hazard
 
             unsure = where & mine & (level >= low) & (level < high)

@@ -1,0 +1,167 @@
+"""Finds how long a batch must be, from one group of lanes that runs until it has settled.
+
+It watches the state as well as the measures: a measure that is still 0, or whose slow part is
+small, looks settled long before it is.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxregen._backends.group import WIDTH, block_steps
+from jaxregen._base.errors import UnstableError
+from jaxregen._derive.audit import averaged
+from jaxregen._derive.lane import Tally
+from jaxregen._derive.plan import Plan
+from jaxregen._run.run import Run
+from jaxregen._statistics.findings import Doubt
+from jaxregen._statistics.settling import SNAPSHOTS, Stage, grows_linearly, settling_steps, stage_of
+from jaxregen._trace.graph import Graph
+from jaxregen._trace.host import Stepper, can_step, fresh_uniforms
+from jaxregen._trace.layout import Values, with_length
+from jaxregen._trace.program import Program
+
+# The least and the most steps of each lane.
+_SHORTEST, _LONGEST = 7_000, 4_000_000
+# A model may take this many steps to fill up at a steady rate, and still count as stable.
+_PATIENT = 2**17
+# A pilot that stops as soon as it can favours too short a memory, which biases a score's window.
+# So for a score it lasts this many batches.
+_OUTLASTS = 4
+# Of a large array, this many entries are watched, evenly spread.
+_MOST_ENTRIES = 256
+# The pilot goes on until it should have seen each outcome of a choice this many times.
+_SEEN = 20
+# A row of this many derivatives costs a pilot more than compiling the step without it.
+_MANY = 64
+
+
+def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Doubt]]:
+    """The length at which batches have forgotten the start and each other, and any doubt of it."""
+    program = plan.program
+    if program.indexed and sum(direction.size for direction in plan.directions) >= _MANY:
+        plan = plan.values_only()
+    channels = (channel for name in plan.measures for channel in program.measures[name])
+    leaves = program.lasting([program.channels[channel] for channel in channels])
+    run = Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31))
+    stages: list[Stage] = []
+    graph, nodes = _steady_part(program, leaves)
+    sizes = [min(graph.avals[node].size, _MOST_ENTRIES) for node in nodes]
+    entries, floats = sum(sizes), np.repeat(list(map(graph.is_float, nodes)), sizes).astype(bool)
+    outlasts = _OUTLASTS * any(direction.scored for direction in plan.directions)
+    for stage, state in _stages(run, Stepper(graph, run.values, nodes)):
+        stages.append(stage)
+        means = np.arange(len(stage.mean)) >= entries
+        length = settling_steps(stages, np.ones_like(means), means)
+        if outlasts and program.layout.has_clocks:
+            length = max(length, _lives(stages, np.r_[floats, ~means[entries:]]))
+        if length < math.inf and stage.end >= max(_SHORTEST, min(outlasts * length, _LONGEST)):
+            chance = _least_chance(run, state)
+            if chance * WIDTH * _LONGEST < _SEEN:
+                return math.ceil(length), [_too_rare(chance)]
+            if chance * WIDTH * stage.end >= _SEEN:
+                return math.ceil(length), []
+        if stage.end >= _LONGEST or (stage.end >= _PATIENT and grows_linearly(stages, means)):
+            break
+    means = np.arange(len(stages[-1].mean)) >= entries
+    length = settling_steps(stages, means, means)
+    if length == math.inf:
+        raise UnstableError(
+            f"The means are still drifting after {stages[-1].end:,} steps, so the model is "
+            "unstable, or settles too slowly for batch means. Lower the load; or, if it is stable, "
+            "give a longer batch_steps=."
+        )
+    finding = Doubt(
+        "unsettled",
+        f"Part of the state was still drifting after a pilot of {stages[-1].end:,} steps. If it "
+        "is a slow clock or a growing line, the estimates leave out its effect.",
+        "Give batch_steps=, longer than the slowest change that matters; or, if the state holds "
+        "the time since the start, keep times relative to the present.",
+    )
+    return math.ceil(length), [finding]
+
+
+def _lives(stages: list[Stage], readings: np.ndarray) -> float:
+    """The window that a score needs for clocks with these `readings`; 0 if they are all quick.
+
+    A reading forgets in under half of its clock's life, as its autocorrelation passes through 0.
+    But the effect of a life on the renewals after it rings on for about three.
+    """
+    none = np.zeros_like(readings)
+    own, least = (settling_steps(stages, watched, none) for watched in (readings, none))
+    return 2 * own if own > least else 0.0
+
+
+def _steady_part(program: Program, leaves: list[int]) -> tuple[Graph, list[int]]:
+    """The model's `steady_part`, but for leaves of the state that are not among `leaves`."""
+
+    def steady_part(values: Values, state: list[Any]) -> Any:
+        return program.layout.runnable(values).steady_part(program.tree.unflatten(state))
+
+    graph = Graph(steady_part, program.values, program.state)
+    idle = {node for leaf, node in enumerate(graph.inputs[1]) if leaf not in leaves}
+    return graph, [node for node in jax.tree.leaves(graph.outputs) if node not in idle]
+
+
+def _least_chance(run: Run, state: list[np.ndarray]) -> float:
+    """The chance in a step, over the lanes in `state`, of the rarest outcome that can occur."""
+    graph = run.plan.program.step
+    if not (graph.outputs.chances and can_step(graph, graph.outputs.chances)):
+        return 1.0
+    stepper = Stepper(graph, run.values, graph.outputs.chances)
+    columns = [np.repeat(np.moveaxis(leaf, 0, -1), 16, axis=-1) for leaf in state]
+    least = 1.0
+    for weights, made in stepper(
+        columns, fresh_uniforms(graph, np.random.default_rng(0), 16 * WIDTH)
+    ):
+        with np.errstate(all="ignore"):
+            shares = np.where(made[..., None, :], weights / weights.sum(-2, keepdims=True), 0.0)
+        chances = np.nan_to_num(shares).mean(axis=-1)
+        least = min(least, np.min(chances[chances > np.finfo(float).eps], initial=1.0))
+    return float(least)
+
+
+def _too_rare(chance: float) -> Doubt:
+    return Doubt(
+        "unsettled",
+        f"An event has a chance of {chance:.2g} in a step, too small for a pilot to see. If its "
+        "effect is large or lasts long, the estimates leave that out.",
+        "Give batch_steps=, longer than that effect lasts, and enough steps to see it often.",
+    )
+
+
+def _stages(run: Run, steady_part: Stepper) -> Iterator[tuple[Stage, list[np.ndarray]]]:
+    """Each stage, and the state at its end."""
+
+    def strides() -> Iterator[int]:
+        return itertools.chain([1], (2**power for power in itertools.count()))
+
+    each = (stride for stride in strides() for _ in range(SNAPSHOTS))
+    snapshots, end = run.snapshots(itertools.chain([1], each)), block_steps(run.plan)
+    state, tally = next(snapshots)
+    before = _sums(run.plan, tally)
+    for stride in strides():
+        signals, spacing = [], stride * block_steps(run.plan)
+        for state, tally in itertools.islice(snapshots, SNAPSHOTS):
+            sums, end = _sums(run.plan, tally), end + spacing
+            parts = steady_part([np.moveaxis(leaf, 0, -1) for leaf in state], [])
+            watched = [_columns(np.moveaxis(part, -1, 0)) for part in parts]
+            signals.append(np.hstack([*watched, (sums - before) / spacing]))
+            before = sums
+        yield stage_of(np.array(signals), spacing, end), state
+
+
+def _sums(plan: Plan, tally: Tally) -> np.ndarray:
+    return np.hstack([_columns(leaf) for leaf in jax.tree.leaves(averaged(plan, tally))])
+
+
+def _columns(leaf: np.ndarray) -> np.ndarray:
+    """A row for each lane. An idle clock at infinity counts as 0."""
+    rows = leaf.reshape(len(leaf), -1)
+    if (count := rows.shape[1]) > _MOST_ENTRIES:
+        rows = rows[:, np.linspace(0, count - 1, _MOST_ENTRIES).round().astype(int)]
+    return np.where(np.isfinite(rows), rows, 0.0)

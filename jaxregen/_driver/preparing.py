@@ -1,0 +1,151 @@
+"""From a model and a request to a run that is ready: traced, planned and piloted."""
+
+from typing import NamedTuple
+
+import jax
+
+from jaxregen._backends.group import WIDTH
+from jaxregen._base.component import is_traced
+from jaxregen._base.errors import ArgumentError, StalledError
+from jaxregen._base.transformations import is_transformed
+from jaxregen._derive.plan import Plan
+from jaxregen._driver import batch_length, comparing
+from jaxregen._driver.attempts import Attempt, Replan
+from jaxregen._driver.request import Request, checked
+from jaxregen._driver.wrappers.base import Batched, Unstaggered
+from jaxregen._methods import planning
+from jaxregen._methods.registry import methods_in
+from jaxregen._run.run import Effort, Run
+from jaxregen._trace import validity
+from jaxregen._trace.layout import Layout, Values, length_of, with_length, wrapped
+from jaxregen._trace.program import program_of
+
+_ESTIMATORS = ("auto", "regenerative", "batch-means")
+# Cycles are too rare if a lane ends fewer than `_FEW` of them in `_PROBE` steps.
+_PROBE, _FEW = 2**14, 8
+_FEWEST_LANES = 2 * WIDTH
+
+
+class Prepared(NamedTuple):
+    request: Request
+    attempt: Attempt
+    #: The run that the request describes, which has not begun; and how far it is to go.
+    run: Run
+    effort: Effort
+    warnings: tuple[str, ...]
+
+    @property
+    def plan(self) -> Plan:
+        return self.run.plan
+
+    @property
+    def values(self) -> Values:
+        return self.run.values
+
+
+def prepare(attempt: Attempt, request: Request) -> Prepared:
+    """It raises `Replan` if a pilot finds that a method fails."""
+    layout, values = request.wrapped(*checked(attempt.model))
+    if request.horizon is None:
+        run = _steady_run(layout, values, attempt, request)
+    else:
+        run = Run(request.plan(program_of(layout), dict(attempt.fallbacks)), values, request.key)
+    notes = []
+    if run.plan.cycles.lag_window:
+        length, notes = _batch_length(run, attempt, request)
+        run = Run(run.plan, with_length(run.values, length), run.key)
+    effort = fitted_effort(run, request.effort, request.free_length, request.free_lanes)
+
+    if is_transformed():
+        offers = [method.without_pilot(run.plan) for method in methods_in(run.plan)]
+    else:
+        doubts = [doubt for method in methods_in(run.plan) for doubt in method.pilot(run, effort)]
+        offers = [doubt.fallback for doubt in (*doubts, *comparing.cross_check(run, effort))]
+    if other := attempt.with_fallbacks(request, run.plan, offers):
+        raise Replan(other)
+
+    # A run with a checkpoint must go on by the methods that it began with.
+    if request.compares_methods and request.checkpoint is None and not is_transformed():
+        run, effort = _most_efficient(run, effort, attempt, request)
+    warnings = (*planning.caveats(run.plan, request.method), *notes, *attempt.notes)
+    return Prepared(request, attempt, run, effort, warnings)
+
+
+def has_cycles(run: Run) -> bool:
+    return run.once("cycles", lambda: run.cycles_within(_PROBE, most=2 * _FEW) >= _FEW)
+
+
+def fitted_effort(run: Run, effort: Effort, free_length: bool, free_lanes: bool = True) -> Effort:
+    """Each lane pays for a warm-up. So long batches get fewer lanes, and the default length grows
+    until the warm-up is at most half of the work."""
+    if not run.plan.cycles.lag_window:
+        return effort
+    length, lanes = length_of(run.values), effort.lanes
+    if free_lanes and effort.unit == "steps":
+        groups = max(effort.steps // (8 * length * _FEWEST_LANES), 1)
+        lanes = int(min(lanes, groups * _FEWEST_LANES))
+    steps = max(2 * effort.steps, 3 * lanes * length) if free_length else effort.steps
+    return effort._replace(lanes=lanes, steps=steps)
+
+
+def _steady_run(layout: Layout, values: Values, attempt: Attempt, request: Request) -> Run:
+    """By cycles if it has enough of them, or else by batches, whose length is not yet set."""
+    if attempt.estimator not in _ESTIMATORS:
+        raise ArgumentError(
+            f"estimator must be one of {', '.join(_ESTIMATORS)}, not {attempt.estimator!r}."
+        )
+
+    def run_of(layout: Layout, values: Values) -> Run:
+        return Run(request.plan(program_of(layout), dict(attempt.fallbacks)), values, request.key)
+
+    model = layout.runnable(values)
+    if not is_traced(values):
+        with jax.ensure_compile_time_eval():
+            validity.check_stable(model)
+    if attempt.estimator != "batch-means":
+        reason = model.why_no_cycles()
+        if reason and not attempt.may_batch():
+            raise StalledError(f'{reason} Use estimator="batch-means", or finite_horizon.')
+        if not reason:
+            run = run_of(layout, values)
+            if not attempt.may_batch() or has_cycles(run):
+                return run
+    stored = request.checkpoint and request.checkpoint.batching()
+    return run_of(*wrapped(layout, values, Batched if not stored or stored[1] else Unstaggered, 1))
+
+
+def _batch_length(run: Run, attempt: Attempt, request: Request) -> tuple[float, list[str]]:
+    """The length that is given, the stored one, or a pilot's; and what to warn of."""
+    if request.batch_steps is not None:
+        return request.batch_steps, []
+    if is_transformed():
+        raise ArgumentError("Under jit, vmap or grad, batch means needs batch_steps=.")
+    length, doubts = batch_length.pilot(run.plan, run.values, run.key)
+    notes = list(map(str, doubts))
+    if not (stored := request.checkpoint and request.checkpoint.batching()):
+        return max(length, attempt.least_batch), notes
+    if 8 * stored[0] < length:
+        notes.append(
+            f"The checkpoint has batches of {stored[0]:,} steps, and this model needs {length:,}, "
+            "so its estimates are biased. Give another path, and run afresh."
+        )
+    return stored[0], notes
+
+
+def _most_efficient(
+    run: Run, effort: Effort, attempt: Attempt, request: Request
+) -> tuple[Run, Effort]:
+    named = planning.named_methods(run.plan.program.layout, request.method)
+    settled = dict(attempt.fallbacks)
+    free = [pair for pair in run.plan.table if pair[1] not in named and pair not in settled]
+    plan = comparing.most_efficient_plan(run, effort, request.precision, free)
+    if plan == run.plan:
+        return run, effort
+    share = 1.0 if request.precision else comparing.coupled_share(run.plan, plan)
+    other, shorter = (
+        Run(plan, run.values, run.key, share),
+        effort._replace(steps=share * effort.steps),
+    )
+    return other, effort._replace(
+        lanes=fitted_effort(other, shorter, False, request.free_lanes).lanes
+    )

@@ -1,1 +1,0 @@
-"""From a call's arguments to a run and its result."""

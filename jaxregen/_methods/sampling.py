@@ -1,0 +1,67 @@
+"""From the sums of a main run to estimates, with the extra runs that its methods need."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.types import Array
+from jaxregen._derive.lane import Tally
+from jaxregen._derive.plan import Pair, Plan
+from jaxregen._methods.base import Simulator
+from jaxregen._methods.registry import METHODS, methods_in
+from jaxregen._run.run import Effort, Run
+from jaxregen._statistics.ratios import ExtraRun, Replicates, Sample, replicates
+from jaxregen._trace.layout import Values
+
+#: It hears how many more steps or cycles have been counted.
+Report = Callable[[float], object]
+
+
+def measure(run: Run, effort: Effort, report: Report | None = None) -> Sample:
+    """Take a run on the host up to `effort`."""
+    return sample_of(run, run.advance(effort, report), report)
+
+
+def sample_of(run: Run, tally: Tally, report: Report | None = None) -> Sample:
+    """The estimates from the tally of a run on the host."""
+    runs = {}
+    for method in methods_in(run.plan):
+        share = run.coupled_share if method.couples_paths else 1.0
+        repeat = functools.partial(run.repeat, report=report, share=share)
+        made = method.extra_runs(run.plan, run.values, tally, repeat)
+        runs[method.name] = jax.tree.map(np.asarray, made)
+    estimates, gradients = _estimates(np, run.plan, tally, runs)
+    return Sample(run.plan, tally, estimates, runs, gradients)
+
+
+def traced_sample(plan: Plan, values: Values, simulate: Simulator) -> Sample:
+    """The estimates from runs that are made inside a caller's trace."""
+    tally = simulate(plan, values)
+    runs = {m.name: m.extra_runs(plan, values, tally, simulate) for m in methods_in(plan)}
+    return Sample(plan, tally, _estimates_in_jax(plan, tally, runs)[0])
+
+
+def run_count(plan: Plan, coupled_share: float = 1.0) -> float:
+    """The steps of all the runs that a plan takes, over those of the main one."""
+    shares = ((m, coupled_share if m.couples_paths else 1) for m in methods_in(plan))
+    return 1 + sum(share * method.run_count(plan) for method, share in shares)
+
+
+def _estimates(
+    xp: ModuleType, plan: Plan, tally: Tally, runs: Mapping[str, Sequence[ExtraRun]]
+) -> tuple[dict[str, Replicates], dict[str, dict[Pair, Array]]]:
+    found = [METHODS[name].gradients(xp, plan, tally, own) for name, own in runs.items() if own]
+    sides = {"right", *(side for each in found for side in each)}
+    gradients = {
+        side: {pair: rows for each in found for pair, rows in each.get(side, each["right"]).items()}
+        for side in sides
+    }
+    return replicates(xp, plan, tally, gradients["right"]), gradients
+
+
+# Under `grad` or `vmap` with no `jit`, each of its hundred operations would be compiled alone.
+_estimates_in_jax = jax.jit(functools.partial(_estimates, jnp), static_argnums=0)
