@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxregen._base.types import Array
+from jaxregen._base.types import Array, Sums
 from jaxregen._derive import lane
 from jaxregen._derive.audit import Audit, early_lanes, empty_audit, with_block
 from jaxregen._derive.epochs import Epochs, no_epochs, with_epoch
@@ -61,6 +61,18 @@ class Group(NamedTuple):
     status: Array
     epochs: Epochs
     audit: Audit | None
+
+
+class Totals(NamedTuple):
+    """What a run inside a caller's trace hands back."""
+
+    tally: Tally
+    #: Under batch means, the sums of the channels over the first half of each lane's run.
+    early: Sums | None
+
+    @classmethod
+    def of(cls, group: Group) -> "Totals":
+        return cls(group.tally, group.audit and group.audit.early[-1][0])
 
 
 class Compiled(NamedTuple):
@@ -177,10 +189,12 @@ def after_block(
     added, epochs = added._replace(channels=channels, slopes=slopes), group.epochs
     tally, lost = _add(group.tally, group.lost, added)
     regenerated = (added.cycles > 0) | (lane_state.counting != group.lane_state.counting)
+    if lane_state.counts_next is not None:
+        regenerated |= lane_state.counts_next != group.lane_state.counts_next
     resting = regenerated | ~is_unfinished(group, quota)
     idle = jnp.where(resting, 0.0, group.idle + block_steps(plan))
     if (audit := group.audit) is not None:
-        early = early_lanes(group.tally, values.data[-1], quota.steps, quota.cycles)
+        early = early_lanes(plan, group.tally, values.data[-1], quota.steps, quota.cycles)
         audit = with_block(plan, audit, group.lane_state, added, early, regenerated)
     return group._replace(
         lane_state=lane_state,

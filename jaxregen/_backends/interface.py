@@ -10,14 +10,13 @@ import jax
 from jaxregen._backends import processes
 from jaxregen._backends.debugging import Printer, has_output
 from jaxregen._backends.exporting import unless_exported
-from jaxregen._backends.group import Compiled, Quota
+from jaxregen._backends.group import Compiled, Quota, Totals
 from jaxregen._backends.native import callback
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.kernel import Kernel
 from jaxregen._backends.native.machine import Unavailable
 from jaxregen._backends.xla import compiled as xla
 from jaxregen._base.errors import ArgumentError, warn
-from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import program_of
@@ -56,7 +55,7 @@ def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
     return Compiled(printer.start, printer.advance)
 
 
-def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Tally, Any]:
+def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Totals, Any]:
     """For a caller's trace: the tallies of groups that have met their quotas, and a status."""
     if has_output(plan.program):
         warn(
@@ -66,7 +65,7 @@ def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tu
     if (kernel := _native(plan)) is None:
         return xla.traceable(plan)(values, seeds, quotas)
 
-    def exported(values: Values, seeds: jax.Array) -> tuple[Tally, Any]:
+    def exported(values: Values, seeds: jax.Array) -> tuple[Totals, Any]:
         if plan.program.layout.backend == "native":
             raise ArgumentError(
                 'The native back end cannot be exported. Use backend="auto" or "xla".'

@@ -67,8 +67,10 @@ def with_block(
     return Audit(list(map(part, audit.early, early)), older, missed)
 
 
-def early_lanes(tally: Tally, length: Any, steps: Any, cycles: Any) -> list[Any]:
+def early_lanes(plan: Plan, tally: Tally, length: Any, steps: Any, cycles: Any) -> list[Any]:
     """For batches of `length`, and a lane's quota of `steps` or `cycles`."""
+    if plan.program.periodic:  # A part of a period would differ from the whole in any run.
+        return [tally.cycles < 1, 2 * (tally.cycles + 1) <= jnp.minimum(steps / length, cycles)]
     done = tally.channels[STEPS]
     return [2 * done < length, 2 * done < jnp.minimum(steps, cycles * length)]
 

@@ -18,6 +18,7 @@ from jaxregen._driver.preparing import Prepared
 from jaxregen._methods.sampling import traced_sample
 from jaxregen._results.results import Estimate, Result, build_result, origin_of
 from jaxregen._run.run import run_traced
+from jaxregen._statistics.checks.batches import has_drifted
 from jaxregen._trace.layout import Values
 from jaxregen._trace.validity import Status
 
@@ -31,7 +32,10 @@ def traced_result(prepared: Prepared) -> Result:
         statuses = []
 
         def run(plan: Plan, values: Values) -> Tally:
-            tally, status = run_traced(plan, values, key, effort)
+            (tally, early), status = run_traced(plan, values, key, effort)
+            if early is not None and not statuses:
+                drifts = (status == Status.OK) & has_drifted(plan, tally.channels, early)
+                status = jnp.where(drifts, jnp.int32(Status.UNSTABLE), status)
             statuses.append(status)
             return tally
 

@@ -137,7 +137,7 @@ def _tails(run: Run, effort: Effort) -> Iterator[Doubt]:
     if plan.program.layout.wrappers:  # Each lane would need a warm-up of its own.
         lanes, top = 8 * WIDTH, 24
     tally = run.advance(effort._replace(lanes=lanes))
-    for name in plan.measures:
+    for name in (name for name in plan.measures if name not in plan.program.shares):
         sums = tally.channels[plan.program.measures[name][0]].reshape(lanes, -1)
         means = np.median(sums / tally.channels[STEPS][:, None], axis=0)
         sizes = np.sort(np.abs(sums - means * tally.channels[STEPS][:, None]), axis=0)[-top - 1 :]

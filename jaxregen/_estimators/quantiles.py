@@ -126,7 +126,7 @@ def review_quantiles(
     """The driver's review, of what `Thresholds.measure` gave."""
     sample, cycles = outcome.sample, outcome.sample.tally.cycles.sum()
     # The shares at the thresholds are only a means to the quantile, so judge the shape of that.
-    of_shares = list(too_short(cycles, sample.estimates))
+    of_shares = list(too_short(cycles, sample.estimates, sample.plan.program.shares))
     exempt = {
         # It does not matter that a share was 0, where the tail at the level would have shown.
         "unobserved": {target.name for target in located if target.tail * cycles > _SHOWN},

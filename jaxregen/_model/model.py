@@ -163,6 +163,10 @@ class Model(Component):
         """Whether a step may have a `duration` of 0. `until=` then sees only states that last."""
         return False
 
+    def is_share(self, measure: str) -> bool:
+        """Whether `measure` lies between 0 and 1, and so has no heavy tail. A boolean always is."""
+        return False
+
     def constant_entries(self, measure: str) -> Any:
         """A mask of the entries of `measure` that cannot vary, so that no check doubts them."""
         return False

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._backends.group import WIDTH, Group, Quota, block_steps
+from jaxregen._backends.group import WIDTH, Group, Quota, Totals, block_steps
 from jaxregen._backends.interface import compiled, run_whole, shares
 from jaxregen._backends.stream import lane_seeds
 from jaxregen._derive.audit import Audit
@@ -203,11 +203,11 @@ def advance_together(
             run.efforts = [effort]
 
 
-def run_traced(plan: Plan, values: Values, key: jax.Array, effort: Effort) -> tuple[Tally, Any]:
-    """The tallies, lanes first, and a status, under any transformation of JAX."""
+def run_traced(plan: Plan, values: Values, key: jax.Array, effort: Effort) -> tuple[Totals, Any]:
+    """The sums, lanes first, and a status, under any transformation of JAX."""
     seeds = jnp.stack(_seeds(key, effort))
-    tally, status = run_whole(plan, values, seeds, effort.quotas(plan))
-    return _by_lane(jnp, tally, effort.lanes), status
+    totals, status = run_whole(plan, values, seeds, effort.quotas(plan))
+    return _by_lane(jnp, totals, effort.lanes), status
 
 
 def _by_lane(xp: Any, sums: _Sums, lanes: int) -> _Sums:

@@ -125,6 +125,9 @@ class Program:
         #: `Model.is_indexed`; and for each measure, `commutes_for` and `constant_entries`.
         self.indexed = self.layout.thinned or model.is_indexed()
         self.commuting = {name: model.commutes_for(name) for name in kept}
+        #: The measures that are shares; and whether the model has a rhythm, such as a day.
+        self.shares = {name for name in kept if model.is_share(name) or _is_indicator(kept[name])}
+        self.periodic = step.ends_period is not True
         self.constant = {name: model.constant_entries(name) for name in kept}
         terms = [jnp.asarray(1.0, dtype=float)]
         for name, measure in kept.items():
@@ -173,6 +176,13 @@ def amount(name: str, term: Any, duration: Any) -> jax.Array:
     except (TypeError, ValueError) as error:
         raise ModelError(f"The measure {name!r} must be made of numbers: {error}") from error
     return value * duration if isinstance(term, Level) else value
+
+
+def _is_indicator(measure: object) -> bool:
+    """Whether it is true or false in each step."""
+    value = measure.numerator if isinstance(measure, Ratio) else measure
+    value = value.value if isinstance(value, Level) else value
+    return getattr(value, "dtype", None) == np.bool_
 
 
 def _terms(name: str, measure: Any, step: Step) -> list[jax.Array]:

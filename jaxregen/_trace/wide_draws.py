@@ -26,8 +26,12 @@ class WideDraw(NamedTuple):
     #: Its place in the uniforms of the step, and whether the tail is at 1 and not at 0.
     place: int
     upper: bool
-    #: Whether the outcome of the law itself has, for all that the run can tell, no fourth moment.
-    hopeless: bool
+    #: For all that the run can tell, the lowest moment that the law itself lacks: 2, 4 or none.
+    missing_moment: int | None
+
+    def may_spoil(self, is_share: bool) -> bool:
+        """From the law alone. A long draw moves a share in proportion, and a wait as its square."""
+        return self.missing_moment in ((2,) if is_share else (2, 4))
 
 
 class Levels(NamedTuple):
@@ -97,18 +101,19 @@ def wide_draws(
         for upper in (False, True):
             found, after = step(before, forced(first, place, upper, chances))
             later = step(after, copies(second, count))[0] if lagged else []
-            shares = [_missed(array, weights, len(seen.chances)) for array in (*found, *later)]
-            if max(shares) > _WIDE:
-                own = (graph.producer[node].primitive is OUTCOME for node in watched)
-                hopeless = any(law and s > 0.7 for law, s in zip(own, shares, strict=False))
-                yield WideDraw(place, upper, hopeless)
+            missed = functools.partial(_missed, weights=weights, seen=len(seen.chances))
+            if max(missed(array, 4) for array in (*found, *later)) > _WIDE:
+                pairs = zip(watched, found, strict=True)
+                own = [array for node, array in pairs if graph.producer[node].primitive is OUTCOME]
+                lacks = (power for power in (2, 4) if any(missed(x, power) > 0.7 for x in own))
+                yield WideDraw(place, upper, next(lacks, None))
 
 
-def _missed(array: np.ndarray, weights: np.ndarray, seen: int) -> float:
-    """The greatest share of an element's fourth moment that lies past the first `seen` levels."""
+def _missed(array: np.ndarray, power: int, weights: np.ndarray, seen: int) -> float:
+    """The greatest share of an element's moment that lies past the first `seen` levels."""
     sizes = np.abs(changes(array, _LANES))
     sizes /= np.maximum(sizes.max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
-    moments = np.square(np.square(sizes)).mean(axis=-1) * weights
+    moments = (sizes**power).mean(axis=-1) * weights
     shares = moments[:, seen:].sum(axis=1) / np.maximum(moments.sum(axis=1), np.finfo(float).tiny)
     return float(np.max(shares, initial=0.0))
 
@@ -131,8 +136,8 @@ def suspects(program: Program) -> tuple[list[int], list[int]]:
     for op in ops:
         if op.outputs[0] not in in_samplers and _inflates(op, random, dense):
             watched += op.outputs
-    # A light law whose scale is itself drawn need not be light.
-    drawn = graph.downstream(outcomes) & dense
+    # A light law whose scale is itself drawn need not be light. One that a draw only picks is.
+    drawn = graph.downstream(outcomes, whole) & in_samplers
     watched += [node for node in outcomes if graph.producer[node].inputs[0] in drawn]
     watched = [node for node in dict.fromkeys(watched) if can_step(graph, node)]
     used = {node for op in graph.needed(watched) for node in op.inputs}

@@ -147,6 +147,9 @@ class Queue(Model):
             return [between(work[0], jnp.append(work[0][1:], jnp.inf))]
         return list(map(between, [None, *work[1:]], [*work[1:], None]))
 
+    def is_share(self, measure: str) -> bool:
+        return measure == "utilization"
+
     def traffic_intensity(self) -> Any:
         gap, service = mean_or_none(self.gap), mean_or_none(self.service)
         if gap is None or service is None:

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from support import KEY, ROOT, Lindley, assert_matches, mm1, mm1_wait, numbers
 
 import jaxregen as rg
-from jaxregen._run import checkpoints, dispatcher
+from jaxregen._checkpoints import checkpoint as checkpoints
+from jaxregen._run import dispatcher
 
 QUEUE = Lindley(0.8, 1.0)
 
@@ -38,7 +39,7 @@ def stop_after(patch, slices, error):
 def test_a_killed_run_resumes_to_the_same_numbers(steps, tmp_path):
     path = tmp_path / "run.npz"
     program = (
-        "import sys, support, jaxregen as rg; from jaxregen._run import checkpoints as c;"
+        "import sys, support, jaxregen as rg; import jaxregen._checkpoints.checkpoint as c;"
         "c._SECONDS_APART = 0; rg.steady_state(support.Lindley(0.8, 1.0), key=support.KEY,"
         f"steps={steps}, checkpoint=sys.argv[1])"
     )

@@ -13,8 +13,8 @@ from support import KEY, assert_close
 
 import jaxregen as rg
 from jaxregen import _cli
+from jaxregen._checkpoints import replaying, stored_arrays
 from jaxregen._checkpoints.checkpoint import Checkpoint
-from jaxregen._run import replaying, stored_arrays
 
 RELEASE = Path(__file__).parent / "0.2.0"
 # M/M/1 at load 0.5; Jackson's formula; Pollaczek and Khinchine's; half the mean of (S - A)+.

@@ -155,7 +155,9 @@ def test_a_tangent_that_is_always_zero_is_checked():
     """Nothing magnifies here, so only the result shows that the ramp is steep."""
     model = independent(lambda m, draw: jnp.clip(draw(Normal(m.mean, 1e9)), 0, 1), mean=1e9)
     with pytest.warns(rg.JaxregenWarning, match='wrong for x in mean.*method="lr"'):
-        rg.steady_state(model, key=KEY, steps=1e6)
+        rg.steady_state(model, key=KEY, steps=1e6, method="ipa")
+    x = rg.steady_state(model, key=KEY, steps=1e6)["x"]
+    assert_matches(x, lambda mean: jax.scipy.stats.norm.cdf(mean / 1e9), 1e9)
     # With a cap that never binds, 0 is right.
     far = independent(lambda m, draw: jnp.minimum(draw(Exponential(1.0)), m.cap), cap=99.0)
     assert rg.steady_state(far, key=KEY, steps=1e5)["x"].grad.cap == 0

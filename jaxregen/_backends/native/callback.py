@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._backends.group import Quota, cores, first_slice, first_status, next_slice
+from jaxregen._backends.group import Quota, Totals, cores, first_slice, first_status, next_slice
 from jaxregen._backends.native.kernel import Kernel
 from jaxregen._base.component import is_traced
-from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.effects import as_words, from_words
 from jaxregen._trace.layout import Values
@@ -23,7 +22,7 @@ _SLICE_SECONDS = 0.2
 
 def run_whole(
     kernel: Kernel, plan: Plan, values: Values, seeds: jax.Array, quotas: Quota
-) -> tuple[Tally, Any]:
+) -> tuple[Totals, Any]:
     """The run is in float64, and its sums come back in the caller's precision."""
     count, precision = len(seeds), np.dtype(jnp.result_type(float))
     values = jax.tree.map(jnp.asarray, values)
@@ -31,12 +30,12 @@ def run_whole(
     # Without 64-bit integers, a seed is a pair of words along the axis before the lanes.
     words = as_words(seeds) if seeds.ndim == 2 else jnp.moveaxis(seeds, 1, -1)
 
-    def on_host(values: Values, words: Any, status: Any) -> tuple[Tally, np.int32]:
+    def on_host(values: Values, words: Any, status: Any) -> tuple[Totals, np.int32]:
         own = jax.tree.map(lambda leaf, kind: from_words(leaf, kind)[None], values, kinds)
         seeds, statuses = from_words(words, np.dtype(np.uint64)), [int(status)]
         abandoned = threading.Event()
 
-        def one(index: int) -> Tally:
+        def one(index: int) -> Totals:
             quota = jax.tree.map(lambda leaf: leaf[index : index + 1], quotas)
             group = kernel.start(own, seeds[index : index + 1], quota, check=False)
             group.status[...] = max(statuses)
@@ -46,7 +45,7 @@ def run_whole(
                 group, more = kernel.advance(own, group, quota, np.full(1, blocks))
                 blocks = next_slice(blocks, time.perf_counter() - began, _SLICE_SECONDS) * more[0]
             statuses.append(int(group.status[0]))
-            return group.tally
+            return Totals.of(group)
 
         with ThreadPoolExecutor(min(cores(), count)) as pool:
             try:
@@ -54,21 +53,24 @@ def run_whole(
             finally:  # After Ctrl-C, each thread stops at the end of its slice.
                 abandoned.set()
         with np.errstate(over="ignore"):
-            tally = jax.tree.map(lambda *sums: np.concatenate(sums).astype(precision), *tallies)
-        return jax.tree.map(lambda x: x[..., None].view(np.uint32), tally), np.int32(max(statuses))
+            totals = jax.tree.map(lambda *sums: np.concatenate(sums).astype(precision), *tallies)
+        return jax.tree.map(lambda x: x[..., None].view(np.uint32), totals), np.int32(max(statuses))
 
     def in_words(sums: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((count, *sums.shape, precision.itemsize // 4), np.uint32)
 
-    types = jax.tree.map(in_words, kernel.types.tally), jax.ShapeDtypeStruct((), np.int32)
+    types = jax.tree.map(in_words, Totals.of(kernel.types)), jax.ShapeDtypeStruct((), np.int32)
     arguments = jax.tree.map(as_words, values), words, first_status(plan.program, values)
     if is_traced(arguments):
-        tally, status = jax.pure_callback(on_host, types, *arguments, vmap_method="sequential")
+        totals, status = jax.pure_callback(on_host, types, *arguments, vmap_method="sequential")
     else:  # A callback would turn Ctrl-C into an error of XLA's.
-        tally, status = on_host(*arguments)
-    tally = jax.tree.map(
-        lambda x: jax.lax.bitcast_convert_type(x, precision).reshape(x.shape[:-1]), tally
+        totals, status = on_host(*arguments)
+    totals = jax.tree.map(
+        lambda x: jax.lax.bitcast_convert_type(x, precision).reshape(x.shape[:-1]), totals
     )
-    finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((tally.channels, tally.slopes))]
+    finite = [
+        jnp.all(jnp.isfinite(x))
+        for x in jax.tree.leaves((totals.tally.channels, totals.tally.slopes))
+    ]
     overflowed = (status == Status.OK) & ~jnp.all(jnp.array(finite))
-    return tally, jnp.where(overflowed, jnp.int32(Status.NOT_FINITE), status)
+    return totals, jnp.where(overflowed, jnp.int32(Status.NOT_FINITE), status)

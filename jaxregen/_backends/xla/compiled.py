@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxregen._backends.group import WIDTH, Compiled, Quota
+from jaxregen._backends.group import WIDTH, Compiled, Quota, Totals
 from jaxregen._backends.xla.kernel import Kernel
-from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
 
@@ -65,18 +64,18 @@ def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
 
 
 @functools.lru_cache(maxsize=128)
-def traceable(plan: Plan) -> Callable[..., tuple[Tally, Any]]:
+def traceable(plan: Plan) -> Callable[..., tuple[Totals, Any]]:
     """A plain loop over the groups, for use inside a caller's trace."""
     kernel = Kernel(plan)
 
-    def whole(values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Tally, Any]:
-        def one(status: Any, share: tuple[Any, Quota]) -> tuple[Any, Tally]:
+    def whole(values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Totals, Any]:
+        def one(status: Any, share: tuple[Any, Quota]) -> tuple[Any, Totals]:
             group = kernel.start(values, *share)
             group = group._replace(status=jnp.maximum(group.status, status))
             group, _ = kernel.advance(values, group, share[1], np.iinfo(np.int32).max)
-            return group.status, group.tally
+            return group.status, Totals.of(group)
 
-        status, tally = jax.lax.scan(one, jnp.zeros((), jnp.int32), (seeds, quotas))
-        return tally, status
+        status, totals = jax.lax.scan(one, jnp.zeros((), jnp.int32), (seeds, quotas))
+        return totals, status
 
     return jax.jit(whole)

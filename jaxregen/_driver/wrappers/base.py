@@ -55,6 +55,9 @@ class Wrapper(Model):
     def has_simultaneous_events(self) -> bool:
         return self.model.has_simultaneous_events()
 
+    def is_share(self, measure: str) -> bool:
+        return self.model.is_share(measure)
+
     def constant_entries(self, measure: str) -> Any:
         return self.model.constant_entries(measure)
 

@@ -146,6 +146,9 @@ class Replications(Model):
         """Which event ends a run must not depend on the order of the others."""
         return self._is_only_timed() and self.model.commutes_for(measure)
 
+    def is_share(self, measure: str) -> bool:
+        return self.model.is_share(measure)
+
     def constant_entries(self, measure: str) -> Any:
         return self.model.constant_entries(measure)
 

@@ -1,23 +1,27 @@
 """Checks, on the run itself, that its batches were long enough."""
 
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._backends.group import block_steps
+from jaxregen._base.types import Array, Sums
 from jaxregen._derive.audit import Audit, averaged
+from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Run
 from jaxregen._statistics.checks.intervals import sizes_of
 from jaxregen._statistics.findings import Doubt, first_few
-from jaxregen._statistics.ratios import Sample, stderr
-from jaxregen._statistics.significance import critical
+from jaxregen._statistics.ratios import Sample, aligned, excess, stderr
+from jaxregen._statistics.significance import FALSE_REFUSAL, critical
 from jaxregen._trace.layout import length_of
 from jaxregen._trace.program import STEPS
 
 #: The kinds of finding that a longer batch may cure.
 SHORT_BATCHES = ("warm-up", "window")
-# Where a lane's sums begin and end may count for this many steps, even if nothing is random.
-_EDGE = 2
 
 
 def batch_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
@@ -41,6 +45,34 @@ def batch_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
         )
 
 
+@jax.jit(static_argnums=0)
+def has_drifted(plan: Plan, whole: Sums, early: Sums) -> jax.Array:
+    """Inside a trace, where nothing can warn: whether a value is beyond doubt not yet settled."""
+    steps, found = whole[STEPS], []
+    share = (early[STEPS] / jnp.maximum(steps, 1))[:, None]
+    floor = _edge(plan) / steps.mean() + 1e3 * jnp.finfo(steps.dtype).eps
+    for sides in map(plan.program.measures.__getitem__, plan.measures):
+        rank = max(whole[channel].ndim for channel in sides)
+        top, bottom = (aligned(whole[channel], 1, rank) for channel in sides)
+        value = top.sum(axis=0, keepdims=True) / bottom.sum(axis=0, keepdims=True)
+        level = jnp.abs(top).mean(axis=0, keepdims=True)
+        part, total = (
+            (excess(sums[sides[0]], sums[sides[1]], value) / level).reshape(len(steps), -1)
+            for sums in (early, whole)
+        )
+        limit = critical(len(steps), len(plan.measures) * value.size, FALSE_REFUSAL)
+        found.append(_stands_out(jnp, part, total, share, limit, floor))
+    return jnp.any(jnp.array(found))
+
+
+def _edge(plan: Plan) -> int:
+    """Where a lane's sums begin and end may count for this many steps, even if nothing is random.
+
+    An early part ends with a block. With a rhythm, all lanes may end it at one point of a period.
+    """
+    return block_steps(plan) if plan.program.periodic else 2
+
+
 def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
     """A measure is judged as a whole. One side alone, such as a count of events, may keep so close
     to the steps that the ends of a lane are all that moves it."""
@@ -57,9 +89,11 @@ def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
     for name in plan.measures:
         with np.errstate(all="ignore"):
             (whole, *parts), level = _excesses(periods, plan.program.measures[name], scales)
-            floor = _EDGE / steps.mean() + 1e-9
+            floor = _edge(plan) / steps.mean() + 1e-9
             pairs = zip(parts, shares, strict=True)
-            if any(_stands_out(part / level, whole / level, s, limit, floor) for part, s in pairs):
+            if any(
+                _stands_out(np, part / level, whole / level, s, limit, floor) for part, s in pairs
+            ):
                 found.append(name)
     return found
 
@@ -91,13 +125,15 @@ def _excesses(
     return excesses, np.abs(pairs[0][0][:, 0]).mean(axis=0) + np.finfo(float).tiny
 
 
-def _stands_out(part: Any, total: Any, share: np.ndarray, limit: float, floor: float) -> bool:
+def _stands_out(
+    xp: ModuleType, part: Array, total: Array, share: Array, limit: float, floor: Array
+) -> Array:
     """Whether an early part of the lanes' sums is not in proportion to its share of the steps."""
-    excess = part - share * total
+    gap = part - share * total
     # A rare event may be absent from every early part, which then hides its variance.
-    variance = np.maximum(excess.var(axis=0), total.var(axis=0) * np.mean(share * (1 - share)))
+    variance = xp.maximum(gap.var(axis=0), total.var(axis=0) * (share * (1 - share)).mean())
     error = (variance / len(share)) ** 0.5
-    return bool(np.any(np.abs(excess.mean(axis=0)) > limit * error + floor))
+    return (abs(gap.mean(axis=0)) > limit * error + floor).any()
 
 
 def _missed(sample: Sample, audit: Audit) -> list[str]:

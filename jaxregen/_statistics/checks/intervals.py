@@ -1,6 +1,6 @@
 """Checks that a run's intervals can hold: enough cycles, light tails, something seen."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _SLIGHT, _ROUNDING = 4, 1e-12
 
 def interval_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
     yield from unseen_tails(run, sample)
-    short = too_short(sample.tally.cycles.sum(), material(run, sample))
+    short = too_short(sample.tally.cycles.sum(), material(run, sample), run.plan.program.shares)
     for finding in (*short, *unobserved(run, sample)):
         offer = remedy_for_rarity(run.plan.program.layout.build(run.values))
         yield finding._replace(remedy=finding.remedy + offer)
@@ -54,17 +54,23 @@ def is_skewed(rows: np.ndarray, limit: float = _SKEW) -> np.ndarray:
     return np.abs(skewness(rows)) > limit
 
 
-def too_short(cycles: float, estimates: Mapping[str, Iterable[np.ndarray]]) -> Iterator[Doubt]:
+def too_short(
+    cycles: float, estimates: Mapping[str, Iterable[np.ndarray]], shares: Container[str] = ()
+) -> Iterator[Doubt]:
+    """A skewed share has seen too few of its events, and cannot have a heavy tail."""
     if cycles < _FEW_CYCLES:
         message = f"The run has only {cycles:.0f} cycles, too few for its intervals to hold."
         yield Doubt("few-cycles", message, "Run longer.")
         return
     skewed = [name for name, parts in estimates.items() if any(is_skewed(p).any() for p in parts)]
     if skewed:
+        bounded = all(name in shares for name in skewed)
         yield Doubt(
-            "heavy-tails",
+            "few-cycles" if bounded else "heavy-tails",
             f"A few cycles dominate the estimates for {', '.join(skewed)}, so their intervals may "
             "be too narrow.",
-            "Run longer; if this stays, the tails are too heavy for an interval.",
+            "Run longer."
+            if bounded
+            else "Run longer; if this stays, the tails are too heavy for an interval.",
             tuple(skewed),
         )

@@ -41,9 +41,9 @@ def heavy_laws(
 ) -> Iterator[Doubt]:
     """The same doubt from the laws alone, where there is no plain run to set them against."""
     state = [np.ones((*leaf.shape, 1), leaf.dtype) for leaf in program.state]
-    draws = wide.wide_draws(program, wide.in_order(program, values), state, steps)
-    if any(draw.hopeless for draw in draws):
-        yield _finding(measures)
+    draws = list(wide.wide_draws(program, wide.in_order(program, values), state, steps))
+    if names := [n for n in measures if any(d.may_spoil(n in program.shares) for d in draws)]:
+        yield _finding(names)
 
 
 def _finding(names: Sequence[str]) -> Doubt:
@@ -72,7 +72,7 @@ def _spoiled(
         for array in (*after, *(side for pair in terms.values() for side in pair)):
             hit |= wide.changes(array, _STATES).any(axis=(0, 1))
     if step is None or not hit.any():  # The draw cannot be followed, or is seldom made.
-        yield from plan.measures if draw.hopeless else ()
+        yield from (name for name in plan.measures if draw.may_spoil(name in program.shares))
         return
     steps, lanes = sample.tally.channels[STEPS].sum(), np.resize(np.flatnonzero(hit), _LANES)
     chances, weights = wide.unseen_levels(steps * hit.mean())

@@ -255,6 +255,10 @@ class Network(EventModel):
             return []
         return commuting_parameters(tables_of(self), measure)
 
+    def is_share(self, measure: str) -> bool:
+        name = measure.partition("/")[0].removesuffix("_by_part")
+        return name in ("utilization", "loss", "balking", "abandonment", "late")
+
     def constant_entries(self, measure: str) -> Any:
         tables, (name, _, own) = tables_of(self), measure.partition("/")
         if name == "total_number":

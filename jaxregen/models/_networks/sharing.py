@@ -67,6 +67,8 @@ def _set_clock(
     state = stations.state
     assert state.lines is not None
     need = stations.record("tag", state.lines.first(line)) - given
-    left = pick((number > 0) & (frozen(need) > 0), need * _stretch(stations, index, number), 0.0)
+    # Rounding may leave less than nothing. A need of 0 keeps its derivative.
+    need -= frozen(jnp.minimum(need, 0.0))
+    left = pick(number > 0, need * _stretch(stations, index, number), 0.0)
     new = {"given": given, "since": state.time, "left": left, "present": number}
     stations.update(shares={n: put(state.shares[n], index, x, where) for n, x in new.items()})
