@@ -115,7 +115,14 @@ class Checkpoint:
         identity, history = identities.of_run(run), _History()
         if (stored := self._stored) is not None:
             restore = self._converted if stored.format == 1 else self._resumed
+            today = run.plan
             run.plan, run.groups, history = restore(run, stored)
+            if history.legacy and today.cycles.begin_at_start and _is_corrected(run):
+                warn(
+                    f"The checkpoint {self._path} is from a release in which until= saw states "
+                    "that take no time, and means per customer left out those present at the "
+                    "start. It goes on by those rules. Give another path for corrected results."
+                )
             run.efforts = list(stored.efforts)
         self._header = {
             "kind": _KIND,
@@ -227,6 +234,14 @@ class Checkpoint:
             f"The checkpoint {self._path} is of another run: it differs in its {part}. It was left "
             "as it is. Give another path, or delete it."
         )
+
+
+def _is_corrected(run: Run) -> bool:
+    """Whether today's rules for a finite horizon would give this run other means."""
+    layout = run.plan.program.layout
+    model, ending = layout.build(run.values), layout.wrappers[0][0]
+    skips_states = callable(getattr(ending, "until", None)) and model.has_simultaneous_events()
+    return skips_states or not set(run.plan.measures).isdisjoint(model.initial_counts())
 
 
 def _deciding_ahead(plan: Plan, groups: Group) -> Group:

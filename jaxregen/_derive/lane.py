@@ -201,7 +201,7 @@ def _sloped(
         return functools.reduce(jnp.add, parts) if parts else None
 
     after = sums.added(plan, known, channel, total, counting, slope)
-    if sums.is_mostly_zero(plan, channel) and earlier is None and dense not in direct:
+    if sums.is_mostly_zero(plan, channel, len(total)) and earlier is None and dense not in direct:
         return either(jnp.any(graph.evaluate(dense, known) != 0), after, total)
     return after
 

@@ -141,11 +141,16 @@ def make_plan(
     Where a pathwise tangent can meet a tie, it is also carried for each of `sides`.
     """
     groups: dict[tuple[LaneRule, bool], dict[int, set[int]]] = {}
+
+    @functools.cache
+    def with_tangents(scored: bool) -> int:
+        flow = flow_of(program, scored)
+        return union(flow.state + flow.channels).smooth
+
     for name, row in methods.items():
         for parameter, method in row.items():
             if method.in_lane:
-                flow = flow_of(program, method.scored)
-                direct = union(flow.state + flow.channels).smooth >> parameter & 1
+                direct = with_tangents(method.scored) >> parameter & 1
                 group = groups.setdefault((method, method.scored and not direct), {})
                 group.setdefault(parameter, set()).update(program.measures[name])
     directions, tied = [], ties_of(program).parameters

@@ -133,10 +133,10 @@ def _is_seldom(graph: Graph, op: Op) -> bool:
     return long and graph.branch_of(op) is not None and graph.number(op.inputs[1]) == 0
 
 
-def is_mostly_zero(plan: Plan, channel: int) -> bool:
+def is_mostly_zero(plan: Plan, channel: int, rows: int) -> bool:
     """Whether a long array, such as one of last states, is worth testing for a term to add."""
     program = plan.program
-    long = program.step.avals[program.channels[channel]].size >= _LONG
+    long = max(program.step.avals[program.channels[channel]].size, rows) >= _LONG
     return program.indexed and long and channel not in plan.parts
 
 

@@ -122,6 +122,13 @@ class Model(Component):
         """Measures of the last state of a `finite_horizon` run, by name."""
         return {}
 
+    def initial_counts(self) -> Mapping[str, Any]:
+        """By measure, what the first state adds to its denominator in a `finite_horizon` run.
+
+        A mean per customer needs those who are there at the start, whom no step counts.
+        """
+        return {}
+
     def traffic_intensity(self) -> Any:
         """A number or array that must be below 1 for a steady state to exist; None if unknown.
 

@@ -174,6 +174,37 @@ def test_the_time_in_the_network_leaves_out_closed_customers_and_forgets_the_sta
     assert_close(result["sojourn"].value, result["sojourn"].stderr, [0, 2, 3], scale=1)
 
 
+@pytest.mark.parametrize(("time", "wait", "sojourn"), [(10, 10 / 6, 16 / 6), (0.5, 0.4, 0.5)])
+def test_those_present_at_the_start_count_up_to_a_horizon(time, wait, sojourn):
+    shop = Network([Deterministic(1)], [Deterministic(6)], population=[5])
+    result = rg.finite_horizon(shop, key=KEY, time=time, replications=128, wrt=())
+    found = [np.ravel(result[name].value)[0] for name in ("wait", "sojourn", "total_sojourn")]
+    assert found == pytest.approx([wait, sojourn, sojourn])
+
+
+def test_and_in_the_shares_of_the_first_part():
+    """Of five, two are served after waits of 0 and 1, and three give up at 1.5."""
+    shop = Network(
+        [Deterministic(1)],
+        servers=[Schedule([1], [20])],
+        population=[5],
+        patience=[Deterministic(1.5)],
+        late=0.5,
+    )
+    result = rg.finite_horizon(shop, key=KEY, time=10, replications=128, wrt=())
+    for name, truth in (("abandonment", 0.6), ("late", 0.8), ("wait", 1.1)):
+        for own in (name, f"{name}_by_part"):
+            assert np.ravel(result[own].value) == pytest.approx([truth])
+
+
+def test_a_dispatcher_that_takes_no_time_gives_no_warning():
+    routing = [[0, 0.5, 0.5], None, None]
+    network = Network([Deterministic(0), Exp(1), Exp(1)], [Exp(1.2), None, None], routing)
+    result = run(network, ["number", "sojourn", "utilization"], 1e7)
+    assert not result.warnings
+    assert_close(result["sojourn"].value, result["sojourn"].stderr, [0, 2.5, 2.5], scale=1)
+
+
 def test_an_index_that_means_nothing_is_refused():
     with pytest.raises(rg.ArgumentError, match="one number for the whole network"):
         rg.quantile(Network([Exp(1)], [Exp(0.5)]), "total_sojourn[7]", 0.5, key=KEY)

@@ -172,14 +172,11 @@ def assert_honoured(names, exponential=False, replications=100):
     options = {"time": HORIZON, "replications": 2048, "wrt": (), "controls": False}
     result = rg.finite_horizon(Network(**arguments), key=KEY, **options)
     for name, (truth, error) in truths.items():
-        if "population" in names and name in AT_THE_START:
-            continue
         value, own = (result[name].value, result[name].stderr) if name in result else (0, 0)
         limit = 4 * np.hypot(error, own) + 1e-7
         assert np.all(np.abs(value - truth) <= limit), (name, value, truth, limit)
 
 
-AT_THE_START = ("wait", "sojourn", "abandonment", "late", "total_sojourn")
 quiet = pytest.mark.filterwarnings("ignore::jaxregen.JaxregenWarning")
 
 

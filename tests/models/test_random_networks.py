@@ -104,6 +104,7 @@ def assert_within(found, other, error):
 
 # Some random networks seldom lose or block a customer.
 @pytest.mark.filterwarnings("ignore:.*throughout the run", "ignore:A few cycles dominate")
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 @pytest.mark.parametrize("seed", seeds((0,), 12))
 def test_flow_and_work_are_conserved(seed):
     arguments = described(seed, for_ciw=False)[0]
@@ -134,6 +135,7 @@ def test_flow_and_work_are_conserved(seed):
 
 @pytest.mark.study
 @pytest.mark.filterwarnings("ignore:.*throughout the run", "ignore:A few cycles dominate")
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 @pytest.mark.filterwarnings("ignore:No copy of the path showed an effect of patience")
 @pytest.mark.parametrize("seed", range(4))
 def test_phantoms_agree_with_the_score(seed):

@@ -145,8 +145,10 @@ def _scatter(
     sizes = tuple(1 if a in (*collapsed, *batch) else next(lengths) for a in range(out.ndim))
 
     def changes(write: Callable[..., Any]) -> None:
-        indices, updates = b.readable(xs[0], xs[1].size), xs[1]
-        for index in b.each(updates.shape, independent=math.prod(indices.shape[:-1]) == 1):
+        # The place of a single window is read before the loop, which LLVM can then vectorise.
+        single, updates = math.prod(xs[0].shape[:-1]) == 1, xs[1]
+        indices = b.loaded(b.readable(xs[0], 0)) if single else b.readable(xs[0], updates.size)
+        for index in b.each(updates.shape, independent=single):
             place, inside = _place(b, out, indices, dimension_numbers, sizes, index)
             write(place, functools.partial(combined, inside, updates.at(index)))
 

@@ -33,7 +33,8 @@ class Ending:
     censor: bool
     #: Whether each step chooses the whole state, as a checkpoint of format 1 has it.
     hashed: bool = False
-    #: Whether `until` sees states that take no time, as checkpoints of formats 1 and 2 have it.
+    #: As in checkpoints of formats 1 and 2: whether `until` sees states that take no time, and a
+    #: mean per customer leaves out those who are there at the start.
     legacy: bool = False
 
     estimator: ClassVar[str] = "replications"
@@ -117,6 +118,12 @@ class Replications(Model):
             elif name not in self.model.cycle_only_measures:
                 sides = vars(as_ratio(measure, step)).values()
                 measures[name] = Ratio(*(counted(name, side) for side in sides))
+        for name, count in ({} if self.ending.legacy else self.model.initial_counts()).items():
+            if name in measures:
+                top, bottom = vars(measures[name]).values()
+                measures[name] = Ratio(
+                    top, bottom + jnp.where(done, amount(name, count, None), 0.0)
+                )
         for name, value in self.model.terminal(self.model.visible_state(last)).items():
             if name in measures:
                 raise ModelError(f"Both `step` and `terminal` report {name!r}. Rename one.")

@@ -39,6 +39,10 @@ def material(run: Run, sample: Sample) -> dict[str, Replicates]:
         level = np.abs(value[0])
         with np.errstate(invalid="ignore"):
             slight = np.minimum(_SLIGHT * level / cycles, stderr(value)) + _ROUNDING * level
+            # A measure that is 0, as at a station whose services take no time, has no size of its
+            # own, so its largest change stands in.
+            change = np.max(np.abs(gradient[0]) * sizes, axis=-1, initial=0.0)
+            slight = np.where(level == 0, _SLIGHT * change / cycles, slight)
             most = np.abs(gradient - gradient[0]).max(axis=0) * sizes
         found[name] = Replicates(value, np.where(most < slight[..., None], 0.0, gradient))
     return found
