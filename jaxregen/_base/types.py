@@ -2,8 +2,11 @@
 
 from typing import Any, TypeAlias
 
+import jax
+import numpy as np
+
 #: A NumPy array on the host, or a JAX one in a trace.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
 #: A model's own state: any pytree of numbers and arrays.
 State: TypeAlias = Any
 #: An array of a traced step, by its number in the graph.
