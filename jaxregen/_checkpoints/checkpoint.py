@@ -22,6 +22,7 @@ import numpy as np
 
 from jaxregen._backends.group import WIDTH, Group
 from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.types import Json
 from jaxregen._checkpoints import identities, inheriting, stored_arrays
 from jaxregen._checkpoints.choices import Choices, choices_of
 from jaxregen._checkpoints.replaying import as_in_format, reproduces
@@ -67,7 +68,7 @@ class _Stored(NamedTuple):
 
 
 class Checkpoint:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ArgumentError(f"checkpoint must be the path of a file, but it is {path!r}.")
         self._path = Path(os.path.realpath(path))
@@ -75,7 +76,7 @@ class Checkpoint:
             raise ArgumentError(f"The folder of the checkpoint {path} does not exist. Create it.")
         self._stored = _read(self._path) if self._path.exists() else None
         self._growths = self._stored.growths if self._stored else 0
-        self._header: dict[str, Any] = {}
+        self._header: dict[str, Json] = {}
         self._due = 0.0
 
     def grown(self, model: Model) -> Model:

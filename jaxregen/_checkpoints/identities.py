@@ -2,12 +2,14 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxregen._base.component import Component
+from jaxregen._base.types import Json
 from jaxregen._model.model import Model
 from jaxregen._run.run import Run
 from jaxregen._trace.fingerprints import digest
@@ -78,10 +80,10 @@ def grown_as_in_format_1(model: Model, stored: dict[str, Any]) -> tuple[Model, i
     return model, 0
 
 
-def _plain_leaves(model: Model) -> dict[str, Any]:
+def _plain_leaves(model: Model) -> dict[str, int | str]:
     """As format 1 has them: with each 0 of a row, however long."""
 
-    def is_long(node: Any) -> bool:
+    def is_long(node: object) -> bool:
         return isinstance(node, LongRow)
 
     whole = jax.tree.map(lambda x: tuple(x) if is_long(x) else x, model, is_leaf=is_long)
@@ -89,16 +91,16 @@ def _plain_leaves(model: Model) -> dict[str, Any]:
     return {name: leaf for name, (_, leaf) in leaves if isinstance(leaf, _PLAIN)}
 
 
-def difference(now: dict[str, Any], then: dict[str, Any]) -> str | None:
+def difference(now: Mapping[str, Json], then: Mapping[str, Json]) -> str | None:
     """The first part in which two identities differ."""
     return next((part for part in now if not _agree(now[part], then.get(part))), None)
 
 
-def _agree(now: Any, then: Any) -> bool:
+def _agree(now: Json, then: Json) -> bool:
     """A release may give a model a new field, so fields are compared where both runs have them."""
     if isinstance(now, dict) and isinstance(then, dict):
         return all(now[name] == then[name] for name in now.keys() & then.keys())
-    return now == then
+    return bool(now == then)
 
 
 def _stays(name: str, without: tuple[str, ...]) -> bool:
@@ -117,12 +119,12 @@ def _new_fields(model: Model) -> Iterator[tuple[str, ...]]:
         yield tuple(f"{name}.{f}".lstrip(".") for name, _, kind in parts for f in gained[kind])
 
 
-def _ours(part: Any) -> type:
+def _ours(part: Component) -> type:
     """Its class, or the one of ours that it extends."""
     return next(kind for kind in type(part).__mro__ if kind.__module__.startswith("jaxregen."))
 
 
-def _last_defaults(part: Any, kind: type) -> list[str]:
+def _last_defaults(part: Component, kind: type) -> list[str]:
     """From the last field of `kind` back, as long as they are at their defaults."""
 
     def is_default(field: dataclasses.Field) -> bool:

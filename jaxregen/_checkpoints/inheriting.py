@@ -5,12 +5,11 @@ and each lane starts afresh. No run gives them again, so they are compared with 
 standard errors. That tells apart laws whose fields have the same names, as that format cannot.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxregen._backends.group import WIDTH, Group
+from jaxregen._base.types import Array
 from jaxregen._checkpoints import numbering
 from jaxregen._checkpoints.stored_arrays import Arrays, listed
 from jaxregen._derive.lane import Tally
@@ -80,7 +79,7 @@ def _tally(run: Run, arrays: Arrays, blank: Tally) -> Tally | None:
     if old is None or rows is None:
         return None
 
-    def gathered(name: str, own: list[numbering.Row], like: Any) -> Any:
+    def gathered(name: str, own: list[numbering.Row], like: Array) -> Array:
         """A stored direction lacks the sums that were 0."""
         parts = [(arrays.get(name.format(index)), row, sign) for index, row, sign in own]
         columns = [like[:, 0] if x is None else sign * x[:, row] for x, row, sign in parts]

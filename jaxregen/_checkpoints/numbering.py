@@ -6,10 +6,11 @@ rules by which they came are repeated here.
 
 import itertools
 from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxregen._checkpoints.stored_arrays import Arrays
 from jaxregen._derive.plan import Direction, Plan
+from jaxregen._model.model import Model
 from jaxregen._trace.program import STEPS, Program
 from jaxregen.models import Network
 from jaxregen.models._networks.measures import can_vary
@@ -29,7 +30,7 @@ class Row(NamedTuple):
     sign: int = 1
 
 
-def channels(plan: Plan, model: Any, arrays: Arrays) -> dict[int, int] | None:
+def channels(plan: Plan, model: Model, arrays: Arrays) -> dict[int, int] | None:
     """The stored channel for each of today's that a measure has."""
     program, prefix = plan.program, "tally.channels."
     stored = sorted(int(name.removeprefix(prefix)) for name in arrays if name.startswith(prefix))
@@ -45,7 +46,7 @@ def channels(plan: Plan, model: Any, arrays: Arrays) -> dict[int, int] | None:
     return {channel: place[term] for pairs in sides for channel, term in pairs} | {STEPS: STEPS}
 
 
-def _terms(program: Program, model: Any, name: str) -> tuple[Hashable, Hashable]:
+def _terms(program: Program, model: Model, name: str) -> tuple[Hashable, Hashable]:
     """A label for each side of a measure. Sides with one label shared a channel."""
     if not isinstance(model, Network):
         return program.measures[name]

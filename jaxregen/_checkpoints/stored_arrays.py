@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -27,7 +26,7 @@ _DIRECTED = {
 }
 
 
-def _parts(group: Group) -> dict[str, Any]:
+def _parts(group: Group) -> dict[str, object]:
     """The keys are the format's, and stay as they are when a field is renamed."""
     lane_state, tally = group.lane_state, group.tally
     return {
@@ -55,7 +54,7 @@ def _parts(group: Group) -> dict[str, Any]:
     }
 
 
-def named(group: Group) -> dict[str, Any]:
+def named(group: Group) -> dict[str, np.ndarray]:
     """The arrays in their order in `group`. One outside `_parts` is named by its path."""
     leaves, structure = jax.tree.flatten(group)
     places = structure.unflatten(range(len(leaves)))

@@ -7,13 +7,13 @@ small, looks settled long before it is.
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import UnstableError
+from jaxregen._base.types import State
 from jaxregen._derive.audit import averaged
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
@@ -99,7 +99,7 @@ def _lives(stages: list[Stage], readings: np.ndarray) -> float:
 def _steady_part(program: Program, leaves: list[int]) -> tuple[Graph, list[int]]:
     """The model's `steady_part`, but for leaves of the state that are not among `leaves`."""
 
-    def steady_part(values: Values, state: list[Any]) -> Any:
+    def steady_part(values: Values, state: list[jax.Array]) -> State:
         return program.layout.runnable(values).steady_part(program.tree.unflatten(state))
 
     graph = Graph(steady_part, program.values, program.state)

@@ -24,7 +24,6 @@ from jaxregen._statistics.checks.intervals import is_skewed, sizes_of
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._statistics.significance import critical
-from jaxregen._trace.program import STEPS
 from jaxregen._trace.steepness import ramps
 
 _PILOT_STEPS, _RIVAL_STEPS = 2**18, 2**21
@@ -156,7 +155,7 @@ def _option(
 
 def _steps_needed(run: Run, sample: Sample, wary: bool = False) -> dict[Pair, float]:
     """The steps that each derivative takes to an `rtol` of 1; and at index -1, each value."""
-    plan, steps = sample.plan, float(sample.tally.channels[STEPS].sum())
+    plan, steps = sample.plan, sample.steps
     spans, sizes, needs = plan.program.layout.spans(plan.parameters), sizes_of(run), {}
     for name, rows in sample.estimates.items():
         value, slopes = relative_errors(rows, sizes)

@@ -10,7 +10,6 @@ from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.checks.intervals import is_skewed, material, sizes_of
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
-from jaxregen._trace.program import STEPS
 
 _SKEW = 0.18
 # The variance of a score lies in the longest cycles, so a run must be this many times the longest.
@@ -36,24 +35,23 @@ class Precision:
         self, run: Run, effort: Effort, sample: Sample
     ) -> tuple[Effort | None, list[Doubt]]:
         """The effort to go on to; or None, with a warning if the run stops short of `rtol`."""
-        tally, estimates = sample.tally, sample.estimates
         errors = {
             name: max(np.max(part, initial=0.0) for part in relative_errors(rows, sizes_of(run)))
-            for name, rows in estimates.items()
+            for name, rows in sample.estimates.items()
         }
         worst = max(errors, key=errors.__getitem__)
         needed = (errors[worst] / self.rtol) ** 2
-        room = self.max_steps / tally.channels[STEPS].sum()
+        room = self.max_steps / sample.steps
         # Stopping favours runs that have missed the long cycles, so ask more than a warning does.
         skewed = (
             is_skewed(rows, _SKEW) for part in material(run, sample).values() for rows in part
         )
-        unsound = tally.cycles.sum() < 1000 or (any(map(np.any, skewed)) and needed > 1e-3)
-        unsound |= _is_short_for_a_score(run, tally.channels[STEPS].sum())
+        unsound = sample.cycles < 1000 or (any(map(np.any, skewed)) and needed > 1e-3)
+        unsound |= _is_short_for_a_score(run, sample.steps)
         if needed <= 1 and not (unsound and room > 2):
             return None, []
         # A rough estimate may yet move far, so only a sound one shows that rtol is out of reach.
-        if room < 1.05 or (needed > 4 * room and not unsound and tally.cycles.sum() > 1e6):
+        if room < 1.05 or (needed > 4 * room and not unsound and sample.cycles > 1e6):
             message = (
                 f"rtol={self.rtol} was not reached: the estimates for {worst} are within "
                 f"{errors[worst]:.2g}, and it would take more than max_steps={self.max_steps:.3g}."
@@ -62,8 +60,8 @@ class Precision:
             return None, [Doubt("precision", message, remedy)]
         growth = min(max(1.15 * needed, 2 if unsound else 1.2), 16, room)
         if np.isfinite(effort.cycles):
-            return effort._replace(cycles=np.ceil(growth * tally.cycles.sum())), []
-        return effort._replace(steps=growth * tally.channels[STEPS].sum()), []
+            return effort._replace(cycles=np.ceil(growth * sample.cycles)), []
+        return effort._replace(steps=growth * sample.steps), []
 
 
 def _is_short_for_a_score(run: Run, steps: float) -> bool:

@@ -69,7 +69,7 @@ def so_far(run: Run) -> Outcome | None:
     message = "The run was interrupted, and has had few of its checks."
     if lost := [method.title for method in methods_in(run.plan) if not method.in_lane]:
         message += f" Its derivatives by {' and '.join(lost)} are NaN."
-    short = too_short(sample.tally.cycles.sum(), sample.estimates)
+    short = too_short(sample.cycles, sample.estimates)
     return Outcome(run, sample, (Doubt("interrupted", message, "Let it finish."), *short))
 
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._driver.preparing import Prepared
@@ -51,7 +51,9 @@ def traced_result(prepared: Prepared) -> Result:
             origin_of(plan, values, key),
         )
 
-    def derivative(primals: Any, tangents: Any) -> tuple[Result, Result]:
+    def derivative(
+        primals: tuple[Values, jax.Array], tangents: tuple[Values, jax.Array]
+    ) -> tuple[Result, Result]:
         changes = dict(enumerate(tangents[0].parameters + tangents[0].data))
         changes = {i: t for i, t in changes.items() if t.size and not isinstance(t, SymbolicZero)}
         if missing := [i for i in changes if i not in plan.parameters]:
@@ -68,11 +70,11 @@ def traced_result(prepared: Prepared) -> Result:
     return simulate(Values(floats, tuple(map(jnp.asarray, values.data))), key)
 
 
-def _tangent(plan: Plan, result: Result, changes: Mapping[int, Any]) -> Result:
+def _tangent(plan: Plan, result: Result, changes: Mapping[int, Array]) -> Result:
     """Values change by their estimated gradients. Nothing else has a known derivative: NaN."""
     unknown = jnp.nan * sum(jnp.sum(change) for change in changes.values())
 
-    def blank(leaf: jax.Array) -> Any:
+    def blank(leaf: jax.Array) -> Array:
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             return jnp.broadcast_to(unknown, leaf.shape)
         return np.zeros(leaf.shape, jax.dtypes.float0)

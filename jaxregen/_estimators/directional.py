@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import Real, fixed, is_float
 from jaxregen._base.errors import ArgumentError, MethodError, warn
 from jaxregen._base.transformations import refuse_transformations
+from jaxregen._base.types import Array
 from jaxregen._driver.calls import Answer, estimate
 from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request, checked, steady_effort
@@ -22,14 +24,17 @@ from jaxregen._methods.base import bits
 from jaxregen._methods.conditions import commuting, hidden_kinks, jumping, unscored
 from jaxregen._model.model import Model
 from jaxregen._results.results import interval
-from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
 from jaxregen._statistics.checks.kinks import kinked
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._trace.layout import Layout, indexed, take_apart
 from jaxregen._trace.program import Program
-from jaxregen._trace.selection import named, select_measures, select_parameters
+from jaxregen._trace.selection import Selector, named, select_measures, select_parameters
 from jaxregen._trace.ties import ties_of
+
+#: Steps by parameter name, a model that holds them, a `wrt=`, or a step in the only parameter.
+Direction: TypeAlias = Mapping[str, npt.ArrayLike] | Model | Selector | float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,19 +48,19 @@ class Slopes:
         differentiable: Whether they are equal, by the test of Theorem 4.2.
     """
 
-    value: Any
-    stderr: Any
-    left: Any
-    left_stderr: Any
-    right: Any
-    right_stderr: Any
-    differentiable: Any
+    value: Array
+    stderr: np.ndarray
+    left: Array
+    left_stderr: np.ndarray
+    right: Array
+    right_stderr: np.ndarray
+    differentiable: np.ndarray
     _lanes: int = dataclasses.field(repr=False)
 
-    def left_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def left_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         return interval(self.left, self.left_stderr, self._lanes, level)
 
-    def right_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def right_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         return interval(self.right, self.right_stderr, self._lanes, level)
 
 
@@ -63,17 +68,17 @@ class Directional(dict[str, Slopes], Tabular):
     """`Slopes` by measure. `left` and `right` are dicts by measure too."""
 
     @property
-    def left(self) -> dict[str, Any]:
+    def left(self) -> dict[str, Array]:
         return {name: slopes.left for name, slopes in self.items()}
 
     @property
-    def right(self) -> dict[str, Any]:
+    def right(self) -> dict[str, Array]:
         return {name: slopes.right for name, slopes in self.items()}
 
     def __repr__(self) -> str:
         return self._text()
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         return [
             {"measure": indexed(name, part), "side": side}
             | figures(*(np.asarray(array)[part] for array in arrays))
@@ -104,7 +109,7 @@ class _Along(Wrapper):
 
     model: Model = fixed()
     #: An array or None for each parameter of the model.
-    direction: tuple[Any, ...] = fixed()
+    direction: tuple[np.ndarray | None, ...] = fixed()
     distance: Real = 0.0
 
     def commutes_for(self, measure: str) -> bool:
@@ -124,7 +129,7 @@ class _Along(Wrapper):
 
 def directional(
     model: Model,
-    direction: Any,
+    direction: Direction,
     *,
     key: jax.Array,
     steps: float | None = None,
@@ -206,14 +211,14 @@ def _one_sided_measures(request: Request, program: Program) -> list[str]:
     return [name for name in names if name not in neither]
 
 
-def _read_direction(layout: Layout, direction: Any) -> tuple[Any, ...]:
+def _read_direction(layout: Layout, direction: Direction) -> tuple[np.ndarray | None, ...]:
     if isinstance(direction, Mapping):
         steps = {index: step for name, step in direction.items() for index in named(layout, name)}
     elif isinstance(direction, Model):
         given = jax.tree_util.tree_flatten_with_path(direction)[0]
         by_name = {jax.tree_util.keystr(path).removeprefix("."): leaf for path, leaf in given}
         steps = {i: by_name[s.name] for i, s in enumerate(layout.parameters) if s.name in by_name}
-    elif direction is not None and not is_float(direction):
+    elif direction is not None and not (isinstance(direction, float | int) or is_float(direction)):
         steps = dict.fromkeys(select_parameters(layout, direction), 1.0)
     else:
         steps = dict.fromkeys(

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
+from jaxregen._base.types import State
 from jaxregen._checkpoints.checkpoint import Checkpoint
 from jaxregen._driver.calls import answer
 from jaxregen._driver.precision import Precision
@@ -33,7 +34,7 @@ def finite_horizon(
     key: jax.Array,
     time: float | None = None,
     steps: float | None = None,
-    until: Callable[[Any], Any] | str | None = None,
+    until: Callable[[State], ArrayLike] | str | None = None,
     replications: float | None = None,
     rtol: float | None = None,
     method: MethodChoice = "auto",

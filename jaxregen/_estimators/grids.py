@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.model import Model
@@ -21,7 +22,7 @@ class Grid(NamedTuple):
     points: list[tuple[Layout, Values]]
 
 
-def read_grid(models: Any, grid: Any) -> Grid:
+def read_grid(models: Model | Sequence[Model], grid: Mapping[str, npt.ArrayLike] | None) -> Grid:
     if grid is None and isinstance(models, Sequence) and len(models):
         return Grid({"model": np.arange(len(models))}, list(map(take_apart, models)))
     if not (isinstance(models, Model) and isinstance(grid, Mapping) and grid):
@@ -35,9 +36,9 @@ def read_grid(models: Any, grid: Any) -> Grid:
     axes = {name: _axis(name, given, list(slots), counts) for name, given in grid.items()}
     if np.prod([float(len(axis)) for axis in axes.values()]) > _MOST_POINTS:
         raise ArgumentError(f"The grid has over {_MOST_POINTS:,} points. Give fewer values.")
-    layouts: dict[tuple[Any, ...], Layout] = {}
+    layouts: dict[tuple[float, ...], Layout] = {}
 
-    def point(settings: dict[str, Any]) -> tuple[Layout, Values]:
+    def point(settings: dict[str, float]) -> tuple[Layout, Values]:
         parameters = list(values.parameters)
         for name in settings.keys() & slots.keys():
             parameters[slots[name]] = np.asarray(settings.pop(name))
@@ -51,7 +52,7 @@ def read_grid(models: Any, grid: Any) -> Grid:
     return Grid(axes, [point(dict(zip(axes, place, strict=True))) for place in every])
 
 
-def _axis(name: str, given: Any, parameters: list[str], counts: list[str]) -> np.ndarray:
+def _axis(name: str, given: npt.ArrayLike, parameters: list[str], counts: list[str]) -> np.ndarray:
     if name not in parameters + counts:
         raise ArgumentError(
             f"The grid names {name!r}, but the single numbers of the model are: "

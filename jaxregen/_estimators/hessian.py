@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from jaxregen._estimators.reweighting import (
 )
 from jaxregen._model.model import Model
 from jaxregen._results.results import indexed, interval
-from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
 from jaxregen._statistics.checks.intervals import too_short
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
 from jaxregen._trace.selection import Selector, select_parameters
@@ -37,7 +36,7 @@ class Hessian(Tabular):
     def __repr__(self) -> str:
         return self._text()
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         arrays = (self.value, self.stderr, *self.interval(level))
         return [
             {"element": indexed("", tuple(part)), "first": self.names[i], "second": self.names[j]}
@@ -99,6 +98,6 @@ def _hessian(measure: str, names: tuple[str, ...], sample: Sample) -> Hessian:
     rows = u.gradient - a.gradient[..., None, :] * v.value[..., None]
     rows = rows - a.value[..., None, None] * v.gradient
     rows = (rows + rows.swapaxes(-1, -2)) / 2
-    for finding in too_short(sample.tally.cycles.sum(), {measure: [rows]}):
+    for finding in too_short(sample.cycles, {measure: [rows]}):
         warn(str(finding))
-    return Hessian(names, rows[0], stderr(rows), len(rows) - 1)
+    return Hessian(names, np.asarray(rows[0]), stderr(rows), len(rows) - 1)

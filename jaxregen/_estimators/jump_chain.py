@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxregen._base.component import Real, fixed
 from jaxregen._base.errors import MethodError
+from jaxregen._base.types import Array, State
 from jaxregen._driver.calls import Answer, estimate
 from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request, checked
@@ -40,10 +40,10 @@ class _Walk(Model):
     banded: bool = False
     every: bool = False
 
-    def start(self, draw: Draw) -> Any:
+    def start(self, draw: Draw) -> State:
         return self.states[0], False, jnp.zeros(self.rewards.shape[-1])
 
-    def step(self, walk: Any, draw: Draw) -> Step:
+    def step(self, walk: State, draw: Draw) -> Step:
         state, away, piece = walk
         move = draw(Categorical(self.chances[state]))
         after = state + move - 1 if self.banded else move
@@ -66,7 +66,7 @@ def walk_of(chain: MarkovChain, measure: str, home: int, second: int | str | Non
     layout, values = checked(chain)
     parameters, banded = range(len(layout.parameters)), isinstance(chain, BirthDeath)
 
-    def tables(flat: Any) -> tuple[jax.Array, jax.Array]:
+    def tables(flat: Array) -> tuple[jax.Array, jax.Array]:
         moved = layout.build(Values(tuple(layout.split(parameters, flat).values()), values.data))
         weights = jnp.stack(moved._columns(), axis=1) if banded else moved._matrix()
         stay = 1 / weights.sum(axis=1) if chain.continuous else jnp.ones(len(weights))
@@ -98,7 +98,7 @@ def simulate(
 
     def reported(prepared: Prepared, outcome: Outcome) -> Answer:
         sums, measures = outcome.sample.tally.channels, prepared.plan.program.measures
-        return report({name: sums[top] for name, (top, _) in measures.items()})
+        return report({name: np.asarray(sums[top]) for name, (top, _) in measures.items()})
 
     request = request._replace(wrt=(), controls=False, estimator="regenerative", wrap=from_home)
     return estimate(walk, request, reported, None)

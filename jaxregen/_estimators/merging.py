@@ -1,13 +1,14 @@
 """Pools independent results of one model."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.transformations import refuse_transformations
+from jaxregen._base.types import Array
 from jaxregen._driver.request import on_backend
 from jaxregen._results.results import Estimate, Result
 from jaxregen._statistics.regression import norm
@@ -28,13 +29,13 @@ def merge(*results: Result) -> Result:
         True
     """
     refuse_transformations("merge")
-    if not results or not all(
-        isinstance(result, Result) and result._origin is not None and np.ndim(result.steps) == 0
-        for result in results
-    ):
+    single = (r for r in results if isinstance(r, Result) and np.ndim(r.steps) == 0)
+    origins = [result._origin for result in single if result._origin is not None]
+    if not results or len(origins) < len(results):
         raise ArgumentError("merge takes results of steady_state or finite_horizon: merge(a, b).")
-    first, keys = results[0], np.concatenate([result._origin[1] for result in results])
-    if not all(_of_one_call(first, result) for result in results):
+    first, keys = results[0], np.concatenate([keys for _, keys in origins])
+    same = all(all(map(np.array_equal, origins[0][0], numbers)) for numbers, _ in origins)
+    if not (same and all(_of_one_kind(first, result) for result in results)):
         raise ArgumentError(
             "Only results of one model can be merged, with the same parameters, horizon, "
             "measures, wrt, method and estimator."
@@ -52,25 +53,23 @@ def merge(*results: Result) -> Result:
         steps=int(steps.sum()),
         cycles=sum(int(result.cycles) for result in results),
         status=max(result.status for result in results),
-        _origin=(first._origin[0], keys),
+        _origin=(origins[0][0], keys),
         warnings=tuple(dict.fromkeys(note for result in results for note in result.warnings)),
     )
 
 
-def _of_one_call(first: Result, other: Result) -> bool:
+def _of_one_kind(first: Result, other: Result) -> bool:
     kinds = (
         [(n, on_backend(r[n]._layout, "auto"), r[n]._methods) for n in r] for r in (first, other)
     )
-    return next(kinds) == next(kinds) and all(
-        map(np.array_equal, first._origin[0], other._origin[0])
-    )
+    return next(kinds) == next(kinds)
 
 
 def _pooled(estimates: list[Estimate], weights: np.ndarray) -> Estimate:
-    def weighted(parts: Any) -> Any:
+    def weighted(parts: Sequence[Array]) -> np.ndarray:
         return (weights * np.array(parts, float).T).T
 
-    def skew(error: Any, *parts: Any) -> Any:
+    def skew(error: Array, *parts: Array) -> Array:
         shares = weighted(parts[: len(weights)]) / np.maximum(error, np.finfo(float).tiny)
         return np.sum(shares**3 * np.array(parts[len(weights) :]), axis=0)
 

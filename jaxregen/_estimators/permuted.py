@@ -1,7 +1,7 @@
 """Permuted regenerative estimators for Markov chains (Calvin and Nakayama 1998)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxregen._base.transformations import refuse_transformations
 from jaxregen._driver.request import Request, checked, effort_of, only_one, steady_effort
 from jaxregen._estimators.jump_chain import simulate, statistics, walk_of
 from jaxregen._results.results import HEADINGS, Estimate, interval
-from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
 from jaxregen._run.run import PATIENCE
 from jaxregen._statistics.checks.intervals import too_short
 from jaxregen._statistics.ratios import Replicates, leave_one_out, stderr
@@ -55,8 +55,8 @@ class Permuted(Tabular):
     def __repr__(self) -> str:
         return self._text()
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
-        records = [row._asdict() for row in self.mean._rows("mean", level)]
+    def _records(self, level: float) -> list[Record]:
+        records: list[Record] = [row._asdict() for row in self.mean._rows("mean", level)]
         for name in ("tin", "second_moment", "variance_constant"):
             figure = getattr(self, name)
             numbers = figures(figure.value, figure.stderr, *figure.interval(level))
@@ -158,7 +158,7 @@ def permuted(
         methods = tuple((index, "lr-permuted") for index in range(len(layout.parameters)))
         mean = Estimate._from_rows(layout, methods, Replicates(found["mean"], found["gradient"]))
         tin, square, constant = (
-            Figure(found[name][0], stderr(found[name]), effort.lanes)
+            Figure(found[name][0], float(stderr(found[name])), effort.lanes)
             for name in ("tin", "second_moment", "variance_constant")
         )
         return Permuted(mean, tin, square, constant, home, second, int(found["cycles"][0]))

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jaxregen._backends.stream import as_key
 from jaxregen._base.errors import ArgumentError, Interrupted, warn
 from jaxregen._base.transformations import refuse_transformations
+from jaxregen._base.types import Json
 from jaxregen._driver.calls import drive
 from jaxregen._driver.preparing import Prepared, fitted_effort
 from jaxregen._driver.request import Request, checked, steady_effort
@@ -45,11 +45,11 @@ class Quantile(Estimate):
     def _sheet(self) -> Sheet:
         return super()._sheet()._replace(notes=[f"Warning: {w}" for w in self.warnings])
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, Json]:
         return {"kind": "estimate", "warnings": self.warnings}
 
 
-def target_of(program: Program, measure: str, level: Any) -> Target:
+def target_of(program: Program, measure: str, level: float) -> Target:
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise ArgumentError(f"level must lie between 0 and 1, such as 0.95, but it is {level!r}.")
     is_entry = isinstance(measure, str) and split_index(measure)[0] in program.measures
@@ -124,7 +124,7 @@ def review_quantiles(
     prepared: Prepared, outcome: Outcome, located: Mapping[Target, Located]
 ) -> tuple[Doubt, ...]:
     """The driver's review, of what `Thresholds.measure` gave."""
-    sample, cycles = outcome.sample, outcome.sample.tally.cycles.sum()
+    sample, cycles = outcome.sample, outcome.sample.cycles
     # The shares at the thresholds are only a means to the quantile, so judge the shape of that.
     of_shares = list(too_short(cycles, sample.estimates, sample.plan.program.shares))
     exempt = {

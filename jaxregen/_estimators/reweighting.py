@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxregen._base.errors import MethodError, StalledError, warn
 from jaxregen._base.markers import DIRECT, OUTCOME, frozen
-from jaxregen._base.types import State
+from jaxregen._base.types import Array, Known, State
 from jaxregen._driver.calls import Answer, estimate
 from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request
@@ -50,7 +50,7 @@ class Reweighting:
 
     cycles: ClassVar[Cycles] = Cycles(weighted=True)
 
-    def __call__(self, model: Model, *offsets: Any) -> Model:
+    def __call__(self, model: Model, *offsets: Array) -> Model:
         return _Reweighted(model, offsets, self)
 
 
@@ -59,7 +59,7 @@ class _Reweighted(Wrapper):
     pathwise derivative is the score estimator at each point."""
 
     model: Model
-    offsets: tuple[Any, ...]
+    offsets: tuple[Array, ...]
     how: Reweighting = eqx.field(static=True)
 
     def visible_state(self, state: State) -> State:
@@ -72,9 +72,7 @@ class _Reweighted(Wrapper):
     def constant_entries(self, measure: str) -> bool:
         return False
 
-    def _replay(
-        self, start: bool, state: State, draw: Draw
-    ) -> tuple[Program, Values, dict[int, Any]]:
+    def _replay(self, start: bool, state: State, draw: Draw) -> tuple[Program, Values, Known]:
         layout, values = take_apart(self.model)
         program = program_of(layout)
         graph = program.start if start else program.step
@@ -116,7 +114,7 @@ class _Reweighted(Wrapper):
         densities, terms = jax.vmap(lambda point: at(point, targets))(points)
         log_weights += densities - known[graph.outputs.log_density]
         weights = jnp.exp(log_weights)
-        measures: dict[str, Any] = {WEIGHT: weights, SQUARED_WEIGHT: weights**2}
+        measures = {}
         for name, pair in terms.items():
             rank = max(term.ndim for term in pair)
             measures[name] = Ratio(*(_along(weights, rank) * _padded(term, rank) for term in pair))
@@ -130,9 +128,12 @@ class _Reweighted(Wrapper):
                 for mark, term, slope in zip("'/", pair, slopes[name], strict=True):
                     change = _padded(slope, rank + 1) + _padded(term, rank)[..., None] * score
                     measures[name + mark] = Ratio(_along(weights, rank + 1) * change, bottom)
+        own = {WEIGHT: weights, SQUARED_WEIGHT: weights**2}
         regenerates = known[graph.outputs.regenerates]
         sums = jax.tree.map(lambda total: jnp.where(regenerates, 0.0, total), (log_weights, scores))
-        return Step(([known[node] for node in graph.outputs.state], *sums), regenerates, measures)
+        return Step(
+            ([known[node] for node in graph.outputs.state], *sums), regenerates, own | measures
+        )
 
 
 def _along(weights: jax.Array, rank: int) -> jax.Array:

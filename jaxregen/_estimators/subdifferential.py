@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
 from jaxregen._backends.stream import as_key
+from jaxregen._base.types import ByParameter
 from jaxregen._driver.request import Request, steady_effort
-from jaxregen._estimators.directional import Slopes, directional, two_sided
+from jaxregen._estimators.directional import Direction, Slopes, directional, two_sided
 from jaxregen._model.model import Model
 from jaxregen._results.results import build_estimate
 from jaxregen._statistics.checks.kinks import kinked
@@ -28,14 +28,14 @@ class Subdifferential:
         support: A function from a direction to `Slopes`. Its `right` is the support function.
     """
 
-    subgradient: Any
-    subgradient_stderr: Any
-    left: Any
-    left_stderr: Any
-    right: Any
-    right_stderr: Any
+    subgradient: ByParameter
+    subgradient_stderr: ByParameter
+    left: ByParameter
+    left_stderr: ByParameter
+    right: ByParameter
+    right_stderr: ByParameter
     differentiable: bool
-    support: Callable[[Any], Slopes] = dataclasses.field(repr=False)
+    support: Callable[[Direction], Slopes] = dataclasses.field(repr=False)
 
 
 def subdifferential(
@@ -56,7 +56,7 @@ def subdifferential(
     """
     options = {"estimator": estimator, "progress": progress, "backend": backend}
 
-    def support(direction: object) -> Slopes:
+    def support(direction: Direction) -> Slopes:
         return directional(model, direction, key=key, steps=steps, measures=measure, **options)[
             measure
         ]

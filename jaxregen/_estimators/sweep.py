@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
@@ -24,7 +24,7 @@ from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request, effort_of, only_one
 from jaxregen._driver.reviewing import review
 from jaxregen._driver.running import Outcome, progress_bar, so_far
-from jaxregen._driver.wrappers.horizon import read_horizon
+from jaxregen._driver.wrappers.horizon import HorizonOptions, read_horizon
 from jaxregen._estimators.grids import read_grid
 from jaxregen._methods import planning, sampling
 from jaxregen._methods.planning import MethodChoice
@@ -44,11 +44,11 @@ _BATCH, _AT_ONCE = 16, 512
 
 def sweep(
     models: Model | Sequence[Model],
-    grid: Mapping[str, Any] | None = None,
+    grid: Mapping[str, npt.ArrayLike] | None = None,
     *,
     key: jax.Array,
     steps: float | None = None,
-    horizon: Mapping[str, Any] | None = None,
+    horizon: HorizonOptions | None = None,
     replications: float | None = None,
     method: MethodChoice = "auto",
     wrt: Selector = None,
@@ -115,7 +115,7 @@ def compare(
     *,
     key: jax.Array,
     steps: float | None = None,
-    horizon: Mapping[str, Any] | None = None,
+    horizon: HorizonOptions | None = None,
     replications: float | None = None,
     measures: str | Sequence[str] | None = None,
     backend: str = "auto",
@@ -173,7 +173,7 @@ def _request(
     key: jax.Array,
     usual: float,
     steps: float | None,
-    horizon: Mapping[str, Any] | None,
+    horizon: HorizonOptions | None,
     runs: float | None,
 ) -> Request:
     """With the fields that say how long each run is."""

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.types import State
+from jaxregen._base.types import Array, State
 from jaxregen._driver.wrappers.base import Wrapper
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Level, Model, Ratio, Step
@@ -72,7 +72,7 @@ class _Ramped(Wrapper):
     model: Model
     targets: tuple[Target, ...] = eqx.field(static=True)
     #: For each target its window, and how many times as steep as a ramp its probes are.
-    grid: tuple[Any, ...]
+    grid: tuple[Array, ...]
 
     def inner(self) -> Model:
         return self.model.with_samples([target.measure for target in self.targets])
@@ -132,7 +132,7 @@ def _observed(measures: Mapping[str, Any], name: str) -> tuple[Any, Any]:
 class Ramps:
     targets: tuple[Target, ...]
 
-    def __call__(self, model: Model, *grid: Any) -> Model:
+    def __call__(self, model: Model, *grid: Array) -> Model:
         return _Ramped(model, self.targets, grid)
 
 
@@ -175,7 +175,7 @@ class Curve:
         return polynomial.polyval(self._roots, np.moveaxis(coefficients, 1, 0), tensor=False)
 
 
-def _misfits(residuals: np.ndarray, rounding: Any) -> bool:
+def _misfits(residuals: np.ndarray, rounding: np.ndarray | float) -> bool:
     limit = critical(len(residuals) - 1, residuals[0].size)
     return bool(np.any(np.abs(residuals[0]) > limit * stderr(residuals) + rounding))
 

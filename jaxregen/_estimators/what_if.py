@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.transformations import refuse_transformations
 from jaxregen._driver.request import Request, checked, steady_effort
-from jaxregen._driver.wrappers.horizon import read_horizon
+from jaxregen._driver.wrappers.horizon import HorizonOptions, read_horizon
 from jaxregen._estimators.reweighting import (
     SQUARED_WEIGHT,
     WEIGHT,
@@ -20,13 +20,13 @@ from jaxregen._estimators.reweighting import (
 )
 from jaxregen._model.model import Model
 from jaxregen._results.results import Estimate, indexed
-from jaxregen._results.tables import Sheet, Tabular, rounded
+from jaxregen._results.tables import Record, Sheet, Tabular, rounded
 from jaxregen._statistics.checks.intervals import is_skewed
 from jaxregen._statistics.checks.tails import heavy_laws
 from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._trace import validity
 from jaxregen._trace.layout import Layout, Values
-from jaxregen._trace.program import STEPS, program_of
+from jaxregen._trace.program import program_of
 from jaxregen._trace.selection import named
 from jaxregen._trace.validity import Status
 
@@ -62,7 +62,7 @@ class WhatIf(Tabular):
     def __repr__(self) -> str:
         return self._text()
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         return [
             {f"at.{name}": values[point].tolist() for name, values in self.points.items()}
             | row._asdict()
@@ -90,11 +90,11 @@ class WhatIf(Tabular):
 
 def what_if(
     model: Model,
-    points: Mapping[str, Any],
+    points: Mapping[str, npt.ArrayLike],
     *,
     key: jax.Array,
     steps: float | None = None,
-    horizon: Mapping[str, Any] | None = None,
+    horizon: HorizonOptions | None = None,
     measures: str | Sequence[str] | None = None,
     progress: bool | None = None,
     backend: str = "auto",
@@ -149,7 +149,7 @@ def _curves(
 ) -> WhatIf:
     first, second = (sample.estimates[name].value[0] for name in (WEIGHT, SQUARED_WEIGHT))
     share = first**2 / np.maximum(second, np.finfo(float).tiny)
-    effective = share * sample.tally.cycles.sum()
+    effective = np.asarray(share * sample.cycles)
     collapsed = unstable | (share < _LEAST_SHARE) | (effective < _LEAST_CYCLES)
     squares = sample.estimates[SQUARED_WEIGHT].value
     collapsed |= is_skewed(squares, _SQUARES_SKEW) & (stderr(squares) > _SQUARES_ERROR * second)
@@ -161,7 +161,7 @@ def _curves(
             f"The weights have collapsed, or the model is unstable, at points "
             f"{np.flatnonzero(collapsed).tolist()}. Simulate nearer to them, or run longer."
         )
-    for doubt in heavy_laws(program_of(layout), values, sample.tally.channels[STEPS].sum(), names):
+    for doubt in heavy_laws(program_of(layout), values, sample.steps, names):
         warn(str(doubt))
     used = tuple((index, "lr") for index in grids)
     estimates = {}
@@ -176,7 +176,7 @@ def _curves(
     return WhatIf(shown, effective, collapsed, estimates)
 
 
-def _read_points(layout: Layout, points: Any) -> dict[int, np.ndarray]:
+def _read_points(layout: Layout, points: Mapping[str, npt.ArrayLike]) -> dict[int, np.ndarray]:
     if not isinstance(points, Mapping) or not points:
         raise ArgumentError('points must be a dict such as {"service.rate": [0.9, 1.0, 1.1]}.')
     grids = {}

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import JaxregenError
+from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
 from jaxregen._run.run import Effort, Run
 from jaxregen._trace.layout import Values
@@ -52,7 +53,7 @@ def unequal_steps(values: Values, parameters: Sequence[int]) -> dict[int, np.nda
     return steps
 
 
-def short_run(run: Run, moves: Mapping[int, np.ndarray], steps: float) -> Tally | None:
+def short_run(run: Run, moves: Mapping[int, Array], steps: float) -> Tally | None:
     """One group of lanes for a fixed number of steps, with `moves` added to some parameters.
 
     Whole cycles would end at other steps in each such run, and control variates would be fitted

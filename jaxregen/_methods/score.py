@@ -18,7 +18,7 @@ from jaxregen._statistics.ratios import Sample
 from jaxregen._statistics.significance import critical
 from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.layout import Values
-from jaxregen._trace.program import STEPS, Program
+from jaxregen._trace.program import Program
 from jaxregen._trace.scored_kinks import hidden_ties, standing_ties, tying
 
 # The sum over n rare outcomes has a skewness of 1 / sqrt(n).
@@ -144,7 +144,7 @@ def _off_centre(run: Run, sample: Sample) -> Iterator[Doubt]:
         if sums is None:
             continue
         size = np.maximum(np.abs(layout.join(direction.parameters, run.values)), 1e-5)
-        doubtful = _is_doubtful(sums * size, tally.channels[STEPS].mean(), limit)
+        doubtful = _is_doubtful(np.asarray(sums) * size, sample.steps / sample.lanes, limit)
         doubtful &= True if unseen is None else ~unseen.any(axis=0)
         flags = zip(layout.elements(direction.parameters), doubtful, strict=True)
         names += [name for name, flag in flags if flag]

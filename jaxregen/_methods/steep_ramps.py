@@ -48,7 +48,7 @@ def pilot(run: Run, pairs: Sequence[Pair], steps: float) -> Iterator[Doubt]:
 
 def check(run: Run, pairs: Sequence[Pair], sample: Sample) -> Iterator[Doubt]:
     """The pilot's, and a longer look at each tangent that stayed 0 while its measure varied."""
-    plan, steps = run.plan, float(sample.tally.channels[STEPS].sum())
+    plan, steps = run.plan, sample.steps
     steep, spans = _steep(run, pairs, steps), plan.program.layout.spans(plan.parameters)
     flat = [
         (name, parameter)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,18 +13,22 @@ from scipy import special
 from jaxregen._backends.interface import backend_of
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.types import Array, ByParameter, Json, Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._methods.registry import METHODS
-from jaxregen._results.tables import Sheet, Tabular, shown
+from jaxregen._results.tables import Record, Sheet, Tabular, shown
 from jaxregen._statistics.ratios import Replicates, Sample, skewness, stderr
 from jaxregen._trace.layout import Layout, Values, indexed
 from jaxregen._trace.program import STEPS
 from jaxregen._trace.validity import Status
 
+#: The numbers of a model, and a row for each key behind a result. `merge` compares them.
+Origin: TypeAlias = tuple[tuple[Array, ...], Array]
+
 
 def interval(
-    value: Any, stderr: Any, lanes: float, level: float, skew: Any = None
-) -> tuple[Any, Any]:
+    value: Tree, stderr: Tree, lanes: float, level: float, skew: Tree | None = None
+) -> tuple[Tree, Tree]:
     """Student's interval, for a standard error from `lanes` independent lanes.
 
     A run that has missed its share of long cycles is both low and too sure of itself. Given the
@@ -36,7 +40,7 @@ def interval(
         raise ArgumentError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
     factor = float(special.stdtrit(lanes - 1, (1 + level) / 2))
 
-    def end(quantile: float, middle: Any, error: Any, skew: Any = None) -> Any:
+    def end(quantile: float, middle: Array, error: Array, skew: Array | None = None) -> Array:
         if skew is None:
             return middle - quantile * error
         most = 0.9 / (factor + 0.2)  # Past this the transformation folds over.
@@ -50,14 +54,14 @@ def interval(
     return low, high
 
 
-def _error(rows: Any) -> Any:
+def _error(rows: Array) -> Array:
     """In float32, a spread below the rounding of the estimate is lost, but the error is not."""
     if rows.dtype == np.float64:
         return stderr(rows)
     return stderr(rows) + np.finfo(rows.dtype).eps * abs(rows[0])
 
 
-def _summaries(rows: Replicates) -> list[tuple[Any, Any, Any]]:
+def _summaries(rows: Replicates) -> list[tuple[Array, Array, Array]]:
     """For the value and for the gradient: the estimate, its standard error and its skewness."""
     return [(part[0], _error(part), skewness(part)) for part in rows]
 
@@ -76,12 +80,12 @@ class Estimate(eqx.Module, Tabular):
         grad_stderr: Their standard errors, in the same shape.
     """
 
-    value: Any
-    stderr: Any
-    grad: Any
-    grad_stderr: Any
+    value: Array
+    stderr: Array
+    grad: ByParameter
+    grad_stderr: ByParameter
     #: The skewness of the value, and of each derivative.
-    _skews: tuple[Any, Any]
+    _skews: tuple[Array, ByParameter]
     _layout: Layout = eqx.field(static=True, repr=False)
     _methods: tuple[tuple[int, str], ...] = eqx.field(static=True, repr=False)
     _lanes: int = eqx.field(static=True, repr=False)
@@ -90,7 +94,7 @@ class Estimate(eqx.Module, Tabular):
     def _from_rows(
         cls, layout: Layout, methods: tuple[tuple[int, str], ...], rows: Replicates
     ) -> "Estimate":
-        def shaped(flat: Any) -> Any:
+        def shaped(flat: Array) -> ByParameter:
             return layout.shaped(layout.split([index for index, _ in methods], flat))
 
         summaries = _compiled_summaries if isinstance(rows.value, jax.Array) else _summaries
@@ -100,15 +104,15 @@ class Estimate(eqx.Module, Tabular):
         return cls(value, error, slopes, errors, (skew, skews), layout, methods, lanes)
 
     @property
-    def method(self) -> Any:
+    def method(self) -> ByParameter:
         """The method behind each derivative, in the shape of the model."""
         return self._layout.shaped(dict(self._methods))
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The ends of a confidence interval for the value."""
         return interval(self.value, self.stderr, self._lanes, level, self._skews[0])
 
-    def grad_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def grad_interval(self, level: float = 0.95) -> tuple[ByParameter, ByParameter]:
         """The ends of a confidence interval for each derivative, each in the model's shape."""
         return interval(self.grad, self.grad_stderr, self._lanes, level, self._skews[1])
 
@@ -119,7 +123,7 @@ class Estimate(eqx.Module, Tabular):
         first = 0 if np.ndim(self.value) else 1  # An array's elements stand in the first column.
         return Sheet(HEADINGS[first:], [row.cells()[first:] for row in self._rows("", 0.95)])
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         return [row._asdict() for row in self._rows("", level)]
 
     def _rows(self, name: str, level: float) -> Iterator["Row"]:
@@ -174,14 +178,13 @@ class Result(eqx.Module, Tabular):
     """
 
     _estimates: tuple[Estimate, ...]
-    steps: Any
-    cycles: Any
-    status: Any
+    steps: int | Array
+    cycles: int | Array
+    status: Status | Array
     _names: tuple[str, ...] = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
     estimator: str = eqx.field(static=True)
-    #: The numbers of the model, and a row for each key behind the result. `merge` checks them.
-    _origin: Any = None
+    _origin: Origin | None = None
     backend: str = eqx.field(static=True, default="xla")
 
     def __getitem__(self, name: str) -> Estimate:
@@ -212,10 +215,10 @@ class Result(eqx.Module, Tabular):
         notes += [f"Warning: {message}" for message in self.warnings]
         return Sheet(HEADINGS, [row.cells() for row in self.rows()], notes)
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         return [row._asdict() for row in self.rows(level)]
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, Json]:
         counts = {"steps": np.asarray(self.steps), "cycles": np.asarray(self.cycles)}
         return counts | {
             "estimator": self.estimator,
@@ -231,7 +234,7 @@ def build_estimate(sample: Sample, name: str, rows: Replicates) -> Estimate:
 
 
 def build_result(
-    sample: Sample, status: Any, warnings: Sequence[str], origin: Any = None
+    sample: Sample, status: Status | Array, warnings: Sequence[str], origin: Origin | None = None
 ) -> Result:
     steps, cycles = sample.tally.channels[STEPS].sum(), sample.tally.cycles.sum()
     if isinstance(status, Status):
@@ -252,8 +255,7 @@ def build_result(
     )
 
 
-def origin_of(plan: Plan, values: Values, key: jax.Array) -> tuple[Any, Any]:
-    """What `merge` compares: the numbers of the model, and the key."""
+def origin_of(plan: Plan, values: Values, key: jax.Array) -> Origin:
     # The length of a batch, which comes last, is no part of the model.
     data = values.data[: -1 if plan.program.layout.estimator == "batch-means" else None]
     bits = jax.random.key_data(key)

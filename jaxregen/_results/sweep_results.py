@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.types import Json
 from jaxregen._results.results import HEADINGS, Estimate, Result, Row
-from jaxregen._results.tables import Sheet, Tabular
+from jaxregen._results.tables import Record, Sheet, Tabular
 from jaxregen._trace.validity import Status
 
 
@@ -64,18 +65,18 @@ class Sweep(Tabular):
     def __repr__(self) -> str:
         return self._text()
 
-    def _points(self) -> Iterator[tuple[dict[str, Any], Result | Failure]]:
+    def _points(self) -> Iterator[tuple[dict[str, float], Result | Failure]]:
         for place, outcome in zip(np.ndindex(self._shape), self._outcomes, strict=True):
             pairs = zip(self.grid.items(), place, strict=True)
             yield {name: axis[index].item() for (name, axis), index in pairs}, outcome
 
-    def _lines(self, level: float) -> Iterator[tuple[dict[str, Any], Row, str]]:
+    def _lines(self, level: float) -> Iterator[tuple[dict[str, float], Row, str]]:
         nothing = Row("", "", np.nan, np.nan, np.nan, np.nan, "")
         for point, outcome in self._points():
             for row in outcome.rows(level) if isinstance(outcome, Result) else [nothing]:
                 yield point, row, Status(outcome.status).name.lower()
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         taken = {*Row._fields, "status"}
         return [
             {f"grid.{n}" if n in taken else n: x for n, x in point.items()}
@@ -84,7 +85,7 @@ class Sweep(Tabular):
             for point, row, status in self._lines(level)
         ]
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, Json]:
         return {"grid": self.grid, "warnings": self.warnings}
 
     def _sheet(self) -> Sheet:

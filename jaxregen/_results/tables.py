@@ -4,13 +4,20 @@ import html
 import importlib
 import json
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxregen._base.errors import JaxregenError
+from jaxregen._base.types import Array, Json
 
+if TYPE_CHECKING:
+    import pandas
+
+#: A row of a result, by the names of its columns.
+Record: TypeAlias = Mapping[str, Json]
 #: The version of what `to_json` gives.
 FORMAT = 1
 
@@ -29,14 +36,14 @@ class Tabular:
     def _sheet(self) -> Sheet:
         raise NotImplementedError
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         raise NotImplementedError
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, Json]:
         """What the JSON holds beside the rows."""
         return {}
 
-    def to_pandas(self, level: float = 0.95) -> Any:
+    def to_pandas(self, level: float = 0.95) -> "pandas.DataFrame":
         """A `pandas.DataFrame`, with intervals at `level`. It needs the extra `pandas`."""
         return optional("pandas", "pandas").DataFrame(self._records(level))
 
@@ -63,7 +70,7 @@ class _MissingExtra(JaxregenError, ImportError):
     pass
 
 
-def optional(module: str, extra: str) -> Any:
+def optional(module: str, extra: str) -> ModuleType:
     """A module that only an extra installs."""
     try:
         return importlib.import_module(module)
@@ -74,7 +81,7 @@ def optional(module: str, extra: str) -> Any:
         ) from error
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Json) -> Json:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -84,7 +91,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def rounded(stderr: Any, *numbers: Any) -> list[str]:
+def rounded(stderr: float | Array, *numbers: float | Array) -> list[str]:
     """`numbers`, to the second digit of the standard error."""
     largest = max(map(abs, numbers))
     if not (0 < stderr < np.inf and 0 < largest < np.inf):
@@ -95,15 +102,18 @@ def rounded(stderr: Any, *numbers: Any) -> list[str]:
     return [format(number, style) for number in numbers]
 
 
-def figures(estimate: Any, stderr: Any, low: Any, high: Any) -> dict[str, float]:
+def figures(
+    estimate: float | Array, stderr: float | Array, low: float | Array, high: float | Array
+) -> dict[str, float]:
     """The numbers of one record."""
     numbers = {"estimate": estimate, "stderr": stderr, "low": low, "high": high}
     return {name: float(number) for name, number in numbers.items()}
 
 
-def shown(record: dict[str, Any]) -> list[str]:
+def shown(record: Record) -> list[str]:
     """The cells for the estimate of a record and its interval."""
-    middle, low, high = rounded(*(record[name] for name in ("stderr", "estimate", "low", "high")))
+    numbers = np.array([record[name] for name in ("stderr", "estimate", "low", "high")], float)
+    middle, low, high = rounded(*numbers)
     return [middle, f"{low} to {high}"]
 
 

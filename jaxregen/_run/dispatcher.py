@@ -7,7 +7,6 @@ its seeds and its quota alone, and not on the slices or on where it runs.
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,22 +14,23 @@ import numpy as np
 from jaxregen._backends.group import Group, Quota, cores, first_slice, next_slice
 from jaxregen._backends.interface import backend_of, compiled, shares
 from jaxregen._backends.processes import gathered
+from jaxregen._base.types import Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
 
-_SLICE_SECONDS = 0.1
+SLICE_SECONDS = 0.1
 # A slice of several processes ends in an exchange of all their groups.
 _CLUSTER_SECONDS = 1.0
 # The most groups that an accelerator takes in one call.
 _MOST_AT_ONCE = 4096
 
 
-def part(stack: Any, index: Any) -> Any:
+def part(stack: Tree, index: int | slice | np.integer | np.ndarray) -> Tree:
     """Some groups of a stack."""
     return jax.tree.map(lambda leaf: leaf[index], stack)
 
 
-def joined(stacks: Sequence[Any]) -> Any:
+def joined(stacks: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *stacks)
 
 
@@ -41,7 +41,7 @@ class Dispatcher:
     """
 
     def __init__(
-        self, plan: Plan, values: Values, quotas: Quota, origin: Any, batch: int = 1
+        self, plan: Plan, values: Values, quotas: Quota, origin: Group | np.ndarray, batch: int = 1
     ) -> None:
         self._count, devices = len(quotas.steps), tuple(jax.devices())
         parts, native = shares(plan), backend_of(plan) == "native"
@@ -58,9 +58,10 @@ class Dispatcher:
         places = np.arange(-(-self._count // self._size) * self._size).reshape(-1, self._size)
         places = np.minimum(places, self._count - 1)
         self._inputs = [part((values, quotas), index) for index in places]
-        self._stacks = [part(origin, index) for index in places]
-        if not isinstance(origin, Group):
-            pairs = zip(self._inputs, self._stacks, strict=True)
+        if isinstance(origin, Group):
+            self._stacks = [part(origin, index) for index in places]
+        else:
+            pairs = zip(self._inputs, origin[places], strict=True)
             self._stacks = [_fetched(start(own, seeds, quota)) for (own, quota), seeds in pairs]
 
     def groups(self) -> Group:
@@ -97,11 +98,11 @@ class Dispatcher:
         with jax.enable_x64(True):
             each = np.full(self._size, blocks, np.int64)
             after, more = _fetched(self._advance(values, self._stacks[index], quotas, each))
-        seconds, wanted = time.perf_counter() - began, _SLICE_SECONDS
+        seconds, wanted = time.perf_counter() - began, SLICE_SECONDS
         if jax.process_count() > 1:  # Clocks differ, and all must stop after the same call.
             seconds, wanted = gathered(np.array([seconds])).max(), _CLUSTER_SECONDS
         return after, next_slice(blocks, seconds, wanted) if more.any() else 0
 
 
-def _fetched(tree: Any) -> Any:
+def _fetched(tree: Tree) -> Tree:
     return jax.tree.map(np.asarray, tree)

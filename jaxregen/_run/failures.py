@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxregen._backends.group import Group, met_endless_loop
 from jaxregen._base.errors import JaxregenError, NumericalError, StalledError
+from jaxregen._base.types import Sums
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import validity
 from jaxregen._trace.host import Stepper
@@ -31,7 +32,7 @@ def explain_failure(plan: Plan, values: Values, group: Group, patience: float) -
 
 
 def _not_finite(plan: Plan, group: Group) -> NumericalError:
-    def spoiled(sums: dict[int, np.ndarray]) -> str:
+    def spoiled(sums: Sums) -> str:
         bad = {channel for channel, total in sums.items() if not np.all(np.isfinite(total))}
         return ", ".join(repr(m) for m in plan.measures if bad & set(plan.program.measures[m]))
 

@@ -1,12 +1,13 @@
 """One sample path, step by step, for looking at."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._backends import stream
+from jaxregen._base.types import Array
 from jaxregen._trace.graph import Graph, assign
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import Program
@@ -27,11 +28,13 @@ def sample_path(
 ) -> SamplePath:
     seeds = stream.lane_seeds(key, np.zeros(1, np.uint32))
 
-    def uniforms(graph: Graph, seeds: Any, count: int) -> list[Any]:
+    def uniforms(graph: Graph, seeds: jax.Array, count: int) -> list[jax.Array]:
         shapes = [graph.avals[node].shape for node in graph.uniforms]
         return [block[..., 0] for block in stream.uniforms(seeds, 0, count, shapes)]
 
-    def step(state: list[Any], noise: list[Any]) -> tuple[list[Any], Any]:
+    def step(
+        state: list[jax.Array], noise: list[jax.Array]
+    ) -> tuple[list[jax.Array], tuple[Array, ...]]:
         graph = program.step
         known = assign((graph.inputs, graph.uniforms), (values, state, noise))
         outputs = graph.evaluate(graph.outputs, known)

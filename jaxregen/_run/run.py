@@ -1,27 +1,37 @@
 """A simulation of many lanes: on the host, where it can be taken further, or inside a trace."""
 
+import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._backends.group import WIDTH, Group, Quota, Totals, block_steps
+from jaxregen._backends.group import (
+    WIDTH,
+    Group,
+    Quota,
+    Totals,
+    block_steps,
+    first_slice,
+    next_slice,
+)
 from jaxregen._backends.interface import compiled, run_whole, shares
 from jaxregen._backends.stream import lane_seeds
+from jaxregen._base.types import Array, Tree
 from jaxregen._derive.audit import Audit
 from jaxregen._derive.epochs import Epochs
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
-from jaxregen._run.dispatcher import Dispatcher, joined, part
+from jaxregen._run.dispatcher import SLICE_SECONDS, Dispatcher, joined, part
 from jaxregen._run.failures import explain_failure
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import STEPS
 
 #: The default limit on a cycle, in steps. An M/M/1 queue at load 0.99 stays far below it.
 PATIENCE = 2**21
-_Sums = TypeVar("_Sums")
 _Found = TypeVar("_Found")
 
 
@@ -57,7 +67,7 @@ class Effort(NamedTuple):
         return Quota(np.full(self.groups, self.steps / self.lanes), cycles, patience)
 
 
-def _seeds(key: jax.Array, effort: Effort) -> list[Any]:
+def _seeds(key: jax.Array, effort: Effort) -> list[jax.Array]:
     """A group at a time, so that one compiled function serves every number of lanes."""
     lanes = np.arange(effort.groups * WIDTH, dtype=np.uint32).reshape(-1, WIDTH)
     return [lane_seeds(key, group) for group in lanes]
@@ -84,7 +94,7 @@ class Run:
         #: Called between slices, with a function that gives the groups as they then stand.
         self.keeper: Callable[[Callable[[], Group]], None] | None = None
 
-    def advance(self, effort: Effort, report: Callable[[float], Any] | None = None) -> Tally:
+    def advance(self, effort: Effort, report: Callable[[float], object] | None = None) -> Tally:
         """The tallies, lanes first, after `effort` in all. `report` hears of progress."""
         origin = np.stack(_seeds(self.key, effort)) if self.groups is None else self.groups
         values = _repeated([self.values], effort.groups)
@@ -119,7 +129,11 @@ class Run:
         return cast(_Found, self._found[question])
 
     def repeat(
-        self, plan: Plan, values: Values, report: Callable[[float], Any] | None, share: float = 1.0
+        self,
+        plan: Plan,
+        values: Values,
+        report: Callable[[float], object] | None,
+        share: float = 1.0,
     ) -> Tally:
         """Another model on the same random numbers, with the same stops on the way; or with each
         stop at a `share` of its steps."""
@@ -134,7 +148,8 @@ class Run:
     def snapshots(self, strides: Iterable[int]) -> Iterator[tuple[list[np.ndarray], Tally]]:
         """The states and the tallies of one group, lanes first, after each of `strides` blocks."""
         for groups in self._one_group(strides, Effort(WIDTH)):
-            yield _by_lane(np, (groups.lane_state.state, groups.tally), WIDTH)
+            state, tally = _by_lane(np, (groups.lane_state.state, groups.tally), WIDTH)
+            yield list(map(np.asarray, state)), tally
 
     def _one_group(self, strides: Iterable[int], effort: Effort) -> Iterator[Group]:
         count = shares(self.plan)
@@ -142,9 +157,18 @@ class Run:
         every, values = np.zeros(count, int), _repeated([self.values], count)
         quotas = part(effort.quotas(self.plan), every)
         groups = start(values, np.stack(_seeds(self.key, effort))[every], quotas)
+        most = first_slice(self.plan)
         for blocks in strides:
-            groups = jax.tree.map(np.asarray, advance(values, groups, quotas, every + blocks)[0])
-            self._raise_failure(groups, effort)
+            while blocks:
+                began, taken = time.perf_counter(), min(blocks, most)
+                groups, more = jax.tree.map(
+                    np.asarray, advance(values, groups, quotas, every + taken)
+                )
+                self._raise_failure(groups, effort)
+                blocks = (blocks - taken) * more.any()
+                # Processes must make the same calls, and their clocks differ.
+                if jax.process_count() == 1:
+                    most = next_slice(taken, time.perf_counter() - began, SLICE_SECONDS)
             yield groups
 
     def last_states(self, count: int) -> list[np.ndarray]:
@@ -159,7 +183,7 @@ class Run:
     def cycles_within(self, steps: int, most: int) -> float:
         """The mean number of cycles, up to `most`, that a lane ends in its first `steps`."""
         effort = Effort(WIDTH, cycles=most * WIDTH)
-        return self.first_blocks(steps // block_steps(self.plan), effort).tally.cycles.mean()
+        return float(self.first_blocks(steps // block_steps(self.plan), effort).tally.cycles.mean())
 
     def epochs(self) -> Epochs:
         """Over all lanes. Where no regeneration was sampled, the least is above the most."""
@@ -180,7 +204,7 @@ class Run:
 
 
 def advance_together(
-    runs: Sequence[Run], effort: Effort, batch: int, report: Callable[[float], Any]
+    runs: Sequence[Run], effort: Effort, batch: int, report: Callable[[float], object]
 ) -> None:
     """Start and finish runs of one plan and key together. A failure stops only its own run."""
     plan, count = runs[0].plan, effort.groups
@@ -203,15 +227,17 @@ def advance_together(
             run.efforts = [effort]
 
 
-def run_traced(plan: Plan, values: Values, key: jax.Array, effort: Effort) -> tuple[Totals, Any]:
+def run_traced(
+    plan: Plan, values: Values, key: jax.Array, effort: Effort
+) -> tuple[Totals, jax.Array]:
     """The sums, lanes first, and a status, under any transformation of JAX."""
     seeds = jnp.stack(_seeds(key, effort))
     totals, status = run_whole(plan, values, seeds, effort.quotas(plan))
     return _by_lane(jnp, totals, effort.lanes), status
 
 
-def _by_lane(xp: Any, sums: _Sums, lanes: int) -> _Sums:
-    def join(leaf: Any) -> Any:
+def _by_lane(xp: ModuleType, sums: Tree, lanes: int) -> Tree:
+    def join(leaf: Array) -> Array:
         return xp.moveaxis(leaf, -1, 1).reshape(len(leaf) * WIDTH, *leaf.shape[1:-1])[:lanes]
 
     return jax.tree.map(join, sums)

@@ -5,16 +5,17 @@ Everything here works on NumPy arrays and on traced ones, through the namespace 
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType, ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxregen._base.types import Array
+from jaxregen._base.types import Array, Tree
 from jaxregen._derive.controls import unbranched
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Direction, Pair, Plan
 from jaxregen._statistics.regression import corrected, norm, unless_perfect
+from jaxregen._trace.program import STEPS
 
 
 class Replicates(NamedTuple):
@@ -23,15 +24,15 @@ class Replicates(NamedTuple):
     The last axis of `gradient` runs over the elements of the plan's parameters.
     """
 
-    value: Any
-    gradient: Any
+    value: Array
+    gradient: Array
 
 
 class ExtraRun(NamedTuple):
     """A run that a gradient method makes beside the main one, and its weight in a difference."""
 
     tally: Tally
-    weight: Array = 1.0
+    weight: Array | float = 1.0
 
 
 #: The rows of some derivatives, as in `Replicates.gradient`.
@@ -59,6 +60,14 @@ class Sample(NamedTuple):
         return len(self.tally.cycles)
 
     @property
+    def steps(self) -> float:
+        return float(self.tally.channels[STEPS].sum())
+
+    @property
+    def cycles(self) -> float:
+        return float(self.tally.cycles.sum())
+
+    @property
     def size(self) -> int:
         """The number of values and derivatives."""
         return sum(part[0].size for rows in self.estimates.values() for part in rows)
@@ -84,8 +93,8 @@ def _sign(direction: Direction) -> int:
     return -1 if direction.side == "left" else 1
 
 
-def leave_one_out(xp: Any, tally: Any) -> Any:
-    def rows(lanes: Any) -> Any:
+def leave_one_out(xp: ModuleType, tally: Tree) -> Tree:
+    def rows(lanes: Array) -> Array:
         total = lanes.sum(axis=0, keepdims=True)
         return xp.concatenate([total, total - lanes])
 
@@ -93,7 +102,7 @@ def leave_one_out(xp: Any, tally: Any) -> Any:
 
 
 @np.errstate(invalid="ignore")
-def stderr(rows: Any) -> Any:
+def stderr(rows: Array) -> np.ndarray:
     """The jackknife's standard error. To first order it is that of the delta method."""
     lanes = len(rows) - 1
     spread = rows[1:] - rows[:1]
@@ -101,7 +110,7 @@ def stderr(rows: Any) -> Any:
 
 
 @np.errstate(invalid="ignore")
-def skewness(rows: Any) -> Any:
+def skewness(rows: Array) -> np.ndarray:
     """The skewness of an estimate. It nears 1 when one lane dominates."""
     spread = rows[1:].mean(axis=0, keepdims=True) - rows[1:]
     # A spread that is only rounding has no shape.
@@ -110,7 +119,7 @@ def skewness(rows: Any) -> Any:
 
 
 @np.errstate(invalid="ignore")
-def debiased(rows: Any) -> Any:
+def debiased(rows: Array) -> Array:
     """The jackknife's estimate, free of the bias of order 1 / cycles."""
     return rows[0] - (len(rows) - 2) * (rows[1:] - rows[:1]).mean(axis=0)
 
@@ -164,35 +173,37 @@ def _estimates(
     return results
 
 
-def excess(top: Any, bottom: Any, value: Any) -> Any:
+def excess(top: Array, bottom: Array, value: Array) -> Array:
     """y - a t, for the sides of a measure in each lane, and the rows of its estimate a."""
     return aligned(top, 1, value.ndim) - value[:1] * aligned(bottom, 1, value.ndim)
 
 
-def lane_excess(sample: Sample, name: str) -> Any:
+def lane_excess(sample: Sample, name: str) -> Array:
     """The `excess` of each lane's sums, without control variates."""
     top, bottom = (sample.tally.channels[c] for c in sample.plan.program.measures[name])
     with np.errstate(divide="ignore", invalid="ignore"):
         rank = max(top.ndim, bottom.ndim)
-        sums = (aligned(side.sum(axis=0, keepdims=True), 1, rank) for side in (top, bottom))
-        return excess(top, bottom, np.divide(*sums))
+        up, down = (aligned(side.sum(axis=0, keepdims=True), 1, rank) for side in (top, bottom))
+        return excess(top, bottom, up / down)
 
 
-def aligned(array: Any, leading: int, rank: int) -> Any:
+def aligned(array: Array, leading: int, rank: int) -> Array:
     """`array` with axes of length 1 after its `leading` ones, so that it broadcasts at `rank`."""
     padding = (1,) * (rank - array.ndim)
     return array.reshape(array.shape[:leading] + padding + array.shape[leading:])
 
 
-def ratio(plan: Plan, name: str, totals: Tally) -> Any:
+def ratio(plan: Plan, name: str, totals: Tally) -> Array:
     top, bottom = (totals.channels[channel] for channel in plan.program.measures[name])
     rank = max(top.ndim, bottom.ndim)
     return aligned(top, 1, rank) / aligned(bottom, 1, rank)
 
 
-def _slopes(xp: Any, plan: Plan, name: str, totals: Tally, direction: int, value: Any) -> Any:
+def _slopes(
+    xp: ModuleType, plan: Plan, name: str, totals: Tally, direction: int, value: Array
+) -> np.ndarray:
     size, rank = plan.directions[direction].size, value.ndim + 1
-    none = xp.zeros((1, size), value.dtype)
+    none: Array = xp.zeros((1, size), value.dtype)
     top, bottom = plan.program.measures[name]
     d_top, d_bottom = (
         aligned(totals.slopes[direction].get(c, none), 2, rank) for c in (top, bottom)

@@ -5,11 +5,12 @@ controls, so the correction has mean 0 exactly (Nelson 1990, splitting), and the
 through the same ratio estimator and jackknife as plain ones.
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
 
+from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
 from jaxregen._statistics.significance import critical
 
@@ -18,14 +19,14 @@ _LANES_FOR_EACH = 6
 _LEVERAGE = 0.8
 
 
-def norm(rows: Any) -> Any:
+def norm(rows: Array) -> Array:
     """The root of the sum of squares along the first axis, without underflow or overflow."""
     largest = abs(rows).max(axis=0, keepdims=True)
     with np.errstate(invalid="ignore"):
         return largest[0] * ((rows / (largest + (largest == 0))) ** 2).sum(axis=0) ** 0.5
 
 
-def corrected(xp: Any, tally: Tally) -> Tally:
+def corrected(xp: ModuleType, tally: Tally) -> Tally:
     """The tally with less noise; or as it is, where the controls are not safe to use."""
     lanes = len(tally.cycles)
     if not tally.controls:
@@ -43,7 +44,7 @@ def corrected(xp: Any, tally: Tally) -> Tally:
     safe = (leverage.max() < _LEVERAGE) & centred_on_zero.all()
     own = (controls * fit.T).sum(axis=1, keepdims=True) / xp.maximum(1 - leverage, 1 - _LEVERAGE)
 
-    def less_noise(sums: Any) -> Any:
+    def less_noise(sums: Array) -> Array:
         flat = sums.reshape(lanes, -1)
         deviations = flat - flat.mean(axis=0, keepdims=True)
         slopes = fit @ deviations
@@ -54,7 +55,7 @@ def corrected(xp: Any, tally: Tally) -> Tally:
     return tally._replace(channels=channels, slopes=slopes)
 
 
-def unless_perfect(xp: Any, calm: Any, plain: Any) -> Any:
+def unless_perfect(xp: ModuleType, calm: Array, plain: Array) -> Array:
     """The jackknife's rows with controls; but with the spread of those without, where none is left.
 
     A measure may have a branch that the run has not taken, and a perfect fit says nothing of that.

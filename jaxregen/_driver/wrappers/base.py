@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._base.component import Real
 from jaxregen._base.errors import ArgumentError
@@ -33,7 +35,7 @@ class Wrapper(Model):
         check_step(step)
         return step
 
-    def traffic_intensity(self) -> Any:
+    def traffic_intensity(self) -> ArrayLike | None:
         return self.inner().traffic_intensity()
 
     @property
@@ -43,7 +45,7 @@ class Wrapper(Model):
     def visible_state(self, state: State) -> State:
         return self.inner().visible_state(state)
 
-    def steady_part(self, state: State) -> Any:
+    def steady_part(self, state: State) -> State:
         return self.inner().steady_part(state)
 
     def is_indexed(self) -> bool:
@@ -58,7 +60,7 @@ class Wrapper(Model):
     def is_share(self, measure: str) -> bool:
         return self.model.is_share(measure)
 
-    def constant_entries(self, measure: str) -> Any:
+    def constant_entries(self, measure: str) -> bool | np.ndarray:
         return self.model.constant_entries(measure)
 
     def why_no_cycles(self) -> str | None:
@@ -112,7 +114,7 @@ class Batched(Wrapper):
         state = (step.state, jnp.where(ends, self.length, left))
         return dataclasses.replace(step, state=state, regenerates=ends, measures=kept)
 
-    def steady_part(self, state: State) -> Any:
+    def steady_part(self, state: State) -> State:
         return self.model.steady_part(state[0])
 
 

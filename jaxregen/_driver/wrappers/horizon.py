@@ -2,26 +2,37 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypedDict
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._backends.group import COMMON_STALL
 from jaxregen._base.component import whole_number
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.types import State
 from jaxregen._driver.wrappers.replications import Ending
 from jaxregen._run.run import PATIENCE
 from jaxregen._trace.layout import Layout, Values, wrapped
+
+
+class HorizonOptions(TypedDict, total=False):
+    """The `horizon=` of `sweep`, `compare`, `what_if` and `minimize`."""
+
+    time: float
+    steps: float
+    until: Callable[[State], ArrayLike] | str
+    censor: bool
 
 
 @dataclasses.dataclass(frozen=True)
 class Horizon:
     """The arguments of `finite_horizon` that have these names."""
 
-    time: Any = None
-    steps: Any = None
-    until: Any = None
+    time: float | None = None
+    steps: float | None = None
+    until: Callable[[State], ArrayLike] | str | None = None
     censor: bool = True
 
     def __post_init__(self) -> None:
@@ -51,8 +62,7 @@ class Horizon:
         return wrapped(layout, values, ending, self.time or 0.0, count)
 
 
-def read_horizon(horizon: Any) -> Horizon | None:
-    """The `horizon=` of `sweep`, `compare` and `minimize`."""
+def read_horizon(horizon: HorizonOptions | None) -> Horizon | None:
     if horizon is None:
         return None
     if not (isinstance(horizon, Mapping) and set(horizon) <= {"time", "steps", "until", "censor"}):

@@ -1,17 +1,19 @@
 """A finite run as a regenerative cycle: the model starts afresh whenever it reaches its horizon."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._base.component import Real
 from jaxregen._base.errors import ArgumentError, ModelError
 from jaxregen._base.indexing import either
 from jaxregen._base.markers import for_order
-from jaxregen._base.types import State
+from jaxregen._base.types import Array, State
 from jaxregen._model.draw import Draw, Horizon, Record
 from jaxregen._model.model import Ever, Level, Model, Ratio, Step, Total
 from jaxregen._model.ticks import counts
@@ -29,7 +31,7 @@ class Ending:
 
     timed: bool
     counted: bool
-    until: Callable[[Any], Any] | str | None
+    until: Callable[[State], ArrayLike] | str | None
     censor: bool
     #: Whether each step chooses the whole state, as a checkpoint of format 1 has it.
     hashed: bool = False
@@ -46,10 +48,10 @@ class Ending:
 
 class _Progress(NamedTuple):
     state: State
-    time: Any
-    steps: Any
+    time: Array | float
+    steps: Array | float
     #: Whether each `Ever` has been true.
-    seen: dict[str, Any]
+    seen: Mapping[str, Array]
 
 
 class Replications(Model):
@@ -103,7 +105,7 @@ class Replications(Model):
         ends = stopped | jnp.logical_not(completes) | cut
         done = jnp.logical_not(inside) if self._is_only_timed() else ends
 
-        def counted(name: str, term: Any) -> jax.Array:
+        def counted(name: str, term: Level | ArrayLike) -> jax.Array:
             added = amount(name, term, elapsed)
             whole = isinstance(term, Level) or completes is True
             return added if whole else jnp.where(completes, added, 0.0)
@@ -134,7 +136,9 @@ class Replications(Model):
                 measures.setdefault("end_time", Ratio(elapsed, done))
             if self.ending.timed or self.ending.counted:
                 measures.setdefault("stopped", Ratio(stopped, done))
-        time = jnp.where(done, 0.0, progress.time + elapsed) if self.ending.timed else 0.0
+        time = 0.0
+        if self.ending.timed and elapsed is not None:
+            time = jnp.where(done, 0.0, progress.time + elapsed)
         progress = _Progress(after, time, jnp.where(done, 0, progress.steps + 1), seen)
         return Step(progress, done, measures, weight=step.weight)
 
@@ -156,14 +160,14 @@ class Replications(Model):
     def is_share(self, measure: str) -> bool:
         return self.model.is_share(measure)
 
-    def constant_entries(self, measure: str) -> Any:
+    def constant_entries(self, measure: str) -> bool | np.ndarray:
         return self.model.constant_entries(measure)
 
-    def _remaining(self, now: Any) -> Any:
+    def _remaining(self, now: Array | float) -> Array | float | None:
         # An event at the horizon counts, even if rounding has put it a hair later.
         return self.time * (1 + 1e-12) - now if self.ending.timed else None
 
-    def _inner_step(self, state: State, draw: Draw, remaining: Any) -> Step:
+    def _inner_step(self, state: State, draw: Draw, remaining: Array | float | None) -> Step:
         horizon = Horizon(remaining, self.ending.censor)
         step = self.model.step(jax.tree.map(jnp.asarray, state), draw._up_to(horizon))
         check_step(step)
@@ -193,7 +197,7 @@ class Replications(Model):
         answer = self.ending.until(self.model.visible_state(state))
         if jnp.shape(answer) != () or jnp.result_type(answer) != jnp.bool_:
             raise ArgumentError("until must return a single boolean, such as `state >= 5`.")
-        return answer
+        return jnp.asarray(answer)
 
     def explain_stall(self, steps: int, limit: int) -> str:
         cause = "The time given by time=" if self.ending.timed else "The stop given by until="
@@ -207,5 +211,5 @@ def _is_large(state: State) -> bool:
     return any(jnp.size(leaf) > _LARGE for leaf in jax.tree.leaves(state))
 
 
-def _chosen(condition: Any, yes: State, no: State) -> State:
+def _chosen(condition: ArrayLike, yes: State, no: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

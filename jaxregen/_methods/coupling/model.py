@@ -5,12 +5,14 @@ The path waits while they run, so when they are made has nothing to do with how 
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._base.errors import SmoothingError, UniformizationError, Violation
 from jaxregen._base.indexing import either
@@ -19,7 +21,7 @@ from jaxregen._base.types import Array, Node
 from jaxregen._derive import tables
 from jaxregen._derive.plan import Plan, make_plan
 from jaxregen._methods.base import bits
-from jaxregen._methods.coupling.paths import Fork, Origin, Path
+from jaxregen._methods.coupling.paths import Fork, Origin, Path, only_if
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
 from jaxregen._model.ticks import EVENTS
@@ -106,14 +108,23 @@ class _Past(NamedTuple):
     """Sums over a lane's path and the forks that it has tried. The next may depend on them."""
 
     #: For each element of the parameters, the sizes of its weights.
-    mass: Any
+    mass: Array
     #: Whether the path is in a cycle that may count.
-    counting: Any
-    tries: Any = 1.0
-    steps: Any = 0.0
+    counting: Array | bool
+    tries: Array | float = 1.0
+    steps: Array | float = 0.0
     #: The steps of the path, and those of them that were steps of the model.
-    ticks: Any = 1.0
-    events: Any = 1.0
+    ticks: Array | float = 1.0
+    events: Array | float = 1.0
+
+
+#: The leaves of the state of the path, the tangents of those that have one, and its past.
+_State: TypeAlias = tuple[dict[int, Array], Sequence[Array], _Past]
+#: After a try: the past, what each channel's derivative gains, whether each requirement held, the
+#: two sides of `UNMET`, and the `blind` and `tied` of the fork.
+_Forked: TypeAlias = tuple[
+    _Past, Sequence[Array], Sequence[Array], Sequence[Array], Sequence[Array]
+]
 
 
 class _Forking(Model):
@@ -147,7 +158,7 @@ class _Forking(Model):
             for parameter in self.coupling.parameters
         )
 
-    def start(self, draw: Draw) -> Any:
+    def start(self, draw: Draw) -> _State:
         program, graph, size = self._program, self._program.start, self._size
         uniforms = [draw.uniform(graph.avals[node].shape) for node in graph.uniforms]
         known = assign((graph.inputs, graph.uniforms), (self.values, uniforms))
@@ -156,7 +167,7 @@ class _Forking(Model):
         tangents = [jnp.zeros((size, *program.state[leaf].shape)) for leaf in self._carried()]
         return state, tangents, _Past(jnp.zeros(size), program.layout.cycles.begin_at_start)
 
-    def step(self, state: Any, draw: Draw) -> Step:
+    def step(self, state: _State, draw: Draw) -> Step:
         (inner, tangents, past), program, path = state, self._program, self._path(draw)
         graph, channels, carried, size = path.graph, self._channels(), self._carried(), self._size
         uniforms = [draw.uniform(graph.avals[node].shape) for node in graph.uniforms]
@@ -181,7 +192,7 @@ class _Forking(Model):
         draw.require(~blind, _BLIND)
         for held, (node, message) in zip(holds, program.running_checks, strict=True):
             draw.require(held & graph.evaluate(node, known), message)
-        measures: dict[str, Any] = {UNMET: Ratio(*unmet), TIED: tied}
+        measures: dict[str, Ratio | Array] = {UNMET: Ratio(*unmet), TIED: tied}
         if not program.layout.cycles.lag_window:
             draw.require(~unmet[0], _ENDLESS)
         for name in self.coupling.measures:
@@ -196,12 +207,13 @@ class _Forking(Model):
         past = past._replace(counting=past.counting | regenerates)
         return Step((after, [found[node] for node in later], past), regenerates, measures)
 
-    def _try_fork(self, path: Path, origin: Origin, past: _Past, draw: Draw) -> Any:
+    def _try_fork(self, path: Path, origin: Origin, past: _Past, draw: Draw) -> _Forked:
         """With some chance, one fork at random, run out and weighted up by that chance."""
         makers, program = self.coupling.rule.fork_makers(path, self.coupling), path.program
         count, blank = sum(size for _, size in makers), path.copy(origin.state, False)
         changes = [jnp.zeros((origin.size, *total.shape)) for total in blank.sums]
-        nothing = past, changes, blank.holds, *[(jnp.array(False),) * 2] * 2
+        neither = [jnp.array(False)] * 2
+        nothing = past, changes, blank.holds, tuple(neither), tuple(neither)
         if not count:
             return nothing
         # Lanes in a vector all pay for a fork that one of them tries.
@@ -214,7 +226,7 @@ class _Forking(Model):
         if program.layout.cycles.lag_window:
             most = _BATCHES * self.values.data[-1] * past.ticks / past.events
 
-        def follow() -> Any:
+        def follow() -> _Forked:
             fork, first = Fork(jnp.zeros(origin.size), (blank, blank)), 0
             for make, size in makers:
                 mine = tried & (index >= first) & (index < first + size)
@@ -225,10 +237,10 @@ class _Forking(Model):
             mass = past.mass + (sizes := jnp.abs(fork.weight))
             seen = jnp.maximum(jnp.sum(mass > 0), 1)
             share = jnp.sum(sizes / jnp.where(mass > 0, mass, 1.0)) / seen
-            apart: Any = fork.copies[0].alive | fork.copies[1].alive
+            apart = fork.copies[0].alive | fork.copies[1].alive
             share = jnp.where(apart, jnp.minimum(share * past.tries, 1.0), 1.0)
             kept = tried & jnp.any(sizes != 0) & (roulette < share)
-            copies: Any = tuple(copy._replace(alive=copy.alive & kept) for copy in fork.copies)
+            copies = only_if(fork.copies, kept)
             differences, holds, steps, unmet = path.run_out(copies, most, roulette / share)
             weight = fork.weight * (count / (chance * share))
             changes = [jnp.where(kept, jnp.tensordot(weight, each, 0), 0.0) for each in differences]
@@ -242,7 +254,7 @@ class _Forking(Model):
     def is_indexed(self) -> bool:
         return self._program.indexed
 
-    def traffic_intensity(self) -> Any:
+    def traffic_intensity(self) -> ArrayLike | None:
         return self.coupling.layout.runnable(self.values).traffic_intensity()
 
     def explain_stall(self, steps: int, limit: int) -> str:

@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxregen._base.indexing import either, get
 from jaxregen._base.markers import OUTCOME
 from jaxregen._base.stretching import stretched
-from jaxregen._base.types import Array, Known, Node
+from jaxregen._base.types import Array, Known, Node, Tree
 from jaxregen._derive.tangents import Rule, path_of, push
 from jaxregen._model.ticks import Shared
 from jaxregen._trace.continuity import flow_of
@@ -25,7 +26,8 @@ from jaxregen._trace.program import Program
 _STRIDE = 32
 # After this many strides in which they looked alike, the chance that they are followed falls.
 _QUIET = 2.0
-# Copies that keep in step had better meet than end their cycles apart, so they run through several.
+# Run a uniformized pair for up to this many cycles: stopping at coalescence gives less variance
+# than stopping at the first regeneration.
 _LIVES = 16
 _IN_VECTORS = ELEMENTWISE | {"dynamic_slice", "squeeze", OUTCOME.name}
 
@@ -34,23 +36,29 @@ class Copy(NamedTuple):
     #: By their places, the leaves of the state that its sums depend on.
     state: dict[int, Array]
     #: The sums of the channels since the copy was made.
-    sums: list[Array]
+    sums: Sequence[Array]
     #: False once its cycle has ended, or it has met the other.
     alive: Array
     #: Whether each requirement of the step has held.
-    holds: list[Array]
+    holds: Sequence[Array]
     #: If it may run through several cycles, how many it has yet to end.
-    lives: Array | None = None
+    lives: Array | np.integer | None = None
+
+
+Copies: TypeAlias = tuple[Copy, Copy]
+#: Two copies, the differences of their sums, their steps, the last step at which their terms
+#: differed, and the strides in which they have looked alike.
+_Progress: TypeAlias = tuple[Copies, Sequence[Array], Array, Array, Array]
 
 
 class Origin(NamedTuple):
     """The step of the path itself, at which copies are made."""
 
     state: dict[int, Array]
-    uniforms: list[Array]
+    uniforms: Sequence[Array]
     known: Known
     #: The tangents of the parameters and the state, which have `size` rows.
-    seeds: Known
+    seeds: Mapping[Node, Array]
     size: int
 
 
@@ -59,19 +67,19 @@ class Fork(NamedTuple):
 
     #: With an entry for each element of the parameters.
     weight: Array
-    copies: tuple[Copy, Copy]
+    copies: Copies
     #: Whether the draw turned out not to move the comparison that it was to flip.
-    blind: Array = False
+    blind: Array | bool = False
     #: Whether another threshold, which moves otherwise, lies at the same point.
-    tied: Array = False
+    tied: Array | bool = False
 
 
 class Outcome(NamedTuple):
     """What came of two copies."""
 
     #: The sums of the first, less those of the second.
-    differences: list[Array]
-    holds: list[Array]
+    differences: Sequence[Array]
+    holds: Sequence[Array]
     steps: Array
     #: Whether they were cut short while it still mattered.
     unmet: Array
@@ -81,7 +89,7 @@ class Path:
     """A path as it stands before a step, from which copies are made."""
 
     def __init__(
-        self, program: Program, values: Values, channels: Sequence[Node], seed: Array
+        self, program: Program, values: Values, channels: Sequence[Node], seed: jax.Array
     ) -> None:
         self.program, self.graph, self._values = program, program.step, values
         self._channels, self._seed = list(channels), seed
@@ -97,14 +105,14 @@ class Path:
         standing = [op.outputs for op in graph.ops if op.outputs[0] not in varying]
         graph.evaluate(standing, self._standing)
 
-    def uniforms(self, turn: Any) -> list[Array]:
+    def uniforms(self, turn: ArrayLike) -> Sequence[Array]:
         """Those of a copy's later steps."""
         shapes = [self.graph.avals[node].shape for node in self.graph.uniforms]
         ends = np.cumsum([0, *(np.prod(shape) for shape in shapes)]).astype(np.uint32)
         first = lax.convert_element_type(turn, np.uint32) * ends[-1]
         return [stretched(self._seed, first + e, s) for e, s in zip(ends, shapes, strict=False)]
 
-    def known(self, state: Mapping[int, Array], uniforms: list[Array]) -> Known:
+    def known(self, state: Mapping[int, Array], uniforms: Sequence[Array]) -> Known:
         leaves = {self.graph.inputs[1][place]: leaf for place, leaf in state.items()}
         return self._standing | leaves | assign(self.graph.uniforms, uniforms)
 
@@ -114,16 +122,21 @@ class Path:
         return {place: lax.convert_element_type(leaf, kinds[place].dtype) for place, leaf in leaves}
 
     def tangents(
-        self, known: Known, seeds: Known, targets: list[Node], scored: bool, size: int
+        self,
+        known: Known,
+        seeds: Mapping[Node, Array],
+        targets: list[Node],
+        scored: bool,
+        size: int,
     ) -> Known:
         """Along a leading axis, for each of `targets` that is a float."""
         graph, targets = self.graph, list(filter(self.graph.is_float, targets))
         graph.evaluate([op.inputs for op in path_of(graph, seeds, targets, scored)], known)
         one = functools.partial(push, graph, known, targets=targets, rule=Rule(scored))
-        found = jax.vmap(one, axis_size=size)(seeds)
+        found = jax.vmap(one, axis_size=size)(dict(seeds))
         return {n: found.get(n, jnp.zeros((size, *graph.avals[n].shape))) for n in targets}
 
-    def copy(self, state: Mapping[int, Array], alive: Any) -> Copy:
+    def copy(self, state: Mapping[int, Array], alive: ArrayLike) -> Copy:
         sums = [jnp.zeros(self.graph.avals[node].shape) for node in self._channels]
         holds = [jnp.array(True) for _ in self._checks]
         layout, kept = self.program.layout, {place: state[place] for place in self._kept}
@@ -131,8 +144,12 @@ class Path:
         return Copy(kept, sums, jnp.asarray(alive), holds, np.int32(_LIVES) if several else None)
 
     def stepped(
-        self, copies: Sequence[Copy], steps: Sequence[Known], near: Any, may_end: bool = True
-    ) -> Any:
+        self,
+        copies: Sequence[Copy],
+        steps: Sequence[Known],
+        near: Array | float | None,
+        may_end: bool = True,
+    ) -> Copies:
         """Two copies after a step each. They meet if they are then alike, or as `near` as that.
 
         A cycle that ends leaves nothing to add: the sums of the next, less the mean, average 0.
@@ -145,7 +162,7 @@ class Path:
         if near is None:
             return first, second
         met = _all_alike(near, first.state, second.state) & copies[0].alive & copies[1].alive
-        return _going((first, second), ~met)
+        return only_if((first, second), ~met)
 
     def _stepped(self, may_end: bool, copy: Copy, known: Known) -> Copy:
         terms, checks = self.graph.evaluate((self._channels, self._checks), known)
@@ -160,21 +177,21 @@ class Path:
             lives,
         )
 
-    def run_out(self, copies: tuple[Copy, Copy], most: Any, luck: Array) -> Outcome:
+    def run_out(self, copies: Copies, most: Array | float, luck: Array) -> Outcome:
         """The copies until they are over, or for `most` steps.
 
         Two states may be the same but for where their customers lie in a pool. So copies that
         look alike play Russian roulette, by the uniform `luck`: that is unbiased if they are not.
         """
 
-        def goes_on(carry: Any) -> Any:
+        def goes_on(carry: _Progress) -> Array:
             (first, second), _, turns, *_ = carry
             return (first.alive | second.alive) & (turns < most)
 
-        def stride(carry: Any) -> Any:
+        def stride(carry: _Progress) -> _Progress:
             before, differences, turns, last, quiet = carry
-            before = tuple(c._replace(sums=list(map(jnp.zeros_like, c.sums))) for c in before)
-            (first, second), turns = self._stride(before, turns)
+            first, second = (c._replace(sums=list(map(jnp.zeros_like, c.sums))) for c in before)
+            (first, second), turns = self._stride((first, second), turns)
             weight = jnp.maximum(quiet / _QUIET, 1.0)
             same = _all_alike(0.0, first.sums, second.sums)
             differences = [
@@ -185,42 +202,42 @@ class Path:
                 like = same & first.alive & second.alive & self._look_alike(first, second)
                 met = either(like, _all_alike(0.0, first.state, second.state), False)
                 quiet += like
-                first, second = _going((first, second), ~met & (luck * quiet < _QUIET))
+                first, second = only_if((first, second), ~met & (luck * quiet < _QUIET))
             last = jnp.where(same, last, turns) if self._windowed else last
             return (first, second), differences, turns, last, quiet
 
         differences = list(map(jnp.subtract, copies[0].sums, copies[1].sums))
-        carry = copies, differences, np.int32(0), np.int32(0), jnp.zeros(())
+        carry = copies, differences, jnp.int32(0), jnp.int32(0), jnp.zeros(())
         (first, second), differences, turns, last, _ = lax.while_loop(goes_on, stride, carry)
         unmet = (first.alive | second.alive) & (2 * last > most if self._windowed else True)
         holds = list(map(jnp.logical_and, first.holds, second.holds))
         return Outcome(differences, holds, turns, unmet)
 
-    def _stride(self, copies: Any, turns: Array) -> Any:
+    def _stride(self, copies: Copies, turns: Array) -> tuple[Copies, Array]:
         """The copies after one step, or if they are indexed after many; and the count of steps."""
 
-        def steps(copies: Any, turn: Array, made: Known) -> list[Known]:
+        def steps(copies: Copies, turn: Array | np.integer, made: Known) -> list[Known]:
             uniforms = self.uniforms(turns + 1 + turn)
             return [self.known(copy.state, uniforms) | made for copy in copies]
 
         if not self.program.indexed:
             return self.stepped(copies, steps(copies, np.int32(0), {}), 0.0), turns + 1
 
-        def noise(turn: Array) -> list[Array]:
+        def noise(turn: Array) -> Sequence[Array]:
             return self.graph.evaluate(self._noise, self.known({}, self.uniforms(turn)))
 
         rows = jax.vmap(noise)(turns + 1 + np.arange(_STRIDE, dtype=np.int32))
 
-        def step(carry: Any) -> Any:
+        def step(carry: tuple[Copies, Array]) -> tuple[Copies, Array]:
             before, turn = carry
             made = {node: get(row, turn) for node, row in zip(self._noise, rows, strict=True)}
             return self.stepped(before, steps(before, turn, made), None), turn + 1
 
-        def goes_on(carry: Any) -> Any:
+        def goes_on(carry: tuple[Copies, Array]) -> Array:
             (first, second), turn = carry
             return (first.alive | second.alive) & (turn < _STRIDE)
 
-        copies, taken = lax.while_loop(goes_on, step, (copies, np.int32(0)))
+        copies, taken = lax.while_loop(goes_on, step, (copies, jnp.int32(0)))
         return copies, turns + taken
 
     @functools.cached_property
@@ -244,17 +261,19 @@ class Path:
         return _all_alike(0.0, *(model.steady_part(program.tree.unflatten(s)) for s in states))
 
 
-def _going(copies: Sequence[Copy], going: Array) -> Any:
-    return tuple(copy._replace(alive=copy.alive & going) for copy in copies)
+def only_if(copies: Copies, going: Array) -> Copies:
+    """The two copies, which stay alive only if `going`."""
+    first, second = (copy._replace(alive=copy.alive & going) for copy in copies)
+    return first, second
 
 
-def _all_alike(near: Any, first: Any, second: Any) -> Array:
+def _all_alike(near: Array | float, first: Tree, second: Tree) -> Array:
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     flags = (_alike(near, one, other) for one, other in pairs if one is not other)
     return functools.reduce(jnp.logical_and, flags, jnp.array(True))
 
 
-def _alike(near: Any, first: Array, second: Array) -> Array:
+def _alike(near: Array | float, first: Array, second: Array) -> Array:
     if not jnp.issubdtype(jnp.result_type(first), np.floating):
         return jnp.all(first == second)
     share = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
@@ -262,7 +281,7 @@ def _alike(near: Any, first: Array, second: Array) -> Array:
     return jnp.all((first == second) | (jnp.abs(first - second) <= slack))
 
 
-def one_hot(index: Any, shape: tuple[int, ...]) -> Array:
+def one_hot(index: Array, shape: tuple[int, ...]) -> Array:
     """True at one place of an array, by its number; or everywhere, if there is only one."""
     size = int(np.prod(shape))
     return np.ones(shape, bool) if size == 1 else (np.arange(size) == index).reshape(shape)

@@ -1,7 +1,6 @@
 """The pair of paths that lie to either side of a threshold, and the weight of their difference."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jaxregen._trace.graph import Op
 
 
 def across(
-    path: Path, origin: Origin, pivot: Pivot, among: Crossings, index: Any, wanted: Any
+    path: Path, origin: Origin, pivot: Pivot, among: Crossings, index: Array, wanted: Array
 ) -> Fork:
     """dP(X < x) (v(x-) - v(x+)), for the value x of the draw at which a comparison flips.
 
@@ -65,7 +64,7 @@ class _Window:
     """
 
     def __init__(
-        self, path: Path, origin: Origin, pivot: Pivot, among: Crossings, index: Any
+        self, path: Path, origin: Origin, pivot: Pivot, among: Crossings, index: Array
     ) -> None:
         self._path, self._origin, self._pivot, self._watched = path, origin, pivot, among.watched
         avals, self._length = path.graph.avals, among.steps
@@ -127,6 +126,7 @@ class _Window:
             whole = read(steps[step], op)
             own = entry(whole, one_hot(self._index - first, jnp.shape(whole)))
             found = own if found is None else jnp.where(self._index >= first, own, found)
+        assert found is not None
         return found
 
     def flag(self, x: Array) -> Array:
@@ -190,7 +190,7 @@ def _bracket(
     ends = [jnp.clip(_moved(guess, side * close // 2), low, high) for side in (-1, 1)]
     good = (flag(ends[0]) == first) & (flag(ends[1]) != first)
 
-    def halved(keys: Any) -> Any:
+    def halved(keys: Sequence[Array]) -> Sequence[Array]:
         middle = (keys[0] >> 1) + (keys[1] >> 1)
         same = flag(_float(middle)) == first
         return jnp.where(same, middle, keys[0]), jnp.where(same, keys[1], middle)

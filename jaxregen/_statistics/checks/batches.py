@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +98,7 @@ def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
 
 
 def _excesses(
-    periods: list[Any], sides: tuple[int, int], scales: list[np.ndarray]
+    periods: list[tuple[Sums, list[Sums]]], sides: tuple[int, int], scales: list[np.ndarray]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """For the `averaged` sums of each period, what each lane has beyond the estimates of the first:
     in the value, and in each pathwise derivative. And the size of a lane's sum, as a unit for them.
@@ -108,7 +107,7 @@ def _excesses(
     """
     shape = np.broadcast_shapes(*(periods[0][0][c].shape[1:] for c in sides))
 
-    def side(period: Any, channel: int) -> np.ndarray:
+    def side(period: tuple[Sums, list[Sums]], channel: int) -> np.ndarray:
         sums = period[0][channel]
         rows = [sums.reshape(len(sums), 1, -1)]
         for slopes, scale in zip(period[1], scales, strict=True):

@@ -4,6 +4,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from jaxregen._base.types import Array
 from jaxregen._run.run import Run
 from jaxregen._statistics.checks.constants import unobserved
 from jaxregen._statistics.checks.tails import unseen_tails
@@ -20,7 +21,7 @@ _SLIGHT, _ROUNDING = 4, 1e-12
 
 def interval_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
     yield from unseen_tails(run, sample)
-    short = too_short(sample.tally.cycles.sum(), material(run, sample), run.plan.program.shares)
+    short = too_short(sample.cycles, material(run, sample), run.plan.program.shares)
     for finding in (*short, *unobserved(run, sample)):
         offer = remedy_for_rarity(run.plan.program.layout.build(run.values))
         yield finding._replace(remedy=finding.remedy + offer)
@@ -33,7 +34,7 @@ def material(run: Run, sample: Sample) -> dict[str, Replicates]:
     the tangents hold at the two ends of a lane. No lane then moves it by a few cycles' worth of
     the measure, nor by the measure's own error.
     """
-    sizes, cycles = sizes_of(run), max(sample.tally.cycles.sum(), 1)
+    sizes, cycles = sizes_of(run), max(sample.cycles, 1)
     found = {}
     for name, (value, gradient) in sample.estimates.items():
         level = np.abs(value[0])
@@ -54,12 +55,12 @@ def sizes_of(run: Run) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def is_skewed(rows: np.ndarray, limit: float = _SKEW) -> np.ndarray:
+def is_skewed(rows: Array, limit: float = _SKEW) -> np.ndarray:
     return np.abs(skewness(rows)) > limit
 
 
 def too_short(
-    cycles: float, estimates: Mapping[str, Iterable[np.ndarray]], shares: Container[str] = ()
+    cycles: float, estimates: Mapping[str, Iterable[Array]], shares: Container[str] = ()
 ) -> Iterator[Doubt]:
     """A skewed share has seen too few of its events, and cannot have a heavy tail."""
     if cycles < _FEW_CYCLES:

@@ -1,18 +1,18 @@
 """Checks that the state, and its tangent, are the same at every regeneration."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxregen._base.types import Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._trace.ties import ties_of
 
 
-def spread(least: Any, most: Any) -> float:
+def spread(least: Tree, most: Tree) -> float:
     """The widest range in a tree of arrays, where that is more than rounding."""
     widest = 0.0
     for low, high in zip(jax.tree.leaves(least), jax.tree.leaves(most), strict=True):

@@ -16,7 +16,7 @@ from jaxregen._statistics.significance import critical
 from jaxregen._trace import wide_draws as wide
 from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import Values
-from jaxregen._trace.program import STEPS, Program
+from jaxregen._trace.program import Program
 
 _STATES, _LANES, _STEPS = 256, 48, 32
 # The most that the unseen variance may be, as a share of the seen.
@@ -28,7 +28,7 @@ def unseen_tails(run: Run, sample: Sample) -> Iterator[Doubt]:
     if not wide.suspects(program)[0] or run.plan.cycles.weighted:
         return
     values, state = wide.in_order(program, run.values), run.last_states(_STATES)
-    steps, names = sample.tally.channels[STEPS].sum(), set[str]()
+    steps, names = sample.steps, set[str]()
     for draw in wide.wide_draws(program, values, state, steps):
         with np.errstate(all="ignore"):
             names.update(_spoiled(run, sample, values, state, draw))
@@ -74,7 +74,7 @@ def _spoiled(
     if step is None or not hit.any():  # The draw cannot be followed, or is seldom made.
         yield from (name for name in plan.measures if draw.may_spoil(name in program.shares))
         return
-    steps, lanes = sample.tally.channels[STEPS].sum(), np.resize(np.flatnonzero(hit), _LANES)
+    steps, lanes = sample.steps, np.resize(np.flatnonzero(hit), _LANES)
     chances, weights = wide.unseen_levels(steps * hit.mean())
     count = 1 + len(chances)
     state = wide.copies([leaf[..., lanes] for leaf in state], count)
@@ -86,7 +86,7 @@ def _spoiled(
         for name, pair in terms.items():
             top, bottom = (np.moveaxis(side, -1, 0) for side in pair)
             centred = excess(top, bottom, sample.estimates[name].value)
-            effects[name].append(wide.changes(np.moveaxis(centred, 0, -1), _LANES))
+            effects[name].append(wide.changes(np.moveaxis(np.asarray(centred), 0, -1), _LANES))
         if index in (_STEPS // 2, _STEPS):
             distances.append(_distance(state, count))
     lasts = _duration(run, sample, *distances)
@@ -112,7 +112,7 @@ def _duration(run: Run, sample: Sample, halfway: np.ndarray, last: np.ndarray) -
     fading = (halfway - last) / (_STEPS / 2)
     fading = np.maximum(fading, np.abs(fading.mean(axis=-1, keepdims=True)))
     if sample.plan.program.layout.estimator == "replications":
-        most = sample.tally.channels[STEPS].sum() / sample.tally.cycles.sum()
+        most = sample.steps / sample.cycles
     else:  # The least of the extremes did occur, and so fitted into a cycle.
         most = max(run.longest_cycle(), _STEPS) * np.fmax(last / last[0].max(), 1)
     return np.where(last > 0, np.minimum(last / fading, most), 0.0)
