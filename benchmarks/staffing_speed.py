@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxregen as rg
-from jaxregen._advice import example
+from jaxregen._planning import example
 
 
 def timed(name: str, *arguments: object) -> float:

@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxregen import laws, models
-    from jaxregen._advice.staff import staff
-    from jaxregen._advice.tune import tune
     from jaxregen._base.component import fixed
     from jaxregen._base.errors import (
         ArgumentError,
@@ -18,9 +16,6 @@ if TYPE_CHECKING:
         NumericalError,
         UnstableError,
     )
-    from jaxregen._data.fitting import Fit, fit
-    from jaxregen._data.reading import read_log
-    from jaxregen._data.uncertainty import input_uncertainty
     from jaxregen._estimators.check import Report, check
     from jaxregen._estimators.directional import directional
     from jaxregen._estimators.finite_horizon import finite_horizon
@@ -32,12 +27,17 @@ if TYPE_CHECKING:
     from jaxregen._estimators.subdifferential import subdifferential
     from jaxregen._estimators.sweep import compare, sweep
     from jaxregen._estimators.what_if import what_if
+    from jaxregen._fitting.fit import Fit, fit
+    from jaxregen._fitting.uncertainty import input_uncertainty
+    from jaxregen._logs.reading import read_log
     from jaxregen._model.draw import Draw
     from jaxregen._model.kinks import abs, maximum, minimum
     from jaxregen._model.model import Ever, Level, Model, Ratio, Step, Total
     from jaxregen._model.tournament import Tournament
     from jaxregen._optimize.minimize import minimize
     from jaxregen._optimize.optimum import Optimum
+    from jaxregen._planning.speeds.tune import tune
+    from jaxregen._planning.staffing.staff import staff
     from jaxregen._plot import plot
     from jaxregen._results.results import Estimate, Result
     from jaxregen._results.sweep_results import Sweep
@@ -47,16 +47,16 @@ if TYPE_CHECKING:
 
 # Each name is imported when it is first used, as JAX and optax take seconds.
 _HOMES = {
-    "_advice.staff": "staff",
-    "_advice.tune": "tune",
+    "_planning.staffing.staff": "staff",
+    "_planning.speeds.tune": "tune",
     "_base.component": "fixed",
     "_base.errors": (
         "ArgumentError Interrupted JaxregenError JaxregenWarning MethodError "
         "ModelError NumericalError UnstableError"
     ),
-    "_data.fitting": "Fit fit",
-    "_data.reading": "read_log",
-    "_data.uncertainty": "input_uncertainty",
+    "_fitting.fit": "Fit fit",
+    "_logs.reading": "read_log",
+    "_fitting.uncertainty": "input_uncertainty",
     "_estimators.check": "Report check",
     "_estimators.directional": "directional",
     "_estimators.finite_horizon": "finite_horizon",

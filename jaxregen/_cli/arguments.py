@@ -7,10 +7,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from jaxregen._advice import options
 from jaxregen._base.errors import ArgumentError
-from jaxregen._data.dates import ORDERS
-from jaxregen._data.headings import KINDS
+from jaxregen._logs.cells.dates import ORDERS
+from jaxregen._logs.headings import KINDS
+from jaxregen._planning import options
 
 #: The flags that go to `read_log`.
 READING = (

@@ -15,7 +15,7 @@ def run(options: argparse.Namespace) -> int:
     given = {name: value for name, value in vars(options).items() if value is not None}
     _check_files(options)
     # Each import waits until it is needed, so that --help and a bad log do not wait for JAX.
-    from jaxregen._data.reading import read_log
+    from jaxregen._logs.reading import read_log
 
     log = options.log and read_log(options.log, **{k: given[k] for k in READING if k in given})
     if options.command == "read":
@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> int:
         print(log, end="\n\n", flush=True)
 
     import jaxregen as rg
-    from jaxregen._advice.figures import in_plain_words
+    from jaxregen._planning.figures import for_planners
 
     if not options.no_cache:
         with contextlib.suppress(ArgumentError):  # With nowhere to write, it only starts slower.
@@ -35,7 +35,10 @@ def run(options: argparse.Namespace) -> int:
     try:
         result = getattr(rg, options.command)(log, progress=True, **arguments)
     except JaxregenError as error:
-        raise error if "--" in str(error) else JaxregenError(in_plain_words(str(error))) from None
+        # A plain ArgumentError is about a flag or the log. The others come from the engine.
+        if type(error) is ArgumentError:
+            raise
+        raise JaxregenError(for_planners(str(error))) from None
     if options.csv == Path("-"):
         print(result.to_csv(), end="")
     else:

@@ -2,21 +2,24 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 
-from jaxregen._advice.results import Advice, Staffing
 from jaxregen._base.errors import ArgumentError
-from jaxregen._data.fitting import Fit
-from jaxregen._data.log import Log
+from jaxregen._fitting.fit import Fit
+from jaxregen._logs.log import Log
 from jaxregen._model.model import Model
 from jaxregen._optimize.optimum import Optimum
-from jaxregen._plot import advice, inputs, network, results, staffing
+from jaxregen._planning.results import Advice, Staffing
+from jaxregen._plot import inputs, network, results, speeds, staffing
 from jaxregen._plot.canvas import drawing
 from jaxregen._results.results import Result
 from jaxregen._results.sweep_results import Sweep
 from jaxregen.models import Network
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PATH, _RUN = 200, 5 * 10**6
 
@@ -29,7 +32,7 @@ def plot(
     key: jax.Array | None = None,
     steps: int | None = None,
     kind: str | None = None,
-) -> Any:
+) -> "Figure":
     """Draws `subject`, and returns the matplotlib figure. It needs the extra `plot`.
 
     | subject | picture |
@@ -79,7 +82,7 @@ def plot(
         elif isinstance(subject, Staffing):
             staffing.plans(figure, subject)
         elif isinstance(subject, Advice):
-            advice.speeds(figure, subject)
+            speeds.advice(figure, subject)
         elif isinstance(subject, Log):
             staffing.arrivals(figure, subject)
         elif stations and isinstance(subject, Network):

@@ -5,11 +5,16 @@ import io
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._results.tables import optional
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Measures: TypeAlias = str | Sequence[str] | None
 # A name with a dollar sign in it is text, and no formula.
 _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
 _MOST_MEASURES = 6
@@ -28,7 +33,7 @@ def checked_file(file: str | os.PathLike[str]) -> Path:
 
 
 @contextlib.contextmanager
-def drawing(file: str | os.PathLike[str] | None) -> Iterator[Any]:
+def drawing(file: str | os.PathLike[str] | None) -> Iterator["Figure"]:
     """A figure to draw on. A file is written only once the whole picture is made."""
     path = None if file is None else checked_file(file)
     maker = optional("matplotlib.pyplot" if path is None else "matplotlib.figure", "plot")
@@ -49,14 +54,14 @@ def drawing(file: str | os.PathLike[str] | None) -> Iterator[Any]:
                 raise ArgumentError(f"Cannot write {path}: {error.strerror}.") from error
 
 
-def panels(figure: Any, count: int, height: float = 3.2) -> list[Any]:
+def panels(figure: "Figure", count: int, height: float = 3.2) -> list["Axes"]:
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     figure.set_size_inches(2.5 + 3.3 * columns, height * rows)
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def chosen(names: Sequence[str], measures: str | Sequence[str] | None) -> list[str]:
+def chosen(names: Sequence[str], measures: Measures) -> list[str]:
     wanted = [measures] if isinstance(measures, str) else list(measures or names[:_MOST_MEASURES])
     if not wanted or not set(wanted) <= set(names):
         raise ArgumentError(f"Cannot draw {wanted}: the measures are {list(names)}.")

@@ -1,6 +1,6 @@
 """Pictures of what goes into an estimate: a fitted law, and a sample path."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -8,18 +8,21 @@ import numpy as np
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
 from jaxregen._base.errors import ArgumentError, ModelError
-from jaxregen._data.fitting import Fit
 from jaxregen._driver.request import checked
+from jaxregen._fitting.fit import Fit
 from jaxregen._model.model import Model
-from jaxregen._plot.canvas import chosen, panels
+from jaxregen._plot.canvas import Measures, chosen, panels
 from jaxregen._run.paths import sample_path
 from jaxregen._trace.program import STEPS, program_of
 from jaxregen.laws import Geometric
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_STEPS = 10**5
 
 
-def fitted(figure: Any, fit: Fit) -> None:
+def fitted(figure: "Figure", fit: Fit) -> None:
     if fit._sample is None:
         raise ArgumentError("This fit has no data. Draw one that jaxregen.fit returned.")
     data, censored = fit._sample
@@ -39,7 +42,7 @@ def fitted(figure: Any, fit: Fit) -> None:
             bins = np.arange(data[0] - 0.5, data[-1] + width, width)
         heights = axes.hist(data, bins, density=True, alpha=0.5, label="data")[0]
         axes.plot(grid, density, label=name)
-        axes.set(xlabel="value", ylabel="density", ylim=(0, 1.4 * heights.max()))
+        axes.set(xlabel="value", ylabel="density", ylim=(0, 1.4 * np.max(heights)))
     survival = np.cumprod(1 - ~censored / np.arange(len(data), 0, -1))
     right.step(data, np.where(survival > 0, survival, np.nan), where="post", label="data")
     right.plot(grid, tail, label=name)
@@ -49,7 +52,9 @@ def fitted(figure: Any, fit: Fit) -> None:
     right.legend(frameon=False)
 
 
-def path(figure: Any, model: Model, measures: Any, key: Any, steps: int) -> None:
+def path(
+    figure: "Figure", model: Model, measures: Measures, key: jax.Array | None, steps: int
+) -> None:
     if (steps := whole_number("steps", steps)) > _MOST_STEPS:
         raise ArgumentError(f"A picture holds up to {_MOST_STEPS:,} steps. Give fewer.")
     with jax.enable_x64(True):

@@ -1,6 +1,6 @@
 """A network's stations and routes, with each station's load and its effect on a measure."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -9,33 +9,37 @@ from scipy import special
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._estimators.steady_state import steady_state
+from jaxregen._plot.canvas import Measures
 from jaxregen._results.tables import optional
 from jaxregen.laws import Law, Scaled
 from jaxregen.models import Network
 from jaxregen.models._networks.tables import tables_of
 from jaxregen.models._networks.topology import Topology
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 # With more stations there is no room for figures beside them.
 _MOST_LABELS = 60
 
 
-def effects(network: Network, measure: str, key: Any, steps: int) -> tuple[Any, Any, Any]:
+def effects(network: Network, measure: str, key: jax.Array, steps: int) -> tuple[np.ndarray, ...]:
     """By station: its load, and the change in `measure` for 1% faster service, with its error."""
 
-    def stretched(part: Any) -> Any:
+    def stretched(part: Law | None) -> Law | None:
         return Scaled(part, 1.0) if isinstance(part, Law) else part
 
     services = jax.tree.map(stretched, network.services, is_leaf=lambda part: isinstance(part, Law))
     scaled = eqx.tree_at(lambda own: own.services, network, services)
 
-    def factors(own: Any) -> list[list[Any]]:
+    def factors(own: Network) -> list[list[float]]:
         rows = own.services.values() if isinstance(own.services, dict) else [own.services]
         return [
             [law.factor for law in laws if isinstance(law, Scaled)]
             for laws in zip(*rows, strict=True)
         ]
 
-    def every(own: Any) -> list[Any]:
+    def every(own: Network) -> list[float]:
         return [factor for station in factors(own) for factor in station]
 
     result = steady_state(scaled, key=key, steps=steps, measures=measure, wrt=every)
@@ -81,7 +85,9 @@ def _verdict(changes: np.ndarray, errors: np.ndarray, measure: str) -> str:
     return f"Station {stations} has the most effect on {measure}"
 
 
-def diagram(figure: Any, network: Network, measures: Any, key: Any, steps: int) -> None:
+def diagram(
+    figure: "Figure", network: Network, measures: Measures, key: jax.Array, steps: int
+) -> None:
     names = [measures] if isinstance(measures, str) else list(measures or ["total_number"])
     if len(names) != 1:
         raise ArgumentError(f"A network is drawn for one measure, not for {names}.")
@@ -99,7 +105,7 @@ def diagram(figure: Any, network: Network, measures: Any, key: Any, steps: int) 
         axes.annotate("", places[target], places[origin], arrowprops=style, zorder=0)
     colours = optional("matplotlib", "plot").colormaps["OrRd"]
     look = {"cmap": colours, "vmin": 0, "vmax": 1.3 * most, "edgecolors": "black"}
-    dots = axes.scatter(*places.T, (30 * inch) ** 2, np.abs(changes), **look)
+    dots = axes.scatter(places[:, 0], places[:, 1], (30 * inch) ** 2, np.abs(changes), **look)
     for station, (x, y) in enumerate(places):
         label = f"{station}\n{loads[station]:.0%}" if labelled else str(station)
         axes.text(x, y, label, ha="center", va="center", size=9 if labelled else 6)

@@ -1,16 +1,20 @@
 """Pictures of estimates, sweeps and searches."""
 
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._optimize.optimum import Optimum
-from jaxregen._plot.canvas import chosen, panels
+from jaxregen._plot.canvas import Measures, chosen, panels
 from jaxregen._results.results import Result, Row
 from jaxregen._results.sweep_results import Sweep
 from jaxregen._results.tables import rounded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_BARS, _MOST_PANELS, _MOST_LINES, _MOST_TANGENTS = 20, 12, 10, 12
 
@@ -23,7 +27,7 @@ def _by_element(result: Result, names: list[str]) -> dict[str, list[Row]]:
     return dict(list(groups.items())[:_MOST_PANELS])
 
 
-def sensitivities(figure: Any, result: Result, measures: Any) -> None:
+def sensitivities(figure: "Figure", result: Result, measures: Measures) -> None:
     if np.ndim(result.steps) or result._origin is None:
         raise ArgumentError("plot draws one result of steady_state or finite_horizon.")
     names = chosen(result.keys(), measures)
@@ -56,7 +60,7 @@ def sensitivities(figure: Any, result: Result, measures: Any) -> None:
     figure.supxlabel(f"change for 1% more of the parameter, with 95% intervals{cut}", size="medium")
 
 
-def curves(figure: Any, sweep: Sweep, measures: Any) -> None:
+def curves(figure: "Figure", sweep: Sweep, measures: Measures) -> None:
     names, (along, *others) = chosen(sweep.keys(), measures), sweep.grid
     places, lines = sweep.grid[along], list(np.ndindex(sweep.results.shape[1:]))
     if len(lines) > _MOST_LINES:
@@ -81,7 +85,9 @@ def curves(figure: Any, sweep: Sweep, measures: Any) -> None:
             axes.legend(frameon=False)
 
 
-def _curve(axes: Any, places: np.ndarray, rows: list[Any], along: str, label: str) -> None:
+def _curve(
+    axes: "Axes", places: np.ndarray, rows: list[list[Row] | None], along: str, label: str
+) -> None:
     table = np.full((len(places), 4), np.nan)
     for line, (value, *slopes) in ((t, r) for t, r in zip(table, rows, strict=True) if r):
         slope = next((row.estimate for row in slopes if row.parameter == along), np.nan)
@@ -101,7 +107,7 @@ def _curve(axes: Any, places: np.ndarray, rows: list[Any], along: str, label: st
     axes.dataLim.intervaly = limits.intervaly  # A steep tangent must not set the scale.
 
 
-def search(figure: Any, optimum: Optimum) -> None:
+def search(figure: "Figure", optimum: Optimum) -> None:
     trace, records = optimum.trace, optimum._records(0.95)
     count = len(trace.names) if len(trace.names) <= 5 else 0
     series = [(trace.cost, records[len(trace.names)])]

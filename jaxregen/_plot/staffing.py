@@ -1,17 +1,21 @@
 """Pictures of a staffing plan, and of a log."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxregen._advice.results import Staffing
-from jaxregen._data.durations import DAY
-from jaxregen._data.log import Log
-from jaxregen._data.wording import unit_for
+from jaxregen._logs.cells.durations import DAY
+from jaxregen._logs.formatting import unit_for
+from jaxregen._logs.log import Log
+from jaxregen._planning.results import Staffing
 from jaxregen._plot.canvas import panels
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def plans(figure: Any, staffing: Staffing) -> None:
+
+def plans(figure: "Figure", staffing: Staffing) -> None:
     """A row for each kind of day: its servers, and what they achieve."""
     count = len(staffing.plans)
     figure.set_size_inches(10.5, 0.4 + 3.1 * count)
@@ -31,7 +35,7 @@ def plans(figure: Any, staffing: Staffing) -> None:
             axes.set_xticks(range(0, len(clocks), every), clocks[::every])
 
 
-def _servers(axes: Any, rows: list[dict[str, Any]], paid: bool) -> None:
+def _servers(axes: "Axes", rows: list[dict[str, Any]], paid: bool) -> None:
     edges = np.arange(len(rows) + 1)
     axes.stairs([row["servers"] for row in rows], edges, fill=True, alpha=0.45, label="plan")
     classic = [row["erlang_c"]["servers"] for row in rows]
@@ -40,12 +44,12 @@ def _servers(axes: Any, rows: list[dict[str, Any]], paid: bool) -> None:
         positions = [row["positions"] for row in rows]
         axes.stairs(positions, edges, baseline=None, color="C0", linestyle=":", label="paid")
     axes.set_ylabel("servers")
-    axes.yaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params(axis="y", integer=True)
     axes.margins(y=0.2)
     axes.legend(frameon=False, loc="upper right", ncols=3)
 
 
-def _achieved(axes: Any, rows: list[dict[str, Any]], goal: dict[str, Any]) -> None:
+def _achieved(axes: "Axes", rows: list[dict[str, Any]], goal: dict[str, Any]) -> None:
     name = "wait" if goal["service_level"] is None else "service_level"
     size, unit = unit_for(goal["wait"]) if name == "wait" else (0.01, "%")
     series = {"plan": [row[name] for row in rows]}
@@ -64,7 +68,7 @@ def _achieved(axes: Any, rows: list[dict[str, Any]], goal: dict[str, Any]) -> No
     axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=3)
 
 
-def arrivals(figure: Any, log: Log) -> None:
+def arrivals(figure: "Figure", log: Log) -> None:
     """The arrivals by time of day, and the service times."""
     times, report = log.arrivals, log.intervals
     services = report.handle_times if report and not len(log.services) else log.services

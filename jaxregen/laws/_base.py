@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ import numpy as np
 from jaxregen._base.component import Component, Real, is_float
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.markers import frozen
+from jaxregen.laws._numerics import Bound, Numbers
 from jaxregen.laws._sampler import read_sampler
 
 #: Each call returns a fresh array of uniforms, strictly between 0 and 1, in the sample's shape.
 Uniforms: TypeAlias = Callable[[], jax.Array]
 #: The log of the probability of a point, and of the density; None for one that a law lacks.
-LogParts: TypeAlias = tuple[Any, Any]
+LogParts: TypeAlias = tuple[Numbers | None, Numbers | None]
 
 
 class Law(Component):
@@ -43,14 +44,14 @@ class Law(Component):
     """
 
     @abc.abstractmethod
-    def generate(self, uniform: Uniforms, /) -> Any:
+    def generate(self, uniform: Uniforms, /) -> Numbers:
         """Turn a fixed number of calls to `uniform()` into a sample."""
 
     @abc.abstractmethod
-    def log_survival(self, x: Any, /) -> jax.Array:
+    def log_survival(self, x: Numbers, /) -> jax.Array:
         """log P(X > x)."""
 
-    def log_density(self, x: Any, /) -> jax.Array:
+    def log_density(self, x: Numbers, /) -> jax.Array:
         """The log of the density at `x`, or of the probability if the law is discrete.
 
         The default, for continuous laws, differentiates `log_survival`.
@@ -98,14 +99,14 @@ class Law(Component):
         with jax.numpy_rank_promotion("allow"):
             return jnp.broadcast_to(generate_many(self, uniform), shape)
 
-    def _generate_many(self, uniform: Uniforms) -> Any:
+    def _generate_many(self, uniform: Uniforms) -> Numbers:
         """`generate`, in the way that suits one long array."""
         return self.generate(uniform)
 
-    def _log_parts(self, x: Any) -> LogParts:
+    def _log_parts(self, x: Numbers) -> LogParts:
         return (self.log_density(x), None) if self._is_discrete() else (None, self.log_density(x))
 
-    def _snapped(self, x: Any, slack: Any) -> Any:
+    def _nearest_atom(self, x: Numbers, slack: Numbers) -> Numbers:
         """For a discrete law, the point that is within `slack` of `x`; or else `x`."""
         whole = jnp.round(frozen(x))
         return jnp.where(jnp.abs(frozen(x) - whole) <= slack, whole, x)
@@ -116,25 +117,25 @@ class Law(Component):
 
     # `_conditioning` asks a built-in law for these three, and does without them where it gets None.
 
-    def _inverse(self, log_tail: jax.Array) -> Any:
+    def _inverse(self, log_tail: jax.Array) -> Numbers | None:
         """The least x at which `log_survival` is `log_tail` or less."""
         return None
 
-    def _sample_between(self, low: Any, high: Any, above: jax.Array) -> Any:
+    def _sample_between(self, low: Bound, high: Bound, above: jax.Array) -> Numbers | None:
         return None
 
-    def _mean_between(self, low: Any, high: Any) -> Any:
+    def _mean_between(self, low: Bound, high: Bound) -> Numbers | None:
         return None
 
-    def _impossible(self) -> Any:
+    def _impossible(self) -> Numbers | None:
         """The sum of 1 + p over the probabilities p that are 0. No score sees them grow."""
         return None
 
-    def _weights(self) -> Any:
+    def _weights(self) -> Numbers | None:
         """For a choice among a few outcomes, their chances along a last axis."""
         return None
 
-    def _swaps(self, x: jax.Array) -> tuple[Any, Any] | None:
+    def _swaps(self, x: jax.Array) -> tuple[Numbers, Numbers] | None:
         """Other outcomes for the sample `x`, and odds, along last axes. The derivative of E v(X) is
         the mean of the sum of d odds (v(other) - v(x))."""
         return None
@@ -149,19 +150,19 @@ class Law(Component):
 
     def _is_discrete(self) -> bool:
         # A law may have a field of this name, or declare `is_discrete = True`.
-        declared: Any = self.is_discrete
+        declared: Callable[[], bool] | bool = self.is_discrete
         return bool(declared() if callable(declared) else declared)
 
-    def _without_score(self) -> list[Any]:
+    def _without_score(self) -> list[Numbers]:
         """Numbers that move the points of a discrete law, though `support` may not show it; or all
         its parameters, if it does not give the masses."""
         if self._is_ours() or not self._is_discrete():
             return []
         if type(self).log_density is Law.log_density:
             return _floats(self)
-        return read_sampler(self).movers
+        return list(read_sampler(self).movers)
 
-    def _log_below(self, log_bound: Real) -> Any:
+    def _log_below(self, log_bound: Real) -> Numbers | None:
         """The log of the chance of a sample below a tiny bound; None if samples never underflow."""
         return None
 
@@ -185,7 +186,7 @@ def is_discrete(law: Law) -> bool:
     return law._is_discrete()
 
 
-def generate_many(law: Law, uniform: Uniforms) -> Any:
+def generate_many(law: Law, uniform: Uniforms) -> Numbers:
     """A long array of samples. A user's subclass may have replaced `generate`, which then holds."""
     return law._generate_many(uniform) if law._is_ours() else law.generate(uniform)
 
@@ -195,5 +196,5 @@ def smallest_sample() -> float:
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.9
 
 
-def _floats(law: Law) -> list[Any]:
+def _floats(law: Law) -> list[Numbers]:
     return list(filter(is_float, jax.tree.leaves(law)))

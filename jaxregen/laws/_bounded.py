@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jaxregen._base.component import Real, Requirement, finite, positive
 from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, Uniforms
-from jaxregen.laws._numerics import arrays_for, safe_log
+from jaxregen.laws._numerics import Bound, Numbers, arrays_for, safe_log
 
 
 class Pareto(Law):
@@ -32,14 +31,14 @@ class Pareto(Law):
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
         return self.scale * jnp.exp(log_tail * (-1 / self.shape))
 
-    def _log_excess(self, x: Any) -> jax.Array:
+    def _log_excess(self, x: Numbers) -> jax.Array:
         return jnp.log(jnp.where(frozen(x) > frozen(self.scale), x / self.scale, 1.0))
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         inside = jnp.log(self.shape / self.scale) - (self.shape + 1) * self._log_excess(x)
         return jnp.where(x < self.scale, -jnp.inf, inside)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return -self.shape * self._log_excess(x)
 
     def mean(self) -> Real:
@@ -47,12 +46,12 @@ class Pareto(Law):
         mean = self.scale * self.shape / xp.where(exists, self.shape - 1, 1.0)
         return xp.where(exists, mean, math.inf)[()]
 
-    def _mean_between(self, low: Any, high: Any) -> Any:
-        low = self.scale if low is None else jnp.maximum(low, self.scale)
+    def _mean_between(self, low: Bound, high: Bound) -> Numbers:
+        first: Numbers = self.scale if low is None else jnp.maximum(low, self.scale)
         if high is None:
-            return low / self.scale * self.mean()
-        span = jnp.log(high / low)
-        return low * _mean_of_exp((1 - self.shape) * span) / _mean_of_exp(-self.shape * span)
+            return first / self.scale * self.mean()
+        span = jnp.log(high / first)
+        return first * _mean_of_exp((1 - self.shape) * span) / _mean_of_exp(-self.shape * span)
 
     def support(self) -> tuple[Real, Real]:
         return self.scale, math.inf
@@ -95,20 +94,20 @@ class Triangular(Law):
         root = jnp.sqrt(width * jnp.where(rising, below * rise, above * fall))
         return jnp.where(rising, self.low + root, self.high - root)
 
-    def _sides(self, x: Any) -> tuple[jax.Array, jax.Array]:
+    def _sides(self, x: Numbers) -> tuple[jax.Array, jax.Array]:
         """The two lines, each 1 at the mode. A side of no length is upright, and so above both."""
 
-        def line(distance: Any, length: Any) -> jax.Array:
+        def line(distance: Numbers, length: Numbers) -> jax.Array:
             some = frozen(length) > 0
             return jnp.where(some, distance / jnp.where(some, length, 1.0), 2.0)
 
         return line(x - self.low, self.mode - self.low), line(self.high - x, self.high - self.mode)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         inside = safe_log(jnp.minimum(*self._sides(x)) * (2 / (self.high - self.low)))
         return jnp.where((x >= self.low) & (x <= self.high), inside, -jnp.inf)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         (rise, fall), width = self._sides(x), self.high - self.low
         early = 1 - rise * (x - self.low) / width
         tail = jnp.where(frozen(x - self.mode) < 0, early, fall * (self.high - x) / width)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._gamma import standard_gamma
 from jaxregen.laws._incomplete_gamma import log_upper_gamma
-from jaxregen.laws._numerics import with_slope
+from jaxregen.laws._numerics import Numbers, with_implicit_tangent
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -25,7 +24,7 @@ class PositiveLaw(Law):
         return 0.0, math.inf
 
 
-def _inside(x: Any) -> jax.Array:
+def _inside(x: Numbers) -> jax.Array:
     """`x`, or 1 where it is not positive: an unused branch must not make a NaN tangent.
 
     The tests of the sign freeze `x`. `Scaled` divides it by a parameter, which cannot flip a sign.
@@ -55,10 +54,10 @@ class Exponential(PositiveLaw):
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
         return log_tail * (-1 / self.rate)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         return jnp.where(frozen(x) < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return -self.rate * jnp.maximum(x, 0.0)
 
     def mean(self) -> Real:
@@ -84,19 +83,19 @@ class Gamma(PositiveLaw):
     def generate(self, uniform: Uniforms) -> jax.Array:
         return self.scale * standard_gamma(self.shape, uniform)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         constant = special.gammaln(self.shape) + self.shape * jnp.log(self.scale)
         inside = (self.shape - 1) * jnp.log(_inside(x)) - x * (1 / self.scale) - constant
         return jnp.where(frozen(x) > 0, inside, -jnp.inf)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         inside = log_upper_gamma(self.shape, _inside(x) / self.scale)
         return jnp.where(frozen(x) > 0, inside, 0.0)
 
     def mean(self) -> Real:
         return self.shape * self.scale
 
-    def _log_below(self, log_bound: Real) -> Any:
+    def _log_below(self, log_bound: Real) -> Numbers | None:
         mass = self.shape * (log_bound - jnp.log(self.scale)) - special.gammaln(self.shape + 1)
         return mass if self._is_ours() else None
 
@@ -124,10 +123,10 @@ class Erlang(PositiveLaw):
             return self._as_gamma().generate(uniform)
         return jnp.log(math.prod(uniform() for _ in range(self.phases))) * (-1 / self.rate)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         return self._as_gamma().log_density(x)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return (Exponential(self.rate) if self.phases == 1 else self._as_gamma()).log_survival(x)
 
     def mean(self) -> Real:
@@ -156,21 +155,21 @@ class Weibull(PositiveLaw):
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
         return self.scale * jnp.exp(jnp.log(-log_tail) * (1 / self.shape))
 
-    def _log_cumulative_hazard(self, x: Any) -> jax.Array:
+    def _log_cumulative_hazard(self, x: Numbers) -> jax.Array:
         return self.shape * (jnp.log(_inside(x)) - jnp.log(self.scale))
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         exponent = self._log_cumulative_hazard(x)
         inside = jnp.log(self.shape) - jnp.log(_inside(x)) + exponent - jnp.exp(exponent)
         return jnp.where(frozen(x) > 0, inside, -jnp.inf)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return jnp.where(frozen(x) > 0, -jnp.exp(self._log_cumulative_hazard(x)), 0.0)
 
     def mean(self) -> Real:
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
 
-    def _log_below(self, log_bound: Real) -> Any:
+    def _log_below(self, log_bound: Real) -> Numbers | None:
         # The series of log(1 - exp(-h)), for a cumulative hazard h that is small.
         exponent = self.shape * (log_bound - jnp.log(self.scale))
         return exponent - jnp.exp(exponent) / 2 if self._is_ours() else None
@@ -193,13 +192,15 @@ class Normal(Law):
         log = frozen(log_tail)
         z = special.ndtri(jnp.minimum(jnp.exp(log), -jnp.expm1(log)))
         z = jnp.where(log < -math.log(2), -z, z)
-        return self.mu + self.sigma * with_slope(z, -log_tail, -z * z / 2 - _LOG_ROOT_TWO_PI - log)
+        return self.mu + self.sigma * with_implicit_tangent(
+            z, -log_tail, -z * z / 2 - _LOG_ROOT_TWO_PI - log
+        )
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         standard = (x - self.mu) * (1 / self.sigma)
         return -(standard**2) / 2 - jnp.log(self.sigma) - _LOG_ROOT_TWO_PI
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return special.log_ndtr((self.mu - x) / self.sigma)
 
     def mean(self) -> Real:
@@ -228,13 +229,13 @@ class LogNormal(PositiveLaw):
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
         return jnp.exp(Normal(self.mu, self.sigma)._inverse(log_tail))
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         log = jnp.log(_inside(x))
         return jnp.where(
             frozen(x) > 0, Normal(self.mu, self.sigma).log_density(log) - log, -jnp.inf
         )
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         inside = Normal(self.mu, self.sigma).log_survival(jnp.log(_inside(x)))
         return jnp.where(frozen(x) > 0, inside, 0.0)
 
@@ -259,11 +260,11 @@ class Uniform(Law):
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
         return self.low - (self.high - self.low) * jnp.expm1(log_tail)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         inside = (x >= self.low) & (x <= self.high)
         return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return jnp.log(jnp.clip((self.high - x) / (self.high - self.low), 0.0, 1.0))
 
     def mean(self) -> Real:

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Container, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, LogParts
-from jaxregen.laws._numerics import arrays_for
+from jaxregen.laws._numerics import Bound, Numbers, arrays_for
 
 
 class Derived(Law):
@@ -47,9 +47,9 @@ class Derived(Law):
         return np.broadcast_shapes(*(p.batch_shape for p in self._parts()), *self._own_shapes())
 
     @abc.abstractmethod
-    def _log_parts(self, x: Any) -> LogParts: ...
+    def _log_parts(self, x: Numbers) -> LogParts: ...
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         with jax.numpy_rank_promotion("allow"):
             mass, density = self._log_parts(x)
         if mass is None or density is None:
@@ -71,10 +71,10 @@ class Derived(Law):
     def _has_gaps(self) -> bool:
         return any(part._has_gaps() for part in self._parts())
 
-    def _impossible(self) -> Any:
+    def _impossible(self) -> Numbers | None:
         return self._parts()[0]._impossible()
 
-    def _without_score(self) -> list[Any]:
+    def _without_score(self) -> list[Numbers]:
         return [number for part in self._parts() for number in part._without_score()]
 
 
@@ -85,7 +85,7 @@ def within(law: Law) -> Iterator[Law]:
         yield from within(part)
 
 
-def is_among(end: Any, sizes: Container[float]) -> bool:
+def is_among(end: Numbers, sizes: Container[float]) -> bool:
     """Whether an end of a support is a constant of one of these absolute values."""
     return isinstance(end, int | float) and abs(end) in sizes
 
@@ -96,20 +96,20 @@ def ends_only_at(law: Law, sizes: Container[float]) -> bool:
     return not law._is_discrete() and all(is_among(end, sizes) for end in ends)
 
 
-def least(*values: Any) -> Any:
+def least(*values: Bound) -> Bound:
     """Of those that are not None."""
     given = [value for value in values if value is not None]
     return functools.reduce(arrays_for(*given).minimum, given) if given else None
 
 
-def greatest(*values: Any) -> Any:
+def greatest(*values: Bound) -> Bound:
     given = [value for value in values if value is not None]
     return functools.reduce(arrays_for(*given).maximum, given) if given else None
 
 
 class Probe(NamedTuple):
     uniforms: int
-    dtype: Any
+    dtype: np.dtype
 
 
 def probe(law: Law) -> Probe:

@@ -3,7 +3,6 @@
 import abc
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxregen._base.component import Real, Requirement, finite, fixed, is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, Uniforms
+from jaxregen.laws._numerics import Bound, Numbers
 
 # Among more points than this, a sample is found by bisection.
 _FEW = 32
@@ -55,25 +55,27 @@ def zero_mass(probs: Real) -> jax.Array:
     return jnp.sum(jnp.where(probs == 0, 1 + normalized(probs), 0.0) * unequal, axis=-1)
 
 
-def rise(slope: Any, parameter: Any, mass: Any) -> jax.Array:
+def rise(slope: jax.Array, parameter: Numbers, mass: Numbers) -> jax.Array:
     """The size of the slope of a `zero_mass`, or 0 where it is mere rounding, as in 1 - x / x."""
     eps = jnp.finfo(slope.dtype).eps
     effect = jnp.abs(slope) * jnp.maximum(jnp.abs(parameter), eps ** (1 / 3))
     return jnp.where(effect <= 16 * eps * mass, 0.0, jnp.abs(slope))
 
 
-def _matches(x: Any, points: Real) -> jax.Array:
+def _matches(x: Numbers, points: Real) -> jax.Array:
     """Whether `x` is each of `points`, allowing for the rounding of a change of scale."""
     x = jnp.asarray(x, dtype=float)[..., None]
-    return jnp.abs(x - _like(points, x)) <= 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+    return jnp.abs(x - _aligned_with(points, x)) <= 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
 
 
-def _like(vector: Real, other: jax.Array) -> jax.Array:
+def _aligned_with(vector: Real, other: jax.Array) -> jax.Array:
     return jnp.expand_dims(vector, tuple(range(other.ndim - np.ndim(vector))))
 
 
 def _log_mass(probs: Real, chosen: jax.Array) -> jax.Array:
-    return jnp.log(jnp.sum(jnp.where(chosen, _like(normalized(probs), chosen), 0.0), axis=-1))
+    return jnp.log(
+        jnp.sum(jnp.where(chosen, _aligned_with(normalized(probs), chosen), 0.0), axis=-1)
+    )
 
 
 class DiscreteLaw(Law):
@@ -88,19 +90,19 @@ class FiniteLaw(DiscreteLaw):
     """A law on a list of points."""
 
     @abc.abstractmethod
-    def _points(self) -> tuple[Any, Any]:
+    def _points(self) -> tuple[Numbers, Numbers]:
         """The points and their weights, along last axes."""
 
-    def _swaps(self, x: jax.Array) -> tuple[Any, Any] | None:
+    def _swaps(self, x: jax.Array) -> tuple[Numbers, Numbers] | None:
         weights = self._weights()
         return None if weights is None else (self._points()[0], normalized(weights))
 
-    def _snapped(self, x: Any, slack: Any) -> Any:
+    def _nearest_atom(self, x: Numbers, slack: Numbers) -> Numbers:
         points = frozen(self._points()[0])
         near = jnp.abs(frozen(x)[..., None] - points) <= jnp.asarray(slack)[..., None]
         return jnp.where(near.any(-1), jnp.max(jnp.where(near, points, -jnp.inf), -1), x)
 
-    def _points_between(self, low: Any, high: Any) -> tuple[Any, Any]:
+    def _points_between(self, low: Bound, high: Bound) -> tuple[Numbers, Numbers]:
         points, masses = self._points()
         for bound, sign in ((low, 1), (high, -1)):
             if bound is not None:
@@ -108,16 +110,16 @@ class FiniteLaw(DiscreteLaw):
                 masses = jnp.where(inside, masses, 0.0)
         return points, masses
 
-    def _sample_between(self, low: Any, high: Any, above: jax.Array) -> jax.Array:
+    def _sample_between(self, low: Bound, high: Bound, above: jax.Array) -> jax.Array:
         points, masses = self._points_between(low, high)
-        if np.ndim(masses) == np.ndim(points) == 1 and len(points) > _FEW:
+        if np.ndim(masses) == np.ndim(points) == 1 and np.size(points) > _FEW:
             running = jnp.cumsum(masses)
             index = jnp.searchsorted(running, (1 - above) * running[-1])
             return jnp.take(jnp.asarray(points), index, mode="clip")
         chosen = choose(masses, 1 - above)[..., None] == np.arange(np.shape(points)[-1])
         return jnp.sum(jnp.where(chosen, points, 0.0), axis=-1)
 
-    def _mean_between(self, low: Any, high: Any) -> Any:
+    def _mean_between(self, low: Bound, high: Bound) -> Numbers:
         points, masses = self._points_between(low, high)
         return jnp.sum(normalized(masses) * points, axis=-1)
 
@@ -133,10 +135,10 @@ class Deterministic(FiniteLaw):
     def generate(self, uniform: Uniforms) -> jax.Array:
         return jnp.asarray(self.value)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         return jnp.where(jnp.isclose(x, self.value, rtol=1e-6, atol=0), 0.0, -jnp.inf)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return jnp.where(x < self.value, 0.0, -jnp.inf)
 
     def mean(self) -> Real:
@@ -145,7 +147,7 @@ class Deterministic(FiniteLaw):
     def support(self) -> tuple[Real, Real]:
         return self.value, self.value
 
-    def _points(self) -> tuple[Any, Any]:
+    def _points(self) -> tuple[Numbers, Numbers]:
         return jnp.asarray(self.value)[..., None], np.ones(1)
 
 
@@ -160,10 +162,10 @@ class Bernoulli(FiniteLaw):
     def generate(self, uniform: Uniforms) -> jax.Array:
         return uniform() < self.p
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         return jnp.log(jnp.where(x == 1, self.p, jnp.where(x == 0, 1 - self.p, 0.0)))
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return jnp.log(jnp.where(x < 0, 1.0, jnp.where(x < 1, self.p, 0.0)))
 
     def mean(self) -> Real:
@@ -172,20 +174,42 @@ class Bernoulli(FiniteLaw):
     def support(self) -> tuple[Real, Real]:
         return 0.0, 1.0
 
-    def _points(self) -> tuple[Any, Any]:
+    def _points(self) -> tuple[Numbers, Numbers]:
         return np.arange(2.0), self._weights()
 
     def _weights(self) -> jax.Array:
         return jnp.stack([1 - self.p, self.p], -1)
 
-    def _swaps(self, x: jax.Array) -> tuple[Any, Any]:
+    def _swaps(self, x: jax.Array) -> tuple[Numbers, Numbers]:
         return ~x[..., None], jnp.where(x, -self.p, self.p)[..., None]
 
     def _impossible(self) -> jax.Array:
         return jnp.where(self.p == 0, 1 + self.p, jnp.where(self.p == 1, 2 - self.p, 0.0))
 
 
-class Categorical(FiniteLaw):
+class _Choice(FiniteLaw):
+    """Its points have the probabilities in its field `probs`."""
+
+    def log_density(self, x: Numbers) -> jax.Array:
+        points, probs = self._points()
+        return _log_mass(probs, _matches(x, points))
+
+    def log_survival(self, x: Numbers) -> jax.Array:
+        (points, probs), x = self._points(), jnp.asarray(x)[..., None]
+        return _log_mass(probs, x < _aligned_with(points, x))
+
+    def mean(self) -> Real:
+        points, probs = self._points()
+        return normalized(probs) @ points
+
+    def _weights(self) -> jax.Array:
+        return jnp.asarray(self._points()[1])
+
+    def _impossible(self) -> jax.Array:
+        return zero_mass(self._points()[1])
+
+
+class Categorical(_Choice):
     """The index `i` with probability `probs[..., i]`.
 
     The probabilities are divided by their sum, so the derivative with respect to one of them is
@@ -210,30 +234,14 @@ class Categorical(FiniteLaw):
     def generate(self, uniform: Uniforms) -> jax.Array:
         return choose(self.probs, uniform())
 
-    def log_density(self, x: Any) -> jax.Array:
-        return _log_mass(self.probs, _matches(x, self._indices()))
-
-    def log_survival(self, x: Any) -> jax.Array:
-        x = jnp.asarray(x)[..., None]
-        return _log_mass(self.probs, x < _like(self._indices(), x))
-
-    def mean(self) -> Real:
-        return normalized(self.probs) @ self._indices()
-
     def support(self) -> tuple[Real, Real]:
         return 0.0, float(self._indices()[-1])
 
-    def _points(self) -> tuple[Any, Any]:
+    def _points(self) -> tuple[Numbers, Numbers]:
         return self._indices(), self.probs
 
-    def _weights(self) -> jax.Array:
-        return jnp.asarray(self.probs)
 
-    def _impossible(self) -> jax.Array:
-        return zero_mass(self.probs)
-
-
-class Discrete(FiniteLaw):
+class Discrete(_Choice):
     """`values[i]` with probability `probs[i]`, which are read as in `Categorical`."""
 
     values: Real
@@ -253,27 +261,11 @@ class Discrete(FiniteLaw):
     def generate(self, uniform: Uniforms) -> jax.Array:
         return jnp.asarray(self.values)[choose(self.probs, uniform())]
 
-    def log_density(self, x: Any) -> jax.Array:
-        return _log_mass(self.probs, _matches(x, self.values))
-
-    def log_survival(self, x: Any) -> jax.Array:
-        x = jnp.asarray(x)[..., None]
-        return _log_mass(self.probs, x < _like(self.values, x))
-
-    def mean(self) -> Real:
-        return normalized(self.probs) @ self.values
-
     def support(self) -> tuple[Real, Real]:
         return self.values.min(), self.values.max()
 
-    def _points(self) -> tuple[Any, Any]:
+    def _points(self) -> tuple[Numbers, Numbers]:
         return self.values, self.probs
-
-    def _weights(self) -> jax.Array:
-        return jnp.asarray(self.probs)
-
-    def _impossible(self) -> jax.Array:
-        return zero_mass(self.probs)
 
 
 class Empirical(FiniteLaw):
@@ -299,12 +291,12 @@ class Empirical(FiniteLaw):
         index = (uniform() * self.data.size).astype(jnp.int32)
         return jnp.take(jnp.asarray(self.data), index, mode="clip")
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         return jnp.log(jnp.mean(_matches(x, self.data), axis=-1, dtype=float))
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         x = jnp.asarray(x)[..., None]
-        return jnp.log(jnp.mean(x < _like(self.data, x), axis=-1, dtype=float))
+        return jnp.log(jnp.mean(x < _aligned_with(self.data, x), axis=-1, dtype=float))
 
     def mean(self) -> Real:
         return self.data.mean()
@@ -312,5 +304,5 @@ class Empirical(FiniteLaw):
     def support(self) -> tuple[Real, Real]:
         return self.data.min(), self.data.max()
 
-    def _points(self) -> tuple[Any, Any]:
+    def _points(self) -> tuple[Numbers, Numbers]:
         return self.data, jnp.ones(self.data.size)

@@ -7,7 +7,7 @@ shape, and autodiff of it gives the pathwise derivative. The relative error of a
 """
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from jaxregen.laws._base import Uniforms
+from jaxregen.laws._numerics import Numbers
 
 _SHAPE_TERMS, _PROBABILITY_TERMS = 16, 36
 # With v^2 = -log(4 u (1 - u)), r is v / sqrt(_STRETCH + v^2), scaled to reach 1 at the last float.
@@ -39,11 +40,11 @@ def _coefficients() -> np.ndarray:
     return series
 
 
-def _horner(terms: list[Any], x: jax.Array) -> jax.Array:
+def _horner(terms: Sequence[Numbers], x: jax.Array) -> Numbers:
     return functools.reduce(lambda total, term: total * x + term, reversed(terms))
 
 
-def log_quantile(shape: Any, u: jax.Array) -> jax.Array:
+def log_quantile(shape: Numbers, u: jax.Array) -> jax.Array:
     """The log of the `u` quantile of Gamma(shape, 1), for a shape of 1 or more."""
     s = jnp.asarray(shape**-0.5)[None]
     table = _coefficients().reshape(_SHAPE_TERMS, _PROBABILITY_TERMS, *[1] * (s.ndim - 1))
@@ -56,6 +57,6 @@ def log_quantile(shape: Any, u: jax.Array) -> jax.Array:
     return jnp.log(shape) + _horner(chains, r)
 
 
-def standard_gamma(shape: Any, uniform: Uniforms) -> jax.Array:
+def standard_gamma(shape: Numbers, uniform: Uniforms) -> jax.Array:
     """A sample of Gamma(shape, 1), as Gamma(shape + 1, 1) * U ** (1 / shape)."""
     return jnp.exp(log_quantile(shape + 1, uniform()) + jnp.log(uniform()) * (1 / shape))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxregen._base.component import Real, Requirement
 from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Uniforms
 from jaxregen.laws._discrete import DiscreteLaw
+from jaxregen.laws._numerics import Bound, Numbers
 
 
 class Geometric(DiscreteLaw):
@@ -27,7 +27,7 @@ class Geometric(DiscreteLaw):
         holds = (self.p >= 2e-8) & (self.p <= 1)
         yield Requirement(holds, "p must lie between 2e-8 and 1", self.p)
 
-    def _log_failures(self, count: Any) -> jax.Array:
+    def _log_failures(self, count: Numbers) -> jax.Array:
         """The log of the chance of so many failures in a row."""
         sure = frozen(self.p) == 1
         log = count * jnp.log1p(-jnp.where(sure, 0.0, self.p))
@@ -39,19 +39,19 @@ class Geometric(DiscreteLaw):
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
         return 1 + jnp.floor(log_tail * (1 / self._log_failures(1)))
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         count = jnp.round(jnp.asarray(x, dtype=float))
         whole = jnp.abs(x - count) <= 4 * jnp.finfo(count.dtype).eps * count
         inside = jnp.log(self.p) + self._log_failures(count - 1)
         return jnp.where((count >= 1) & whole, inside, -jnp.inf)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return self._log_failures(jnp.floor(jnp.maximum(x, 0.0)))
 
     def mean(self) -> Real:
         return 1 / self.p
 
-    def _mean_between(self, low: Any, high: Any) -> Any:
+    def _mean_between(self, low: Bound, high: Bound) -> Numbers:
         before = 0.0 if low is None else jnp.maximum(jnp.ceil(low) - 1, 0.0)
         if high is None:
             return before + 1 / self.p
@@ -61,7 +61,7 @@ class Geometric(DiscreteLaw):
     def support(self) -> tuple[Real, Real]:
         return 1.0, math.inf
 
-    def _swaps(self, x: jax.Array) -> tuple[Any, Any]:
+    def _swaps(self, x: jax.Array) -> tuple[Numbers, Numbers]:
         return x[..., None] + 1, (x * -jnp.log(self.p))[..., None]
 
     def _impossible(self) -> jax.Array:

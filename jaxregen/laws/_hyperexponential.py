@@ -1,7 +1,6 @@
 """A choice among exponential times."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,17 @@ from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Uniforms
 from jaxregen.laws._continuous import PositiveLaw
 from jaxregen.laws._discrete import check_probabilities, choose, normalized
+from jaxregen.laws._numerics import Numbers
 
 
-def _mixture(weights: Real, rates: Real, x: Any) -> jax.Array:
+def _mixture(weights: Real, rates: Real, x: Numbers) -> jax.Array:
     """sum_i weights[i] exp(-rates[i] x), divided by the slowest exponential against underflow."""
     slowest = frozen(jnp.min(rates))
     terms = (w * jnp.exp((slowest - rate) * x) for w, rate in zip(weights, rates, strict=True))
     return jnp.asarray(sum(terms))
 
 
-def _log_mixture(weights: Real, rates: Real, x: Any) -> jax.Array:
+def _log_mixture(weights: Real, rates: Real, x: Numbers) -> jax.Array:
     x = jnp.maximum(x, 0.0)
     return jnp.log(_mixture(weights, rates, x)) - frozen(jnp.min(rates)) * x
 
@@ -51,11 +51,11 @@ class Hyperexponential(PositiveLaw):
         density = _mixture(normalized(self.probs) * self.rates, self.rates, x)
         return x + (survival - frozen(survival)) * frozen(1 / density)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         inside = _log_mixture(normalized(self.probs) * self.rates, self.rates, x)
         return jnp.where(frozen(x) < 0, -jnp.inf, inside)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return _log_mixture(normalized(self.probs), self.rates, x)
 
     def mean(self) -> Real:

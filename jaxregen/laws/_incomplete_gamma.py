@@ -1,14 +1,14 @@
 """The gamma law's survival function, with a slope in the shape that every back end can compile."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special
 
+from jaxregen.laws._numerics import Numbers
 
-def log_upper_gamma(shape: Any, x: Any) -> jax.Array:
+
+def log_upper_gamma(shape: Numbers, x: Numbers) -> jax.Array:
     """log P(X > x) for Gamma(shape, 1)."""
     return _log_upper(jnp.asarray(shape, float), jnp.asarray(x, float))
 
@@ -18,7 +18,9 @@ def _log_upper(shape: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.log(special.gammaincc(shape, x))
 
 
-def _tangent(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _tangent(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     (shape, x), value = primals, _log_upper(*primals)
     tangent = jnp.zeros_like(value)
     if not isinstance(tangents[0], SymbolicZero):

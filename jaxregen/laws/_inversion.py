@@ -1,11 +1,10 @@
 """Quantiles of a law that has only a survival function: the least x with log S(x) <= log_tail."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxregen.laws._base import Law
+from jaxregen.laws._numerics import Bound
 
 # Newton's method has this many steps. The bisection after it needs at most 64.
 _NEWTON, _MOST = 40, 110
@@ -22,7 +21,7 @@ def _halfway(low: jax.Array, high: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(ordered((a & b) + ((a ^ b) >> 1)), low.dtype)
 
 
-def _bracket(law: Law, log_tail: jax.Array, low: Any, high: Any) -> tuple[jax.Array, jax.Array]:
+def _bracket(law: Law, log_tail: jax.Array, low: Bound, high: Bound) -> tuple[jax.Array, jax.Array]:
     least, greatest = law.support()
     vast = float(jnp.finfo(log_tail.dtype).max) ** 0.5
     low = jnp.maximum(jnp.maximum(least, -vast), -vast if low is None else low)
@@ -31,10 +30,12 @@ def _bracket(law: Law, log_tail: jax.Array, low: Any, high: Any) -> tuple[jax.Ar
     return jnp.full(shape, low, log_tail.dtype), jnp.full(shape, high, log_tail.dtype)
 
 
-def by_bisection(law: Law, log_tail: jax.Array, low: Any, high: Any) -> jax.Array:
+def bisection_quantile(law: Law, log_tail: jax.Array, low: Bound, high: Bound) -> jax.Array:
     """To the last bit, in a fixed number of steps. It finds the points of a discrete law too."""
 
-    def halve(ends: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
+    def halve(
+        ends: tuple[jax.Array, jax.Array], _: None
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
         middle = _halfway(*ends)
         short = law.log_survival(middle) > log_tail
         return (jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)), None
@@ -43,13 +44,13 @@ def by_bisection(law: Law, log_tail: jax.Array, low: Any, high: Any) -> jax.Arra
     return jax.lax.scan(halve, ends, length=8 * log_tail.dtype.itemsize + 1)[0][1]
 
 
-def by_newton(law: Law, log_tail: jax.Array, low: Any, high: Any) -> jax.Array:
-    """For a law with a density. It steps on Weibull's paper, where most laws of times are nearly
-    straight. A step that would leave the bracket halves it instead."""
+def newton_quantile(law: Law, log_tail: jax.Array, low: Bound, high: Bound) -> jax.Array:
+    """For a law with a density. It steps in log(-log S) against log x, in which most laws of times
+    are nearly linear. A step that would leave the bracket halves it instead."""
     eps = float(jnp.finfo(log_tail.dtype).eps)
     origin = law.support()[0]
 
-    def improve(search: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         turn, done, x, low, high = search
         log_survival = law.log_survival(x)
         short = log_survival > log_tail
@@ -68,5 +69,5 @@ def by_newton(law: Law, log_tail: jax.Array, low: Any, high: Any) -> jax.Array:
 
     low, high = _bracket(law, log_tail, low, high)
     x = jnp.clip(law.mean() if law._is_built_in() else 1.0, low, high).astype(low.dtype)
-    start = (0, jnp.zeros(x.shape, bool), x, low, high)
+    start = (jnp.asarray(0), jnp.zeros(x.shape, bool), x, low, high)
     return jax.lax.while_loop(lambda s: (s[0] < _MOST) & ~jnp.all(s[1]), improve, start)[2]

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,13 @@ from jaxregen._base.component import Real, Requirement, requirements_of
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, LogParts, Uniforms, generate_many
-from jaxregen.laws._conditioning import mean_between, window
+from jaxregen.laws._conditioning import mean_between, restriction
 from jaxregen.laws._derived import Derived, greatest, is_among, least, probe, within
 from jaxregen.laws._discrete import check_probabilities, weights, zero_mass
-from jaxregen.laws._numerics import arrays_for, log_sum
+from jaxregen.laws._numerics import Bound, Numbers, arrays_for, log_sum
 
 
-def _race(uniforms: list[jax.Array], rates: list[Any]) -> tuple[jax.Array, list[jax.Array]]:
+def _race(uniforms: list[jax.Array], rates: list[Numbers]) -> tuple[jax.Array, list[jax.Array]]:
     """An index, with chances in proportion to `rates`; and uniforms that are independent of it.
 
     Each uniform gives an exponential time, which is short at both its extremes. The shortest time,
@@ -75,7 +74,7 @@ class Mixture(Derived):
     def _own_shapes(self) -> list[tuple[int, ...]]:
         return [np.shape(self.probs)[:-1]]
 
-    def _shares(self) -> list[Any]:
+    def _shares(self) -> list[Numbers]:
         with jax.numpy_rank_promotion("allow"):
             shares = self.probs / self.probs.sum(-1, keepdims=True)
         return [shares[..., index] for index in range(len(self.laws))]
@@ -86,7 +85,9 @@ class Mixture(Derived):
     def _generate_many(self, uniform: Uniforms) -> jax.Array:
         return self._composed(generate_many, uniform)
 
-    def _composed(self, generate: Callable[[Law, Uniforms], Any], uniform: Uniforms) -> jax.Array:
+    def _composed(
+        self, generate: Callable[[Law, Uniforms], Numbers], uniform: Uniforms
+    ) -> jax.Array:
         counts = [max(probe(law).uniforms, 1) for law in self.laws]
         rates = [p / n for p, n in zip(self._shares(), counts, strict=True) for _ in range(n)]
         winner, fresh = _race([uniform() for _ in rates], rates)
@@ -97,25 +98,25 @@ class Mixture(Derived):
             begin += count
         return jnp.asarray(sample)
 
-    def _mixed(self, logs: Sequence[Any]) -> Any:
+    def _mixed(self, logs: Sequence[Numbers | None]) -> Numbers | None:
         """The log of the mean of the laws' chances. None stands for no chance."""
-        pairs = [pair for pair in zip(logs, self._shares(), strict=True) if pair[0] is not None]
+        pairs = [(x, p) for x, p in zip(logs, self._shares(), strict=True) if x is not None]
         return log_sum([log for log, _ in pairs], [share for _, share in pairs]) if pairs else None
 
-    def _log_parts(self, x: Any) -> LogParts:
+    def _log_parts(self, x: Numbers) -> LogParts:
         masses, densities = zip(*(law._log_parts(x) for law in self.laws), strict=True)
         return self._mixed(masses), self._mixed(densities)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         with jax.numpy_rank_promotion("allow"):
-            return self._mixed([law.log_survival(x) for law in self.laws])
+            return log_sum([law.log_survival(x) for law in self.laws], self._shares())
 
     def mean(self) -> Real:
         return _average([law.mean() for law in self.laws], self._shares())
 
-    def _mean_between(self, low: Any, high: Any) -> Any:
-        logs = [window(law, low, high).log_mass for law in self.laws]
-        total = self._mixed(logs)
+    def _mean_between(self, low: Bound, high: Bound) -> Numbers:
+        logs = [restriction(law, low, high).log_mass for law in self.laws]
+        total = log_sum(logs, self._shares())
         shares = [p * jnp.exp(log - total) for p, log in zip(self._shares(), logs, strict=True)]
         return _average([mean_between(law, low, high) for law in self.laws], shares)
 
@@ -123,11 +124,11 @@ class Mixture(Derived):
         lows, highs = zip(*(law.support() for law in self.laws), strict=True)
         return least(*lows), greatest(*highs)
 
-    def _snapped(self, x: Any, slack: Any) -> Any:
+    def _nearest_atom(self, x: Numbers, slack: Numbers) -> Numbers:
         discrete = (law for law in self.laws if law._is_discrete())
-        return functools.reduce(lambda x, law: law._snapped(x, slack), discrete, x)
+        return functools.reduce(lambda x, law: law._nearest_atom(x, slack), discrete, x)
 
-    def _log_below(self, log_bound: Real) -> Any:
+    def _log_below(self, log_bound: Real) -> Numbers | None:
         belows = [law._log_below(log_bound) for law in self.laws]
         return None if self._is_discrete() else self._mixed(belows)
 
@@ -141,12 +142,12 @@ class Mixture(Derived):
     def _weights(self) -> jax.Array:
         return jnp.asarray(self.probs)
 
-    def _impossible(self) -> jax.Array:
+    def _impossible(self) -> Numbers:
         inner = (law._impossible() for law in self.laws)
         return sum((each for each in inner if each is not None), zero_mass(self.probs))
 
 
-def _average(means: Sequence[Any], shares: Sequence[Any]) -> Any:
+def _average(means: Sequence[Numbers], shares: Sequence[Numbers]) -> Numbers:
     """A law of no weight adds nothing, even if its mean is not finite."""
     xp = arrays_for(means, shares)
     with jax.numpy_rank_promotion("allow"):

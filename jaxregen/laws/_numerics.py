@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,14 +12,22 @@ import numpy as np
 
 from jaxregen._base.component import is_float, is_traced
 from jaxregen._base.markers import frozen
+from jaxregen._base.types import Array
+
+#: A number or an array of them, concrete or traced.
+Numbers: TypeAlias = float | Array
+#: An end of an interval; None if it has none.
+Bound: TypeAlias = Numbers | None
+_Arguments = ParamSpec("_Arguments")
+_Tree = TypeVar("_Tree")
 
 
-def safe_log(x: Any) -> jax.Array:
+def safe_log(x: Numbers) -> jax.Array:
     positive = frozen(x) > 0
     return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), -jnp.inf)
 
 
-def log_sum(logs: Sequence[Any], weights: Sequence[Any]) -> jax.Array:
+def log_sum(logs: Sequence[Numbers], weights: Sequence[Numbers]) -> jax.Array:
     """The log of sum_i weights[i] exp(logs[i])."""
     top = functools.reduce(jnp.maximum, map(frozen, logs))
     top = jnp.where(top > -jnp.inf, top, 0.0)
@@ -26,14 +35,14 @@ def log_sum(logs: Sequence[Any], weights: Sequence[Any]) -> jax.Array:
     return top + safe_log(sum(w * jnp.exp(log) for w, log in zip(weights, shifted, strict=True)))
 
 
-def share_between(upper: Any, lower: Any) -> jax.Array:
+def share_between(upper: Numbers, lower: Numbers) -> jax.Array:
     """1 - exp(lower - upper), or 0 where `lower` is not the lower."""
     ordered = frozen(lower) < frozen(upper)
     gap = jnp.where(ordered & (frozen(lower) > -jnp.inf), lower - upper, -jnp.inf)
     return jnp.where(ordered, -jnp.expm1(gap), 0.0)
 
 
-def with_slope(x: Any, residual: Any, log_slope: Any) -> jax.Array:
+def with_implicit_tangent(x: Numbers, residual: Numbers, log_slope: Numbers) -> jax.Array:
     """The root `x`, with the tangent of a `residual` that falls in x at the rate exp(log_slope)."""
     step = frozen(jnp.exp(-log_slope))
     sound = (step < jnp.inf) & (jnp.abs(frozen(residual)) < jnp.inf)
@@ -41,25 +50,26 @@ def with_slope(x: Any, residual: Any, log_slope: Any) -> jax.Array:
     return x + (residual - frozen(residual)) * jnp.where(sound, step, 0.0)
 
 
-def all_frozen(tree: Any) -> Any:
+def all_frozen(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda x: frozen(x) if is_traced(x) and is_float(x) else x, tree)
 
 
-def arrays_for(*values: Any) -> Any:
+def arrays_for(*values: Any) -> ModuleType:
     """NumPy, if it can compute with `values`: a constant then stays one, and nothing compiles."""
     return jnp if is_traced(values) else np
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[_Arguments, _Tree]) -> Callable[_Arguments, _Tree]:
     """`function`, compiled once for all values of the floats in its arguments, which broadcast."""
 
     @eqx.filter_jit
-    def traced(*arguments: Any) -> Any:
+    def traced(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Tree:
         with jax.numpy_rank_promotion("allow"):
-            return function(*arguments)
+            return function(*arguments, **named)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return traced(*jax.tree.map(lambda x: jnp.asarray(x) if is_float(x) else x, arguments))
+    def call(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Tree:
+        arguments = jax.tree.map(lambda x: jnp.asarray(x) if is_float(x) else x, arguments)
+        return traced(*arguments, **named)
 
     return call

@@ -7,7 +7,7 @@ parameters alone, and a draw needs only their products with a vector.
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,14 @@ from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Uniforms
 from jaxregen.laws._continuous import PositiveLaw
 from jaxregen.laws._discrete import check_probabilities, normalized, weights, zero_mass
-from jaxregen.laws._numerics import all_frozen, arrays_for, compiled, safe_log, with_slope
+from jaxregen.laws._numerics import (
+    Numbers,
+    all_frozen,
+    arrays_for,
+    compiled,
+    safe_log,
+    with_implicit_tangent,
+)
 
 # The powers of 2 from 1 up, those below 1, and the terms of the series beyond the phases' number.
 _COARSE, _FINE, _TERMS = 26, 20, 16
@@ -52,7 +59,9 @@ def _tables(generator: jax.Array) -> _Tables:
     orders = jnp.arange(1.0, _TERMS + phases + 1)
     _, series = jax.lax.scan(lambda term, k: (_product(term, jump) / k, term), identity, orders)
 
-    def squared(power: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    def squared(
+        power: tuple[jax.Array, jax.Array], _: None
+    ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
         total = jnp.sum(power[0], axis=(-2, -1))
         matrix, log_sum = power[0] / total[..., None, None], power[1] + jnp.log(total)
         return (_product(matrix, matrix), 2 * log_sum), (matrix, log_sum)
@@ -70,7 +79,7 @@ def _fine_powers(tables: _Tables) -> jax.Array:
 
 
 @compiled
-def _logs(law: "PhaseType", x: Any) -> tuple[jax.Array, jax.Array]:
+def _logs(law: "PhaseType", x: Numbers) -> tuple[jax.Array, jax.Array]:
     """The log-survival and the log-density, where x is not negative."""
     tables = _tables(law.generator)
     y = jnp.where(frozen(x) > 0, x, 0.0) * tables.rate
@@ -82,13 +91,15 @@ def _logs(law: "PhaseType", x: Any) -> tuple[jax.Array, jax.Array]:
     for term in _times(normalized(law.initial), _widened(tables.series, law))[::-1]:
         row = row * rest[..., None] + term
 
-    def advanced(state: tuple[Any, Any], level: tuple[Any, ...]) -> tuple[tuple[Any, Any], None]:
+    def advanced(
+        state: tuple[jax.Array, jax.Array], level: tuple[jax.Array, ...]
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
         (row, log_size), (bit, power, log_sum) = state, level
         taken = count & bit != 0
         row = jnp.where(taken[..., None], _times(row, power), row)
         return (row, log_size + jnp.where(taken, log_sum, 0.0)), None
 
-    levels = (2 ** np.arange(_COARSE, dtype=np.int32), tables.powers, tables.log_sums)
+    levels = (jnp.asarray(2 ** np.arange(_COARSE, dtype=np.int32)), tables.powers, tables.log_sums)
     (row, log_size), _ = jax.lax.scan(advanced, (row, -rest), levels)
     log_size = jnp.where(beyond, -jnp.inf, log_size)
     leaving = -jnp.sum(row * jnp.sum(law.generator, axis=-1), axis=-1)
@@ -112,7 +123,9 @@ def _quantile(law: "PhaseType", tail: jax.Array) -> jax.Array:
     powers = jnp.concatenate([_unscaled(tables)[::-1], _fine_powers(tables)])
     lengths = jnp.asarray(2.0 ** np.arange(_COARSE - 1, -_FINE - 1, -1), float)
 
-    def tried(state: tuple[Any, Any], level: tuple[Any, Any]) -> tuple[tuple[Any, Any], None]:
+    def tried(
+        state: tuple[jax.Array, jax.Array], level: tuple[jax.Array, jax.Array]
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
         (row, time), (power, length) = state, level
         after = _times(row, power)
         taken = jnp.sum(after, axis=-1) > tail
@@ -195,22 +208,22 @@ class PhaseType(PositiveLaw):
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
         x = _quantile(*all_frozen((self, jnp.exp(log_tail))))
         log_survival, log_density = _logs(self, x)
-        return with_slope(x, log_survival - log_tail, log_density - log_survival)
+        return with_implicit_tangent(x, log_survival - log_tail, log_density - log_survival)
 
-    def _logs_at(self, x: Any) -> tuple[jax.Array, jax.Array]:
+    def _logs_at(self, x: Numbers) -> tuple[jax.Array, jax.Array]:
         x = jnp.asarray(x, float)
         return _logs(self, jnp.broadcast_to(x, np.broadcast_shapes(x.shape, self.batch_shape)))
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         return jnp.where(frozen(x) < 0, -jnp.inf, self._logs_at(x)[1])
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         return self._logs_at(x)[0]
 
     def mean(self) -> Real:
         return _mean(self)
 
-    def _impossible(self) -> Any:
+    def _impossible(self) -> Numbers | None:
         """If every path has three phases or more, a short time is so rare that the score of a
         shortcut that is now closed has no variance."""
         if np.shape(self.initial)[-1] < 3:

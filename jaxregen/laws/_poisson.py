@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,9 @@ from jax.scipy import special
 
 from jaxregen._base.component import Real, Requirement, positive
 from jaxregen.laws._base import Uniforms
-from jaxregen.laws._conditioning import window
+from jaxregen.laws._conditioning import restriction
 from jaxregen.laws._discrete import DiscreteLaw
+from jaxregen.laws._numerics import Bound, Numbers
 
 #: Below this rate, adding up the masses is the quicker way.
 SMALL = 20.0
@@ -22,7 +22,7 @@ REACH = 4.5
 Guess = tuple[jax.Array, jax.Array]
 
 
-def expansion(rate: Any, z: Any) -> tuple[Any, Any]:
+def expansion(rate: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The x whose floor is the quantile at the normal quantile `z`, and a bound on its error.
 
     It is the Cornish-Fisher series of the incomplete gamma function's inverse in its shape. Only a
@@ -48,7 +48,7 @@ def _by_summing(rate: jax.Array, below: jax.Array, above: jax.Array) -> Guess:
     margin = 256 * jnp.finfo(below.dtype).eps  # Rounding may keep the sum this far short of 1.
     target = jnp.where(rate < SMALL, jnp.minimum(below, 1 - margin), 0.0)
 
-    def four_more(walk: tuple[Any, ...]) -> tuple[Any, ...]:
+    def four_more(walk: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, term, mass, total = walk
         for _ in range(4):
             count, term = count + (total < target), term + 1
@@ -62,7 +62,9 @@ def _by_summing(rate: jax.Array, below: jax.Array, above: jax.Array) -> Guess:
     return walk[0], above < margin * (1e4 if margin < 1e-10 else 1)
 
 
-def _settled(guess: Guess, rate: jax.Array, below: jax.Array, above: Any = None) -> jax.Array:
+def _corrected(
+    guess: Guess, rate: jax.Array, below: jax.Array, above: jax.Array | None = None
+) -> jax.Array:
     """Walks from each unsure count to the least one whose distribution function reaches `below`."""
 
     def move(guess: Guess) -> Guess:
@@ -79,7 +81,7 @@ def _settled(guess: Guess, rate: jax.Array, below: jax.Array, above: Any = None)
     return jax.lax.while_loop(lambda guess: jnp.any(guess[1]), move, guess)[0]
 
 
-def _settled_apart(guess: Guess, *arrays: jax.Array) -> jax.Array:
+def _corrected_in_chunks(guess: Guess, *arrays: jax.Array) -> jax.Array:
     """The same for a long sample, whose few unsure counts are gathered first."""
     shape, size = guess[0].shape, guess[0].size
     flat = [jnp.broadcast_to(array, shape).ravel() for array in arrays]
@@ -87,14 +89,16 @@ def _settled_apart(guess: Guess, *arrays: jax.Array) -> jax.Array:
     def some(guess: Guess) -> Guess:
         count, unsure = guess
         (places,) = jnp.nonzero(unsure, size=size // 128 + 1, fill_value=jnp.argmax(unsure))
-        found = _settled((count[places], unsure[places]), *(array[places] for array in flat))
+        found = _corrected((count[places], unsure[places]), *(array[places] for array in flat))
         return count.at[places].set(found), unsure.at[places].set(False)
 
     start = (guess[0].ravel(), guess[1].ravel())
     return jax.lax.while_loop(lambda guess: jnp.any(guess[1]), some, start)[0].reshape(shape)
 
 
-def quantile(rate: Any, *chances: jax.Array, settle: Callable[..., Any] = _settled) -> jax.Array:
+def quantile(
+    rate: Numbers, *chances: jax.Array, correct: Callable[..., jax.Array] = _corrected
+) -> jax.Array:
     """The count at a chance. For a far upper tail, give 1 less that chance as well."""
     below, above = (*chances, 1 - chances[0])[:2]
     rate = jnp.asarray(rate, below.dtype)
@@ -109,12 +113,12 @@ def quantile(rate: Any, *chances: jax.Array, settle: Callable[..., Any] = _settl
     count, doubt = jax.lax.cond(jnp.any(large), expanded, lambda: (count, unsure))
     # A draw that is masked out may have any rate.
     sound = (rate > 0) & (count < 2.0**31) & (below > 0) & (above > 0)
-    return settle((count, doubt & sound), rate, *chances)
+    return correct((count, doubt & sound), rate, *chances)
 
 
 @jax.jit
 def _many(rate: Real, u: jax.Array) -> jax.Array:
-    return quantile(rate, u, settle=_settled_apart).astype(jnp.int32)
+    return quantile(rate, u, correct=_corrected_in_chunks).astype(jnp.int32)
 
 
 class Poisson(DiscreteLaw):
@@ -135,12 +139,12 @@ class Poisson(DiscreteLaw):
         u = uniform()
         return _many(self.rate, u) if u.size else u.astype(jnp.int32)
 
-    def log_density(self, x: Any) -> jax.Array:
+    def log_density(self, x: Numbers) -> jax.Array:
         count = jnp.round(jnp.asarray(x, dtype=float))
         inside = count * jnp.log(self.rate) - self.rate - special.gammaln(jnp.abs(count) + 1)
         return jnp.where((count >= 0) & jnp.isclose(x, count, rtol=1e-6), inside, -jnp.inf)
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         count = jnp.floor(jnp.maximum(x, 0.0))
         return jnp.where(x < 0, 0.0, jnp.log(special.gammainc(count + 1, self.rate)))
 
@@ -153,10 +157,12 @@ class Poisson(DiscreteLaw):
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
         return quantile(self.rate, -jnp.expm1(log_tail), jnp.exp(log_tail))
 
-    def _swaps(self, x: jax.Array) -> tuple[Any, Any]:
+    def _swaps(self, x: jax.Array) -> tuple[Numbers, Numbers]:
         return x[..., None] + 1, jnp.asarray(self.rate)[..., None]
 
-    def _mean_between(self, low: Any, high: Any) -> Any:
+    def _mean_between(self, low: Bound, high: Bound) -> Numbers:
         # k P(k) = rate P(k - 1).
         lower = (None if end is None else end - 1 for end in (low, high))
-        return self.rate * jnp.exp(window(self, *lower).log_mass - window(self, low, high).log_mass)
+        return self.rate * jnp.exp(
+            restriction(self, *lower).log_mass - restriction(self, low, high).log_mass
+        )

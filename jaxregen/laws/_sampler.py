@@ -1,32 +1,36 @@
 """Reads from the code of a sampler whether its samples lie on separate points."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxregen._base.component import is_float, is_traced
+
+if TYPE_CHECKING:
+    from jaxregen.laws._base import Law
 
 _STEPS = frozenset({"floor", "ceil", "round", "sign"})
 _UNIFORMS = 1
 
 
-class Reading(NamedTuple):
+class SamplerAnalysis(NamedTuple):
     #: Whether the sample is piecewise constant in the uniforms.
     discrete: bool
     #: The traced parameters that move the sample continuously.
-    movers: list[Any]
+    movers: list[jax.Array]
 
 
-def read_sampler(law: Any) -> Reading:
+def read_sampler(law: "Law") -> SamplerAnalysis:
     """Follows the uniforms and the parameters to the sample. Rounding, or a value that is not a
     float, stops them. Nothing is compiled."""
     leaves, tree = jax.tree.flatten(law)
     live = [index for index, leaf in enumerate(leaves) if is_traced(leaf) and is_float(leaf)]
 
-    def sample(uniform: Any, *parameters: Any) -> Any:
+    def sample(uniform: jax.Array, *parameters: jax.Array) -> jax.Array:
         given = dict(zip(live, parameters, strict=True))
         again = tree.unflatten([given.get(index, leaf) for index, leaf in enumerate(leaves)])
         return jnp.asarray(again.generate(lambda: uniform))
@@ -37,24 +41,30 @@ def read_sampler(law: Any) -> Reading:
         jaxpr = jax.make_jaxpr(sample)(*arguments).jaxpr
     (reach,) = _follow(jaxpr, [_UNIFORMS << bit for bit in range(len(shapes))])
     movers = [leaves[index] for bit, index in enumerate(live, 1) if reach >> bit & 1]
-    return Reading(not reach & _UNIFORMS, movers)
+    return SamplerAnalysis(not reach & _UNIFORMS, movers)
 
 
-def _follow(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
+def _follow(jaxpr: Jaxpr, inputs: Sequence[int]) -> list[int]:
     """For each output, the bits of the inputs that reach it continuously."""
     reach = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(variable: Any) -> int:
+    def read(variable: Var | Literal) -> int:
         return 0 if isinstance(variable, Literal) else reach.get(variable, 0)
 
     for equation in jaxpr.eqns:
         results = _through(equation, list(map(read, equation.invars)))
         for variable, bits in zip(equation.outvars, results, strict=True):
-            reach[variable] = bits if jnp.issubdtype(variable.aval.dtype, jnp.floating) else 0
+            reach[variable] = bits if _is_float(variable) else 0
     return list(map(read, jaxpr.outvars))
 
 
-def _through(equation: Any, inputs: list[int]) -> list[int]:
+def _is_float(variable: Var) -> bool:
+    return isinstance(aval := variable.aval, ShapedArray) and jnp.issubdtype(
+        aval.dtype, jnp.floating
+    )
+
+
+def _through(equation: JaxprEqn, inputs: list[int]) -> list[int]:
     name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
     if name in _STEPS:
         return [0]
@@ -72,7 +82,7 @@ def _through(equation: Any, inputs: list[int]) -> list[int]:
     return [_union(inputs)] * count
 
 
-def _loop(body: Any, inputs: list[int], first: int, carried: int) -> list[int]:
+def _loop(body: Jaxpr, inputs: list[int], first: int, carried: int) -> list[int]:
     """The body of a loop takes `first` constants, and then the values that it hands on."""
     inputs, span = list(inputs), slice(first, first + carried)
     while True:

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +11,18 @@ import numpy as np
 from jaxregen._base.component import Real, Requirement, _as_real, finite
 from jaxregen._base.markers import frozen
 from jaxregen.laws._base import Law, LogParts, Uniforms
-from jaxregen.laws._conditioning import mean_between, needs_search, sample_between, window
+from jaxregen.laws._conditioning import mean_between, needs_search, restriction, sample_between
 from jaxregen.laws._derived import Derived, greatest, least, probe, within
-from jaxregen.laws._numerics import compiled
+from jaxregen.laws._numerics import Bound, Numbers, compiled
 from jaxregen.laws._tabulation import TABLE_SIZE, tabulated
 
 _mean = compiled(mean_between)
 
 
 @compiled
-def _has_mass(law: Law, low: Any, high: Any) -> jax.Array:
+def _has_mass(law: Law, low: Bound, high: Bound) -> jax.Array:
     """Whether rounding and underflow leave enough of the probability between the bounds."""
-    found = window(law, low, high)
+    found = restriction(law, low, high)
     return (found.share > 1e-10) & (found.reach > -600)
 
 
@@ -65,7 +64,7 @@ class Truncated(Derived):
     def _own_shapes(self) -> list[tuple[int, ...]]:
         return [np.shape(bound) for bound in (self.low, self.high) if bound is not None]
 
-    def _narrowed(self, low: Any, high: Any) -> tuple[Any, Any]:
+    def _narrowed(self, low: Bound, high: Bound) -> tuple[Bound, Bound]:
         return greatest(low, self.low), least(high, self.high)
 
     def generate(self, uniform: Uniforms) -> jax.Array:
@@ -82,30 +81,32 @@ class Truncated(Derived):
     def _typed(self, x: jax.Array) -> jax.Array:
         return x.astype(probe(self.law).dtype) if self.is_discrete() else x
 
-    def _sample_between(self, low: Any, high: Any, above: jax.Array) -> jax.Array:
+    def _sample_between(self, low: Bound, high: Bound, above: jax.Array) -> jax.Array:
         low, high = self._narrowed(low, high)
-        x = sample_between(self.law, low, high, above)
+        x = jnp.asarray(sample_between(self.law, low, high, above))
         # Rounding may leave a sample just outside.
         for bound, sign in ((low, 1), (high, -1)):
             if bound is not None:
                 x = jnp.where(sign * frozen(x) < sign * frozen(bound), bound, x)
         return x
 
-    def _slack(self, x: Any) -> Any:
+    def _slack(self, x: Numbers) -> Numbers:
         eps = jnp.finfo(jnp.result_type(float)).eps
         return 4 * eps * jnp.abs(frozen(x)) if self._is_discrete() else 0.0
 
-    def _log_parts(self, x: Any) -> LogParts:
+    def _log_parts(self, x: Numbers) -> LogParts:
         inside = True if self.low is None else x + self._slack(x) >= self.low
         inside &= True if self.high is None else x - self._slack(x) <= self.high
-        log_mass = window(self.law, self.low, self.high).log_mass
+        log_mass = restriction(self.law, self.low, self.high).log_mass
         return jax.tree.map(
             lambda part: jnp.where(inside, part - log_mass, -jnp.inf), self.law._log_parts(x)
         )
 
-    def log_survival(self, x: Any) -> jax.Array:
+    def log_survival(self, x: Numbers) -> jax.Array:
         with jax.numpy_rank_promotion("allow"):
-            inner = window(self.law, self.low, self.high).log_survival(self.law.log_survival(x))
+            inner = restriction(self.law, self.low, self.high).log_survival(
+                self.law.log_survival(x)
+            )
             if self.low is None:
                 return inner
             return jnp.where(frozen(x) + self._slack(x) < frozen(self.low), 0.0, inner)
@@ -113,15 +114,17 @@ class Truncated(Derived):
     def mean(self) -> Real:
         return _mean(self.law, self.low, self.high)
 
-    def _mean_between(self, low: Any, high: Any) -> Any:
+    def _mean_between(self, low: Bound, high: Bound) -> Numbers:
         return mean_between(self.law, *self._narrowed(low, high))
 
     def support(self) -> tuple[Real, Real]:
         return self._narrowed(*self.law.support())
 
-    def _snapped(self, x: Any, slack: Any) -> Any:
-        return self.law._snapped(x, slack)
+    def _nearest_atom(self, x: Numbers, slack: Numbers) -> Numbers:
+        return self.law._nearest_atom(x, slack)
 
-    def _log_below(self, log_bound: Real) -> Any:
+    def _log_below(self, log_bound: Real) -> Numbers | None:
         below = self.law._log_below(log_bound)
-        return None if below is None else below - window(self.law, self.low, self.high).log_mass
+        return (
+            None if below is None else below - restriction(self.law, self.low, self.high).log_mass
+        )

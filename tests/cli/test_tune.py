@@ -9,8 +9,8 @@ from scipy import optimize, stats
 from support import ROOT, assert_close, erlang_c_wait
 
 import jaxregen as rg
-from jaxregen._advice.figures import in_plain_words
 from jaxregen._cli import main
+from jaxregen._planning.figures import for_planners
 
 # Real logs are not part of the repository. The test that reads them skips where they are absent.
 GRILL = sorted(ROOT.parent.glob("*/data/grill_*.csv"))
@@ -85,6 +85,16 @@ def test_speed_cost(capsys, log):
     check(advice["best"]["speed"], best.x)
 
 
+def test_a_best_speed_at_a_kink():
+    """Ties give the wait a kink at a speed of 5/4, where its slope jumps from -35 to -31.5."""
+    gaps = np.random.default_rng(0).permutation(np.resize([60.0, 120, 180], SIZE))
+    services = np.random.default_rng(1).permutation(np.resize([60.0, 120], SIZE + 1))
+    log = {"arrival": np.cumsum([0, *gaps]), "service_s": services}
+    best = rg.tune(log, speed_cost=33).best
+    assert best["speed"]["low"] < 1.25 < best["speed"]["high"]
+    assert best["speed"]["value"] == pytest.approx(1.25, rel=0.004)
+
+
 @pytest.mark.study
 def test_so_many_servers_that_the_queue_never_empties(capsys, log, tmp_path):
     services = "\n".join(map(str, GAPS * 8.5))
@@ -137,7 +147,7 @@ def test_advice_holds_on_the_bursts_of_the_log():
 
 def test_a_warning_keeps_its_cause_and_drops_what_only_python_can_do():
     message = 'The slopes in gap.factor are rough. Run longer. Or say method="fd", or use wrt=.'
-    assert in_plain_words(message) == "The slopes in the arrival rate are rough."
+    assert for_planners(message) == "The slopes in the arrival rate are rough."
 
 
 def test_a_bad_file_is_a_message(capsys, log):

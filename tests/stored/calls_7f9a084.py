@@ -1,7 +1,6 @@
 """The calls whose checkpoints and JSON, as commit 7f9a084 wrote them, are in the folder 7f9a084.
 
-`python tests/stored/calls_7f9a084.py FOLDER`, run from the top of the repository with that commit
-installed, writes them again.
+`python tests/stored/calls_7f9a084.py FOLDER`, with that commit installed, writes them again.
 """
 
 import contextlib
@@ -141,7 +140,7 @@ TABLES = {
         QUEUE, {"service.rate": [1.0, 2.0]}, key=KEY, steps=LENGTH, measures=["wait", "delayed"]
     ),
 }
-_LOG = "tests/data/logs/abandoned_blank.csv"
+_LOG = "log.csv"  # The commands run in the folder.
 _QUIET = ["--json", "--no-cache"]
 COMMANDS = {
     "read": ["read", _LOG, "--json"],
@@ -161,5 +160,6 @@ if __name__ == "__main__":
     for name, result in results.items():
         (folder / f"{name}.json").write_text(result.to_json() + "\n")
     for name, command in COMMANDS.items():
-        with (folder / f"{name}.json").open("w") as file, contextlib.redirect_stdout(file):
+        file = (folder / f"{name}.json").open("w")
+        with file, contextlib.redirect_stdout(file), contextlib.chdir(folder):
             _cli.main(command)

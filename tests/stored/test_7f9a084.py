@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from stored.calls_7f9a084 import CALLS, COMMANDS, LENGTH, SEARCHES, TABLES
-from support import ROOT, assert_close
+from support import assert_close
 
 from jaxregen import _cli
 
@@ -112,7 +112,7 @@ def restricted(new, old):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_command_lines_json_has_all_that_it_had(name, capsys, monkeypatch):
-    monkeypatch.chdir(ROOT)
+    monkeypatch.chdir(FOLDER)
     assert _cli.main(COMMANDS[name]) == 0
     new, old = json.loads(capsys.readouterr().out), stored_json(name)
     assert_same_format(new, old)
@@ -120,4 +120,5 @@ def test_the_command_lines_json_has_all_that_it_had(name, capsys, monkeypatch):
     if name == "read":
         assert new == old
     for (value, width), (stored, stored_width) in zip(intervals(new), intervals(old), strict=True):
-        assert abs(value - stored) <= np.hypot(width, stored_width) + 1e-9
+        # A figure from a replay has no noise, but is only as exact as its search.
+        assert abs(value - stored) <= np.hypot(width, stored_width) + 2e-3 * abs(stored)

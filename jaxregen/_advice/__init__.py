@@ -1,1 +1,0 @@
-"""From a log to the servers, or the speed, that a queue needs."""

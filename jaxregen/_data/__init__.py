@@ -1,1 +1,0 @@
-"""Reads logs of real systems."""

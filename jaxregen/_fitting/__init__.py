@@ -1,0 +1,1 @@
+"""Fits laws to data, and carries their uncertainty into an estimate."""

@@ -1,0 +1,1 @@
+"""Reads a log of arrivals, or a report by interval."""

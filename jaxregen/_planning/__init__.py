@@ -1,0 +1,1 @@
+"""From a log to the servers or the speed that a queue needs."""

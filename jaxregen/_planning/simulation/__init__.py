@@ -1,0 +1,1 @@
+"""Simulates a workload's days, and replays a log."""

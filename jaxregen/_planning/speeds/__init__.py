@@ -1,0 +1,1 @@
+"""`tune`: the long-run wait, and the service speed to aim for."""

@@ -1,0 +1,1 @@
+"""`staff`: the fewest servers in each period."""
