@@ -4,7 +4,7 @@ The file is a NumPy archive without pickle: a JSON header, and each array of the
 under its name. It is replaced atomically, so a kill leaves the last one whole.
 
 A file of format 1 was made with other random numbers. It is checked on those, and goes on with
-today's. If its built-in model now has another step, it goes to `inheriting`. In formats 1 and 2 a
+today's. If its built-in model now has another step, it goes to `migration`. In formats 1 and 2 a
 lane decides to count a cycle as it begins, and `until=` sees states that take no time.
 """
 
@@ -23,9 +23,9 @@ import numpy as np
 from jaxregen._backends.group import WIDTH, Group
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.types import Json
-from jaxregen._checkpoints import identities, inheriting, stored_arrays
+from jaxregen._checkpoints import identities, migration, stored_arrays
 from jaxregen._checkpoints.choices import Choices, choices_of
-from jaxregen._checkpoints.replaying import as_in_format, reproduces
+from jaxregen._checkpoints.replay import as_in_format, reproduces
 from jaxregen._derive.plan import Plan
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._methods.sampling import run_count
@@ -99,6 +99,10 @@ class Checkpoint:
             plan if self._stored is None else self._stored.choices.kept(plan, method, all_measures)
         )
 
+    def is_legacy(self) -> bool:
+        """Whether the stored run is by the rules of format 1 or 2."""
+        return self._stored is not None and (self._stored.format < 3 or self._stored.history.legacy)
+
     def batching(self) -> tuple[int, bool] | None:
         """The stored run's batch length, and whether its warm-ups were staggered; if it has any."""
         return self._stored.batching if self._stored else None
@@ -116,9 +120,8 @@ class Checkpoint:
         identity, history = identities.of_run(run), _History()
         if (stored := self._stored) is not None:
             restore = self._converted if stored.format == 1 else self._resumed
-            today = run.plan
             run.plan, run.groups, history = restore(run, stored)
-            if history.legacy and today.cycles.begin_at_start and _is_corrected(run):
+            if history.legacy and run.plan.cycles.begin_at_start and _is_corrected(run):
                 warn(
                     f"The checkpoint {self._path} is from a release in which until= saw states "
                     "that take no time, and means per customer left out those present at the "
@@ -168,7 +171,7 @@ class Checkpoint:
         if part := identities.difference(identities.of_run(run), stored.identity):
             raise self._of_another_run(part)
         plan = stored_arrays.with_stored_controls(run.plan, stored.arrays)
-        history = stored.history._replace(legacy=stored.history.legacy or stored.format == 2)
+        history = stored.history._replace(legacy=self.is_legacy())
         old = as_in_format(plan, 1 if history.hashed else 2) if history.legacy else plan
         if (groups := self._restored(Run(old, run.values, run.key), stored)) is None:
             raise self._of_another_run("step")
@@ -181,21 +184,20 @@ class Checkpoint:
         identity = identities.in_format_1(run, stored.identity)
         if part := identities.difference(identity, stored.identity):
             raise self._of_another_run(part)
-        same_state = inheriting.has_state_of(run.plan.program, stored.arrays)
+        mixed = _History(mixed=True, legacy=run.plan.program.layout.legacy)
+        same_state = migration.has_state_of(run.plan.program, stored.arrays)
         plan = stored_arrays.with_stored_controls(run.plan, stored.arrays)
         if same_state and (
             groups := self._restored(Run(as_in_format(plan, 1), run.values, run.key), stored)
         ):
             if run_count(plan) > 1:
                 return as_in_format(plan, 1), groups, _History(hashed=True, legacy=True)
-            if plan.cycles.begin_at_start:
-                return as_in_format(plan, 2), groups, _History(mixed=True, legacy=True)
-            return plan, _deciding_ahead(plan, groups), _History(mixed=True)
+            return plan, _deciding_ahead(plan, groups), mixed
         # In an unchanged state, a user's own law is more likely to have changed than our step.
-        if inheriting.is_rebuilt(run) and not (same_state and fingerprint(plan.program).own):
+        if migration.is_rebuilt(run) and not (same_state and fingerprint(plan.program).own):
             heir = Run(plan, run.values, run.key)
-            if groups := inheriting.inherited(heir, stored.arrays, stored.efforts[-1]):
-                return plan, groups, _History(False, True)
+            if groups := migration.inherited(heir, stored.arrays, stored.efforts[-1]):
+                return plan, groups, mixed
         raise self._of_another_run("step")
 
     def _restored(self, run: Run, stored: _Stored) -> Group | None:

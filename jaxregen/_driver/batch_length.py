@@ -19,7 +19,7 @@ from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
-from jaxregen._statistics.settling import SNAPSHOTS, Stage, grows_linearly, settling_steps, stage_of
+from jaxregen._statistics.warm_up import SNAPSHOTS, Stage, grows_linearly, settling_steps, stage_of
 from jaxregen._trace.graph import Graph
 from jaxregen._trace.host import Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import Values, with_length

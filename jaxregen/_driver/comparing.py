@@ -20,7 +20,7 @@ from jaxregen._methods.differences import Differences
 from jaxregen._methods.planning import with_methods
 from jaxregen._methods.registry import METHODS, automatic_methods, methods_in
 from jaxregen._run.run import Effort, Run
-from jaxregen._statistics.checks.intervals import is_skewed, sizes_of
+from jaxregen._statistics.checks.intervals import is_skewed, parameter_scales
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._statistics.significance import critical
@@ -156,7 +156,7 @@ def _option(
 def _steps_needed(run: Run, sample: Sample, wary: bool = False) -> dict[Pair, float]:
     """The steps that each derivative takes to an `rtol` of 1; and at index -1, each value."""
     plan, steps = sample.plan, sample.steps
-    spans, sizes, needs = plan.program.layout.spans(plan.parameters), sizes_of(run), {}
+    spans, sizes, needs = plan.program.layout.spans(plan.parameters), parameter_scales(run), {}
     for name, rows in sample.estimates.items():
         value, slopes = relative_errors(rows, sizes)
         needs[name, -1] = steps * np.max(value, initial=0.0) ** 2

@@ -7,7 +7,11 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError
 from jaxregen._methods.registry import methods_in
 from jaxregen._run.run import Effort, Run
-from jaxregen._statistics.checks.intervals import is_skewed, material, sizes_of
+from jaxregen._statistics.checks.intervals import (
+    is_skewed,
+    parameter_scales,
+    without_negligible_derivatives,
+)
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
 
@@ -36,7 +40,9 @@ class Precision:
     ) -> tuple[Effort | None, list[Doubt]]:
         """The effort to go on to; or None, with a warning if the run stops short of `rtol`."""
         errors = {
-            name: max(np.max(part, initial=0.0) for part in relative_errors(rows, sizes_of(run)))
+            name: max(
+                np.max(part, initial=0.0) for part in relative_errors(rows, parameter_scales(run))
+            )
             for name, rows in sample.estimates.items()
         }
         worst = max(errors, key=errors.__getitem__)
@@ -44,7 +50,9 @@ class Precision:
         room = self.max_steps / sample.steps
         # Stopping favours runs that have missed the long cycles, so ask more than a warning does.
         skewed = (
-            is_skewed(rows, _SKEW) for part in material(run, sample).values() for rows in part
+            is_skewed(rows, _SKEW)
+            for part in without_negligible_derivatives(run, sample).values()
+            for rows in part
         )
         unsound = sample.cycles < 1000 or (any(map(np.any, skewed)) and needed > 1e-3)
         unsound |= _is_short_for_a_score(run, sample.steps)

@@ -72,7 +72,8 @@ class Request(NamedTuple):
         """A model in the form that is to run, but for any batches."""
         asked = planning.named_methods(layout, self.method).values()
         any_path = self.any_path and not any(method.follows_path for method in asked)
-        layout = dataclasses.replace(layout, any_path=any_path, legacy=self.legacy)
+        stored = self.horizon and self.checkpoint and self.checkpoint.is_legacy()
+        layout = dataclasses.replace(layout, any_path=any_path, legacy=bool(self.legacy or stored))
         layout = on_backend(layout, self.backend)
         if self.horizon is not None:
             layout, values = self.horizon.wrap(layout, values)

@@ -13,7 +13,7 @@ from jaxregen._driver.preparing import Prepared
 from jaxregen._methods import sampling
 from jaxregen._methods.registry import methods_in
 from jaxregen._run.run import Effort, Run
-from jaxregen._statistics.checks.intervals import too_short
+from jaxregen._statistics.checks.intervals import sample_size_doubts
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample
 from jaxregen._trace.layout import Values
@@ -69,7 +69,7 @@ def so_far(run: Run) -> Outcome | None:
     message = "The run was interrupted, and has had few of its checks."
     if lost := [method.title for method in methods_in(run.plan) if not method.in_lane]:
         message += f" Its derivatives by {' and '.join(lost)} are NaN."
-    short = too_short(sample.cycles, sample.estimates)
+    short = sample_size_doubts(sample.cycles, sample.estimates)
     return Outcome(run, sample, (Doubt("interrupted", message, "Let it finish."), *short))
 
 

@@ -64,8 +64,8 @@ def finite_horizon(
         key: A JAX key.
         time: The time at which a run ends. The model's steps need a `duration`.
         steps: The number of steps in one run.
-        until: A function of the state after each step that is true at the end; or the name of a
-            measure, to end when it is first not 0.
+        until: A function of the state that is true at the end, which does not see a state that
+            takes no time; or the name of a measure, to end when it is first not 0.
         replications: The number of runs. The default is as many as fill ten million steps.
         rtol: Replicate until each 95% interval is within this share of its estimate.
         method: As in `steady_state`.

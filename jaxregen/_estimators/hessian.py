@@ -16,7 +16,7 @@ from jaxregen._estimators.reweighting import (
 from jaxregen._model.model import Model
 from jaxregen._results.results import indexed, interval
 from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
-from jaxregen._statistics.checks.intervals import too_short
+from jaxregen._statistics.checks.intervals import sample_size_doubts
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
 from jaxregen._trace.selection import Selector, select_parameters
 
@@ -98,6 +98,6 @@ def _hessian(measure: str, names: tuple[str, ...], sample: Sample) -> Hessian:
     rows = u.gradient - a.gradient[..., None, :] * v.value[..., None]
     rows = rows - a.value[..., None, None] * v.gradient
     rows = (rows + rows.swapaxes(-1, -2)) / 2
-    for finding in too_short(sample.cycles, {measure: [rows]}):
+    for finding in sample_size_doubts(sample.cycles, {measure: [rows]}):
         warn(str(finding))
     return Hessian(names, np.asarray(rows[0]), stderr(rows), len(rows) - 1)

@@ -11,7 +11,7 @@ from jaxregen._base.transformations import refuse_transformations
 from jaxregen._base.types import Array
 from jaxregen._driver.request import on_backend
 from jaxregen._results.results import Estimate, Result
-from jaxregen._statistics.regression import norm
+from jaxregen._statistics.control_variates import norm
 
 
 def merge(*results: Result) -> Result:

@@ -15,7 +15,7 @@ from jaxregen._estimators.jump_chain import simulate, statistics, walk_of
 from jaxregen._results.results import HEADINGS, Estimate, interval
 from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
 from jaxregen._run.run import PATIENCE
-from jaxregen._statistics.checks.intervals import too_short
+from jaxregen._statistics.checks.intervals import sample_size_doubts
 from jaxregen._statistics.ratios import Replicates, leave_one_out, stderr
 from jaxregen.models import BirthDeath, MarkovChain
 
@@ -153,7 +153,7 @@ def permuted(
 
     def report(sums: dict[str, np.ndarray]) -> Permuted:
         found = statistics(walk, leave_one_out(np, sums))
-        for doubt in too_short(found["cycles"][0], {measure: found.values()}):
+        for doubt in sample_size_doubts(found["cycles"][0], {measure: found.values()}):
             warn(str(doubt))
         methods = tuple((index, "lr-permuted") for index in range(len(layout.parameters)))
         mean = Estimate._from_rows(layout, methods, Replicates(found["mean"], found["gradient"]))

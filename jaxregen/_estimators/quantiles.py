@@ -24,7 +24,7 @@ from jaxregen._methods.sampling import run_count
 from jaxregen._model.model import Model
 from jaxregen._results.results import Estimate, build_estimate
 from jaxregen._results.tables import Sheet
-from jaxregen._statistics.checks.intervals import too_short
+from jaxregen._statistics.checks.intervals import sample_size_doubts
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample
 from jaxregen._trace.layout import Values
@@ -126,7 +126,7 @@ def review_quantiles(
     """The driver's review, of what `Thresholds.measure` gave."""
     sample, cycles = outcome.sample, outcome.sample.cycles
     # The shares at the thresholds are only a means to the quantile, so judge the shape of that.
-    of_shares = list(too_short(cycles, sample.estimates, sample.plan.program.shares))
+    of_shares = list(sample_size_doubts(cycles, sample.estimates, sample.plan.program.shares))
     exempt = {
         # It does not matter that a share was 0, where the tail at the level would have shown.
         "unobserved": {target.name for target in located if target.tail * cycles > _SHOWN},
@@ -138,7 +138,7 @@ def review_quantiles(
         for doubt in doubts:
             if doubt not in of_shares and exempt.get(doubt.kind, set()).isdisjoint(doubt.measures):
                 yield doubt
-        yield from too_short(cycles, solved(sample, located).estimates)
+        yield from sample_size_doubts(cycles, solved(sample, located).estimates)
         yield from (doubt for pair in located.items() for doubt in _atoms(sample, *pair))
 
     return review(prepared, outcome, relevant if located else list).doubts

@@ -22,7 +22,7 @@ from jaxregen._model.model import Model
 from jaxregen._results.results import Estimate, indexed
 from jaxregen._results.tables import Record, Sheet, Tabular, rounded
 from jaxregen._statistics.checks.intervals import is_skewed
-from jaxregen._statistics.checks.tails import heavy_laws
+from jaxregen._statistics.checks.tails import heavy_law_doubts
 from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._trace import validity
 from jaxregen._trace.layout import Layout, Values
@@ -161,7 +161,7 @@ def _curves(
             f"The weights have collapsed, or the model is unstable, at points "
             f"{np.flatnonzero(collapsed).tolist()}. Simulate nearer to them, or run longer."
         )
-    for doubt in heavy_laws(program_of(layout), values, sample.steps, names):
+    for doubt in heavy_law_doubts(program_of(layout), values, sample.steps, names):
         warn(str(doubt))
     used = tuple((index, "lr") for index in grids)
     estimates = {}

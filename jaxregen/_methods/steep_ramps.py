@@ -23,13 +23,13 @@ from jaxregen._trace.program import STEPS, Program
 from jaxregen._trace.steepness import ramps
 from jaxregen._trace.ties import ties_of
 
-# A first look is this share of the run, within these numbers of steps.
+# A first comparison is this share of the run, within these numbers of steps.
 _SHARE, _LEAST, _MOST = 1 / 64, 2**16, 2**22
 # It grows up to this length while it is shorter than a cycle or a warm-up.
 _LONGEST = 2**26
-# A second is this many times as long, with a nudge as many times smaller.
+# A second is this many times as long, with a step size as many times smaller.
 _CLOSER = 8
-_NUDGE = 0.04
+_STEP_SIZE = 0.04
 
 
 class _Gap(NamedTuple):
@@ -47,7 +47,7 @@ def pilot(run: Run, pairs: Sequence[Pair], steps: float) -> Iterator[Doubt]:
 
 
 def check(run: Run, pairs: Sequence[Pair], sample: Sample) -> Iterator[Doubt]:
-    """The pilot's, and a longer look at each tangent that stayed 0 while its measure varied."""
+    """As `pilot`; and a longer trial of each tangent that stayed 0 while its measure varied."""
     plan, steps = run.plan, sample.steps
     steep, spans = _steep(run, pairs, steps), plan.program.layout.spans(plan.parameters)
     flat = [
@@ -56,7 +56,7 @@ def check(run: Run, pairs: Sequence[Pair], sample: Sample) -> Iterator[Doubt]:
         if (name, parameter) not in steep and (rows := sample.estimates.get(name)) is not None
         if not np.any(rows.gradient[..., spans[parameter]]) and np.any(stderr(rows.value) > 0)
     ]
-    return doubts(plan.program, steep | _missed(run, flat, steps * _CLOSER * _SHARE))
+    return doubts(plan.program, steep | _find_ramps(run, flat, steps * _CLOSER * _SHARE))
 
 
 def doubts(program: Program, pairs: frozenset[Pair]) -> Iterator[Doubt]:
@@ -92,7 +92,7 @@ def _steep(run: Run, pairs: Sequence[Pair], steps: float) -> frozenset[Pair]:
         for name, parameter, scored in _tangents(run.plan, pairs)
         if ramps(run.plan.program, name, scored) >> parameter & 1
     )
-    return run.once(("ramps", suspects), lambda: _missed(run, suspects, steps * _SHARE))
+    return run.once(("ramps", suspects), lambda: _find_ramps(run, suspects, steps * _SHARE))
 
 
 def _tangents(plan: Plan, pairs: Sequence[Pair]) -> Iterator[tuple[str, int, bool]]:
@@ -107,21 +107,21 @@ def _tangents(plan: Plan, pairs: Sequence[Pair]) -> Iterator[tuple[str, int, boo
             yield name, parameter, scored
 
 
-def _missed(run: Run, suspects: Sequence[Pair], steps: float) -> frozenset[Pair]:
+def _find_ramps(run: Run, suspects: Sequence[Pair], steps: float) -> frozenset[Pair]:
     """All the parameters move at once; and only if that shows a gap, each on its own."""
     if not suspects:
         return frozenset()
-    first = _Look(run, float(np.clip(steps, _LEAST, _MOST)))
+    first = _Comparison(run, float(np.clip(steps, _LEAST, _MOST)))
     gaps = first.gaps(sorted({parameter for _, parameter in suspects}), 1.0)
     suspects = [pair for pair in suspects if gaps is None or gaps[pair[0]].seen.any()]
     if not suspects or first.centre is None:
         return frozenset()
-    second, found = _Look(run, _CLOSER * first.steps), set()
+    second, found = _Comparison(run, _CLOSER * first.steps), set()
     for parameter in sorted({parameter for _, parameter in suspects}):
         wide = first.gaps([parameter], 1.0)
         names = [n for n, p in suspects if p == parameter and (not wide or wide[n].seen.any())]
         if names and (narrow := second.gaps([parameter], 1 / _CLOSER)):
-            # What curvature leaves shrinks with the nudge, and what a jump leaves does not.
+            # What curvature leaves shrinks with the step size, and what a jump leaves does not.
             for name in names:
                 stays = narrow[name].size > (wide[name].size / 2 if wide else 0)
                 if np.any(narrow[name].real & stays):
@@ -129,7 +129,7 @@ def _missed(run: Run, suspects: Sequence[Pair], steps: float) -> frozenset[Pair]
     return frozenset(found)
 
 
-class _Look:
+class _Comparison:
     """Short runs of one length, at a run's parameters and to each side."""
 
     def __init__(self, run: Run, steps: float) -> None:
@@ -141,16 +141,16 @@ class _Look:
             self.steps *= 4  # Most of it went by before the lanes began to count.
             self.centre = short_run(run, {}, self.steps)
         estimator = run.plan.program.layout.estimator
-        self._nudge = _NUDGE / 4 if estimator == "batch-means" else _NUDGE
+        self._step_size = _STEP_SIZE / 4 if estimator == "batch-means" else _STEP_SIZE
         if tally is not None and estimator == "regenerative":
             # With long cycles instability is near, and the mean bends sharply.
-            self._nudge *= max(tally.cycles.sum() / (1 + tally.channels[STEPS].sum()), 1 / 40)
+            self._step_size *= max(tally.cycles.sum() / (1 + tally.channels[STEPS].sum()), 1 / 40)
 
     def gaps(self, parameters: Sequence[int], share: float) -> dict[str, _Gap] | None:
-        """By measure, along a mix of `parameters`. None if the nudge is too far to compare."""
+        """By measure, along a mix of `parameters`. None if the step size is too far to compare."""
         plan, layout = self._run.plan, self._run.plan.program.layout
         steps = unequal_steps(self._run.values, parameters)
-        moves = {p: share * self._nudge * step for p, step in steps.items()}
+        moves = {p: share * self._step_size * step for p, step in steps.items()}
         below, above = (
             short_run(self._run, {p: side * move for p, move in moves.items()}, self.steps)
             for side in (-1, 1)

@@ -14,7 +14,7 @@ from jaxregen._base.types import Array, Tree
 from jaxregen._derive.controls import unbranched
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Direction, Pair, Plan
-from jaxregen._statistics.regression import corrected, norm, unless_perfect
+from jaxregen._statistics.control_variates import corrected, norm, with_spread_kept
 from jaxregen._trace.program import STEPS
 
 
@@ -141,13 +141,13 @@ def replicates(
     plain = _estimates(xp, plan, tally, given, side, missing)
     if not tally.controls:
         return plain
-    calm = _estimates(xp, plan, corrected(xp, tally), given, side, missing)
+    controlled = _estimates(xp, plan, corrected(xp, tally), given, side, missing)
     with np.errstate(invalid="ignore"):
         for name in plan.measures:
             if not unbranched(plan.program).issuperset(plan.program.measures[name]):
-                pairs = zip(calm[name], plain[name], strict=True)
-                calm[name] = Replicates(*(unless_perfect(xp, *pair) for pair in pairs))
-    return calm
+                pairs = zip(controlled[name], plain[name], strict=True)
+                controlled[name] = Replicates(*(with_spread_kept(xp, *pair) for pair in pairs))
+    return controlled
 
 
 @np.errstate(divide="ignore", invalid="ignore")

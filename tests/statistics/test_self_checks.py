@@ -13,7 +13,7 @@ from support import KEY, assert_close, assert_matches, independent, mm1, model_o
 
 import jaxregen as rg
 from jaxregen._driver import batch_length
-from jaxregen._statistics.settling import SNAPSHOTS, settling_steps, stage_of
+from jaxregen._statistics.warm_up import SNAPSHOTS, settling_steps, stage_of
 from jaxregen.laws import Bernoulli, Deterministic, Exponential, Normal, Weibull
 from jaxregen.models import Clock, EventModel, Network, Reliability
 

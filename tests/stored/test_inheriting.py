@@ -10,7 +10,7 @@ import pytest
 from support import KEY, assert_close, assert_matches, erlang_c_wait, mm1, mm1_wait, plan_of
 
 import jaxregen as rg
-from jaxregen._checkpoints import identities, inheriting
+from jaxregen._checkpoints import identities, migration
 from jaxregen._run.run import Run
 from jaxregen.laws import Exponential, Gamma, Weibull
 from jaxregen.models import Queue, _queue
@@ -106,7 +106,7 @@ def test_open_cycles_stay_only_where_they_are_lost_in_the_noise(steps, kept):
         plan, _ = plan_of(mm1(), ["wait"], [0])
     counting = np.array([[True], [False]]).repeat(64, axis=1)
     arrays = {"motion.counting": counting, "idle": 0.0 * counting, "tally.channels.0": np.r_[steps]}
-    assert inheriting._unbiased_groups(plan, arrays).tolist() == kept
+    assert migration._unbiased_groups(plan, arrays).tolist() == kept
 
 
 def test_new_last_fields_at_their_defaults_are_left_out():

@@ -13,7 +13,7 @@ from support import KEY, assert_close
 
 import jaxregen as rg
 from jaxregen import _cli
-from jaxregen._checkpoints import replaying, stored_arrays
+from jaxregen._checkpoints import replay, stored_arrays
 from jaxregen._checkpoints.checkpoint import Checkpoint
 
 RELEASE = Path(__file__).parent / "0.2.0"
@@ -72,7 +72,7 @@ def test_format_1_refuses_an_edit_inside_a_rare_branch(tmp_path, monkeypatch):
 
     # A run too long to repeat, whose step is traced another way now.
     shutil.copy(RELEASE / "own-model.npz", path)
-    monkeypatch.setattr(replaying, "_MOST_STEPS", 1000)
+    monkeypatch.setattr(replay, "_MOST_STEPS", 1000)
     monkeypatch.setattr("jaxregen._checkpoints.checkpoint.flat_digest", lambda program: "")
     with pytest.warns(rg.JaxregenWarning, match="only its first steps"):
         run(model)

@@ -101,10 +101,10 @@ class Coupling:
         return make_plan(program, {name: {} for name in program.measures})
 
     def __call__(self, values: Values) -> Model:
-        return _Forking(values, self)
+        return _CoupledModel(values, self)
 
 
-class _Past(NamedTuple):
+class _History(NamedTuple):
     """Sums over a lane's path and the forks that it has tried. The next may depend on them."""
 
     #: For each element of the parameters, the sizes of its weights.
@@ -119,15 +119,15 @@ class _Past(NamedTuple):
 
 
 #: The leaves of the state of the path, the tangents of those that have one, and its past.
-_State: TypeAlias = tuple[dict[int, Array], Sequence[Array], _Past]
+_State: TypeAlias = tuple[dict[int, Array], Sequence[Array], _History]
 #: After a try: the past, what each channel's derivative gains, whether each requirement held, the
 #: two sides of `UNMET`, and the `blind` and `tied` of the fork.
 _Forked: TypeAlias = tuple[
-    _Past, Sequence[Array], Sequence[Array], Sequence[Array], Sequence[Array]
+    _History, Sequence[Array], Sequence[Array], Sequence[Array], Sequence[Array]
 ]
 
 
-class _Forking(Model):
+class _CoupledModel(Model):
     values: Values
     coupling: Coupling = eqx.field(static=True)
 
@@ -165,7 +165,7 @@ class _Forking(Model):
         state = dict(enumerate(graph.evaluate(graph.outputs.state, known)))
         # No lane counts before its first cycle has ended, and a replication draws its own start.
         tangents = [jnp.zeros((size, *program.state[leaf].shape)) for leaf in self._carried()]
-        return state, tangents, _Past(jnp.zeros(size), program.layout.cycles.begin_at_start)
+        return state, tangents, _History(jnp.zeros(size), program.layout.cycles.begin_at_start)
 
     def step(self, state: _State, draw: Draw) -> Step:
         (inner, tangents, past), program, path = state, self._program, self._path(draw)
@@ -207,7 +207,7 @@ class _Forking(Model):
         past = past._replace(counting=past.counting | regenerates)
         return Step((after, [found[node] for node in later], past), regenerates, measures)
 
-    def _try_fork(self, path: Path, origin: Origin, past: _Past, draw: Draw) -> _Forked:
+    def _try_fork(self, path: Path, origin: Origin, past: _History, draw: Draw) -> _Forked:
         """With some chance, one fork at random, run out and weighted up by that chance."""
         makers, program = self.coupling.rule.fork_makers(path, self.coupling), path.program
         count, blank = sum(size for _, size in makers), path.copy(origin.state, False)

@@ -12,7 +12,7 @@ from jaxregen._base.types import Array, Sums
 from jaxregen._derive.audit import Audit, averaged
 from jaxregen._derive.plan import Plan
 from jaxregen._run.run import Run
-from jaxregen._statistics.checks.intervals import sizes_of
+from jaxregen._statistics.checks.intervals import parameter_scales
 from jaxregen._statistics.findings import Doubt, first_few
 from jaxregen._statistics.ratios import Sample, aligned, excess, stderr
 from jaxregen._statistics.significance import FALSE_REFUSAL, critical
@@ -35,7 +35,7 @@ def batch_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
             f"settled after its warm-up of about {2 * length:,.0f} steps, and is biased.",
             f"{remedy} If this stays, the model is unstable.",
         )
-    if missed := _missed(sample, audit):
+    if missed := _window_bias(sample, audit):
         yield Doubt(
             "window",
             f"The score's window of {length:,.0f} steps is too short, and biases the gradient: a "
@@ -60,7 +60,7 @@ def has_drifted(plan: Plan, whole: Sums, early: Sums) -> jax.Array:
             for sums in (early, whole)
         )
         limit = critical(len(steps), len(plan.measures) * value.size, FALSE_REFUSAL)
-        found.append(_stands_out(jnp, part, total, share, limit, floor))
+        found.append(_is_disproportionate(jnp, part, total, share, limit, floor))
     return jnp.any(jnp.array(found))
 
 
@@ -76,7 +76,7 @@ def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
     """A measure is judged as a whole. One side alone, such as a count of events, may keep so close
     to the steps that the ends of a lane are all that moves it."""
     plan, steps = sample.plan, sample.tally.channels[STEPS]
-    spans, sizes = plan.program.layout.spans(plan.parameters), sizes_of(run)
+    spans, sizes = plan.program.layout.spans(plan.parameters), parameter_scales(run)
     pathwise = (d for d in plan.directions if not d.scored)
     scales = [
         np.ones(1) if d.mode == "probe" else np.concatenate([sizes[spans[p]] for p in d.parameters])
@@ -91,7 +91,8 @@ def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
             floor = _edge(plan) / steps.mean() + 1e-9
             pairs = zip(parts, shares, strict=True)
             if any(
-                _stands_out(np, part / level, whole / level, s, limit, floor) for part, s in pairs
+                _is_disproportionate(np, part / level, whole / level, s, limit, floor)
+                for part, s in pairs
             ):
                 found.append(name)
     return found
@@ -124,7 +125,7 @@ def _excesses(
     return excesses, np.abs(pairs[0][0][:, 0]).mean(axis=0) + np.finfo(float).tiny
 
 
-def _stands_out(
+def _is_disproportionate(
     xp: ModuleType, part: Array, total: Array, share: Array, limit: float, floor: Array
 ) -> Array:
     """Whether an early part of the lanes' sums is not in proportion to its share of the steps."""
@@ -135,7 +136,7 @@ def _stands_out(
     return (abs(gap.mean(axis=0)) > limit * error + floor).any()
 
 
-def _missed(sample: Sample, audit: Audit) -> list[str]:
+def _window_bias(sample: Sample, audit: Audit) -> list[str]:
     plan = sample.plan
     if not any(audit.missed):
         return []

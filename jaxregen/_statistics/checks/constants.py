@@ -22,7 +22,7 @@ _ROUNDING = 1e-12
 _REMEDY = "Run longer, or leave it out with measures=."
 
 
-def unobserved(run: Run, sample: Sample) -> Iterator[Doubt]:
+def constant_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
     program, still = sample.plan.program, {}
     # Weights are constant at the simulated point, and hide how often the rest varied.
     weighted = run.plan.cycles.weighted
@@ -37,7 +37,7 @@ def unobserved(run: Run, sample: Sample) -> Iterator[Doubt]:
         elif np.all(known := program.constant[name]):
             continue
         elif not any(map(np.any, estimate)) and program.step.uniforms:
-            yield _either(name, 0)
+            yield _never_varied(name, 0)
         elif (mask := _is_constant(sample, name) & ~np.asarray(known)).any() and _is_random(
             program, name
         ):
@@ -45,7 +45,7 @@ def unobserved(run: Run, sample: Sample) -> Iterator[Doubt]:
                 continue
             sure = np.all(np.abs(estimate.value[0] - 1) < _ROUNDING)
             if mask.all() and sure and not np.any(estimate.gradient):
-                yield _either(name, 1)
+                yield _never_varied(name, 1)
             elif not weighted:
                 still[name] = mask
     for name, mask in _can_vary(run, sample, still).items():
@@ -62,7 +62,7 @@ def unobserved(run: Run, sample: Sample) -> Iterator[Doubt]:
             )
 
 
-def _either(name: str, value: int) -> Doubt:
+def _never_varied(name: str, value: int) -> Doubt:
     other = "it cannot occur, or it" if value == 0 else "nothing else can occur, or that"
     return Doubt(
         "unobserved",

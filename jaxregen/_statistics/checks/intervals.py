@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxregen._base.types import Array
 from jaxregen._run.run import Run
-from jaxregen._statistics.checks.constants import unobserved
-from jaxregen._statistics.checks.tails import unseen_tails
+from jaxregen._statistics.checks.constants import constant_doubts
+from jaxregen._statistics.checks.tails import tail_doubts
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Replicates, Sample, skewness, stderr
 from jaxregen._trace.validity import remedy_for_rarity
@@ -20,21 +20,23 @@ _SLIGHT, _ROUNDING = 4, 1e-12
 
 
 def interval_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
-    yield from unseen_tails(run, sample)
-    short = too_short(sample.cycles, material(run, sample), run.plan.program.shares)
-    for finding in (*short, *unobserved(run, sample)):
+    yield from tail_doubts(run, sample)
+    short = sample_size_doubts(
+        sample.cycles, without_negligible_derivatives(run, sample), run.plan.program.shares
+    )
+    for finding in (*short, *constant_doubts(run, sample)):
         offer = remedy_for_rarity(run.plan.program.layout.build(run.values))
         yield finding._replace(remedy=finding.remedy + offer)
 
 
-def material(run: Run, sample: Sample) -> dict[str, Replicates]:
+def without_negligible_derivatives(run: Run, sample: Sample) -> dict[str, Replicates]:
     """The estimates, with 0 for each derivative whose noise is too slight for its shape to matter.
 
     One that is 0, as a station's is in the rates of those behind it, still has rounding, and what
     the tangents hold at the two ends of a lane. No lane then moves it by a few cycles' worth of
     the measure, nor by the measure's own error.
     """
-    sizes, cycles = sizes_of(run), max(sample.cycles, 1)
+    sizes, cycles = parameter_scales(run), max(sample.cycles, 1)
     found = {}
     for name, (value, gradient) in sample.estimates.items():
         level = np.abs(value[0])
@@ -49,7 +51,7 @@ def material(run: Run, sample: Sample) -> dict[str, Replicates]:
     return found
 
 
-def sizes_of(run: Run) -> np.ndarray:
+def parameter_scales(run: Run) -> np.ndarray:
     """By which derivatives become changes of the measure, which can be compared."""
     sizes = np.abs(run.plan.program.layout.join(run.plan.parameters, run.values))
     return np.where(sizes > 0, sizes, 1.0)
@@ -59,7 +61,7 @@ def is_skewed(rows: Array, limit: float = _SKEW) -> np.ndarray:
     return np.abs(skewness(rows)) > limit
 
 
-def too_short(
+def sample_size_doubts(
     cycles: float, estimates: Mapping[str, Iterable[Array]], shares: Container[str] = ()
 ) -> Iterator[Doubt]:
     """A skewed share has seen too few of its events, and cannot have a heavy tail."""

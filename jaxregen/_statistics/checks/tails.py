@@ -23,7 +23,7 @@ _STATES, _LANES, _STEPS = 256, 48, 32
 _UNSEEN = 0.5
 
 
-def unseen_tails(run: Run, sample: Sample) -> Iterator[Doubt]:
+def tail_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
     program = sample.plan.program
     if not wide.suspects(program)[0] or run.plan.cycles.weighted:
         return
@@ -31,12 +31,12 @@ def unseen_tails(run: Run, sample: Sample) -> Iterator[Doubt]:
     steps, names = sample.steps, set[str]()
     for draw in wide.wide_draws(program, values, state, steps):
         with np.errstate(all="ignore"):
-            names.update(_spoiled(run, sample, values, state, draw))
+            names.update(_measures_in_tail(run, sample, values, state, draw))
     if names:
         yield _finding([name for name in sample.plan.measures if name in names])
 
 
-def heavy_laws(
+def heavy_law_doubts(
     program: Program, values: Values, steps: float, measures: Sequence[str]
 ) -> Iterator[Doubt]:
     """The same doubt from the laws alone, where there is no plain run to set them against."""
@@ -57,7 +57,7 @@ def _finding(names: Sequence[str]) -> Doubt:
     )
 
 
-def _spoiled(
+def _measures_in_tail(
     run: Run, sample: Sample, values: Values, state: list[np.ndarray], draw: wide.WideDraw
 ) -> Iterator[str]:
     """The measures whose variance lies in the unseen tail of one draw."""

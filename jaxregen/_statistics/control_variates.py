@@ -55,12 +55,12 @@ def corrected(xp: ModuleType, tally: Tally) -> Tally:
     return tally._replace(channels=channels, slopes=slopes)
 
 
-def unless_perfect(xp: ModuleType, calm: Array, plain: Array) -> Array:
+def with_spread_kept(xp: ModuleType, controlled: Array, plain: Array) -> Array:
     """The jackknife's rows with controls; but with the spread of those without, where none is left.
 
     A measure may have a branch that the run has not taken, and a perfect fit says nothing of that.
     """
-    eps, noise = float(np.finfo(calm.dtype).eps), plain - plain[:1]
-    rounding = 2 * eps * len(calm) ** 0.5 * abs(calm[0])
-    perfect = norm(calm - calm[:1]) < eps**0.5 * norm(noise) + rounding
-    return xp.where(perfect[None], calm[:1] + noise, calm)
+    eps, noise = float(np.finfo(controlled.dtype).eps), plain - plain[:1]
+    rounding = 2 * eps * len(controlled) ** 0.5 * abs(controlled[0])
+    perfect = norm(controlled - controlled[:1]) < eps**0.5 * norm(noise) + rounding
+    return xp.where(perfect[None], controlled[:1] + noise, controlled)
