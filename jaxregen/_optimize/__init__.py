@@ -1,1 +1,1 @@
-"""Tunes parameters by stochastic approximation."""
+"""Finds the parameters at which a cost is least."""

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxregen._base.component import Component
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.model import Model
-from jaxregen._optimize.region import Region, read_region
-from jaxregen._trace.layout import Slot, components, leaf_names, take_apart
+from jaxregen._optimize.region import Bounds, Budget, Names, Region, read_region
+from jaxregen._trace.layout import Layout, Slot, components, leaf_names, take_apart
 from jaxregen._trace.selection import Selector, named, select_parameters
 
 Point = tuple[int, ...]
@@ -26,10 +27,9 @@ class Lattice(NamedTuple):
     region: Region
 
     def allows(self, point: Point) -> bool:
-        ends, normals, limits, equal = self.region
-        spare = limits - normals @ point
-        inside = np.all((ends[0] <= point) & (point <= ends[1]))
-        return bool(inside and np.all(np.where(equal, spare == 0, spare >= 0)))
+        spare = self.region.totals - self.region.normals @ point
+        in_budget = np.all(np.where(self.region.equal, spare == 0, spare >= 0))
+        return bool(in_budget) and self.region.is_within_bounds(point)
 
     def neighbours(self, point: Point) -> Iterator[Point]:
         """One more or one fewer of one number; or one moved between two parts of a budget."""
@@ -39,7 +39,7 @@ class Lattice(NamedTuple):
         moved = (tuple((point + move).tolist()) for move in (*-units, *units, *swaps))
         return filter(self.allows, moved)
 
-    def placed(self, model: Model, point: Point) -> Model:
+    def place(self, model: Model, point: Point) -> Model:
         """`model` with those numbers, checked as if it had been built so."""
         leaves, structure = jax.tree.flatten(model)
         for position, number in zip(self.positions, point, strict=True):
@@ -51,7 +51,7 @@ class Lattice(NamedTuple):
         return moved
 
 
-def _can_be_rebuilt(component: Any) -> bool:
+def _can_be_rebuilt(component: Component) -> bool:
     try:
         copy.copy(component)._check_structure()
     except (ArgumentError, TypeError):
@@ -65,8 +65,8 @@ class _Named:
 
 
 def read_lattice(
-    model: Model, wrt: Selector, bounds: Any, budget: Any
-) -> tuple[Lattice | None, Selector, Any, Any]:
+    model: Model, wrt: Selector, bounds: Bounds, budget: Budget
+) -> tuple[Lattice | None, Selector, Bounds, Budget]:
     """The whole numbers, and the three arguments without them.
 
     A part of the model that holds any float stands for its floats alone.
@@ -79,21 +79,16 @@ def read_lattice(
     ]
     whole = dataclasses.replace(layout, parameters=tuple(slots))
 
-    def is_whole(name: Any) -> bool:
+    def is_whole(name: Names) -> bool:
         name = name[0] if isinstance(name, tuple) and name else name
-        return (
-            isinstance(name, str)
-            and bool(named(whole, name, False))
-            and not named(layout, name, False)
-        )
+        has_whole = isinstance(name, str) and bool(named(whole, name, False))
+        return has_whole and not named(layout, str(name), False)
 
     asked = _as_names(layout, names, wrt)
     if not any(map(is_whole, asked)):
         return None, wrt, bounds, budget
-    chosen, rest = (
-        select_parameters(whole, list(filter(is_whole, asked))),
-        [n for n in asked if not is_whole(n)],
-    )
+    chosen = select_parameters(whole, list(filter(is_whole, asked)))
+    rest = [name for name in asked if not is_whole(name)]
     if rest and not (bounds is None or isinstance(bounds, Mapping)):
         raise ArgumentError(
             'With whole numbers and others, give bounds by name, such as {"servers": (1, 20)}.'
@@ -109,14 +104,14 @@ def read_lattice(
     (own_bounds, bounds), (own_budget, budget) = split(bounds), split(budget)
     start = np.array([layout.static[slots[index].position][1] for index in chosen])
     region = read_region(whole, chosen, own_bounds, own_budget)
-    low, high = read_region(whole, chosen, own_bounds, None).ends
+    low, high = read_region(whole, chosen, own_bounds, None).bounds
     low = np.where(np.isfinite(low), low, np.minimum(np.minimum(start, high), 1))
     ends = np.array([np.ceil(low), np.floor(high)])
     lattice = Lattice(
         tuple(slots[index].name for index in chosen),
         tuple(slots[index].position for index in chosen),
         tuple(np.clip(start, *ends).astype(int).tolist()),
-        region._replace(ends=ends),
+        region._replace(bounds=ends),
     )
     if not lattice.allows(lattice.start):
         raise ArgumentError(
@@ -126,7 +121,7 @@ def read_lattice(
     return lattice, rest, bounds, budget
 
 
-def _as_names(layout: Any, names: list[str], wrt: Selector) -> list[str]:
+def _as_names(layout: Layout, names: list[str], wrt: Selector) -> list[str]:
     """What a function picks: of each part its floats, or if it has none, all its leaves."""
     if not callable(wrt):
         return [wrt] if isinstance(wrt, str) else list(wrt or ())

@@ -1,10 +1,12 @@
-"""Robbins-Monro on regenerative gradients (Glynn 1987, section 2)."""
+"""The public function: it checks the arguments, and hands the problem to a strategy."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
@@ -13,50 +15,51 @@ from jaxregen._base.transformations import refuse_transformations
 from jaxregen._driver.precision import Precision
 from jaxregen._driver.running import progress_bar
 from jaxregen._driver.wrappers.horizon import read_horizon
+from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
-from jaxregen._optimize.journal import Journal
-from jaxregen._optimize.lattice import Lattice, read_lattice
-from jaxregen._optimize.objective import Cost, stacked
-from jaxregen._optimize.optimizers import Optimizer, check_optimizer
-from jaxregen._optimize.optimum import Optimum
-from jaxregen._optimize.region import read_region
-from jaxregen._optimize.selection import Descent, Guarantee
-from jaxregen._optimize.task import Task
+from jaxregen._optimize.approximation.optimizers import Optimizer, check_optimizer
+from jaxregen._optimize.checkpoint import SearchCheckpoint, Setting
+from jaxregen._optimize.cost import Cost, Goals, stack_goals
+from jaxregen._optimize.lattice import read_lattice
+from jaxregen._optimize.optimum import M, Optimum
+from jaxregen._optimize.problem import Problem
+from jaxregen._optimize.region import Bounds, Budget
+from jaxregen._optimize.strategies.choice import solve
 from jaxregen._trace.fingerprints import digest
 from jaxregen._trace.layout import take_apart
-from jaxregen._trace.selection import Selector, select_parameters
+from jaxregen._trace.selection import Selector
 
 _DEFAULT_STEPS, _FIRST_ROUND = 4e7, 4e6
 
 
 def minimize(
-    cost: Cost,
-    model: Model,
+    cost: Cost[M],
+    model: M,
     *,
     key: jax.Array,
     wrt: Selector = None,
-    bounds: Any = None,
+    bounds: Bounds = None,
     optimizer: Optimizer | None = None,
     steps: float | None = None,
-    method: Any = "auto",
+    method: MethodChoice = "auto",
     estimator: str = "auto",
     progress: bool | None = None,
-    budget: Mapping[Any, Any] | None = None,
-    constraints: Cost | Sequence[Cost] = (),
-    horizon: Mapping[str, Any] | None = None,
+    budget: Budget = None,
+    constraints: Cost[M] | Sequence[Cost[M]] = (),
+    horizon: Mapping[str, float | str | Callable[..., ArrayLike]] | None = None,
     rtol: float | None = None,
     max_steps: float = 1e10,
     backend: str = "auto",
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     confidence: float = 0.95,
     tolerance: float | None = None,
-) -> Optimum:
+) -> Optimum[M]:
     """The parameters at which a cost of the model and its long-run means is least.
 
-    A search with shrinking steps finds the neighbourhood of a local minimum. Robbins-Monro steps
-    follow, and their iterates are averaged. No step goes to an invalid or unstable model. With over
-    100 parameters, Adam takes the steps, and the parameters get no intervals. The weights of a
-    policy, such as a network's `scheduling`, take natural-gradient steps with a critic.
+    It finds a local minimum, and takes no step to an invalid or unstable model. The usual search is
+    Robbins-Monro on regenerative gradients (Glynn 1987, section 2), scaled by a Hessian. Others
+    serve a small `max_steps`, over 100 parameters, whole numbers, and the weights of a policy such
+    as a network's `scheduling`. The result's `strategy` names the one that ran.
 
     Args:
         cost: `cost(model, means)`, a number that JAX can differentiate. `means` maps the name of
@@ -85,7 +88,8 @@ def minimize(
             `finite_horizon` takes them.
         rtol: Go on until each parameter's 95% interval is within this share of its size.
         max_steps: The most that `rtol` may take. Without `rtol` or whole numbers, the most that
-            noisy gradients may stretch `steps` to; the search ends there, to within a run.
+            noisy gradients may stretch `steps` to; the search ends there, to within a run. Steps
+            before a restart count too.
         backend: As in `steady_state`.
         checkpoint: The path of a file in which the search is kept. The same call goes on from
             there, to the numbers that it would have given anyway.
@@ -111,58 +115,70 @@ def minimize(
     constraints = [constraints] if callable(constraints) else constraints
     if not (isinstance(constraints, Sequence) and all(map(callable, constraints))):
         raise ArgumentError("constraints must be a function `(model, means)`, or a list of them.")
-    precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
-    usual = _DEFAULT_STEPS if precision is None else min(_FIRST_ROUND, precision.max_steps)
+    limit = whole_number("max_steps", max_steps)
+    precision = None if rtol is None else Precision(rtol, limit)
+    usual = _DEFAULT_STEPS if precision is None else min(_FIRST_ROUND, limit)
     steps = whole_number("steps", usual if steps is None else steps)
-    goals, ending = stacked(cost, constraints), read_horizon(horizon)
     lattice, wrt, bounds, budget = read_lattice(model, wrt, bounds, budget)
-    guarantee = Guarantee(confidence, tolerance)
+    real = int | float | np.number
+    if not (isinstance(confidence, real) and 0 < confidence < 1):
+        raise ArgumentError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    if not (tolerance is None or (isinstance(tolerance, real) and 0 < tolerance < np.inf)):
+        raise ArgumentError(f"tolerance must be a positive cost, but it is {tolerance!r}.")
     if lattice is None and tolerance is not None:
         raise ArgumentError("tolerance is for whole numbers, and wrt= names none. Use rtol=.")
-    key, plain = as_key(key), optimizer is None and not (constraints or budget or precision)
-    most = whole_number("max_steps", max_steps)
-    most = most if precision is None and lattice is None and most >= steps else np.inf
-    may_train = plain and ending is None and method in ("auto", "lr")
-    call: dict[str, Any] = {}
-    if checkpoint is not None:
-        call = {"steps": steps, "rtol": rtol and float(rtol), "estimator": estimator}
-        call["key"] = np.asarray(jax.random.key_data(key)).tolist()
-        call |= _described(model, wrt, bounds, budget, lattice, ending)
-    journal = Journal(checkpoint, call)
-    with jax.enable_x64(True), progress_bar(progress, "steps") as bar:
-        task = Task(
-            goals, key, wrt, bounds, budget, optimizer, steps, method, ending, precision, bar,
-            backend, journal, most, may_train,
-        )  # fmt: skip
-        how = estimator if ending is None else "replications"
+    with progress_bar(progress, "steps") as bar:
+        problem = Problem(
+            goals=cast(Goals, stack_goals(cost, constraints)),
+            is_constrained=bool(constraints or budget),
+            model=model,
+            key=as_key(key),
+            wrt=wrt,
+            bounds=bounds,
+            budget=budget,
+            lattice=lattice,
+            optimizer=optimizer,
+            steps=steps,
+            max_steps=limit if precision is None and lattice is None and limit >= steps else np.inf,
+            precision=precision,
+            confidence=confidence,
+            tolerance=tolerance,
+            method=method,
+            estimator=estimator,
+            horizon=read_horizon(horizon),
+            backend=backend,
+            bar=bar,
+            checkpoint=SearchCheckpoint(checkpoint),
+        )
+        if checkpoint is not None:
+            problem.checkpoint.require_call(_settings(problem))
         try:
-            if lattice is None:
-                optimum = task.optimum(model, how)
-            else:
-                optimum = Descent(task, lattice, model, how).best(guarantee)
+            with jax.enable_x64(True):
+                optimum = solve(problem)
         finally:
-            journal.save()
+            problem.checkpoint.save()
     for message in optimum.warnings:
         warn(message)
-    return optimum
+    return cast(Optimum[M], optimum)
 
 
-def _described(
-    model: Model, wrt: Selector, bounds: Any, budget: Any, lattice: Lattice | None, ending: Any
-) -> dict[str, Any]:
+def _settings(problem: Problem) -> dict[str, Setting]:
     """The parts of a call that a checkpoint compares, by the words that a refusal uses."""
-    layout, values = take_apart(model)
-    parameters = select_parameters(layout, wrt)
-    region = read_region(layout, parameters, bounds, budget) if parameters else ()
-
-    def digested(tree: Any) -> str:
-        return digest(np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(tree))
-
-    whole = [] if lattice is None else list(lattice.names)
-    limits = () if lattice is None else (lattice.start, lattice.region)
+    lattice, horizon = problem.lattice, problem.horizon
+    region = problem.region if problem.parameters else ()
+    trees = {
+        "model": take_apart(problem.model)[1],
+        "start, bounds or budget": (region, lattice and (lattice.start, lattice.region)),
+        "horizon": horizon and (horizon.time, horizon.steps),
+    }
+    floats = [problem.layout.parameters[index].name for index in problem.parameters]
     return {
-        "wrt": [layout.parameters[index].name for index in parameters] + whole,
-        "model": digested(values),
-        "start, bounds or budget": digested((region, limits)),
-        "horizon": digested(ending and (ending.time, ending.steps)),
+        "steps": problem.steps,
+        "rtol": problem.precision and float(problem.precision.rtol),
+        "estimator": problem.estimator,
+        "key": np.asarray(jax.random.key_data(problem.key)).tolist(),
+        "wrt": floats + list(lattice.names if lattice else ()),
+    } | {
+        name: digest(np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(tree))
+        for name, tree in trees.items()
     }

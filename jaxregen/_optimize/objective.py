@@ -1,28 +1,32 @@
-"""A cost of a model and its means, estimated with its gradient at any value of the parameters."""
+"""Estimates the goals and their gradients at any point, by runs that the driver has prepared."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Compiled, Traced
 
 from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
+from jaxregen._base.types import Array
 from jaxregen._driver import running
+from jaxregen._driver.calls import drive
 from jaxregen._driver.preparing import Prepared
+from jaxregen._driver.request import Request
 from jaxregen._estimators.quantile_search import Thresholds, solved
-from jaxregen._estimators.quantiles import target_of
-from jaxregen._estimators.tail_curve import Target
 from jaxregen._methods.sampling import run_count
-from jaxregen._optimize.journal import Journal
-from jaxregen._optimize.observation import Observation, Simulated, Summary
-from jaxregen._run.run import Effort, Run
-from jaxregen._statistics.ratios import Replicates
-from jaxregen._trace.graph import Graph
+from jaxregen._model.model import Model
+from jaxregen._optimize.cost import Means, measures_read
+from jaxregen._optimize.observation import MOST_FOR_NEWTON, Observation, Simulation
+from jaxregen._optimize.optimum import Optimum
+from jaxregen._optimize.problem import Problem
+from jaxregen._run.run import Effort
+from jaxregen._statistics.ratios import Replicates, debiased
 from jaxregen._trace.layout import Values, length_of
-from jaxregen._trace.program import STEPS, Program
+from jaxregen._trace.program import STEPS
 from jaxregen._trace.validity import Status, status_of
 
 _FEWEST_LANES = 8
@@ -30,111 +34,37 @@ _FEWEST_LANES = 8
 _LANES_IN_A_RUN = 32
 _LAST_BATCHES = 16
 
-Cost: TypeAlias = Callable[[Any, Any], Any]
-
-
-class Means(dict[str, Any]):
-    """The long-run means that a cost receives, by name."""
-
-    def __init__(self, program: Program) -> None:
-        shapes = {
-            n: np.broadcast_shapes(*map(program.shape, p)) for n, p in program.measures.items()
-        }
-        super().__init__({name: np.zeros(shape) for name, shape in shapes.items()})
-        self._program = program
-        self.targets: list[Target] = []
-
-    def __missing__(self, name: str) -> None:
-        raise ArgumentError(f"The cost reads {name!r}, but the measures are: {', '.join(self)}.")
-
-    def quantile(self, measure: str, level: float) -> Any:
-        """The long-run quantile of a measure, as `jaxregen.quantile` gives it."""
-        self.targets.append(target_of(self._program, measure, level))
-        return self.get(self.targets[-1].name, jnp.ones(()))
-
-
-def stacked(cost: Cost, constraints: Sequence[Cost]) -> Cost:
-    """One function for the cost and then each element of each constraint."""
-
-    def goals(model: Any, means: Any) -> jax.Array:
-        first, *others = (goal(model, means) for goal in (cost, *constraints))
-        if not isinstance(first, int | float | np.number | jax.Array) or jnp.shape(first) != ():
-            raise ArgumentError("The cost must return one number. Sum it, or pick one element.")
-        if any(jnp.asarray(other).dtype == bool for other in others):
-            raise ArgumentError(
-                "A constraint must return a number that is to be at most 0, and not a comparison: "
-                'write means["delayed"] - 0.05.'
-            )
-        return jnp.concatenate([jnp.ravel(jnp.asarray(x, dtype=float)) for x in (first, *others)])
-
-    return goals
-
-
-def measures_read(goals: Cost, program: Program) -> tuple[list[str], list[Target]]:
-    """The measures and quantiles that the goals depend on, so that no other is differentiated."""
-    means = Means(program)
-
-    def total(values: Values, numbers: dict[str, Any]) -> Any:
-        means.update(numbers)
-        return goals(program.layout.build(values), means)
-
-    graph = Graph(total, program.values, dict(means))
-    read = [name for name in means if graph.outputs in graph.downstream(graph.inputs[1][name])]
-    targets = list(dict.fromkeys(means.targets))
-    return read + [target.name for target in targets] or list(means)[:1], targets
-
-
-def traced_goals(goals: Cost, program: Program) -> Any:
-    """Their jaxpr, by which a checkpoint knows them."""
-
-    def total(values: Values, numbers: dict[str, Any]) -> Any:
-        means = Means(program)
-        means.update(numbers)
-        return goals(program.layout.build(values), means)
-
-    return jax.make_jaxpr(total)(program.values, dict(Means(program)))
+Answer = TypeVar("Answer")
+Estimates = dict[str, Replicates]
 
 
 class Objective:
-    def __init__(
-        self,
-        goals: Cost,
-        prepared: Prepared,
-        thresholds: Thresholds,
-        bar: Any,
-        journal: Journal | None = None,
-    ) -> None:
-        self._journal = journal or Journal(None, {})
-        self._goals, self._thresholds, self._bar = goals, thresholds, bar
-        self.prepared, self.plan, self._values = prepared, prepared.plan, prepared.values
-        self.layout, self.patience = self.plan.program.layout, prepared.effort.patience
-        self.start = self.layout.join(self.plan.parameters, self._values)
-        self.names, self.steps = self.layout.elements(self.plan.parameters), 0
-        self.finite = self.layout.estimator == "replications"
+    def __init__(self, problem: Problem, prepared: Prepared, thresholds: Thresholds) -> None:
+        self.problem, self.prepared, self._thresholds = problem, prepared, thresholds
+        self.plan, self.layout = prepared.plan, prepared.plan.program.layout
+        self.is_finite = problem.horizon is not None
         self._lanes = WIDTH if self.layout.estimator == "batch-means" else 2 * WIDTH
-        self._replication = 1.0
-        #: A run is repeated for each difference, and for copies of its path.
+        self._replication_steps = 1.0
+        #: A run is repeated for each finite difference, and for coupled copies of its path.
         self.repeats = round(run_count(self.plan))
-        self._compiled: Any = None
+        self._compiled: Compiled | None = None
 
-    def values(self, point: Any, others: Values | None = None) -> Values:
-        moved, others = self.layout.split(self.plan.parameters, point), others or self._values
-        kept = enumerate(others.parameters)
-        return others._replace(parameters=tuple(moved.get(i, value) for i, value in kept))
+    def values(self, point: Array, others: Values | None = None) -> Values:
+        others = others or self.prepared.values
+        return self.problem.values_at(point, others) if self.plan.parameters else others
 
     def status(self, point: np.ndarray) -> Status:
         return status_of(self.plan.program, self.values(point))
 
-    def nearby(
-        self, point: Any, centre: Any, estimates: dict[str, Replicates], others: Any = None
+    def linearised(
+        self, point: Array, centre: Array, estimates: Estimates, others: Values | None = None
     ) -> jax.Array:
         """The goals at `point`, with the means linear about `centre`: right to first order."""
-        means = Means(self.plan.program)
-        for name, (value, gradient) in estimates.items():
-            means[name] = value + gradient @ (point - centre)
-        return self._goals(self.layout.build(self.values(point, others)), means)
+        means = {n: value + slope @ (point - centre) for n, (value, slope) in estimates.items()}
+        model = self.layout.build(self.values(point, others))
+        return self.problem.goals(model, Means(self.plan.program, means))
 
-    def extrapolated(self, here: Observation, point: np.ndarray) -> np.ndarray:
+    def extrapolate(self, here: Observation, point: np.ndarray) -> np.ndarray:
         """The gradients of the goals at `point`, with the means linear about `here`."""
         moved = {
             name: Replicates(value[:1] + gradient[:1] @ (point - here.point), gradient[:1])
@@ -143,58 +73,59 @@ class Objective:
         return self._replicates(point, moved, 1)[1][0]
 
     def shortest_run(self, point: np.ndarray, key: jax.Array) -> float:
-        """The steps below which a run says little."""
-        least = 2 * _LANES_IN_A_RUN * block_steps(self.plan)
-        if self.finite:
-            pilot = Effort(_FEWEST_LANES, cycles=_FEWEST_LANES, patience=self.patience)
-            tally = Run(self.plan, self.values(point), key).advance(pilot)
-            self.steps += int(tally.channels[STEPS].sum())
-            self._replication = tally.channels[STEPS].mean()
-            least = 2 * _FEWEST_LANES * self._replication
-        elif self.layout.estimator == "batch-means":
-            least = 6 * self._lanes * length_of(self._values)
-        return max(least, 1)
+        """The fewest steps that give a useful gradient. Under a horizon, a pilot finds them."""
+        if self.is_finite:
+            pilot = Effort(_FEWEST_LANES, np.inf, _FEWEST_LANES, self.prepared.effort.patience)
+            tally = running.simulate(self.prepared, self.values(point), key, pilot).sample.tally
+            self.problem.spend(int(tally.channels[STEPS].sum()))
+            self._replication_steps = float(tally.channels[STEPS].mean())
+            return max(2 * _FEWEST_LANES * self._replication_steps, 1)
+        if self.layout.estimator == "batch-means":
+            return 6 * self._lanes * length_of(self.prepared.values)
+        return 2 * _LANES_IN_A_RUN * block_steps(self.plan)
 
-    def price(self, steps: float) -> float:
-        """About what a run of `steps` takes."""
-        return self.repeats * max(steps, _FEWEST_LANES * self._replication)
+    def expected_steps(self, steps: float) -> float:
+        """About what a run of `steps` takes, with its repeats."""
+        return self.repeats * max(steps, _FEWEST_LANES * self._replication_steps)
 
     def observe(
         self, point: np.ndarray, key: jax.Array, steps: float, patience: float | None = None
     ) -> Observation:
-        """A run, or what the checkpoint has of it."""
-        label = self._label(point, key, steps)
-        if (record := self._recalled(label)) is None:
-            return self._kept(label, point, key, steps, patience)
-        summary, windows, taken = record
-        self._thresholds.restore(windows)
-        self.steps += int(taken)
-        self._bar.update(steps)
-        return Observation(point, summary)
+        """A run, or the checkpoint's record of it."""
+        checkpoint, label = self.problem.checkpoint, self._label(point, key, steps)
+        if (record := self._recall(label)) is None:
+            before, here = self.problem.spent, self.simulate(point, key, steps, patience)
+            taken = self.problem.spent - before
+            checkpoint.store(label, (here.observation[1:], self._thresholds.saved(), taken))
+            return here.observation
+        self._thresholds.restore(record[1])
+        self.problem.spend(int(record[2]))
+        self.problem.bar.update(steps)
+        return record[0]._replace(point=point)
 
-    def checked(self, point: np.ndarray, key: jax.Array, steps: float) -> Simulated:
-        """A run that is made in any case, and must agree with the checkpoint's."""
-        label = self._label(point, key, steps)
-        if (record := self._recalled(label)) is None:
-            return self._kept(label, point, key, steps, None)
-        here, then = self.simulate(point, key, steps), record[0].values
-        agrees = then.shape == here.values.shape and np.allclose(then, here.values, 1e-6, 0)
-        self._journal.require(agrees, "another model, cost or release: its first run differs")
+    def verify(self, point: np.ndarray, key: jax.Array, steps: float) -> Simulation:
+        """A run that is made even if the checkpoint has it, and must then agree with the record."""
+        checkpoint, label = self.problem.checkpoint, self._label(point, key, steps)
+        before, here = self.problem.spent, self.simulate(point, key, steps)
+        if (record := self._recall(label)) is None:
+            taken = self.problem.spent - before
+            checkpoint.store(label, (here.observation[1:], self._thresholds.saved(), taken))
+        else:
+            then, now = record[0].values, here.observation.values
+            agrees = then.shape == now.shape and np.allclose(then, now, 1e-6, 0)
+            checkpoint.require(agrees, "another model, cost or release: its first run differs")
         return here
 
     def _label(self, point: np.ndarray, key: jax.Array, steps: float) -> str:
-        windows = list(self._thresholds.windows.values())
-        kind = f"run by {self.plan.methods}"
-        return self._journal.label(kind, key, self.layout, self.values(point), steps, windows)
+        kind, windows = f"run by {self.plan.methods}", self._thresholds.windows.values()
+        label = self.problem.checkpoint.label
+        return label(kind, key, self.layout, self.values(point), steps, *windows)
 
-    def _recalled(self, label: str) -> Any:
+    def _recall(self, label: str) -> tuple[Observation, np.ndarray, int] | None:
+        """The observation without its point, the windows of the quantiles, and the steps taken."""
         means = dict.fromkeys(self.plan.measures, Replicates(0, 0))
-        return self._journal.recall(label, (Summary._make([0, 0, 0, means, 0]), 0, 0))
-
-    def _kept(self, label: str, *arguments: Any) -> Simulated:
-        before, here = self.steps, self.simulate(*arguments)
-        self._journal.keep(label, (here.summary, self._thresholds.saved(), self.steps - before))
-        return here
+        blank = Observation._make([None, 0, 0, 0, means, 0])
+        return self.problem.checkpoint.recall(label, (blank, np.zeros(0), 0))
 
     def simulate(
         self,
@@ -203,74 +134,94 @@ class Objective:
         steps: float,
         patience: float | None = None,
         last: bool = False,
-    ) -> Simulated:
-        """The `last` run is long enough, and careful enough, for `doubts` to judge it."""
+    ) -> Simulation:
+        """The `last` run is long enough, and has enough lanes, for the driver to review it."""
         if last and self.layout.estimator == "batch-means":
-            steps = max(steps, _LAST_BATCHES * self._lanes * length_of(self._values))
-        lanes = self._lanes
-        if self.layout.estimator == "regenerative":  # A lane takes at least a block of steps.
-            fitting = int(steps // (block_steps(self.plan) * _FEWEST_LANES)) * _FEWEST_LANES
-            lanes = int(np.clip(fitting, _LANES_IN_A_RUN if last else _FEWEST_LANES, lanes))
-        effort = Effort(lanes, steps, patience=patience or self.patience)
-        if self.finite:
-            count = max(round(steps / self._replication), _FEWEST_LANES)
-            lanes = min(self._lanes, count // _FEWEST_LANES * _FEWEST_LANES)
-            effort = Effort(lanes, cycles=count // lanes * lanes, patience=self.patience)
+            steps = max(steps, _LAST_BATCHES * self._lanes * length_of(self.prepared.values))
+        effort = self._effort(steps, patience, _LANES_IN_A_RUN if last else _FEWEST_LANES)
 
         def simulate(values: Values) -> running.Outcome:
             outcome = running.simulate(self.prepared, values, key, effort)
-            self.steps += self.repeats * int(outcome.sample.tally.channels[STEPS].sum())
+            self.problem.spend(self.repeats * int(outcome.sample.tally.channels[STEPS].sum()))
             return outcome
 
-        outcome, located = self._thresholds.measure(self.values(point), simulate, careful=last)
-        estimates = solved(outcome.sample, located).estimates
-        self._bar.update(steps)
+        outcome, quantiles = self._thresholds.measure(self.values(point), simulate, careful=last)
+        estimates, tally = solved(outcome.sample, quantiles).estimates, outcome.sample.tally
+        self.problem.bar.update(steps)
         values, slopes = self._replicates(point, estimates, effort.lanes + 1)
         if not (np.all(np.isfinite(values)) and np.all(np.isfinite(slopes))):
             raise NumericalError(
-                f"The cost or its gradient is not finite at {self.describe(point)}, or a "
+                f"The cost or its gradient is not finite at {self.problem.describe(point)}, or a "
                 "constraint's is not. Check for a log, root or division that fails there, keep "
                 "away with bounds=, or, if a rare measure is read, raise steps=."
             )
-        return Simulated(point, values, slopes, outcome.run, outcome.sample, located)
+        means = {name: Replicates(x.value[:1], x.gradient[:1]) for name, x in estimates.items()}
+        length = float(tally.channels[STEPS].sum() / tally.cycles.sum())
+        kept = slopes if len(point) <= MOST_FOR_NEWTON else slopes[:1]
+        here = Observation(point, values, kept, debiased(slopes), means, length)
+        return Simulation(here, outcome, quantiles)
 
-    def expect(self, steps: float) -> None:
-        self._bar.total = getattr(self._bar, "n", 0) + steps
+    def _effort(self, steps: float, patience: float | None, fewest_lanes: int) -> Effort:
+        lanes, limit = self._lanes, self.prepared.effort.patience
+        if self.is_finite:
+            count = max(round(steps / self._replication_steps), _FEWEST_LANES)
+            lanes = min(lanes, count // _FEWEST_LANES * _FEWEST_LANES)
+            return Effort(lanes, cycles=count // lanes * lanes, patience=limit)
+        if self.layout.estimator == "regenerative":  # A lane takes at least a block of steps.
+            fitting = int(steps // (block_steps(self.plan) * _FEWEST_LANES)) * _FEWEST_LANES
+            lanes = int(np.clip(fitting, fewest_lanes, lanes))
+        return Effort(lanes, steps, patience=patience or limit)
 
-    def show(self, here: Observation) -> None:
-        self._bar.set_postfix_str(f"cost {here.value[0]:.5g}", refresh=False)
+    def _replicates(self, point: np.ndarray, estimates: Estimates, rows: int) -> list[np.ndarray]:
+        """The goals and their gradients in each row. Rows are padded, so that it compiles once."""
 
-    def describe(self, point: np.ndarray) -> str:
-        parts = [f"{name} = {x:.5g}" for name, x in zip(self.names[:6], point, strict=False)]
-        return ", ".join(parts + ["..."] * (len(point) > 6))
-
-    def _replicates(self, point: np.ndarray, estimates: Any, rows: int) -> list[np.ndarray]:
-        """Every run has its rows filled up to one number, so that this compiles once."""
-
-        def one(point: Any, others: Values, estimates: Any) -> tuple[Any, Any]:
-            values, pull = jax.vjp(lambda x: self.nearby(x, point, estimates, others), point)
+        def one(point: Array, others: Values, estimates: Estimates) -> tuple[Array, Array]:
+            values, pull = jax.vjp(lambda x: self.linearised(x, point, estimates, others), point)
             return values, jax.vmap(pull)(jnp.eye(len(values)))[0]
 
-        filled = jax.tree.map(lambda x: x[np.arange(self._lanes + 1) % rows], estimates)
-        arguments = (point, self._values, filled)
+        padded = jax.tree.map(lambda x: x[np.arange(self._lanes + 1) % rows], estimates)
+        arguments = (point, self.prepared.values, padded)
         if self._compiled is None:
             every = jax.jit(jax.vmap(one, (None, None, 0)), keep_unused=True)
-            self._compiled = _reused(every.trace(*arguments))
+            self._compiled = _compile(every.trace(*arguments))
         return [np.asarray(part)[:rows] for part in self._compiled(*arguments)]
 
 
-def _reused(traced: Any) -> Any:
+def drive_objective(
+    problem: Problem, request: Request, share: float, task: Callable[[Objective], Answer]
+) -> Answer:
+    """Has the driver run `task`, whose longest run takes that `share` of the steps."""
+    program = problem.trace(request)
+    names, targets = measures_read(problem.goals, program)
+    if targets and problem.horizon is not None:
+        raise ArgumentError("means.quantile is of a steady state. Leave out horizon=.")
+    problem.checkpoint.attach(program, problem.goals)
+    thresholds = Thresholds(targets, share * problem.steps)
+    request = request._replace(measures=names, wrap=thresholds.wrap)
+    return drive(problem.model, request, lambda ready: task(Objective(problem, ready, thresholds)))
+
+
+def evaluate(problem: Problem) -> Optimum[Model]:
+    """The cost and constraints of the model as it stands, from one run of all the steps."""
+
+    def task(objective: Objective) -> Optimum[Model]:
+        run = objective.simulate(np.empty(0), problem.key, problem.steps, last=True)
+        doubts = run.review(objective.prepared, with_gradients=False)
+        return run.report(problem.model, objective.prepared, doubts)
+
+    return drive_objective(problem, problem.request(), 1.0, task)
+
+
+def _compile(traced: Traced) -> Compiled:
     """A cost is traced at each call, as it may read anything, but the same code compiles once."""
-    # Some releases of JAX keep the arrays that a function closes over out of its text.
-    if traced.jaxpr.consts:
-        return traced.lower().compile()
     lowered = traced.lower()
-    slot = _slot(lowered.as_text(), lowered.in_tree)
+    # Some releases of JAX keep the arrays that a function closes over out of its text.
+    slot = [] if traced.jaxpr.consts else _cache_slot(lowered.as_text(), lowered.in_tree)
     if not slot:
         slot.append(lowered.compile())
     return slot[0]
 
 
 @functools.lru_cache(maxsize=32)
-def _slot(text: str, arguments: Any) -> list[Any]:
+def _cache_slot(text: str, arguments: Hashable) -> list[Compiled]:
     return []

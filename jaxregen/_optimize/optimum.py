@@ -1,7 +1,7 @@
 """What `minimize` returns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,8 @@ from jaxregen._trace.layout import take_apart
 
 # The standard error of an optimum pools thousands of lanes.
 _LANES = 1000
+
+M = TypeVar("M", bound=Model)
 
 
 class Trace(NamedTuple):
@@ -40,7 +42,7 @@ class Selection(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Optimum(Tabular):
+class Optimum(Tabular, Generic[M]):
     """The best parameters found.
 
     Attributes:
@@ -59,14 +61,16 @@ class Optimum(Tabular):
         constraints_stderr: Their standard errors.
         covariance: That of the tuned parameters, in the order of `trace.names`; None where
             `stderr` is infinite.
-        steps: The steps simulated in all.
+        steps: The steps simulated in all, with those before any restart.
         warnings: The reasons to doubt the result, each also given as a `JaxregenWarning`.
         selection: With whole numbers among the unknowns, their `choice`, its `probability` and
             `tolerance`, and the costs of its `neighbours`.
+        strategy: The search that ran: "newton", "short-budget", "first-order", "integer-descent"
+            or "natural-gradient".
     """
 
-    model: Any
-    stderr: Any
+    model: M
+    stderr: M
     cost: float
     cost_stderr: float
     means: Result
@@ -80,8 +84,9 @@ class Optimum(Tabular):
     covariance: np.ndarray | None
     _parameters: tuple[int, ...]
     selection: Selection | None = None
+    strategy: str = ""
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[M, M]:
         """The ends of a confidence interval for each tuned parameter, in the model's shape."""
         layout = take_apart(self.model)[0]
         tuned = layout.shaped(layout.split(self._parameters, self._point(self.model)))
@@ -112,23 +117,23 @@ class Optimum(Tabular):
         layout, values = take_apart(model)
         return layout.join(self._parameters, values)
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
-        count = len(self.trace.names)
-        errors = (
-            np.full(count, np.inf) if self.covariance is None else np.diag(self.covariance) ** 0.5
-        )
-        names = [
-            *self.trace.names,
-            "cost",
-            *(f"constraint {i}" for i in range(len(self.constraints))),
-        ]
+    def _errors(self) -> np.ndarray:
+        if self.covariance is None:
+            return np.full(len(self.trace.names), np.inf)
+        return np.diag(self.covariance) ** 0.5
+
+    def _records(self, level: float) -> list[dict[str, str | float]]:
+        constraints = (f"constraint {i}" for i in range(len(self.constraints)))
+        names = [*self.trace.names, "cost", *constraints]
         values = np.r_[self._point(self.model), self.cost, self.constraints]
-        errors = np.r_[errors, self.cost_stderr, self.constraints_stderr]
+        errors = np.r_[self._errors(), self.cost_stderr, self.constraints_stderr]
         rows = zip(names, values, errors, *interval(values, errors, _LANES, level), strict=True)
         return [{"name": name} | figures(*numbers) for name, *numbers in rows]
 
     def _summary(self) -> dict[str, Any]:
-        summary = {"outcome": self.outcome, "steps": self.steps, "warnings": self.warnings}
+        summary = {
+            name: getattr(self, name) for name in ("outcome", "strategy", "steps", "warnings")
+        }
         if (own := self.selection) is not None:
             summary |= {"choice": own.choice, "probability": own.probability}
             summary |= {"tolerance": own.tolerance}
@@ -136,10 +141,10 @@ class Optimum(Tabular):
 
     def _sheet(self) -> Sheet:
         records, count = self._records(0.95), len(self.trace.names)
-        notes = [f"{self.steps:,} steps in {len(self.trace.cost)} iterations"]
+        notes = [f"{self.steps:,} steps in {len(self.trace.cost)} iterations ({self.strategy})"]
         if self.converged and self.covariance is None:
             records, notes = records[count:], [f"{count:,} parameters tuned; {notes[0]}"]
-        rows = [[record["name"], *shown(record)] for record in records]
+        rows = [[str(record["name"]), *shown(record)] for record in records]
         if (own := self.selection) is not None:
             rows = [[name, str(number), ""] for name, number in own.choice.items()] + rows
             sure = f"With probability {own.probability:g}, no neighbour is better by over "

@@ -1,9 +1,10 @@
 """Reads `bounds=` and `budget=`: the parameters that a search may take."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._trace.layout import Layout
@@ -12,21 +13,34 @@ from jaxregen._trace.selection import named
 # A share of a budget stays above this part of an equal share, as a probability of 0 has no score.
 _LEAST_SHARE = 1e-3
 
+#: A low and a high end, each of which may be None.
+Range: TypeAlias = Sequence[ArrayLike | None]
+Total: TypeAlias = float | tuple[float | None, float | None] | list[float | None]
+#: A parameter or a part of the model, or several.
+Names: TypeAlias = str | tuple[str, ...]
+Bounds: TypeAlias = Range | Mapping[str, Range] | Mapping[Names, Range] | None
+Budget: TypeAlias = Mapping[str, Total] | Mapping[Names, Total] | None
+
 
 class Region(NamedTuple):
     #: The low and the high end of each element, as two rows.
-    ends: np.ndarray
-    #: `normals @ point` is at most `limits`, and where `equal` exactly that.
+    bounds: np.ndarray
+    #: `normals @ point` is at most `totals`, and where `equal` exactly that.
     normals: np.ndarray
-    limits: np.ndarray
+    totals: np.ndarray
     equal: np.ndarray
 
+    def is_within_bounds(self, point: ArrayLike) -> bool:
+        return bool(np.all((self.bounds[0] <= point) & (self.bounds[1] >= point)))
 
-def read_region(layout: Layout, parameters: Sequence[int], bounds: Any, budget: Any) -> Region:
+
+def read_region(
+    layout: Layout, parameters: Sequence[int], bounds: Bounds, budget: Budget
+) -> Region:
     spans = layout.spans(parameters)
     size = sum(layout.parameters[index].size for index in spans)
 
-    def places(argument: str, names: Any) -> np.ndarray:
+    def places(argument: str, names: Names) -> np.ndarray:
         found = []
         for name in names if isinstance(names, tuple) else (names,):
             tuned = [spans[index] for index in named(layout, name) if index in spans]
@@ -48,7 +62,7 @@ def read_region(layout: Layout, parameters: Sequence[int], bounds: Any, budget: 
     rows = []
     for name, total in (budget or {}).items():
         members = np.isin(np.arange(size), places("budget", name))
-        least, most = _totals(name, total)
+        least, most = _read_total(name, total)
         share = _LEAST_SHARE * (most if most < np.inf else least) / members.sum()
         ends[0] = np.where(members & np.isinf(ends[0]), np.minimum(share, ends[1]), ends[0])
         low, high = ends[:, members].sum(axis=1)
@@ -59,11 +73,11 @@ def read_region(layout: Layout, parameters: Sequence[int], bounds: Any, budget: 
             )
         rows += [(1.0 * members, most, least == most)] * (most < np.inf)
         rows += [(-1.0 * members, -least, False)] * (-np.inf < least < most)
-    normals, limits, equal = (np.array([row[i] for row in rows]) for i in range(3))
-    return Region(ends, normals.reshape(-1, size), limits, equal.astype(bool))
+    normals, totals, equal = (np.array([row[i] for row in rows]) for i in range(3))
+    return Region(ends, normals.reshape(-1, size), totals, equal.astype(bool))
 
 
-def _fill(ends: np.ndarray, places: np.ndarray, pair: Any) -> None:
+def _fill(ends: np.ndarray, places: np.ndarray, pair: Range) -> None:
     try:
         for row, end in zip(ends, pair, strict=True):
             if end is not None:
@@ -76,13 +90,11 @@ def _fill(ends: np.ndarray, places: np.ndarray, pair: Any) -> None:
         ) from error
 
 
-def _totals(name: Any, total: Any) -> tuple[float, float]:
+def _read_total(name: Names, total: Total) -> tuple[float, float]:
     try:
         least, most = total if isinstance(total, tuple | list) else (total, total)
-        least, most = (
-            float(-np.inf if least is None else least),
-            float(np.inf if most is None else most),
-        )
+        least = float(-np.inf if least is None else least)
+        most = float(np.inf if most is None else most)
     except (TypeError, ValueError):
         least = most = np.nan
     if not (least <= most and (np.isfinite(least) or np.isfinite(most))):

@@ -7,7 +7,6 @@ from scipy import optimize
 from support import KEY, assert_close, independent, mm1
 
 import jaxregen as rg
-from jaxregen._optimize.objective import Objective
 from jaxregen.laws import Categorical, Exponential, Normal
 
 
@@ -148,21 +147,6 @@ def test_a_tilted_confidence_region():
     a, b, error = best.model.a, best.model.b, best.stderr.a
     assert best.contains(type(model)(a + error, b + error))
     assert not best.contains(type(model)(a + error, b - error))
-
-
-def test_ctrl_c_keeps_the_search(monkeypatch):
-    observe, calls = Objective.observe, iter(range(30))
-
-    def interrupted(*arguments):
-        if next(calls, None) is None:
-            raise KeyboardInterrupt
-        return observe(*arguments)
-
-    monkeypatch.setattr(Objective, "observe", interrupted)
-    with pytest.raises(rg.Interrupted) as stop:
-        tune(steps=4e6)
-    assert stop.value.result.model.service.rate == pytest.approx(2.83, rel=0.1)
-    assert not stop.value.result.converged
 
 
 @pytest.mark.parametrize(

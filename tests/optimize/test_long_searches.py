@@ -15,7 +15,7 @@ from support import KEY, assert_close, erlang_c_wait, mm1
 import jaxregen as rg
 from jaxregen._optimize.lattice import read_lattice
 from jaxregen._optimize.objective import Objective
-from jaxregen._optimize.stretches import Lanes
+from jaxregen._optimize.policy.rollouts import Rollouts
 from jaxregen.laws import Exponential
 from jaxregen.models import Inventory, LinearPolicy, Network
 
@@ -58,6 +58,8 @@ def assert_same(one, other):
 def test_a_small_problem_takes_few_steps():
     best = tune(steps=1e5)
     assert best.steps < 2e5 and best.converged
+    assert best.strategy == json.loads(best.to_json())["strategy"] == "newton"
+    assert "newton" in str(best)
     assert_close(best.model.service.rate, best.stderr.service.rate, 2.829356)
 
 
@@ -67,15 +69,16 @@ def test_a_search_leaves_room_for_its_interval_under_max_steps():
     assert_close(best.model.service.rate, best.stderr.service.rate, 2.829356)
 
 
-def hurried(*arguments, **options):
+def short_budget_search(*arguments, **options):
     with pytest.warns(rg.JaxregenWarning) as caught:
         best = rg.minimize(*arguments, **options)
     assert any("used up max_steps" in str(each.message) for each in caught)
+    assert best.strategy == "short-budget"
     assert not best.converged and np.all(np.isinf(jax.tree.leaves(best.stderr)))
     return best
 
 
-def test_a_hurried_search_comes_near_the_best_levels_of_stock():
+def test_a_short_budget_search_comes_near_the_best_levels_of_stock():
     def exact_cost(low, high):
         """A period starts at `high`, or evenly between the two."""
         between = (high - low) * ((high + low) / 2 - 1) + 20 * (np.exp(-low) - np.exp(-high))
@@ -83,7 +86,7 @@ def test_a_hurried_search_comes_near_the_best_levels_of_stock():
 
     least = exact_cost(np.log(4), np.log(4) + 4)
     for key in jax.random.split(KEY, 3):
-        best = hurried(
+        best = short_budget_search(
             lambda _, means: 8 * means["orders"] + means["on_hand"] + 19 * means["backorders"],
             Inventory(Exponential(1), reorder_point=6.0, order_up_to=20.0),
             key=key,
@@ -95,8 +98,8 @@ def test_a_hurried_search_comes_near_the_best_levels_of_stock():
         assert least <= exact_cost(best.model.reorder_point, best.model.order_up_to) < 1.01 * least
 
 
-def test_a_hurried_search_keeps_to_a_constraint():
-    best = hurried(
+def test_a_short_budget_search_keeps_to_a_constraint():
+    best = short_budget_search(
         lambda model, _: model.service.rate,
         mm1(1.5, 5.0),
         key=KEY,
@@ -170,6 +173,7 @@ def test_the_best_number_of_servers(tmp_path, monkeypatch):
     assert runs == 2
     assert best.model.servers == min(costs, key=costs.get) == best.selection.choice["servers"]
     assert best.converged and best.selection.probability == 0.99 and "0.99" in str(best)
+    assert best.strategy == "integer-descent"
     assert_close(best.cost, best.cost_stderr, costs[4])
     assert_close(*best.selection.neighbours[5,], costs[5])
 
@@ -227,7 +231,7 @@ def test_neighbours_keep_a_budget(servers):
     lattice = read_lattice(line, "servers", None, {"servers": sum(servers)})[0]
     near = list(lattice.neighbours(lattice.start))
     assert len(set(near)) == 2 * sum(n > 1 for n in servers)
-    assert all(sum(lattice.placed(line, point).servers) == sum(servers) for point in near)
+    assert all(sum(lattice.place(line, point).servers) == sum(servers) for point in near)
 
 
 @pytest.mark.parametrize(
@@ -265,7 +269,8 @@ def test_a_policy_learns_the_c_mu_rule_and_resumes(tmp_path, monkeypatch):
     best = search()
     least = 4 * 0.4 / 0.6 + 0.3 * (1 / 1.5 / 0.6 + (0.3 / 1.5**2 + 0.4) / (0.6 * 0.4))
     assert best.trace.cost[0] > 1.1 * least and best.converged
+    assert best.strategy == "natural-gradient"
     assert_close(best.cost, best.cost_stderr, least)
-    again, rounds = resumed(search, Lanes, "advance", 9, tmp_path / "file", monkeypatch)
+    again, rounds = resumed(search, Rollouts, "advance", 9, tmp_path / "file", monkeypatch)
     assert_same(again, best)
     assert rounds == len(best.trace.cost) - 8

@@ -5,14 +5,8 @@ import optax
 import pytest
 from scipy import optimize
 from support import KEY, Lindley, assert_close, independent, mm1
-from tqdm import tqdm
 
 import jaxregen as rg
-from jaxregen._driver.attempts import Attempt
-from jaxregen._driver.preparing import prepare
-from jaxregen._driver.request import Request, steady_effort
-from jaxregen._estimators.quantile_search import Thresholds
-from jaxregen._optimize.objective import Objective, stacked
 from jaxregen.laws import Exponential, Normal
 
 BEST = optimize.brentq(lambda mu: 0.2 * mu - (mu - 1.5) ** -2, 1.6, 9)
@@ -120,14 +114,12 @@ def test_a_parameter_may_cross_zero(start):
 def test_the_search_direction_is_unbiased_in_short_runs():
     """With 16,000 steps, the variance of the mean would add 0.6 to a gradient of 8."""
     model = independent(lambda m, draw: m.mu * draw(Normal(1.0, 36.0)), mu=4.0)
-    with jax.enable_x64(True):
-        request = Request(KEY, steady_effort(None), controls=False)
-        setup, none = prepare(Attempt(model, "auto"), request), Thresholds([])
-        objective = Objective(
-            stacked(lambda m, means: means["x"] ** 2, ()), setup, none, tqdm(disable=True)
-        )
-        keys = jax.random.split(KEY, 2400)
-        found = [objective.observe(objective.start, key, 10_000).gradient[0] for key in keys]
+    # The bounds hold every iterate at 4, and each search makes 50 runs of a fiftieth of its steps.
+    searches = (
+        rg.minimize(lambda m, means: means["x"] ** 2, model, key=key, bounds=(4, 4), steps=5e5)
+        for key in jax.random.split(KEY, 100)
+    )
+    found = np.concatenate([best.trace.gradient[:, 0] for best in searches])
     assert_close(np.mean(found), np.std(found) / len(found) ** 0.5, 8)
 
 
@@ -180,4 +172,4 @@ def test_too_many_parameters_for_a_hessian():
     )
     best = rg.minimize(lambda _, means: means["x"], model, key=KEY, steps=2e6)
     np.testing.assert_allclose(best.model.x, 1.0, atol=0.03)
-    assert best.converged and np.all(np.isinf(best.stderr.x))
+    assert best.converged and np.all(np.isinf(best.stderr.x)) and best.strategy == "first-order"

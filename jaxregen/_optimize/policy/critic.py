@@ -1,7 +1,7 @@
-"""How much worse than expected each stretch of steps turned out, by a fitted value function.
+"""The advantage of each segment of a rollout, from a fitted value function.
 
 The relative value h of a state is fitted by least-squares temporal differences (Boyan 2002). What
-is left of cost + h(after) - h(before) is mostly the luck of the model's own draws. Their scores
+is left of cost + h(after) - h(before) is mostly noise from the model's own draws. Their scores
 have mean 0 whatever the policy, so a regression on them removes it (Henderson and Glynn 2002).
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# For each further stretch: the weight of its error in an advantage, and of its cost in a value.
+# For each further segment: the weight of its error in an advantage, and of its cost in a value.
 _TRACE, _DISCOUNT = 0.5, 0.998
 # The share of its past that a fit keeps from one round to the next.
 _MEMORY = 0.7
@@ -32,7 +32,7 @@ class Critic(NamedTuple):
     weights: np.ndarray
 
 
-def first_critic(states: np.ndarray) -> Critic:
+def initial_critic(states: np.ndarray) -> Critic:
     """With those entries of `states` that vary, and are no combination of earlier ones."""
     rows = states.reshape(-1, states.shape[-1])
     rows = np.nan_to_num(rows[:: max(len(rows) // _GRAM_ROWS, 1)], posinf=0, neginf=0)
@@ -51,7 +51,7 @@ def first_critic(states: np.ndarray) -> Critic:
 def advantages(
     critic: Critic, states: np.ndarray, costs: np.ndarray, scores: np.ndarray
 ) -> tuple[np.ndarray, Critic]:
-    """For stretches whose `costs` have mean 0, and with the `scores` of the model's own draws."""
+    """For segments whose `costs` have mean 0, and with the `scores` of the model's own draws."""
     states = np.nan_to_num(states, posinf=0, neginf=0)
     levels = states[..., critic.levels] / critic.units
     features = _features(levels, states[..., critic.flags])
@@ -60,28 +60,28 @@ def advantages(
     ]
     weights = np.broadcast_to(critic.weights, (scores.shape[-1], factors.shape[-1]))
     costs = costs - np.sum(scores @ weights * factors, axis=-1)
-    traces = _rows(_traced(features[:-1]))
+    traces = _rows(_eligibility_traces(features[:-1]))
     changes = _DISCOUNT * features[1:] - features[:-1]
     matrix = _MEMORY * critic.matrix - traces.T @ _rows(changes)
     target = _MEMORY * critic.target + traces.T @ costs.ravel()
-    errors = costs + changes @ solved(matrix, target, 1e-7)
+    errors = costs + changes @ solve_ridge(matrix, target, 1e-7)
     some = slice(None, None, max(errors.size // _GRAM_ROWS, 1))
     controls = np.einsum("rk,rf->rkf", _rows(scores)[some], _rows(factors)[some])
     controls = controls.reshape(len(controls), -1)
     gram = _MEMORY * critic.gram + controls.T @ controls
     # The moments are those of a sample, so they give a direction, and all rows say how far to go.
     pull = _rows(scores).T @ _rows(factors * errors[..., None])
-    move = solved(gram, pull.ravel(), 1e-4).reshape(pull.shape)
-    luck = np.sum(scores @ move * factors, axis=-1)
-    share = np.sum(luck * errors) / (np.sum(luck**2) or 1.0)
-    errors = errors - share * luck
+    move = solve_ridge(gram, pull.ravel(), 1e-4).reshape(pull.shape)
+    explained = np.sum(scores @ move * factors, axis=-1)
+    share = np.sum(explained * errors) / (np.sum(explained**2) or 1.0)
+    errors = errors - share * explained
     critic = critic._replace(
         matrix=matrix, target=target, gram=gram, weights=weights + share * move
     )
-    return _traced((errors - errors.mean())[::-1])[::-1], critic
+    return _eligibility_traces((errors - errors.mean())[::-1])[::-1], critic
 
 
-def solved(matrix: np.ndarray, target: np.ndarray, ridge: float) -> np.ndarray:
+def solve_ridge(matrix: np.ndarray, target: np.ndarray, ridge: float) -> np.ndarray:
     """With a share `ridge` added to the diagonal. An unknown that has not been seen is 0."""
     size = np.sqrt(np.abs(np.diag(matrix)))
     size = np.where(size > 0, size, np.inf)
@@ -102,7 +102,7 @@ def _features(levels: np.ndarray, flags: np.ndarray) -> np.ndarray:
     return np.concatenate([np.ones_like(total), levels, near, flags, *products], axis=-1)
 
 
-def _traced(terms: np.ndarray) -> np.ndarray:
+def _eligibility_traces(terms: np.ndarray) -> np.ndarray:
     """Each term, with the fading sum of those before it."""
     traces = terms.copy()
     for index in range(1, len(traces)):

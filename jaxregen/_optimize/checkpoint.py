@@ -14,6 +14,7 @@ import os
 import re
 import time
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,6 +22,8 @@ import jax
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.types import Array
+from jaxregen._optimize.cost import Goals, Means
 from jaxregen._trace.fingerprints import Fingerprint, digest, fingerprint
 from jaxregen._trace.layout import Layout, Values
 from jaxregen._trace.program import Program
@@ -31,18 +34,19 @@ _KIND = "jaxregen search"
 _SECONDS_APART, _SHARE = 1.0, 0.05
 
 Tree = TypeVar("Tree")
+#: An argument of `minimize`, as JSON.
+Setting = str | float | list[str] | list[int] | None
 
 
-class Journal:
+class SearchCheckpoint:
     """With a `path` of None it keeps nothing."""
 
-    def __init__(self, path: Any, call: dict[str, Any]) -> None:
-        """`call` has the arguments that another call must share, by name, as JSON."""
-        self._path, self._call, self._due = None, call, 0.0
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self._path, self._due, self.legacy = None, 0.0, False
+        self._call: dict[str, Setting] = {}
         self._records: dict[str, list[np.ndarray]] = {}
         self._stored: dict[str, Any] | None = None
-        self._code: dict[str, Any] | None = None
-        self.legacy = False
+        self._code: dict[str, Fingerprint | str] | None = None
         if path is None:
             return
         if not isinstance(path, str | os.PathLike):
@@ -53,26 +57,43 @@ class Journal:
         if self._path.exists():
             self._stored, self._records = _read(self._path)
             self.legacy = bool(self._stored.get("legacy", True))
-            for name, value in call.items():
-                self.require(self._stored["call"].get(name) == value, f"another {name}")
 
-    def attach(self, program: Program, cost: Any) -> None:
-        """Check the code of the first model that runs. `cost()` traces the goals, as a jaxpr."""
+    def require_call(self, call: dict[str, Setting]) -> None:
+        """`call` has the arguments, by name, that the stored search must share."""
+        self._call = call
+        for name, value in call.items():
+            stored = value if self._stored is None else self._stored["call"].get(name)
+            self.require(stored == value, f"another {name}")
+
+    def attach(self, program: Program, goals: Goals) -> None:
+        """Checks the code of the goals, and of the first model that runs."""
         if self._path is None or self._code is not None:
             return
-        model, closed = fingerprint(program), cost()
+
+        def total(values: Values, estimates: dict[str, Array]) -> jax.Array:
+            return goals(program.layout.build(values), Means(program, estimates))
+
+        closed = jax.make_jaxpr(total)(program.values, dict(Means(program, {})))
+        model = fingerprint(program)
         text = re.sub("0x[0-9a-f]+", "", str(closed)).encode()
-        goals = digest([text, *(np.asarray(const).tobytes() for const in closed.consts)])
+        cost = digest([text, *(np.asarray(const).tobytes() for const in closed.consts)])
         if self._stored is not None:
             earlier = Fingerprint(*self._stored["code"]["model"])
             self.require(not model.shows_edit(earlier), "another model")
             comparable = (model.jax, model.release) == (earlier.jax, earlier.release)
-            same = goals == self._stored["code"]["cost"]
+            same = cost == self._stored["code"]["cost"]
             self.require(same or not comparable, "another cost or other constraints")
-        self._code = {"model": model, "cost": goals}
+        self._code = {"model": model, "cost": cost}
 
-    def label(self, kind: str, key: jax.Array, layout: Layout, values: Values, *more: Any) -> str:
-        """Of a run, from all that decides its result."""
+    def label(
+        self,
+        kind: str,
+        key: jax.Array,
+        layout: Layout,
+        values: Values,
+        *more: float | Sequence[float],
+    ) -> str:
+        """A digest of all that decides the result of a run."""
         if self._path is None:
             return ""
         whole = [leaf for _, leaf in layout.static if isinstance(leaf, int)]
@@ -88,13 +109,13 @@ class Journal:
         self.require(structure.num_leaves == len(arrays), "another release of jaxregen")
         return structure.unflatten(arrays)
 
-    def keep(self, label: str, record: Any) -> None:
+    def store(self, label: str, record: Sequence[Any]) -> None:
         if self._path is not None:
             self._records[label] = [np.array(leaf) for leaf in jax.tree.leaves(record)]
             if time.monotonic() >= self._due:
                 self.save()
 
-    def require(self, holds: Any, what: str) -> None:
+    def require(self, holds: bool, what: str) -> None:
         if not holds:
             self._code = None  # So that nothing is written over it.
             raise ArgumentError(
@@ -108,14 +129,13 @@ class Journal:
         began, records = time.monotonic(), self._records
         labels = {label: [(a.dtype.str, a.shape) for a in own] for label, own in records.items()}
         header = {"kind": _KIND, "format": FORMAT, "call": self._call, "code": self._code}
-        parts = {
-            "header": json.dumps(header | {"legacy": self.legacy, "labels": labels}).encode(),
-            "bytes": b"".join(array.tobytes() for own in records.values() for array in own),
-        }
+        text = json.dumps(header | {"legacy": self.legacy, "labels": labels}).encode()
+        data = b"".join(array.tobytes() for own in records.values() for array in own)
         partial = self._path.with_name(f"{self._path.name}.partial")
         with partial.open("wb") as file:
-            arrays: dict[str, Any] = {n: np.frombuffer(x, np.uint8) for n, x in parts.items()}
-            np.savez(file, **arrays)
+            np.savez(
+                file, header=np.frombuffer(text, np.uint8), bytes=np.frombuffer(data, np.uint8)
+            )
             file.flush()
             os.fsync(file.fileno())
         partial.replace(self._path)
@@ -130,7 +150,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
             if header["kind"] != _KIND:
                 raise KeyError
             if header["format"] <= FORMAT:
-                return header, _unpacked(header["labels"], archive["bytes"].tobytes())
+                return header, _unpack(header["labels"], archive["bytes"].tobytes())
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
         raise ArgumentError(
             f"{path} is not a checkpoint of minimize, or is damaged. Give another path."
@@ -141,7 +161,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
     )
 
 
-def _unpacked(labels: dict[str, Any], data: bytes) -> dict[str, list[np.ndarray]]:
+def _unpack(
+    labels: dict[str, list[tuple[str, list[int]]]], data: bytes
+) -> dict[str, list[np.ndarray]]:
     records, offset = {label: list[np.ndarray]() for label in labels}, 0
     for label, kinds in labels.items():
         for dtype, shape in kinds:

@@ -1,19 +1,21 @@
-"""Constraints near one point: which of them hold the search back, and the way onto them.
+"""Constraints near one point: which of them are active, and the projection onto them.
 
 Distances are relative: each parameter is measured in units of its size.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from optax import projections
 
+from jaxregen._base.types import Array
+
 _SWEEPS, _TIGHT = 400, 1e-7
 
 
-class Limits(NamedTuple):
+class LinearConstraints(NamedTuple):
     """After a move `d`, `values + normals @ d` must be at most 0, and where `equal` exactly 0."""
 
     values: np.ndarray
@@ -21,7 +23,7 @@ class Limits(NamedTuple):
     equal: np.ndarray
 
     def slack(self, move: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """How far inside each constraint a move ends; negative outside."""
+        """How far inside each constraint a move lands; negative outside."""
         lengths = np.linalg.norm(self.normals * sizes, axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan_to_num(-(self.values + self.normals @ move) / lengths)
@@ -34,7 +36,7 @@ class Limits(NamedTuple):
         return bool(np.all(np.where(self.equal, np.abs(slack), -slack) < 100 * _TIGHT))
 
 
-class Balance(NamedTuple):
+class KKT(NamedTuple):
     """The conditions of Karush, Kuhn and Tucker, as nearly as they hold at a point."""
 
     multipliers: np.ndarray
@@ -44,20 +46,29 @@ class Balance(NamedTuple):
     #: The gradient of the Lagrangian.
     gradient: np.ndarray
 
+    def weights(self, goals: int) -> np.ndarray:
+        """Of the goals in the Lagrangian. The budgets have constant gradients, and are left out."""
+        return np.r_[1, self.multipliers][:goals]
 
-def balance(
+    def lagrangian(self, slopes: np.ndarray) -> np.ndarray:
+        """Its gradient for each row of gradients of the goals."""
+        return np.einsum("rkp,k->rp", slopes, self.weights(slopes.shape[1]))
+
+
+def fit_multipliers(
     point: np.ndarray,
     gradient: np.ndarray,
-    ends: np.ndarray,
-    limits: Limits,
-    touched: np.ndarray,
+    bounds: np.ndarray,
+    limits: LinearConstraints,
+    touched: np.ndarray | bool,
     sizes: np.ndarray,
-) -> Balance:
-    """The multipliers of the `touched` constraints that leave the least of the gradient."""
-    low, high = point <= ends[0], point >= ends[1]
+) -> KKT:
+    """Those of the binding and the `touched` constraints, by non-negative least squares."""
+    low, high = point <= bounds[0], point >= bounds[1]
     multipliers = np.zeros(len(limits.values))
     lengths = np.linalg.norm(limits.normals * sizes, axis=1)
-    if len(rows := np.flatnonzero((touched | limits.equal) & (lengths > 0))):
+    candidates = touched | limits.binding(0 * sizes, sizes) | limits.equal
+    if len(rows := np.flatnonzero(candidates & (lengths > 0))):
         from scipy.optimize import nnls
 
         units = limits.normals[rows] * sizes / lengths[rows, None]
@@ -72,47 +83,51 @@ def balance(
         gradient = gradient + multipliers @ limits.normals
         gradient = np.where(np.abs(gradient * sizes) < 1e-9 * scale, 0.0, gradient)
     pinned = (low & (gradient >= 0)) | (high & (gradient <= 0))
-    return Balance(multipliers, limits.equal | (multipliers > 0), pinned, gradient)
+    return KKT(multipliers, limits.equal | (multipliers > 0), pinned, gradient)
 
 
-def projected(
-    point: np.ndarray, move: np.ndarray, ends: np.ndarray, limits: Limits, sizes: np.ndarray
+def project(
+    point: np.ndarray,
+    move: np.ndarray,
+    bounds: np.ndarray,
+    limits: LinearConstraints,
+    sizes: np.ndarray,
 ) -> np.ndarray:
-    """The point nearest to `point + move` that is within `ends` and meets `limits`.
+    """The point nearest to `point + move` that is within `bounds` and meets `limits`.
 
-    If none does, it is one within `ends` that comes close.
+    If none does, it is one within `bounds` that comes close.
     """
     normals = limits.normals * sizes
     lengths = np.linalg.norm(normals, axis=1)
     if not lengths.any():
-        return np.clip(point + move, *ends)
+        return np.clip(point + move, *bounds)
     # A constraint that no parameter moves is replaced by one that always holds.
     moves, lengths = lengths > 0, np.where(lengths > 0, lengths, 1.0)
     normals = np.where(moves[:, None], normals / lengths[:, None], 1.0)
     offsets = np.where(moves, np.clip(-limits.values / lengths, -1e3, 1e3), 1e300)
-    box = (ends - point) / sizes
+    box = (bounds - point) / sizes
     found = np.asarray(_dykstra(move / sizes, box, normals, offsets, limits.equal & moves))
     return np.where(
-        found <= box[0], ends[0], np.where(found >= box[1], ends[1], point + found * sizes)
+        found <= box[0], bounds[0], np.where(found >= box[1], bounds[1], point + found * sizes)
     )
 
 
 @jax.jit
-def _dykstra(start: Any, box: Any, normals: Any, offsets: Any, equal: Any) -> jax.Array:
+def _dykstra(start: Array, box: Array, normals: Array, offsets: Array, equal: Array) -> jax.Array:
     """Dykstra's (1983) projection onto an intersection, from those onto its parts."""
 
-    def onto(x: Any, row: Any) -> tuple[Any, Any]:
-        normal, offset, is_equal, lost = row
-        plane = projections.projection_hyperplane(x + lost, normal, offset)
-        inside = projections.projection_halfspace(x + lost, normal, offset)
+    def onto(x: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        normal, offset, is_equal, increment = row
+        plane = projections.projection_hyperplane(x + increment, normal, offset)
+        inside = projections.projection_halfspace(x + increment, normal, offset)
         after = jnp.where(is_equal, plane, inside)
-        return after, x + lost - after
+        return after, x + increment - after
 
-    def sweep(_: Any, state: Any) -> Any:
-        x, lost, clipped = state
-        x, lost = jax.lax.scan(onto, x, (normals, offsets, equal, lost))
+    def sweep(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, increment, clipped = state
+        x, increment = jax.lax.scan(onto, x, (normals, offsets, equal, increment))
         after = projections.projection_box(x + clipped, box[0], box[1])
-        return after, lost, x + clipped - after
+        return after, increment, x + clipped - after
 
     first = (start, jnp.zeros_like(normals), jnp.zeros_like(start))
     return jax.lax.fori_loop(0, _SWEEPS, sweep, first)[0]

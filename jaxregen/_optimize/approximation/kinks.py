@@ -11,12 +11,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxregen._optimize.constraints import Balance
-from jaxregen._optimize.walk import Walk
+from jaxregen._optimize.approximation.constraints import KKT
+from jaxregen._optimize.approximation.iterates import Iterates
+from jaxregen._optimize.observation import Observation
 from jaxregen._statistics.ratios import stderr
+from jaxregen._statistics.significance import critical
 
-# A second difference counts if it is this share of the first differences, and this far from noise.
-_UNEVEN, _SURE = 0.15, 4.0
+# A second difference counts if it is this share of the first differences, and is significant.
+_UNEVEN = 0.15
 # At this share the curvature on one side is four times that on the other.
 _LOPSIDED = 0.6
 _HALVINGS = 4
@@ -24,7 +26,7 @@ _HALVINGS = 4
 _REPEATS, _FINEST = 8, 1e-6
 
 #: The replicates of the gradient at a point, on random numbers that are the same for every point.
-Field = Callable[[np.ndarray], np.ndarray]
+GradientField = Callable[[np.ndarray], np.ndarray]
 
 
 class Bend(NamedTuple):
@@ -33,70 +35,72 @@ class Bend(NamedTuple):
     #: Whether the gradient jumps there, and does not merely turn.
     is_kink: bool
     #: The parameters whose derivatives jump.
-    moved: np.ndarray
+    parameters: np.ndarray
 
 
-class Iterate(NamedTuple):
-    point: np.ndarray
-    #: The gradients of the cost and of each constraint, and their standard errors.
-    slopes: np.ndarray
-    errors: np.ndarray
-
-
-def among(walk: Walk, iterates: list[Iterate], held: Balance) -> Bend | None:
-    """A kink between the iterates. Only a gradient that varies beyond its noise is looked into."""
-    points, slopes, errors = map(np.array, zip(*iterates, strict=True))
-    weights = np.r_[1, held.multipliers][: slopes.shape[1]]
+def find_between(iterates: Iterates, latest: list[Observation], kkt: KKT) -> Bend | None:
+    """A kink between the iterates. It is sought only if the gradient varies more than its noise."""
+    rows = [(each.point, each.slopes[0], stderr(each.slopes)) for each in latest]
+    points, slopes, errors = map(np.array, zip(*rows, strict=True))
+    weights = kkt.weights(slopes.shape[1])
     slopes, noise = weights @ slopes, np.median(np.abs(weights) @ errors, axis=0)
     excess = slopes.std(axis=0) / (noise + 1e-9 * np.abs(slopes).max(axis=0) + 1e-300)
-    worst = np.argmax(excess := np.where(held.pinned, 0.0, excess))
+    worst = np.argmax(excess := np.where(kkt.pinned, 0.0, excess))
     if excess[worst] < 2:
         return None
     ends = points[np.argmin(slopes[:, worst])], points[np.argmax(slopes[:, worst])]
-    bends = (_bend(field, *ends, held) for field in _fields(walk, (ends[0] + ends[1]) / 2, held))
+    bends = (
+        _find_bend(field, *ends, kkt)
+        for field in _gradient_fields(iterates, (ends[0] + ends[1]) / 2, kkt)
+    )
     return next((bend for bend in bends if bend and bend.is_kink), None)
 
 
-def around(walk: Walk, point: np.ndarray, nudges: np.ndarray, held: Balance) -> Bend | None:
-    """A bend within the nudges that gave the Hessian; a kink if there is one."""
-    fields, found = _fields(walk, point, held), None
-    for nudge in nudges[:2]:
-        ends = [_as_far_as_may_be(walk, point, side * nudge) for side in (-1, 1)]
+def find_around(
+    iterates: Iterates, point: np.ndarray, perturbations: np.ndarray, kkt: KKT
+) -> Bend | None:
+    """A bend within the perturbations that gave the Hessian; a kink if there is one."""
+    fields, found = _gradient_fields(iterates, point, kkt), None
+    for move in perturbations[:2]:
+        ends = [_backtrack(iterates, point, side * move) for side in (-1, 1)]
         for field in fields:
-            found = _bend(field, ends[0], ends[1], held) or found
+            found = _find_bend(field, ends[0], ends[1], kkt) or found
             if found and found.is_kink:
                 return found
     return found
 
 
-def _as_far_as_may_be(walk: Walk, point: np.ndarray, move: np.ndarray) -> np.ndarray:
+def _backtrack(iterates: Iterates, point: np.ndarray, move: np.ndarray) -> np.ndarray:
     ends = (point + move / 2**halvings for halvings in range(10))
-    return next((end for end in ends if walk.may_run(point, end)), point)
+    return next((end for end in ends if iterates.may_run(point, end)), point)
 
 
-def _fields(walk: Walk, centre: np.ndarray, held: Balance) -> tuple[Field, Field]:
-    """The gradient with the means of one run, which shows a kink in the cost through any noise.
+def _gradient_fields(
+    iterates: Iterates, centre: np.ndarray, kkt: KKT
+) -> tuple[GradientField, GradientField]:
+    """Two ways to get the gradient near `centre`.
 
-    And the gradient from a run at each point, which shows one in the model.
+    The first extrapolates the means of one run, and shows a kink in the cost through any noise.
+    The second makes a run at each point, and shows a kink in the model.
     """
-    key, weights = walk.key(), np.r_[1, held.multipliers][: len(walk.here.value)]
-    middle = walk.towards(centre, centre, key, walk.steps)
+    key, weights = iterates.key(), kkt.weights(len(iterates.here.value))
+    middle = iterates.observe(centre, centre, key, iterates.steps)
 
     def extrapolated(point: np.ndarray) -> np.ndarray:
-        return np.tile(weights @ walk.objective.extrapolated(middle, point), (3, 1))
+        return np.tile(weights @ iterates.objective.extrapolate(middle, point), (3, 1))
 
     def simulated(point: np.ndarray) -> np.ndarray:
-        return walk.towards(point, point, key, walk.steps).lagrangian(held)
+        return kkt.lagrangian(iterates.observe(point, point, key, iterates.steps).slopes)
 
     return extrapolated, simulated
 
 
-def _bend(field: Field, start: np.ndarray, end: np.ndarray, held: Balance) -> Bend | None:
+def _find_bend(field: GradientField, start: np.ndarray, end: np.ndarray, kkt: KKT) -> Bend | None:
     """Halve a line towards the greater change in the gradient, while its halves stay unlike."""
     points = [start, (start + end) / 2, end]
     slopes = [field(point) for point in points]
     first, changes = _differences(slopes)
-    moved = ~held.pinned & (first > _UNEVEN * changes.sum(axis=0))
+    moved = ~kkt.pinned & (first > _UNEVEN * changes.sum(axis=0))
     # The terms across parameters may cancel, so curvature is judged along the line.
     turn, halves = _differences([rows @ (end - start) for rows in slopes])
     bend = Bend(False, moved) if turn > _LOPSIDED * halves.sum() else None
@@ -117,31 +121,34 @@ def _differences(slopes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The size of the second difference, or 0 where noise may explain it; and of the two first."""
     with np.errstate(invalid="ignore"):
         second = slopes[0] - 2 * slopes[1] + slopes[2]
-        sure = np.abs(second[0]) > _SURE * stderr(second) + 1e-9 * np.abs(slopes[1][0])
+        noise = critical(len(second) - 1, second[0].size) * stderr(second)
+        significant = np.abs(second[0]) > noise + 1e-9 * np.abs(slopes[1][0])
         changes = np.abs(np.diff([rows[0] for rows in slopes], axis=0))
-    return np.where(sure, np.abs(second[0]), 0.0), np.nan_to_num(changes)
+    return np.where(significant, np.abs(second[0]), 0.0), np.nan_to_num(changes)
 
 
-def along(walk: Walk, point: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def bisect_line(
+    iterates: Iterates, point: np.ndarray, axis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The optimum on the line of `axis`, with its covariance; None if the slope never turns.
 
     Each of a few runs has its own optimum, where its slope changes sign, and bisection finds that
     with no Hessian. Their mean may be biased by 0.4 of their spread, as a kink holds some of them
     and not others. Half of the spread covers that and their noise.
     """
-    axis = axis / np.max(np.abs(axis) / walk.sizes(point))
+    axis = axis / np.max(np.abs(axis) / iterates.sizes(point))
     found, reach = [], 0.01
     for _ in range(_REPEATS):
-        key = walk.key()
+        key = iterates.key()
 
         def rises(place: float, key: jax.Array = key) -> bool | None:
             there = point + place * axis
-            if not walk.may_run(there, there):
+            if not iterates.may_run(there, there):
                 return None
-            return bool(walk.towards(there, there, key, walk.steps).slopes[0, 0] @ axis > 0)
+            return bool(iterates.observe(there, there, key, iterates.steps).slopes[0, 0] @ axis > 0)
 
         start = float(np.median(found)) if found else 0.0
-        if (place := _turn(rises, start, reach, len(found) > 0)) is None:
+        if (place := _find_sign_change(rises, start, reach, len(found) > 0)) is None:
             return None
         found.append(place)
         reach = max(float(np.std(found)), _FINEST)
@@ -149,7 +156,7 @@ def along(walk: Walk, point: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, 
     return best, error**2 * np.outer(axis, axis)
 
 
-def _turn(
+def _find_sign_change(
     rises: Callable[[float], bool | None], start: float, reach: float, rough: bool
 ) -> float | None:
     """Where the slope turns from down to up, or meets the edge of what may be run (a None).

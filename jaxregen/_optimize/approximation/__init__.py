@@ -1,0 +1,1 @@
+"""The parts of projected stochastic approximation, which the gradient searches share."""

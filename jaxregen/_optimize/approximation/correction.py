@@ -1,0 +1,131 @@
+"""From the mean of the iterates to the optimum and its covariance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxregen._optimize.approximation import kinks
+from jaxregen._optimize.approximation.constraints import KKT, LinearConstraints, fit_multipliers
+from jaxregen._optimize.approximation.hessian import Hessian, estimate_hessian
+from jaxregen._optimize.approximation.iterates import Iterates
+from jaxregen._optimize.observation import Observation
+from jaxregen._statistics.significance import critical
+from jaxregen._trace.validity import Status
+
+# Perturbations that reach a bend in the gradient are cut to a quarter, up to this many times.
+_NARROWINGS = 3
+
+
+class Solution(NamedTuple):
+    point: np.ndarray
+    converged: bool
+    #: Of the point as an estimate of the optimum; None if it is not known.
+    covariance: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    #: The parameters whose derivatives jump there, if that leaves the point with no interval.
+    kinked: tuple[str, ...] = ()
+
+
+class Average(NamedTuple):
+    """The Polyak-Ruppert average of some iterates, and the means of their goals and gradients."""
+
+    observations: list[Observation]
+    #: The constraints that were often active.
+    active: np.ndarray
+    point: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray
+
+    @classmethod
+    def of(cls, observations: list[Observation], active: np.ndarray) -> "Average":
+        rows = [(each.point, each.value, each.slope) for each in observations]
+        points, values, slopes = map(np.array, zip(*rows, strict=True))
+        point = np.clip(points.mean(axis=0), points.min(axis=0), points.max(axis=0))
+        return cls(observations, active, point, values.mean(axis=0), slopes.mean(axis=0))
+
+
+def correct_average(
+    iterates: Iterates, average: Average, steps: float
+) -> tuple[Solution, np.ndarray]:
+    """The optimum, if the average is near one; and the inverse Hessian there, from `steps`."""
+    point, bounds, sizes = average.point, iterates.region.bounds, iterates.sizes(average.point)
+    limits = iterates.linearise(point, average.value, average.slope)
+    # The mean of iterates that bounce on a bound is a little off it.
+    near = np.where(point - bounds[0] < 1e-3 * sizes, bounds[0], point)
+    near = np.where(bounds[1] - point < 1e-3 * sizes, bounds[1], near)
+    kkt = fit_multipliers(near, average.slope[0], bounds, limits, average.active, sizes)
+    point = np.where(kkt.pinned, near, point)
+    limits = limits._replace(values=limits.values + limits.normals @ (point - average.point))
+    wide = hessian = estimate_hessian(iterates, point, limits, kkt, steps)
+    found = first = _newton_step(iterates, average, point, limits, kkt, wide)
+    if not wide.free.size:
+        return first, wide.inverse
+    latest = average.observations[len(average.observations) // 2 :]
+    if kink := kinks.find_between(iterates, latest, kkt):
+        return _at_kink(iterates, point, kkt, wide.free, kink), wide.inverse
+    for narrowings in range(_NARROWINGS + 1):
+        bend = kinks.find_around(iterates, point, hessian.perturbations, kkt)
+        if bend is None:
+            if not narrowings or _is_within(found, point, hessian.perturbations):
+                return found, hessian.inverse
+            break
+        kink = bend if bend.is_kink else kink
+        if narrowings < _NARROWINGS:
+            widest = np.max(np.abs(hessian.perturbations) / sizes) / 4
+            hessian = estimate_hessian(iterates, point, limits, kkt, steps, widest)
+            found = _newton_step(iterates, average, point, limits, kkt, hessian)
+    if kink is None:
+        return found if found.converged else first, wide.inverse
+    return _at_kink(iterates, point, kkt, wide.free, kink), wide.inverse
+
+
+def _is_within(found: Solution, point: np.ndarray, perturbations: np.ndarray) -> bool:
+    """Whether the whole 95% interval lies where the gradient was seen to be linear."""
+    if found.covariance is None:
+        return False
+    reach = np.abs(found.point - point) + 2 * np.sqrt(np.diag(found.covariance))
+    widths = np.abs(perturbations).max(axis=0)
+    return bool(np.all((reach <= widths) | (widths == 0)))
+
+
+def _at_kink(
+    iterates: Iterates, point: np.ndarray, kkt: KKT, free: np.ndarray, kink: kinks.Bend
+) -> Solution:
+    """With one free direction, bisection gives an interval. With more, there is none."""
+    is_line = free.shape[1] == 1 and not kkt.active[: len(iterates.here.value) - 1].any()
+    if is_line and (found := kinks.bisect_line(iterates, point, free[:, 0])):
+        return Solution(found[0], True, found[1])
+    names = np.array(iterates.problem.names)[kink.parameters]
+    return Solution(point, False, kinked=tuple(names.tolist()))
+
+
+def _newton_step(
+    iterates: Iterates,
+    average: Average,
+    point: np.ndarray,
+    limits: LinearConstraints,
+    kkt: KKT,
+    hessian: Hessian,
+) -> Solution:
+    """One Newton step removes the bias that the start has left in the average.
+
+    The mean gradient is the gradient at the mean iterate, so the error that remains is the inverse
+    Hessian times noise.
+    """
+    inverse, restore, is_convex, bias = hessian[:4]
+    sizes, count, runs = iterates.sizes(average.point), len(average.value) - 1, average.observations
+    step = -inverse @ kkt.gradient - restore @ limits.values
+    deviations = zip(*(run.deviations() for run in runs), strict=True)
+    of_values, of_slopes = (np.concatenate(rows) / len(runs) for rows in deviations)
+    noise = kkt.lagrangian(of_slopes) @ inverse + of_values[:, 1:] @ restore[:, :count].T
+    noise = (1 + bias) * noise
+    covariance, best = noise.T @ noise, np.clip(point + step, *iterates.region.bounds)
+    limit = critical(len(noise), len(point) + count)
+    is_close = np.all(np.abs(step) <= np.maximum(limit * np.diag(covariance) ** 0.5, 0.01 * sizes))
+    errors = np.r_[np.linalg.norm(of_values[:, 1:], axis=0), np.zeros(len(limits.values) - count)]
+    is_feasible = limits._replace(values=limits.values - limit * errors).met(best - point, sizes)
+    if is_convex and is_close and is_feasible and iterates.objective.status(best) == Status.OK:
+        # The Hessian is itself an estimate, good to a fifth or so.
+        along = inverse @ kkt.gradient
+        return Solution(best, True, covariance + np.outer(along, along) / 25)
+    return Solution(point, False)

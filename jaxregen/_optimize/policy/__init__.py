@@ -1,0 +1,1 @@
+"""The rollouts and the critic with which a policy is trained."""

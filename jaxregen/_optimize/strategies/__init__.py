@@ -1,0 +1,1 @@
+"""The searches that `minimize` chooses from, one to a file."""
