@@ -1,6 +1,7 @@
 """What laws and models share: float fields are parameters, and parameters have requirements."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Iterable, Iterator
@@ -94,6 +95,21 @@ def _is_module(node: Any) -> bool:
     return isinstance(node, eqx.Module)
 
 
+def _check_keys(name: str, value: object) -> None:
+    """JAX sorts the keys of a dict, and its own error does not say which dict is at fault."""
+    if type(value) is dict:
+        try:
+            sorted(value)
+        except TypeError:
+            raise ArgumentError(
+                f"The keys of {name} must be all strings or all integers, but they are "
+                f"{list(value)}. Write each of them as a string."
+            ) from None
+    if isinstance(value, dict | list | tuple):
+        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+            _check_keys(f"{name}[{key!r}]", part)
+
+
 class Component(eqx.Module):
     """A law or a model. It is checked when it is built, and again before it runs."""
 
@@ -103,9 +119,12 @@ class Component(eqx.Module):
             if field.type is Real:
                 value = _as_real(f"{type(self).__name__}.{field.name}", value)
             elif not field.metadata.get("static"):
-                value = jax.tree.map(
-                    lambda leaf, field=field: as_declared(leaf, field), value, is_leaf=_is_module
-                )
+                convert = functools.partial(as_declared, field=field)
+                try:
+                    value = jax.tree.map(convert, value, is_leaf=_is_module)
+                except (TypeError, ValueError):
+                    _check_keys(f"{type(self).__name__}.{field.name}", value)
+                    raise
             object.__setattr__(self, field.name, value)
         self._check_structure()
         for requirement in requirements_of(self):

@@ -3,7 +3,8 @@
 An index past the end is clamped. So an array has a spare last entry, for a write that is not made.
 """
 
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +12,26 @@ import numpy as np
 from jax import lax
 
 from jaxregen._base.markers import branching
+from jaxregen._base.types import Array
 
 Tree = TypeVar("Tree")
+#: Booleans, whole numbers and numbers of any kind: each an array, or a scalar that is constant.
+Mask: TypeAlias = Array | np.bool_ | bool
+Index: TypeAlias = Array | np.int32 | int
+Number: TypeAlias = Array | float
+Indices: TypeAlias = Index | Sequence[Index]
 # The native back end keeps a shorter array in registers, which have no index.
 _SHORTEST = 5
 
 
-def spared(size: int, value: Any = 0, dtype: Any = np.int32) -> np.ndarray:
+def padded_full(size: int, value: Any = 0, dtype: Any = np.int32) -> np.ndarray:
     """An array of `value` with at least one entry past `size`."""
     return np.full(max(size + 1, _SHORTEST), value, dtype)
 
 
 def padded(values: Any, spare: Any = 0, dtype: Any = np.int32) -> np.ndarray:
     """`values`, and then `spare` at least once."""
-    array = spared(len(values), spare, dtype)
+    array = padded_full(len(values), spare, dtype)
     array[: len(values)] = values
     return array
 

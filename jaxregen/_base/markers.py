@@ -48,10 +48,10 @@ def jaxregen_branch(condition: Any) -> jax.Array:
     return jax.lax.stop_gradient(condition)
 
 
-#: `stop_gradient` for a sampler that builds its own derivative. The engine ignores the plain one.
-frozen = jaxregen_frozen
+#: The value without its derivative. In a step, the engine ignores `jax.lax.stop_gradient`.
+detach = frozen = jaxregen_frozen
 #: A time that is only compared with others, to put events in order. See `Model.commutes_for`.
-for_order = jaxregen_order
+order_key = for_order = jaxregen_order
 #: A boolean whose selects should compute only the side that they take.
 branching = jaxregen_branch
 

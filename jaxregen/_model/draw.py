@@ -133,7 +133,8 @@ class Draw:
 
     def only_where(self, mask: Any) -> "Draw":
         """A draw whose scores and requirements count only where the scalar `mask` is true."""
-        return Draw(self._record, mask & self._mask, self._horizon, self._branches)
+        mask = self._mask if mask is True else mask & self._mask
+        return Draw(self._record, mask, self._horizon, self._branches)
 
     def seldom(self, condition: Any, function: Callable[["Draw"], Tree], otherwise: Tree) -> Tree:
         """`function(draw)` if the scalar `condition` holds, and else `otherwise`.

@@ -3,9 +3,10 @@
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
+from jax.typing import ArrayLike
 
 from jaxregen._base.component import Component
 from jaxregen._base.types import State
@@ -53,6 +54,10 @@ class Ever:
     """
 
     value: Any
+
+
+Measure: TypeAlias = ArrayLike | Ratio | Level | Total | Ever
+Measures: TypeAlias = Mapping[str, Measure]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -70,13 +70,13 @@ class Layout:
     cycles: Cycles = dataclasses.field(default_factory=Cycles)
     #: Whether an event model takes its one fixed timer as the unit of time.
     paced: bool = False
-    #: Whether its events are thinned from one Poisson stream.
+    #: Whether it is uniformized: its events are thinned from one Poisson stream.
     thinned: bool = False
 
     @property
     def has_clocks(self) -> bool:
         """Whether it is of an event model."""
-        return hasattr(self.treedef.node_data()[0], "_paced")
+        return hasattr(self.treedef.node_data()[0], "_in_form")
 
     @property
     def decides_ahead(self) -> bool:
@@ -99,7 +99,8 @@ class Layout:
     def runnable(self, values: Values) -> Model:
         """The model that the engine runs: the user's, inside its wrappers."""
         model, first = self.build(values), sum(slot.position >= 0 for slot in self.data)
-        model = model._paced() if self.paced else model._thinned() if self.thinned else model
+        if self.paced or self.thinned:
+            model = model._in_form("time-scaled" if self.paced else "uniformized")
         for wrapper, count in self.wrappers:
             inside = values if getattr(wrapper, "replays", False) else model
             model, first = wrapper(inside, *values.data[first : first + count]), first + count

@@ -1,5 +1,6 @@
 """Ready-made models. Each is an ordinary `Model`, and runs as a user's own does."""
 
+from jaxregen.models import toolkit
 from jaxregen.models._chains import BirthDeath, MarkovChain
 from jaxregen.models._events.calendar import Calendar
 from jaxregen.models._events.clocks import Clock
@@ -38,4 +39,5 @@ __all__ = [
     "ShortestQueue",
     "Split",
     "Tandem",
+    "toolkit",
 ]

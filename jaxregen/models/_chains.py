@@ -8,15 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxregen._base.component import Requirement, is_traced, whole_number
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.markers import frozen
-from jaxregen._base.transformations import is_transformed
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Level, Model, Step
-from jaxregen._trace.layout import Values, take_apart
 from jaxregen.laws import Categorical, Exponential
 from jaxregen.models import _balance
+from jaxregen.models.toolkit import (
+    Array,
+    Requirement,
+    detach,
+    is_traced,
+    is_transformed,
+    split_parameters,
+    whole_number,
+)
 
 _ROUNDING = 1e-5
 
@@ -126,17 +131,18 @@ class MarkovChain(Model):
 
         Differentiating the balance equations gives d(pi) (I - P) = pi dP (Glynn 1987, 5.5).
         """
-        layout, values = take_apart(self)
+        parameters, build = split_parameters(self)
+        values, tree = jax.tree.flatten(parameters)
         if measure is not None and measure not in self._rewards():
             raise ArgumentError(f"The measures are {list(self._rewards())}, not {measure!r}.")
 
-        def tables(parameters: tuple[Any, ...]) -> tuple[Any, Any]:
-            chain = layout.build(Values(parameters, values.data))
+        def tables(values: list[Array]) -> tuple[Array, Array | None]:
+            chain = build(tree.unflatten(values))
             return chain._matrix(), None if measure is None else chain._rewards()[measure]
 
         with jax.enable_x64(True):
-            matrix, reward = tables(values.parameters)
-            changes = jax.jacfwd(tables)(values.parameters) if values.parameters else ((), ())
+            matrix, reward = tables(values)
+            changes = jax.jacfwd(tables)(values) if values else ((), ())
         law, slopes = _balance.stationary(np.asarray(matrix), list(map(np.asarray, changes[0])))
         if measure is not None:
             reward, direct = np.asarray(reward), map(np.asarray, changes[1])
@@ -144,7 +150,7 @@ class MarkovChain(Model):
                 np.tensordot(reward, slope, 1) + np.tensordot(law, change, 1)
                 for slope, change in zip(slopes, direct, strict=True)
             ]
-        grad = layout.shaped({index: np.asarray(slope)[()] for index, slope in enumerate(slopes)})
+        grad = tree.unflatten(np.asarray(slope)[()] for slope in slopes)
         return Exact(law if measure is None else law @ reward, grad)
 
     def start(self, draw: Draw) -> jax.Array:
@@ -188,7 +194,7 @@ class BirthDeath(MarkovChain):
         with np.errstate(all="ignore"):
             stay = xp.zeros_like(up) if self.continuous else 1 - up - down
         # What is left by rounding is no chance of staying, and must not get a score.
-        left_over = xp.abs(stay if xp is np else frozen(stay)) < 8 * np.finfo(stay.dtype).eps
+        left_over = xp.abs(stay if xp is np else detach(stay)) < 8 * np.finfo(stay.dtype).eps
         return [down, xp.where(left_over, 0.0, stay), up]
 
     def _matrix(self) -> jax.Array:

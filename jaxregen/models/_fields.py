@@ -8,6 +8,8 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError
 
 DISCIPLINES = ("fcfs", "random")
+#: Up to this many, a pass over the clocks costs less than the next-reaction method.
+FEW_CLOCKS = 8
 
 
 def each(name: str, value: Any, count: int, unit: str) -> tuple[Any, ...]:

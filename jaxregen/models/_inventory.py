@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.component import Real, Requirement, finite
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
 from jaxregen.laws import Law
 from jaxregen.models._renamed import renamed
 from jaxregen.models._times import check_law, check_time, never_negative
+from jaxregen.models.toolkit import Real, Requirement, finite
 
 # The room for outstanding orders at first, and at most.
 _FIRST_ROOM, _MOST_ROOM = 16, 4096

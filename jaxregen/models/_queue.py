@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.component import Real, Requirement, fixed, whole_number
+from jaxregen._base.component import fixed
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.markers import frozen
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
 from jaxregen._model.tournament import Tournament
 from jaxregen.laws import Exponential, Law, is_discrete
 from jaxregen.models._times import check_law, draw_time, mean_or_none, never_negative
+from jaxregen.models.toolkit import Real, Requirement, detach, is_built_in, whole_number
 
 # Up to this many servers each have their own variable, which compiles to the faster loop.
 _FEW_SERVERS = 8
@@ -73,7 +73,7 @@ class Queue(Model):
     def _never_ties(self) -> bool:
         """Whether no two busy servers can come free at once, nor one just at an arrival."""
         laws = (self.gap, self.service)
-        return any(law._is_built_in() and not is_discrete(law) for law in laws)
+        return any(is_built_in(law) and not is_discrete(law) for law in laws)
 
     def _has_many_servers(self) -> bool:
         return self.servers > _MANY_SERVERS and self._never_ties()
@@ -119,7 +119,7 @@ class Queue(Model):
         if isinstance(work, _ManyServers):
             free = work.free.replace_least(sojourn)
             wait = jnp.maximum(free.least(distinct=True) - gap, 0.0)
-            last = jnp.maximum(work.most, frozen(sojourn)) - frozen(gap)
+            last = jnp.maximum(work.most, detach(sojourn)) - detach(gap)
             return Step(
                 _ManyServers(free.after(gap), wait, jnp.maximum(last, 0.0)), last < 0, measures
             )
@@ -137,10 +137,10 @@ class Queue(Model):
                 return raised if high is None else jnp.minimum(raised, high)
             # The same, with no rule for ties, which is most of the work of a tangent.
             raised = (
-                sojourn if low is None else jnp.where(frozen(low) > frozen(sojourn), low, sojourn)
+                sojourn if low is None else jnp.where(detach(low) > detach(sojourn), low, sojourn)
             )
             return (
-                raised if high is None else jnp.where(frozen(high) > frozen(sojourn), raised, high)
+                raised if high is None else jnp.where(detach(high) > detach(sojourn), raised, high)
             )
 
         if self.servers > _FEW_SERVERS:

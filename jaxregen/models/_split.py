@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxregen._base.component import Real, Requirement, fixed, whole_number
 from jaxregen._base.errors import ArgumentError, ModelError
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Model, Step
@@ -93,7 +93,7 @@ class Split(Model):
         )
         # Kept just below 1, where a coin would have no score.
         excess = jnp.where(ends, excess, -1.0)
-        chance = jnp.exp(jnp.where(frozen(excess) < -1e-6, excess, -1e-6))
+        chance = jnp.exp(jnp.where(detach(excess) < -1e-6, excess, -1e-6))
         heads = draw(Bernoulli(chance), where=ends)
         after = _Trial(step.state, origin, jnp.maximum(left - 1, 0))
         return dataclasses.replace(step, state=after, regenerates=heads)

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxregen._base.component import Requirement
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
 from jaxregen.laws import Law
 from jaxregen.models._times import check_law, draw_time, mean_or_none, never_negative
+from jaxregen.models.toolkit import Requirement
 
 
 class Tandem(Model):

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxregen._base.component import Requirement
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Law
+from jaxregen.models.toolkit import Requirement
 
 
 def check_law(name: str, law: Any) -> None:

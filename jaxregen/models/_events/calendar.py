@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 
 from jaxregen._base.component import whole_number
-from jaxregen._base.indexing import get, pick, put, spared
-from jaxregen._base.markers import for_order
+from jaxregen._base.indexing import get, padded_full, pick, put
+from jaxregen._base.markers import order_key
 
 # So few times are compared one by one.
 _FEW = 4
@@ -37,7 +37,7 @@ class Calendar(NamedTuple):
     @classmethod
     def empty(cls, size: int) -> "Calendar":
         """With no time set, for the indices below `size`."""
-        times, never = spared(whole_number("size", size), 0.0, float), _never()
+        times, never = padded_full(whole_number("size", size), 0.0, float), _never()
         if size <= _FEW:
             return cls(times, np.full(len(times), never), None)
         leaves = 1 << size.bit_length()
@@ -90,7 +90,7 @@ class Calendar(NamedTuple):
         """With `origin` taken from each running time. Times that grow would lose their digits."""
         first, kind = self._first_leaf(), jnp.result_type(float)
         running = self.keys[first : first + len(self.times)] < _never()
-        keys = _key(lax.bitcast_convert_type(_folded(self.keys), kind) - for_order(origin))
+        keys = _key(lax.bitcast_convert_type(_folded(self.keys), kind) - order_key(origin))
         return Calendar(self.times - jnp.where(running, origin, 0.0), keys, self.winners)
 
     def _first_leaf(self) -> int:
@@ -128,7 +128,7 @@ def _ticks(slack: float) -> int:
 
 def _key(time: Any) -> Any:
     """Integers are chosen between without a branch, which floats are not."""
-    time = for_order(jnp.asarray(time, float))
+    time = order_key(jnp.asarray(time, float))
     return _folded(lax.bitcast_convert_type(time, jnp.result_type(int)))
 
 

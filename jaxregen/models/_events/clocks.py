@@ -13,14 +13,12 @@ import numpy as np
 
 from jaxregen._base.component import is_float
 from jaxregen._base.errors import ModelError
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Deterministic, Law
 
 #: The reading of a clock that is not set.
 UNSET = -1.0
-#: Up to this many, a pass over the clocks costs less than a calendar.
-FEW_CLOCKS = 8
 _AT_ONCE = Deterministic(0.0)
 
 
@@ -87,38 +85,11 @@ class ClockFamily(NamedTuple):
     def used(self, elapsed: jax.Array) -> jax.Array:
         return jnp.where(self.active, elapsed if self.speed is None else self.speed * elapsed, 0.0)
 
-    def score_survival(self, draw: Draw, age: Any, used: jax.Array, fired: jax.Array) -> None:
-        """Score what a step shows of each clock: it lasted `used` longer, and perhaps ran out.
-
-        The terms telescope to the density of a clock that runs out, and to the survival function
-        of one that is cancelled or outlives the run (Nakayama and Shahabuddin 1998, equation 5).
-        """
-        end = used if age is None else age + used
-        seen = jnp.where(fired, self.law.log_density(end), self.law.log_survival(end))
-        draw.add_score(seen if age is None else seen - self.law.log_survival(age), self.running())
-
 
 def checked_shapes(clocks: Mapping[str, Clock]) -> dict[str, tuple[int, ...]]:
     if not isinstance(clocks, Mapping) or not clocks:
         raise ModelError('`clocks` must return Clocks by name: {"repair": Clock(self.repair)}.')
     return {name: _checked_shape(name, clock) for name, clock in clocks.items()}
-
-
-def check_cancels(cancelled: Mapping[str, Any], fired: Mapping[str, Any]) -> None:
-    if unknown := set(cancelled) - set(fired):
-        raise ModelError(f"`cancels` names {sorted(unknown)}, but the events are {list(fired)}.")
-
-
-def cut_at_horizon(draw: Draw, duration: Any) -> tuple[Any, Any]:
-    """The part of a stay that lies within the run, and whether that is all of it."""
-    if draw.horizon is None or (remaining := draw.horizon.remaining) is None:
-        return duration, True
-    return jnp.minimum(duration, remaining), duration <= remaining
-
-
-def require_progress(draw: Draw, holds: Any) -> None:
-    if draw.horizon is None or draw.horizon.remaining is None:
-        draw.require(holds, "a state has no running clock, so time cannot go on")
 
 
 def families_of(clocks: Mapping[str, Clock]) -> list[ClockFamily]:
@@ -138,7 +109,7 @@ def families_of(clocks: Mapping[str, Clock]) -> list[ClockFamily]:
             )
             if clock.boost is not None:
                 boost = jnp.where(family.running(), family.part(clock.boost, shape), 0.0)
-                family = family._replace(boost=frozen(boost))
+                family = family._replace(boost=detach(boost))
             families.append(family)
             first += size
     return families

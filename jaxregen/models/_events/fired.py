@@ -44,9 +44,10 @@ class Fired(dict[str, Any]):
         """Whether it is one of the events called `name`. It is false for a name that has none."""
         return name in self and self.index(name) < np.size(self[name])
 
-
-def as_fired(fired: Mapping[str, Any]) -> Fired:
-    return fired if isinstance(fired, Fired) else Fired(fired)
+    @classmethod
+    def from_masks(cls, masks: Mapping[str, Any]) -> "Fired":
+        """The event that a plain dict of booleans stands for. A `Fired` stays as it is."""
+        return masks if isinstance(masks, Fired) else cls(masks)
 
 
 # As a tree it is a plain dict of its masks.

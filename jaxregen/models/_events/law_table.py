@@ -14,7 +14,7 @@ from jaxregen._model.draw import Draw
 from jaxregen.laws import Law
 
 
-class Kind(NamedTuple):
+class LawGroup(NamedTuple):
     """Laws of one family, as one law whose parameters have an entry for each of them."""
 
     law: Law
@@ -43,7 +43,7 @@ class LawTable:
     """
 
     def __init__(self, laws: Sequence[Law | None]) -> None:
-        self.kinds = list(kinds_of(laws))
+        self.kinds = list(group_laws(laws))
 
     def draw(self, draw: Draw, index: Any, where: Any = True, otherwise: float = 0.0) -> Any:
         """A sample of the law at `index`; `otherwise` where there is none, or unless `where`."""
@@ -54,7 +54,7 @@ class LawTable:
         return sample
 
 
-def kinds_of(laws: Sequence[Law | None], model: Any = None) -> Iterator[Kind]:
+def group_laws(laws: Sequence[Law | None], model: Any = None) -> Iterator[LawGroup]:
     """A law that stands at several indices has one row. Rows are in their order in `model`, which
     is that of a gradient."""
     given = {id(law): law for law in laws if law is not None}
@@ -67,7 +67,7 @@ def kinds_of(laws: Sequence[Law | None], model: Any = None) -> Iterator[Kind]:
         row = {id(law): place for place, law in enumerate(members)}
         rows = np.array([*(row.get(id(law), len(row)) for law in laws), len(row)], np.int32)
         law = jax.tree.map(_stacked, *members) if len(members) > 1 else members[0]
-        yield Kind(law, len(members), rows)
+        yield LawGroup(law, len(members), rows)
 
 
 def _stacked(*leaves: Any) -> Any:

@@ -1,49 +1,31 @@
 """The base of event models: a generalized semi-Markov process."""
 
 import abc
-import functools
+import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxregen._base.errors import ModelError
-from jaxregen._base.markers import for_order
+from jaxregen._base.indexing import Indices, Mask, Number
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw, Record
-from jaxregen._model.model import Model, Step
-from jaxregen._trace.graph import Graph
+from jaxregen._model.model import Measures, Model, Step
 from jaxregen._trace.program import matching_state
 from jaxregen.laws import Law, is_discrete
-from jaxregen.models._events import indexed, thinning
-from jaxregen.models._events.boosting import Boosted, boosted_times, reweighed
-from jaxregen.models._events.clocks import (
-    UNSET,
-    Clock,
-    ClockFamily,
-    check_cancels,
-    cut_at_horizon,
-    families_of,
-    require_progress,
-)
+from jaxregen.models._events.clocks import Clock
 from jaxregen.models._events.fired import Fired
-from jaxregen.models._events.lines import without_lines
-from jaxregen.models._events.pacing import paced
-from jaxregen.models._events.race import can_race, race, score_race
-from jaxregen.models._times import check_time
+from jaxregen.models._events.schedulers.base import Scheduler
+from jaxregen.models._events.schedulers.next_reaction import NextReaction
+from jaxregen.models._events.schedulers.race import Race, can_race
+from jaxregen.models._events.schedulers.scan import ClockScan, ScanState
+from jaxregen.models._events.schedulers.time_scaling import TimeScaling
+from jaxregen.models._events.schedulers.uniformization import Uniformization
 
-# Clocks with discrete laws tie if they differ by less than this share of their age.
-_TIE = 1e-9
-
-
-class _Running(NamedTuple):
-    physical: State
-    #: None where the clocks run as one race.
-    readings: list[Any] | None
-    #: How long each clock has run; None where nothing depends on that.
-    ages: list[Any]
-    boosted: Boosted | None
+Form = Literal["time-scaled", "uniformized"]
 
 
 class EventModel(Model):
@@ -85,7 +67,8 @@ class EventModel(Model):
         0.5 lr
     """
 
-    _is_paced: ClassVar[bool] = False
+    #: The form of the step that a gradient method has asked for, if not the usual one.
+    _form: Form | None = eqx.field(default=None, static=True, init=False, repr=False)
 
     @abc.abstractmethod
     def initial(self, draw: Draw, /) -> State:
@@ -101,26 +84,26 @@ class EventModel(Model):
             raise self._lacks("transition")
         return self.transition_with_measures(state, fired, draw)[0]
 
-    def measures(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Any]:
+    def measures(self, state: State, fired: Fired, after: State, /) -> Measures:
         """The measures of a stay in `state` that an event ends. `Level` makes a time average."""
         raise self._lacks("measures")
 
-    def cancels(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Any]:
+    def cancels(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Mask]:
         """The clocks, by name, that are set afresh although their events stay active."""
         return {}
 
-    def returns(self, state: State, fired: Fired, after: State, /) -> Any:
+    def returns(self, state: State, fired: Fired, after: State, /) -> Mask:
         """Whether `after` is the one state at which cycles may end, such as an empty system.
 
         A cycle ends there only if each clock that runs on is exponential, whatever the state.
         """
         return False
 
-    def ends_period(self, state: State, fired: Fired, after: State, /) -> Any:
+    def ends_period(self, state: State, fired: Fired, after: State, /) -> Mask:
         """If the model has a rhythm, such as a day: whether the event ends a period."""
         return True
 
-    def changed_clocks(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Any]:
+    def changed_clocks(self, state: State, fired: Fired, after: State, /) -> Mapping[str, Indices]:
         """By name, the indices of the clocks whose `active` or `speed` the event may have changed.
 
         With this method an event costs the logarithm of the number of clocks, and not a pass over
@@ -142,149 +125,59 @@ class EventModel(Model):
             "and `measures`, or else `transition_with_measures`."
         )
 
-    def steady_part(self, state: Any) -> Any:
-        if isinstance(state, thinning.Thinned):
-            return without_lines(state.physical), state.ages
-        return indexed.steady_part(self, state) if self.is_indexed() else state
-
-    def _paced(self) -> "EventModel":
-        """The same model, whose step takes its one fixed timer, if it has one, as its unit."""
-        return self._as(_paced_class(type(self)))
-
-    def _thinned(self) -> "EventModel":
-        """The same model, whose step is a tick of one Poisson stream."""
-        if type(self).start is not EventModel.start or type(self).step is not EventModel.step:
-            raise ModelError("An event model with a step of its own cannot be thinned.")
-        return self._as(_thinned_class(type(self)))
-
-    def _as(self, kind: type["EventModel"]) -> "EventModel":
-        twin = object.__new__(kind)
-        vars(twin).update(vars(self))
-        return twin
-
-    def start(self, draw: Draw) -> Any:
+    def start(self, draw: Draw) -> State:
         physical = self.initial(draw)
-        model: Any = self._is_paced and paced(self, jax.tree.map(jnp.asarray, physical), draw)
-        model = model or self
-        if self.is_indexed():
-            return indexed.start(model, physical, draw)
-        physical = jax.tree.map(jnp.asarray, physical)
-        clocks = model.clocks(physical)
-        varies = _laws_vary(model, physical)
-        families = families_of(clocks)
-        free = draw.any_path and not any(varies) and can_race(clocks, families)
-        if free and not self._takes_ipa(physical, clocks):
-            return _Running(physical, None, [None] * len(families), None)
-        ages = [
-            None if family.law.is_memoryless() and not varying else jnp.zeros(family.size)
-            for family, varying in zip(families, varies, strict=True)
-        ]
-        boosted = Boosted() if any(family.boost is not None for family in families) else None
-        return _Running(
-            physical, [jnp.full(family.size, UNSET) for family in families], ages, boosted
+        races = draw.any_path and self._may_race(physical)
+        return self._scheduler(races).start(self, physical, draw)
+
+    def step(self, running: State, draw: Draw) -> Step:
+        races = isinstance(running, ScanState) and running.readings is None
+        return self._scheduler(races).step(self, running, draw)
+
+    def steady_part(self, state: State) -> State:
+        return self._scheduler().steady_part(self, state)
+
+    def _scheduler(self, races: bool = False) -> Scheduler[State]:
+        if self._form == "uniformized":
+            return Uniformization()
+        usual = NextReaction() if self.is_indexed() else Race() if races else ClockScan()
+        return TimeScaling(usual) if self._form == "time-scaled" else usual
+
+    def _in_form(self, form: Form) -> "EventModel":
+        """A copy of the model whose `start` and `step` use the scheduler of that form."""
+        own_step = (
+            type(self).start is not EventModel.start or type(self).step is not EventModel.step
         )
-
-    def step(self, running: Any, draw: Draw) -> Step:
-        step: Any = indexed.step if self.is_indexed() else EventModel._step
-        if self._is_paced and (model := paced(self, running.physical, draw)):
-            return model.finished(step(model, running, draw), draw)
-        return step(self, running, draw)
-
-    def _step(self, running: Any, draw: Draw) -> Step:
-        state, horizon = running.physical, draw.horizon
-        clocks = self.clocks_before_horizon(state, None if horizon is None else horizon.remaining)
-        families = families_of(clocks)
-        if running.readings is None:
-            censored, readings = [], None
-            duration, hits = race(draw, families)
-        else:
-            varies = _laws_vary(self, state)
-            censored = list(map(functools.partial(_is_censored, draw), families, varies))
-            readings = list(
-                map(functools.partial(_set, draw), families, censored, running.readings)
-            )
-            duration, hits = _first(draw, families, readings, running)
-        elapsed, completes = cut_at_horizon(draw, duration)
-        used = [family.used(elapsed) for family in families]
-        for index, family in enumerate(families):
-            if readings is None:
-                score_race(draw, family, used[index], hits[index] & completes)
-            elif censored[index]:
-                family.score_survival(
-                    draw, running.ages[index], used[index], hits[index] & completes
-                )
-
-        masks = {
-            name: jnp.concatenate(
-                [hit for family, hit in zip(families, hits, strict=True) if family.name == name]
-            ).reshape(clock.shape)
-            for name, clock in clocks.items()
-        }
-        fired = Fired(masks, elapsed)
-        inner = draw if completes is True else draw.only_where(completes)
-        after, measures = self.transition_with_measures(state, fired, inner)
-        require_progress(draw, duration < jnp.inf)
-        kept = EventModel._kept(self, state, fired, after, families, hits)
-        regenerates = jnp.asarray(self.returns(state, fired, after))
-        ages = []
-        for index, (keep, age) in enumerate(zip(kept, running.ages, strict=True)):
-            if readings is not None:
-                readings[index] = jnp.where(keep, jnp.abs(readings[index] - used[index]), UNSET)
-            ages.append(None if age is None else jnp.where(keep, age + used[index], 0.0))
-            regenerates &= True if age is None else ~jnp.any(keep)
-        weight = boosted = running.boosted
-        if boosted is not None:
-            hits = [hit & completes for hit in hits]
-            boosted = reweighed(families, running.ages, used, hits, elapsed, boosted)
-            weight = boosted.weight
-            if horizon is None:
-                boosted = jax.tree.map(
-                    functools.partial(jnp.where, regenerates), Boosted(), boosted
-                )
-        running, ends = (
-            _Running(after, readings, ages, boosted),
-            self.ends_period(state, fired, after),
-        )
-        return Step(running, regenerates, measures, duration, weight, ends)
+        if form == "uniformized" and own_step:
+            raise ModelError("An event model with a step of its own cannot be uniformized.")
+        model = copy.copy(self)
+        object.__setattr__(model, "_form", form)
+        return model
 
     def transition_with_measures(
         self, state: State, fired: Fired, draw: Draw, /
-    ) -> tuple[Any, Mapping[str, Any]]:
-        """`transition` and `measures`. Override it where a measure needs what the draws decided."""
+    ) -> tuple[State, Measures]:
+        """`transition` and `measures`. Define it in their place if a measure needs the draws."""
         after = matching_state(state, self.transition(state, fired, draw))
         return after, self.measures(state, fired, after)
 
-    def clocks_before_horizon(self, state: State, remaining: Any) -> Mapping[str, Clock]:
+    def clocks_before_horizon(self, state: State, remaining: Number | None) -> Mapping[str, Clock]:
         """The clocks, given the time that is left in the run, on which a boost may depend."""
         return self.clocks(state)
 
-    def _takes_ipa(self, state: State, clocks: Mapping[str, Clock]) -> bool:
-        """If so, the path must move as the system's does, which that of a race does not."""
-        if type(self).commutes_for is Model.commutes_for:
+    def _may_race(self, physical: State) -> bool:
+        """IPA needs a path that moves with a parameter as the system's does, and so no race."""
+        if self._form == "uniformized" or self.is_indexed():
             return False
-        fired = Fired({name: jnp.zeros(clock.shape, bool) for name, clock in clocks.items()})
+        state = jax.tree.map(jnp.asarray, physical)
+        races = can_race(self, state)
+        if not races or type(self).commutes_for is Model.commutes_for:
+            return races
+        fired = Fired({name: jnp.zeros(c.shape, bool) for name, c in self.clocks(state).items()})
         names = self.transition_with_measures(state, fired, Draw(Record()))[1]
-        return any(map(self.commutes_for, names))
+        return not any(map(self.commutes_for, names))
 
-    def _kept(
-        self,
-        state: State,
-        fired: Fired,
-        after: State,
-        families: list[ClockFamily],
-        hits: list[jax.Array],
-    ) -> list[jax.Array]:
-        cancelled = self.cancels(state, fired, after)
-        check_cancels(cancelled, fired)
-        kept = []
-        for family, later, hit in zip(families, families_of(self.clocks(after)), hits, strict=True):
-            keep = family.active & later.active & ~hit
-            if family.name in cancelled:
-                keep &= ~family.part(cancelled[family.name], fired[family.name].shape)
-            kept.append(keep)
-        return kept
-
-    def visible_state(self, state: Any) -> State:
+    def visible_state(self, state: State) -> State:
         return state.physical
 
     def why_no_cycles(self) -> str | None:
@@ -299,73 +192,8 @@ class EventModel(Model):
         )
 
 
-@functools.cache
-def _paced_class(own: type[EventModel]) -> type[EventModel]:
-    return _subclass(own, _is_paced=True)
-
-
-@functools.cache
-def _thinned_class(own: type[EventModel]) -> type[EventModel]:
-    return _subclass(own, start=thinning.start, step=thinning.step)
-
-
-def _subclass(own: type[EventModel], **members: Any) -> type[EventModel]:
-    metaclass: Any = type(own)
-    return metaclass(own.__name__, (own,), members | {"__module__": own.__module__})
-
-
 def _has_atoms(part: object) -> bool:
     """Whether it is, or holds, a law under which some single value has a positive probability."""
     if isinstance(part, Law):
         return is_discrete(part) or any(map(_has_atoms, vars(part).values()))
     return isinstance(part, list | tuple) and any(map(_has_atoms, part))
-
-
-def _laws_vary(model: EventModel, state: State) -> list[bool]:
-    """Whether the law of each family depends on the state."""
-
-    def parameters(state: State) -> list[list[Any]]:
-        return [jax.tree.leaves(family.law) for family in families_of(model.clocks(state))]
-
-    graph = Graph(parameters, state)
-    reached = graph.downstream(graph.inputs)
-    return [not reached.isdisjoint(nodes) for nodes in graph.outputs]
-
-
-def _is_censored(draw: Draw, family: ClockFamily, varies: bool) -> bool:
-    """Whether a family is scored as it runs, and not by its density when it is set."""
-    possible, horizon = not (varies or is_discrete(family.law)), draw.horizon
-    if family.boost is not None:
-        if not possible:
-            raise ModelError(f"The boosted event {family.name!r} needs one law, with a density.")
-        return True
-    if horizon is not None:
-        return possible and horizon.censor
-    # An exponential clock that runs on into the next cycle must leave that part unscored.
-    return possible and (family.cancellable or family.law.is_memoryless())
-
-
-def _set(draw: Draw, family: ClockFamily, censored: bool, reading: jax.Array) -> jax.Array:
-    """New clocks are set as a step starts, so that they belong to the cycle that they time."""
-    new = family.active & (for_order(reading) < 0)
-    sample = draw.unscored(family.law, new) if censored else draw(family.law, where=new)
-    check_time(draw, f"the clock of {family.name!r}", family.law, sample)
-    family.check_speed(draw)
-    return jnp.where(new, sample, reading)
-
-
-def _first(
-    draw: Draw, families: list[ClockFamily], readings: list[Any], running: _Running
-) -> tuple[Any, list[jax.Array]]:
-    """The time to the next event, and true for that event: the first listed of those due."""
-    times = list(map(ClockFamily.time_left, families, readings))
-    if running.boosted is not None:
-        times = boosted_times(draw, families, times, running.boosted)
-    duration = functools.reduce(jnp.minimum, map(jnp.min, times))
-    places, first, count = [], [], sum(family.size for family in families)
-    for family, time, age in zip(families, times, running.ages, strict=True):
-        places.append(sum(map(len, places)) + jnp.arange(family.size, dtype=jnp.int32))
-        slack = _TIE * (age + duration) if is_discrete(family.law) else None
-        due = for_order(time) <= for_order(duration if slack is None else duration + slack)
-        first.append(jnp.min(jnp.where(due, places[-1], count)))
-    return duration, [place == functools.reduce(jnp.minimum, first) for place in places]

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxregen._base.component import is_traced, whole_number
 from jaxregen._base.errors import ArgumentError
 from jaxregen.laws import Law, is_discrete
 from jaxregen.models._fields import DISCIPLINES, among, each
 from jaxregen.models._networks import routing as _routing
 from jaxregen.models._networks.schedule import Schedule
 from jaxregen.models._times import check_law
+from jaxregen.models.toolkit import is_traced, whole_number
 
 MOST_STATIONS = 5000
 _CHOICES = {

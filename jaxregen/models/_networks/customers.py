@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxregen._base.indexing import add, get, padded, spared
 from jaxregen.models._events.lines import Lines
-from jaxregen.models._networks.seats import Seated, Seats
+from jaxregen.models._networks.slots import ClockSlots, SlotState
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import Node, on_duty
+from jaxregen.models.toolkit import add, get, padded, padded_full
 
 _SHARES = {"given": float, "since": float, "left": float, "present": np.int32}
 
@@ -36,9 +36,9 @@ class Pending(NamedTuple):
 
     #: A station with room for a customer whom it has blocked.
     opening: Any = None
-    #: How many are still to come, their place in `Tables.comers`, and the job they are parts of.
+    #: How many are still to come, their place in `Tables.pending_nodes`, and their job.
     coming: Any = None
-    comer: Any = None
+    cursor: Any = None
     job: Any = None
     #: How many stations with shifts have put their new servers to work.
     staffed: Any = None
@@ -53,8 +53,8 @@ class Customers(NamedTuple):
     #: The jobs in the network; and by the class in which they came, if there are several kinds.
     total: Any
     jobs: Any
-    services: Seated
-    patience: Seated | None
+    services: SlotState
+    patience: SlotState | None
     #: By station, the customers whom it blocks; and by pair of stations, if they can deadlock.
     holding: Any
     links: Any
@@ -81,7 +81,9 @@ def initial(tables: Tables, population: dict[Node, int]) -> Customers:
     top, stations = tables.top, tables.stations
 
     def count() -> Count:
-        return Count(spared(stations), spared(tables.nowhere) if len(top.classes) > 1 else None)
+        return Count(
+            padded_full(stations), padded_full(tables.nowhere) if len(top.classes) > 1 else None
+        )
 
     blocks, forks, parted = tables.blocks.any(), bool(tables.forks), top.timetable is not None
     lines = (
@@ -90,22 +92,28 @@ def initial(tables: Tables, population: dict[Node, int]) -> Customers:
     kept = {"node": tables.tracked, "slot": tables.patience.count, "origin": tables.merges}
     kept |= {"target": blocks, "job": forks, "missing": forks, "part": parted}
     times = {"came": tables.timed, "entered": tables.samples, "tag": len(tables.sharing)}
-    records = {} if lines is None else {n: spared(lines.size) for n, own in kept.items() if own}
+    records = (
+        {} if lines is None else {n: padded_full(lines.size) for n, own in kept.items() if own}
+    )
     if lines is not None:
-        records |= {name: spared(lines.size, 0.0, float) for name, own in times.items() if own}
+        records |= {name: padded_full(lines.size, 0.0, float) for name, own in times.items() if own}
     several = len(top.classes) > 1 and top.sources
     customers = Customers(
         *(count(), count(), count() if blocks else None),
-        *(np.int32(sum(population.values())), spared(len(top.classes)) if several else None),
+        *(np.int32(sum(population.values())), padded_full(len(top.classes)) if several else None),
         *(tables.services.empty(), tables.patience.empty() if tables.patience.count else None),
-        spared(stations) if blocks else None,
-        spared(stations**2) if tables.deadlocks() else None,
+        padded_full(stations) if blocks else None,
+        padded_full(stations**2) if tables.deadlocks() else None,
         *(lines, records),
-        {n: spared(len(tables.sharing), 0, t) for n, t in _SHARES.items() if len(tables.sharing)},
+        {
+            n: padded_full(len(tables.sharing), 0, t)
+            for n, t in _SHARES.items()
+            if len(tables.sharing)
+        },
         Pending(
             np.int32(stations) if blocks else None,
-            np.int32(tables.placed) if tables.has_comers else None,
-            np.int32(0) if tables.has_comers else None,
+            np.int32(tables.placed) if tables.has_pending_arrivals else None,
+            np.int32(0) if tables.has_pending_arrivals else None,
             np.int32(0) if forks else None,
             np.int32(len(top.shifts)) if top.shifts else None,
         ),
@@ -134,7 +142,7 @@ def staffing(tables: Tables) -> np.ndarray:
 
 
 def _nothing_changed(tables: Tables) -> dict[str, list[int]]:
-    """A server's next customer needs no entry, if it is sure to get the same seat."""
+    """A server's next customer needs no entry, if it is sure to get the same slot."""
     elsewhere = tables.width > 1 or tables.blocks.any() or bool(tables.top.shifts)
     sizes = {
         "service": (tables.services.count, 1 + elsewhere + int(tables.preempts.any())),
@@ -159,13 +167,15 @@ def _place(tables: Tables, customers: Customers, node: Node) -> None:
         if count.own is not None:
             count.own[number] += 1
     if starts:
-        _seat(tables.services, customers.services, number, customer)
+        _take_slot(tables.services, customers.services, number, customer)
         return
     if tables.chooses[station] and customers.present.by_node[number] == 1:
-        customers.services.running[_seat(tables.services, customers.services, number, customer)] = 0
+        customers.services.running[
+            _take_slot(tables.services, customers.services, number, customer)
+        ] = 0
         return
     if customers.patience is not None:
-        slot = _seat(tables.patience, customers.patience, number, customer)
+        slot = _take_slot(tables.patience, customers.patience, number, customer)
         if lines is not None:
             customers.records["slot"][customer] = slot
     if lines is not None:
@@ -175,14 +185,14 @@ def _place(tables: Tables, customers: Customers, node: Node) -> None:
         lines.ahead[customer], lines.ahead[head] = last, customer
 
 
-def _seat(seats: Seats, seated: Seated, node: int, customer: int) -> int:
-    seat = int(seats.first[node])
-    if seat == seats.count:
-        return seat
-    if seats.size[node] > 1:
-        seat, seated.used[node] = seat + seated.used[node], seated.used[node] + 1
-    for array in (array for array in (seated.taken, seated.running) if array is not None):
-        array[seat] += 1
-    if seated.holder is not None:
-        seated.holder[seat] = customer
-    return seat
+def _take_slot(slots: ClockSlots, slot_state: SlotState, node: int, customer: int) -> int:
+    slot = int(slots.first[node])
+    if slot == slots.count:
+        return slot
+    if slots.size[node] > 1:
+        slot, slot_state.used[node] = slot + slot_state.used[node], slot_state.used[node] + 1
+    for array in (array for array in (slot_state.taken, slot_state.running) if array is not None):
+        array[slot] += 1
+    if slot_state.holder is not None:
+        slot_state.holder[slot] = customer
+    return slot

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.indexing import get, pick
-from jaxregen._base.types import Array
 from jaxregen._model.model import Ever, Level, Ratio, Total
 from jaxregen.models._networks.customers import Count, Customers
-from jaxregen.models._networks.stations import Move
+from jaxregen.models._networks.dynamics.stations import Move
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED, Node
+from jaxregen.models.toolkit import Array, get, pick
 
 Moves = Mapping[str, list[Move]]
 #: Each is the share of some moves among others.
@@ -287,7 +286,7 @@ def read_sample(tables: Tables, name: str) -> tuple[str, int | None, int | None]
         )
     if measure == "wait" and (
         tables.preempts[station]
-        or top.stacks(station)
+        or top.preemptive_lcfs(station)
         or top.chooses(station)
         or top.fields["discipline"][station] == "ps"
     ):

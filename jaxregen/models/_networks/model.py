@@ -4,30 +4,32 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.component import Requirement, fixed
+from jaxregen._base.component import fixed
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.indexing import get
-from jaxregen._base.types import State
 from jaxregen._model.draw import Draw
-from jaxregen._trace.layout import leaf_names
 from jaxregen.laws import Deterministic, Exponential
-from jaxregen.models._events.clocks import FEW_CLOCKS, Clock
-from jaxregen.models._events.fired import Fired, as_fired
+from jaxregen.models._events.clocks import Clock
+from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.model import EventModel
-from jaxregen.models._networks import choosing, measures, returns, traffic
+from jaxregen.models._fields import FEW_CLOCKS
+from jaxregen.models._networks import measures
+from jaxregen.models._networks.analysis import regeneration, traffic
+from jaxregen.models._networks.analysis.combinations import check_combinations
+from jaxregen.models._networks.analysis.initial_counts import initial_counts
+from jaxregen.models._networks.analysis.ipa_conditions import commuting_parameters
 from jaxregen.models._networks.arguments import normalized
-from jaxregen.models._networks.combinations import check_combinations
-from jaxregen.models._networks.commuting import commuting_parameters
 from jaxregen.models._networks.customers import Customers, initial
-from jaxregen.models._networks.events import Event, is_pending
-from jaxregen.models._networks.initial_counts import initial_counts
+from jaxregen.models._networks.dynamics import class_selection
+from jaxregen.models._networks.dynamics.event import Event, is_pending
 from jaxregen.models._networks.measures import read_sample
 from jaxregen.models._networks.policies import Greedy
 from jaxregen.models._networks.tables import Tables, tables_of
 from jaxregen.models._renamed import renamed
+from jaxregen.models.toolkit import Requirement, get
 
 _LONGEST_LINE = 1024
 _FINITE_HORIZON_ONLY = ("arrived", "final_number", "overflowed")
@@ -146,14 +148,15 @@ class Network(EventModel):
         return tables_of(self).top.requirements()
 
     def not_parameters(self) -> Sequence[str]:
-        names = leaf_names(self) if self.batches is not None else []
-        return [n for n in names if n.startswith("batches") and n.rpartition(".")[2] in _POINTS]
+        paths = (path for path, _ in jax.tree.leaves_with_path(self.batches))
+        names = ("batches" + jax.tree_util.keystr(path) for path in paths)
+        return [name for name in names if name.rpartition(".")[2] in _POINTS]
 
     def initial(self, draw: Draw) -> Customers:
         tables = tables_of(self)
         customers = initial(tables, tables.top.population)
         chooses = tables.chooses.any() and tables.top.population
-        return choosing.chosen_again(tables, customers, draw) if chooses else customers
+        return class_selection.reassign_servers(tables, customers, draw) if chooses else customers
 
     @renamed(crowd="customers")
     def clocks(self, customers: Customers) -> dict[str, Clock]:
@@ -178,7 +181,7 @@ class Network(EventModel):
         tables, top = tables_of(self), tables_of(self).top
         laws = [*tables.services.laws, *tables.patience.laws]
         laws += [top.entry("arrivals", node) for node in tables.rates]
-        plain = not (tables.tracked or tables.has_comers or tables.blocks.any())
+        plain = not (tables.tracked or tables.has_pending_arrivals or tables.blocks.any())
         few = max(len(laws), tables.nowhere + 1) <= FEW_CLOCKS
         if tables.chooses.any():  # Every event is a pass over the stations anyway.
             return not plain
@@ -192,15 +195,15 @@ class Network(EventModel):
 
     def changed_clocks(self, customers: Customers, fired: Fired, after: Customers) -> Any:
         tables = tables_of(self)
-        seats = np.flatnonzero(tables.chooses[tables.station[tables.services.node]])
-        if not len(seats):
+        slots = np.flatnonzero(tables.chooses[tables.station[tables.services.node]])
+        if not len(slots):
             return after.changed
-        return after.changed | {"service": [*after.changed["service"], *seats.astype(np.int32)]}
+        return after.changed | {"service": [*after.changed["service"], *slots.astype(np.int32)]}
 
     @renamed(state="customers")
     def cancels(self, customers: Customers, fired: Fired, after: Customers) -> dict[str, Any]:
         scheduled = range(len(tables_of(self).top.timed))
-        ended = {f"arrival {place}": as_fired(fired).of("part") for place in scheduled}
+        ended = {f"arrival {place}": Fired.from_masks(fired).of("part") for place in scheduled}
         if count := len(tables_of(self).sharing):
             ended["share"] = np.arange(count, dtype=np.int32) == after.changed["share"][0]
         return ended
@@ -217,7 +220,7 @@ class Network(EventModel):
     def transition_with_measures(
         self, customers: Customers, fired: Fired, draw: Draw
     ) -> tuple[Customers, Mapping[str, Any]]:
-        event = Event(tables_of(self), customers, as_fired(fired), draw)
+        event = Event(tables_of(self), customers, Fired.from_masks(fired), draw)
         long_run = draw.horizon is None
         found = measures.Measures(event.tables, customers, event.state, event.moves, long_run)
         return event.state, found.all()
@@ -234,26 +237,23 @@ class Network(EventModel):
         """By measure, what the `population` adds to its denominator in each finite run."""
         return initial_counts(tables_of(self))
 
-    def visible_state(self, state: State) -> Customers:
+    def visible_state(self, state: Any) -> Customers:
         customers = super().visible_state(state)
         return customers._replace(number=measures.part_of(tables_of(self), customers.present, None))
 
-    def steady_part(self, state: State) -> Any:
+    def steady_part(self, state: Any) -> Any:
         customers, clocks = super().steady_part(state)[:2]
         return customers.present.by_node, customers.serving.by_node, customers.part, clocks
 
     @renamed(crowd="customers")
     def returns(self, customers: Customers, fired: Fired, after: Customers) -> Any:
-        return returns.returns(tables_of(self), customers, as_fired(fired), after)
+        return regeneration.returns(tables_of(self), customers, Fired.from_masks(fired), after)
 
     def ends_period(self, customers: Customers, fired: Fired, after: Customers) -> Any:
-        return returns.ends_period(as_fired(fired), after)
+        return regeneration.ends_period(Fired.from_masks(fired), after)
 
     def commutes_for(self, measure: str) -> list[str]:
-        # An arrival just before a departure interrupts that service, and one just after does not.
-        if self._is_extended() or tables_of(self).stacks.any():
-            return []
-        return commuting_parameters(tables_of(self), measure)
+        return [] if self._is_extended() else commuting_parameters(tables_of(self), measure)
 
     def is_share(self, measure: str) -> bool:
         name = measure.partition("/")[0].removesuffix("_by_part")
@@ -262,11 +262,13 @@ class Network(EventModel):
     def constant_entries(self, measure: str) -> Any:
         tables, (name, _, own) = tables_of(self), measure.partition("/")
         if name == "total_number":
-            return returns.keeps_all(tables)
+            return regeneration.conserves_customers(tables)
         if name.startswith(("total_", "end_", "stopped", "sample")) or " at " in measure:
             return False
         kind, whole = tables.top.kinds.get(own), name.removesuffix("_by_part")
-        long_run = whole not in _FINITE_HORIZON_ONLY and not returns.why_no_steady_state(tables)
+        long_run = whole not in _FINITE_HORIZON_ONLY and not regeneration.why_no_steady_state(
+            tables
+        )
         varies = measures.can_vary(tables, whole, kind, long_run)
         if whole != name and whole not in ("number", "utilization", "throughput"):
             varies = varies & measures.open_parts(tables, kind)
@@ -280,14 +282,14 @@ class Network(EventModel):
         return True
 
     def why_no_cycles(self) -> str | None:
-        return returns.why_never(tables_of(self))
+        return regeneration.why_no_cycles(tables_of(self))
 
     def traffic_intensity(self) -> Any:
         tables = tables_of(self)
-        return np.inf if returns.why_no_steady_state(tables) else traffic.loads(tables.top)
+        return np.inf if regeneration.why_no_steady_state(tables) else traffic.loads(tables.top)
 
     def explain_overload(self) -> str:
-        if reason := returns.why_no_steady_state(tables_of(self)):
+        if reason := regeneration.why_no_steady_state(tables_of(self)):
             return reason
         loads = np.nan_to_num(self.traffic_intensity(), nan=np.inf)
         station = int(np.argmax(loads))

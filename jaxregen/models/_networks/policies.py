@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.component import fixed, whole_number
+from jaxregen._base.component import fixed
 from jaxregen._base.errors import ArgumentError
+from jaxregen.models.toolkit import whole_number
 
 
 class LinearPolicy(eqx.Module):

@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxregen._base.component import Requirement, is_traced, probability
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.indexing import get, pick
-from jaxregen._base.markers import frozen
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Categorical
+from jaxregen.models.toolkit import Requirement, detach, get, is_traced, pick, probability
 
 #: Stands in a row for whatever probability the other entries leave.
 REST = "rest"
@@ -159,7 +157,7 @@ def sample_row(
     chooses = where & ((start := get(starts, index)) < len(table))
     probs = lax.dynamic_slice(table, [start], [width - 1], allow_negative_indices=False)
     rest = 1 - jnp.sum(probs, keepdims=True)
-    probs = jnp.concatenate([jnp.where(frozen(rest) > 0, rest, 0.0), probs])
+    probs = jnp.concatenate([jnp.where(detach(rest) > 0, rest, 0.0), probs])
     return get(options.ravel(), index * width + draw(Categorical(probs), where=chooses))
 
 

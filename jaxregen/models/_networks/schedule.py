@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxregen._base.component import Component, Requirement, is_traced
 from jaxregen._base.errors import ArgumentError
+from jaxregen.models.toolkit import Component, Requirement, is_traced
 
 _MOST_PARTS = 4096
 

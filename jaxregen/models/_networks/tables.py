@@ -13,11 +13,12 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.indexing import padded
-from jaxregen.models._networks.recurrence import Recurrence
+from jaxregen._model.model import Model
+from jaxregen.models._networks.analysis.recurrence import Recurrence
 from jaxregen.models._networks.routing import OUT, Fork
-from jaxregen.models._networks.seats import Seats
+from jaxregen.models._networks.slots import ClockSlots
 from jaxregen.models._networks.topology import UNLIMITED, Node, Topology
+from jaxregen.models.toolkit import padded
 
 #: Times `line_bound`: the customers that lines hold, and that unlimited servers serve.
 LINE, SERVED = 128, 32
@@ -28,10 +29,15 @@ OUTSIDE, PART, PLACED = range(3)
 _made: dict[int, "Tables"] = {}
 
 
-def tables_of(network: Any) -> "Tables":
+def tables_of(network: Model) -> "Tables":
     """Each method of a network needs them, and they last as long as it does."""
     if id(network) not in _made:
-        fields = {field.name: getattr(network, field.name) for field in dataclasses.fields(network)}
+        # The fields that a user's subclass adds mean nothing to the network.
+        own = next(
+            kind for kind in type(network).__mro__ if kind.__module__.startswith("jaxregen.")
+        )
+        names = (field.name for field in dataclasses.fields(own) if field.init)
+        fields = {name: getattr(network, name) for name in names}
         _made[id(network)] = Tables(Topology(fields))
         weakref.finalize(network, _made.pop, id(network))
     return _made[id(network)]
@@ -52,7 +58,9 @@ class Tables:
         ranked = [top.is_ranked(station) for station in range(top.stations)]
         self.preempts = padded(np.array(fields["preemptive"]) & ranked, False, bool)
         #: The stations that are pre-emptive last come first served.
-        self.stacks = padded([top.stacks(s) for s in range(top.stations)], False, bool)
+        self.preemptive_lcfs = padded(
+            [top.preemptive_lcfs(s) for s in range(top.stations)], False, bool
+        )
         self.blocks = padded([top.blocks(s) for s in range(top.stations)], False, bool)
         self.disciplines = {
             name: padded(
@@ -80,13 +88,13 @@ class Tables:
         #: Whether customers are told apart. If not, their numbers are all the state.
         self.tracked = self.timed or self.merges or self._has_order()
         if not self.tracked:  # Like exponential customers are as many under any discipline.
-            self.disciplines["ps"][:] = self.stacks[:] = False
+            self.disciplines["ps"][:] = self.preemptive_lcfs[:] = False
         #: The stations where each newcomer starts at once, and one clock times the next departure.
-        self.sharing = np.flatnonzero(self.disciplines["ps"] | self.stacks)
+        self.sharing = np.flatnonzero(self.disciplines["ps"] | self.preemptive_lcfs)
         self.share_clock = padded([len(self.sharing)] * top.stations, len(self.sharing))
         self.share_clock[self.sharing] = np.arange(len(self.sharing))
         self._lay_out_clocks()
-        self._list_comers()
+        self._list_pending_arrivals()
 
     def number(self, node: Node | None) -> int:
         return self.nowhere if node is None else node.kind * self.stations + node.station
@@ -135,7 +143,11 @@ class Tables:
             if queues and shared and not self.disciplines["random"][station]:
                 return True
             ages = not top.entry("services", node).is_memoryless()
-            if queues and ages and (self.disciplines["ps"][station] or self.stacks[station]):
+            if (
+                queues
+                and ages
+                and (self.disciplines["ps"][station] or self.preemptive_lcfs[station])
+            ):
                 return True
         return False
 
@@ -151,14 +163,14 @@ class Tables:
         services, patience = {}, {}
         for node in (node for node in top.nodes if node.station not in self.sharing):
             servers = int(min(top.servers[node.station], most[node.station]))
-            seats = servers if top.servers[node.station] < UNLIMITED else SERVED * bound + start
-            services[self.number(node)] = top.entry("services", node), servers, seats
+            slots = servers if top.servers[node.station] < UNLIMITED else SERVED * bound + start
+            services[self.number(node)] = top.entry("services", node), servers, slots
         for node in impatient:
-            seats = max(LINE * bound // len(impatient), 8 * bound) + start
+            slots = max(LINE * bound // len(impatient), 8 * bound) + start
             patience[self.number(node)] = (
                 top.entry("patience", node),
                 int(most[node.station]),
-                seats,
+                slots,
             )
         own = (law.is_memoryless() and not self.tracked for law, _, _ in services.values())
         sizes = (
@@ -170,40 +182,43 @@ class Tables:
                 f"{_MOST_CLOCKS:,} can run. Give fewer servers, or None for no limit."
             )
         pauses = bool(self.preempts.any() or self.chooses.any())
-        self.services = Seats(services, self.nowhere, self.tracked, pauses)
-        self.patience = Seats(patience, self.nowhere, self.tracked, False)
+        self.services = ClockSlots(services, self.nowhere, self.tracked, pauses)
+        self.patience = ClockSlots(patience, self.nowhere, self.tracked, False)
         held = sum(int(most[station]) for station, nodes in enumerate(top.at) if nodes)
         #: The most customers that are tracked at once. One more may be on the way in.
         self.pool = min(LINE * bound + count + start, held + 1, top.most + 1)
         self.rates = [node for node in top.sources if node not in top.timed]
 
-    def _list_comers(self) -> None:
+    def _list_pending_arrivals(self) -> None:
         """Those who may come in steps of no duration: their nodes, and where they are from."""
-        top, comers = self.top, list[tuple[Node, int]]()
+        top, pending_nodes = self.top, list[tuple[Node, int]]()
         self.batched = [node for node in top.sources if top.entry("batches", node) is not None]
         self.forks = dict[Node, Fork]()
         for node in top.nodes:
-            rows = ((leaver, top.entry("routing", leaver)) for leaver in top.leavers(node))
-            self.forks |= {leaver: row for leaver, row in rows if isinstance(row, Fork)}
+            rows = ((origin, top.entry("routing", origin)) for origin in top.exits(node))
+            self.forks |= {origin: row for origin, row in rows if isinstance(row, Fork)}
         placed = [
             n
             for n, count in top.population.items()
             if n.station in self.sharing
             for _ in range(count)
         ]
-        comers, self.placed = [(node, PLACED) for node in placed], len(placed)
+        pending_nodes, self.placed = [(node, PLACED) for node in placed], len(placed)
         self.first_of_batch, self.first_part, self.parts = (
             padded([0] * self.nowhere) for _ in range(3)
         )
         for node in self.batched:
-            self.first_of_batch[self.number(node)] = len(comers)
-            comers.append((node, OUTSIDE))
+            self.first_of_batch[self.number(node)] = len(pending_nodes)
+            pending_nodes.append((node, OUTSIDE))
         for node, fork in self.forks.items():
-            self.first_part[self.number(node)] = len(comers)
+            self.first_part[self.number(node)] = len(pending_nodes)
             self.parts[self.number(node)] = len(fork.stations)
-            comers += [(Node(station, node.kind), PART) for station in fork.stations]
-        self.comers = padded(self.numbers(node for node, _ in comers), self.nowhere)
-        self.comers_from, self.has_comers = padded([way for _, way in comers], PLACED), bool(comers)
+            pending_nodes += [(Node(station, node.kind), PART) for station in fork.stations]
+        self.pending_nodes = padded(self.numbers(node for node, _ in pending_nodes), self.nowhere)
+        self.pending_sources, self.has_pending_arrivals = (
+            padded([way for _, way in pending_nodes], PLACED),
+            bool(pending_nodes),
+        )
 
         def join(node: Node) -> int:
             station = top.inside[node][-1][0] if top.inside[node] else None

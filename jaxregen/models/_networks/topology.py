@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxregen._base.component import Requirement
 from jaxregen._base.errors import ArgumentError
 from jaxregen.laws import Law
 from jaxregen.models._networks import routing
 from jaxregen.models._networks.routing import OUT, Fork
 from jaxregen.models._networks.schedule import Schedule, Timetable
 from jaxregen.models._times import never_negative
+from jaxregen.models.toolkit import Requirement
 
 #: Stands for no limit, in the integer arithmetic of a step.
 UNLIMITED = 2**30
@@ -96,7 +96,7 @@ class Topology:
         """Whether it can have more customers than servers."""
         return station in self.shifts or self.servers[station] < min(self.room[station], self.most)
 
-    def stacks(self, station: int) -> bool:
+    def preemptive_lcfs(self, station: int) -> bool:
         """Whether it is pre-emptive last come first served: each newcomer starts at once."""
         fields = self.fields
         wanted = fields["preemptive"][station] and fields["discipline"][station] == "lcfs"
@@ -110,16 +110,16 @@ class Topology:
             return {node.kind: routing.REST}
         return routing.outcomes([row.get(kind, 0) for kind in self.classes])
 
-    def leavers(self, node: Node) -> list[Node]:
+    def exits(self, node: Node) -> list[Node]:
         """Its station, with each class in which its customers may leave."""
         return [Node(node.station, kind) for kind in self.changes(node)]
 
-    def destinations(self, leaver: Node) -> list[int]:
-        row = self.entry("routing", leaver)
+    def destinations(self, origin: Node) -> list[int]:
+        row = self.entry("routing", origin)
         if isinstance(row, routing.ShortestQueue | Fork):
             return [station for station in row.stations if station in range(self.stations)]
         if callable(row):
-            served = (Node(station, leaver.kind) for station in range(self.stations))
+            served = (Node(station, origin.kind) for station in range(self.stations))
             return [n.station for n in served if self.entry("services", n) is not None]
         return list(routing.outcomes(row))
 
@@ -168,22 +168,22 @@ class Topology:
                     "None. Give it a law, or route them elsewhere."
                 )
             targets = self.next[node] = []
-            for leaver in self.leavers(node):
-                for station, further in self._steps(leaver, inside):
-                    targets.append(None if station == OUT else Node(station, leaver.kind))
+            for origin in self.exits(node):
+                for station, further in self._steps(origin, inside):
+                    targets.append(None if station == OUT else Node(station, origin.kind))
                     pending += [(targets[-1], further)] * (station != OUT)
 
-    def _steps(self, leaver: Node, inside: Any) -> Iterator[tuple[int, Any]]:
+    def _steps(self, origin: Node, inside: Any) -> Iterator[tuple[int, Any]]:
         """Each destination, with the forks that a customer is then a part of."""
-        row = self.entry("routing", leaver)
+        row = self.entry("routing", origin)
         if isinstance(row, Fork):
             inside = (*inside, (OUT if row.join is None else row.join, len(row.stations)))
-        for station in self.destinations(leaver):
+        for station in self.destinations(origin):
             further = inside[:-1] if inside and station == inside[-1][0] else inside
             if any(station in (OUT, join) for join, _ in further) or (inside and callable(row)):
                 raise ArgumentError(
                     f"Each part of a Fork must come to its own join, by fixed probabilities, but "
-                    f"{self.name('routing', leaver)} may send one past it. Change that row."
+                    f"{self.name('routing', origin)} may send one past it. Change that row."
                 )
             yield station, further
 

@@ -2,21 +2,31 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.indexing import add, get, pick, put, spared
 from jaxregen._model.draw import Draw
 from jaxregen.models._events.lines import Lines
-
-if TYPE_CHECKING:
-    from jaxregen.models._reliability.model import Reliability
+from jaxregen.models.toolkit import add, get, padded_full, pick, put
 
 # A crew looks into a line for each priority.
 _MOST_PRIORITIES = 4
+
+
+class Crews(NamedTuple):
+    """The fields of a `Reliability` that say who is repaired when."""
+
+    #: For each component, its crew and its priority.
+    crews: np.ndarray
+    priorities: np.ndarray
+    #: For each crew.
+    repairers: np.ndarray
+    preemptive: np.ndarray
+    discipline: np.ndarray
+    repair_needs: Mapping[int, Sequence[int]] | None
 
 
 class Condition(NamedTuple):
@@ -26,11 +36,11 @@ class Condition(NamedTuple):
     #: How many have failed, and whether the system has been down since none had.
     failed: Any
     has_failed: Any
-    #: The order in which the failed components failed, from 1; or `Shop`.
+    #: The order in which the failed components failed, from 1; or `RepairShop`.
     order: Any
 
 
-class Shop(NamedTuple):
+class RepairShop(NamedTuple):
     #: The components that wait, by crew and priority; and the repairers of each crew at work.
     lines: Lines
     busy: Any
@@ -38,23 +48,24 @@ class Shop(NamedTuple):
     begun: Any
 
 
-def takes_turns(system: "Reliability") -> bool:
+def is_local(system: Crews) -> bool:
     """Whether an event changes only its own component and the next in line."""
-    levels = len(set(np.ravel(system.priorities)))
-    linked = system.needs or system.repair_needs or system.spreads
+    levels = len(set(system.priorities))
     ordered = "random" not in system.discipline and not (levels > 1 and np.any(system.preemptive))
-    return bool(ordered and not linked and levels <= _MOST_PRIORITIES)
+    return bool(ordered and not system.repair_needs and levels <= _MOST_PRIORITIES)
 
 
-def empty_shop(system: "Reliability") -> Shop:
-    count, crews = len(system.lives), np.size(system.repairers)
-    return Shop(Lines.empty(crews * _MOST_PRIORITIES, count), spared(crews), np.int32(count))
+def empty_repair_shop(system: Crews) -> RepairShop:
+    count, crews = len(system.crews), len(system.repairers)
+    return RepairShop(
+        Lines.empty(crews * _MOST_PRIORITIES, count), padded_full(crews), np.int32(count)
+    )
 
 
-def in_turn(system: "Reliability", state: Condition, part: Any, fails: Any) -> Condition:
-    """After `part` fails or is repaired, in a system that `takes_turns`."""
-    count, (lines, busy, _) = len(system.lives), state.order
-    ranks = np.unique(np.ravel(system.priorities), return_inverse=True)[1].astype(np.int32)
+def apply_event(system: Crews, state: Condition, part: Any, fails: Any) -> Condition:
+    """After `part` fails or is repaired, in a system that `is_local`."""
+    count, (lines, busy, _) = len(system.crews), state.order
+    ranks = np.unique(system.priorities, return_inverse=True)[1].astype(np.int32)
     crew = get(np.array(system.crews, np.int32), part)
     free = get(busy, crew) < get(np.array(system.repairers, np.int32), crew)
     following = lines.size
@@ -70,24 +81,24 @@ def in_turn(system: "Reliability", state: Condition, part: Any, fails: Any) -> C
         up=put(state.up, part, ~fails),
         in_repair=in_repair,
         failed=state.failed + pick(fails, 1, -1),
-        order=Shop(lines, busy, pick(begins, begun, count)),
+        order=RepairShop(lines, busy, pick(begins, begun, count)),
     )
 
 
-def assigned(system: "Reliability", state: Condition, working: jax.Array, draw: Draw) -> jax.Array:
+def assign_repairers(system: Crews, state: Condition, working: jax.Array, draw: Draw) -> jax.Array:
     """Each crew takes those that stand first: by priority, being in hand, and order."""
-    crews, ranks, count = np.array(system.crews), np.array(system.priorities), len(state.up)
+    crews, ranks, count = system.crews, system.priorities, len(state.up)
     ready = ~state.up
     if system.repair_needs:
         ready &= ~jnp.any(matrix(system.repair_needs, count) & ~working[None], axis=1)
-    sizes = np.array(system.repairers)[crews]
+    sizes = system.repairers[crews]
     if np.all(sizes >= np.bincount(crews)[crews]):
         return ready
-    preempts = np.array(system.preemptive)[crews]
+    preempts = system.preemptive[crews]
     tier = 2 * ranks + ~state.in_repair * np.where(preempts, 1, 2 * ranks.max() + 1)
     order = state.order.astype(float)
     if "random" in system.discipline:
-        random = np.array(system.discipline)[crews] == "random"
+        random = system.discipline[crews] == "random"
         order = jnp.where(random, draw.uniform((count,)), order)
     # The order fills the gap between tiers. Of those that failed together, the lower leads.
     order = order + np.arange(count) * (order >= 1) / count

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.component import Requirement, is_traced, probability, whole_number
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Ever, Level, Ratio
 from jaxregen.laws import Bernoulli, Law
-from jaxregen.models._events.clocks import FEW_CLOCKS, Clock
-from jaxregen.models._events.fired import Fired, as_fired
+from jaxregen.models._events.clocks import Clock
+from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.model import EventModel
-from jaxregen.models._fields import DISCIPLINES, among, each
+from jaxregen.models._fields import DISCIPLINES, FEW_CLOCKS, among, each
 from jaxregen.models._reliability import crews
-from jaxregen.models._reliability.crews import Condition
+from jaxregen.models._reliability.crews import Condition, Crews
 from jaxregen.models._times import check_law, never_negative
+from jaxregen.models.toolkit import Requirement, is_traced, probability, whole_number
 
 _MOST, _MOST_LINKED = 5000, 1000
 
@@ -127,6 +127,10 @@ class Reliability(EventModel):
         for name in ("lives", "repairs"):
             yield from ((f"{name}[{i}]", law) for i, law in enumerate(getattr(self, name)))
 
+    def _crews(self) -> Crews:
+        fields = self.crews, self.priorities, self.repairers, self.preemptive, self.discipline
+        return Crews._make([*map(np.ravel, fields), self.repair_needs])
+
     def _spreading(self) -> list[tuple[int, int, Any]]:
         return [
             (i, j, p) for i, targets in (self.spreads or {}).items() for j, p in targets.items()
@@ -163,7 +167,11 @@ class Reliability(EventModel):
 
     def initial(self, draw: Draw) -> Condition:
         up = np.ones(len(self.lives), bool)
-        order = crews.empty_shop(self) if self.is_indexed() else np.zeros(len(up), np.int32)
+        order = (
+            crews.empty_repair_shop(self._crews())
+            if self.is_indexed()
+            else np.zeros(len(up), np.int32)
+        )
         state = Condition(up, ~up, np.int32(0), np.False_, order)
         draw.require(~self._down(state), "works must be true when every component is up")
         return state
@@ -191,9 +199,9 @@ class Reliability(EventModel):
 
     def transition(self, state: Condition, fired: Fired, draw: Draw) -> Condition:
         if self.is_indexed():
-            fired = as_fired(fired)
+            fired = Fired.from_masks(fired)
             part = jnp.minimum(fired.index("failure"), fired.index("repair"))
-            after = crews.in_turn(self, state, part, fired.of("failure"))
+            after = crews.apply_event(self._crews(), state, part, fired.of("failure"))
         else:
             after = self._linked(state, fired, draw)
         has_failed = (state.has_failed | self._down(after)) & (after.failed > 0)
@@ -208,15 +216,16 @@ class Reliability(EventModel):
         up = (state.up & ~fails) | fired["repair"]
         order = jnp.where(up, 0, jnp.where(fails, jnp.max(state.order) + 1, state.order))
         after = state._replace(up=up, order=order, failed=jnp.sum(~up, dtype=jnp.int32))
-        return after._replace(in_repair=crews.assigned(self, after, self._working(up), draw))
+        return after._replace(
+            in_repair=crews.assign_repairers(self._crews(), after, self._working(up), draw)
+        )
 
     def is_indexed(self) -> bool:
         """A boost changes with every event, a link or a subclass may change any clock, and a few
         run faster with many lanes in a vector."""
         few = 2 * len(self.lives) <= FEW_CLOCKS
-        return crews.takes_turns(self) and not (
-            self.importance_sampling or few or self._is_extended()
-        )
+        linked = self.importance_sampling or self.needs or self.spreads
+        return not (linked or few or self._is_extended()) and crews.is_local(self._crews())
 
     def changed_clocks(self, state: Condition, fired: Fired, after: Condition) -> dict[str, Any]:
         return {"repair": [after.order.begun], "failure": [fired.index("repair")]}

@@ -11,15 +11,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.indexing import add, either, get, padded, pick
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Bernoulli, Law
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.law_table import LawTable
-from jaxregen.models._networks import blocking, choosing, moving, preemptive_lcfs, sharing
 from jaxregen.models._networks.customers import Customers, staffing
-from jaxregen.models._networks.stations import Move, Stations
+from jaxregen.models._networks.dynamics import (
+    blocking,
+    class_selection,
+    departures,
+    preemptive_lcfs,
+    processor_sharing,
+)
+from jaxregen.models._networks.dynamics.stations import Move, Stations
 from jaxregen.models._networks.tables import OUTSIDE, PART, Tables
+from jaxregen.models.toolkit import add, either, get, padded, pick
 
 
 def is_pending(tables: Tables, state: Customers) -> dict[str, Any]:
@@ -35,21 +41,24 @@ def is_pending(tables: Tables, state: Customers) -> dict[str, Any]:
 
 def _sharing_rules(tables: Tables) -> list[tuple[ModuleType, np.ndarray]]:
     """The disciplines of `Tables.sharing` that the network has, each with a mask of stations."""
-    rules = [(sharing, tables.disciplines["ps"]), (preemptive_lcfs, tables.stacks)]
+    rules = [
+        (processor_sharing, tables.disciplines["ps"]),
+        (preemptive_lcfs, tables.preemptive_lcfs),
+    ]
     return [(rule, stations) for rule, stations in rules if stations.any()]
 
 
-class _Leaver(NamedTuple):
+class _Departure(NamedTuple):
     """The customer who is done at a station in this event."""
 
     node: Any
     customer: Any
     #: Whether its service has ended, and whether it has given up waiting.
     served: Any
-    gone: Any
+    abandons: Any
 
 
-class _Comer(NamedTuple):
+class _Arrival(NamedTuple):
     """The customer who comes to a station in this event, if `comes`."""
 
     node: Any
@@ -65,32 +74,42 @@ class Event(Stations):
         super().__init__(tables, state, draw)
         self._fired, self._pending = fired, state.pending
         self._pass_time()
-        leaver = self._leaver()
-        origin = get(tables.origin, leaver.node)
-        origin = self.record("origin", leaver.customer) if tables.merges else origin
-        target, job, moves_on = moving.route(self, leaver.node, leaver.customer, leaver.served)
-        comer, offered = self._comer(target, job, moves_on)
-        full = self.is_full(get(tables.station, comer.node))
-        balks, held = self._balks(comer, offered, full), np.False_
-        self.moves["offered"].append(Move(comer.node, offered))
-        self.moves["balked"].append(Move(comer.node, balks))
-        comer = comer._replace(comes=comer.comes & ~balks)
+        departure = self._departure()
+        origin = get(tables.origin, departure.node)
+        origin = self.record("origin", departure.customer) if tables.merges else origin
+        target, job, moves_on = departures.route(
+            self, departure.node, departure.customer, departure.served
+        )
+        arrival, offered = self._arrival(target, job, moves_on)
+        full = self.is_full(get(tables.station, arrival.node))
+        balks, held = self._balks(arrival, offered, full), np.False_
+        self.moves["offered"].append(Move(arrival.node, offered))
+        self.moves["balked"].append(Move(arrival.node, balks))
+        arrival = arrival._replace(comes=arrival.comes & ~balks)
         if state.blocked is not None:
-            held = comer.comes & ~comer.new & full & get(tables.blocks, get(tables.station, target))
-            leaver, comer = self._block_or_unblock(leaver, comer, held)
+            held = (
+                arrival.comes
+                & ~arrival.new
+                & full
+                & get(tables.blocks, get(tables.station, target))
+            )
+            departure, arrival = self._block_or_unblock(departure, arrival, held)
             full &= ~fired.of("unblocking")
-        station, leaves = get(tables.station, leaver.node), leaver.served & ~held | leaver.gone
-        self.timed("stayed", leaver.node, leaver.customer, leaves)
+        station, leaves = (
+            get(tables.station, departure.node),
+            departure.served & ~held | departure.abandons,
+        )
+        self.timed("stayed", departure.node, departure.customer, leaves)
         if tables.policy is None:
-            self._fill_server(leaver.node, leaver.served & ~held)
-        self.moves["lost"].append(Move(comer.node, comer.comes & full))
-        admitted = comer.comes & ~full
-        self._exit(job, origin, leaver.gone | (moves_on & ~held & ~admitted))
-        self._admit(comer._replace(comes=admitted))
+            self._fill_server(departure.node, departure.served & ~held)
+        self.moves["lost"].append(Move(arrival.node, arrival.comes & full))
+        admitted = arrival.comes & ~full
+        self._exit(job, origin, departure.abandons | (moves_on & ~held & ~admitted))
+        self._admit(arrival._replace(comes=admitted))
         if tables.policy is not None:  # It sees the customer who has moved at its new station.
-            self._fill_server(leaver.node, leaver.served & ~held)
+            self._fill_server(departure.node, departure.served & ~held)
         if tables.chooses.any():
-            self.state = choosing.chosen_again(tables, self.state, draw)
+            self.state = class_selection.reassign_servers(tables, self.state, draw)
         if state.blocked is not None:
             self.pend(opening=pick(leaves, blocking.opening(self, station), state.pending.opening))
         if state.time is not None:
@@ -98,20 +117,23 @@ class Event(Stations):
         self.update(changed={name: self.changed[name] for name in state.changed})
 
     def _block_or_unblock(
-        self, leaver: _Leaver, comer: _Comer, held: Any
-    ) -> tuple[_Leaver, _Comer]:
+        self, departure: _Departure, arrival: _Arrival, held: Any
+    ) -> tuple[_Departure, _Arrival]:
         """One who is unblocked leaves and comes as if its service had just ended."""
         freed = self._fired.of("unblocking")
-        blocking.hold(self, leaver.node, comer.node, comer.customer, held)
+        blocking.hold(self, departure.node, arrival.node, arrival.customer, held)
         node, target, customer = blocking.release(self, self._pending.opening, freed)
         self.count("present", node, freed, -1)
         own = [
-            None if customer is None else pick(freed, customer, x.customer) for x in (leaver, comer)
+            None if customer is None else pick(freed, customer, x.customer)
+            for x in (departure, arrival)
         ]
-        leaver = _Leaver(pick(freed, node, leaver.node), own[0], leaver.served | freed, leaver.gone)
-        comes = (comer.comes & ~held) | freed
-        return leaver, comer._replace(
-            node=pick(freed, target, comer.node), customer=own[1], comes=comes
+        departure = _Departure(
+            pick(freed, node, departure.node), own[0], departure.served | freed, departure.abandons
+        )
+        comes = (arrival.comes & ~held) | freed
+        return departure, arrival._replace(
+            node=pick(freed, target, arrival.node), customer=own[1], comes=comes
         )
 
     def _pass_time(self) -> None:
@@ -126,10 +148,10 @@ class Event(Stations):
             self.update(staff=either(turns, get(staffing(tables), following), state.staff))
             self.pend(staffed=pick(turns, 0, state.pending.staffed))
 
-    def _leaver(self) -> _Leaver:
+    def _departure(self) -> _Departure:
         """It is no longer counted at its node."""
         fired, node, customer = self._fired, np.int32(self.tables.nowhere), None
-        served, gone = np.False_, np.False_
+        served, abandons = np.False_, np.False_
 
         def choose(where: Any, other: tuple[Any, Any]) -> tuple[Any, Any]:
             own = other[1] if customer is None else pick(where, other[1], customer)
@@ -145,22 +167,24 @@ class Event(Stations):
         self.count("serving", node, served, -1)
         self.moves["served"].append(Move(node, served))
         if "patience" in fired:
-            gone = fired.of("patience")
-            node, customer = choose(gone, self.give_up(fired.index("patience")))
-            self.moves["abandoned"].append(Move(node, gone, None, self.record("part", customer)))
-            self.timed("waited", node, customer, gone)
-        self.count("present", node, served | gone, -1)
-        return _Leaver(node, customer, served, gone)
+            abandons = fired.of("patience")
+            node, customer = choose(abandons, self.give_up(fired.index("patience")))
+            self.moves["abandoned"].append(
+                Move(node, abandons, None, self.record("part", customer))
+            )
+            self.timed("waited", node, customer, abandons)
+        self.count("present", node, served | abandons, -1)
+        return _Departure(node, customer, served, abandons)
 
-    def _comer(self, target: Any, job: Any, moves_on: Any) -> tuple[_Comer, Any]:
+    def _arrival(self, target: Any, job: Any, moves_on: Any) -> tuple[_Arrival, Any]:
         """The one who moves on or else a new one; and whether it counts as an arrival."""
-        new, node, outside, offered = self._newcomer()
+        new, node, outside, offered = self._new_arrival()
         moves_on &= target < self.tables.nowhere
-        return _Comer(
+        return _Arrival(
             pick(new, node, target), job, new | moves_on, new, outside
         ), offered | moves_on
 
-    def _newcomer(self) -> tuple[Any, Any, Any, Any]:
+    def _new_arrival(self) -> tuple[Any, Any, Any, Any]:
         """Whether one comes who was at no station, to which node, whether from outside, and whether
         it counts as an arrival there."""
         tables, top, fired = self.tables, self.tables.top, self._fired
@@ -171,19 +195,19 @@ class Event(Stations):
         for place, source in enumerate(top.timed):
             own = fired.of(f"arrival {place}")
             outside, node = outside | own, pick(own, tables.number(source), node)
-        if not tables.has_comers:
+        if not tables.has_pending_arrivals:
             return outside, node, outside, outside
-        _, coming, comer, _, _ = self.state.pending
+        _, coming, place, _, _ = self.state.pending
         if tables.batched:
             size = self._batch(node, outside)
             coming = pick(outside, jnp.maximum(size - 1, 0), coming)
-            comer, outside = (
-                pick(outside, get(tables.first_of_batch, node), comer),
+            place, outside = (
+                pick(outside, get(tables.first_of_batch, node), place),
                 outside & (size > 0),
             )
-        follows, way = fired.of("comer"), get(tables.comers_from, comer)
-        self.pend(coming=coming - follows, comer=comer + (follows & (way != OUTSIDE)))
-        node = pick(follows, get(tables.comers, comer), node)
+        follows, way = fired.of("comer"), get(tables.pending_sources, place)
+        self.pend(coming=coming - follows, cursor=place + (follows & (way != OUTSIDE)))
+        node = pick(follows, get(tables.pending_nodes, place), node)
         new, outside = outside | follows, outside | (follows & (way == OUTSIDE))
         return new, node, outside, outside | (follows & (way == PART))
 
@@ -196,14 +220,14 @@ class Event(Stations):
         self.draw.require(whole, "the size of each of batches must be a whole number, 0 or more")
         return size.astype(np.int32)
 
-    def _balks(self, comer: _Comer, offered: Any, full: Any) -> Any:
+    def _balks(self, arrival: _Arrival, offered: Any, full: Any) -> Any:
         """One who would be lost does not balk."""
-        tables, balks, node = self.tables, np.False_, comer.node
+        tables, balks, node = self.tables, np.False_, arrival.node
         rules = tables.listed("balking")
         station = get(tables.station, node)
         for rule in {id(rule): rule for rule in rules if rule is not None}.values():
             here = offered & get(padded([other is rule for other in rules], False, bool), node)
-            here &= ~full | (get(tables.blocks, station) & ~comer.new)
+            here &= ~full | (get(tables.blocks, station) & ~arrival.new)
             chance = jnp.asarray(rule(get(self.state.present.by_station, station)), float)
             holds = jnp.all((chance >= 0) & (chance <= 1)) & (chance.size == 1)
             self.draw.require(~here | holds, "balking must return one chance, from 0 to 1")
@@ -232,16 +256,16 @@ class Event(Stations):
         if (lines := self.state.lines) is not None:
             self.update(lines=lines.release(customer, where))
 
-    def _admit(self, comer: _Comer) -> None:
-        node, comes = comer.node, comer.comes
+    def _admit(self, arrival: _Arrival) -> None:
+        node, comes = arrival.node, arrival.comes
         self.moves["admitted"].append(Move(node, comes))
-        customer = self._welcome(comer.customer, node, comer.new & comes, comer.outside)
+        customer = self._register(arrival.customer, node, arrival.new & comes, arrival.outside)
         if rules := _sharing_rules(self.tables):
             clocks = [rule.admit(self, node, customer, comes) for rule, _ in rules]
             self.changed["share"].append(functools.reduce(jnp.minimum, clocks))
         self.enter(node, customer, comes)
 
-    def _welcome(self, customer: Any, node: Any, new: Any, outside: Any) -> Any:
+    def _register(self, customer: Any, node: Any, new: Any, outside: Any) -> Any:
         """The one who comes to `node`, with a record of its own if it is `new`."""
         tables, state, kind = self.tables, self.state, get(self.tables.kind, node)
         self._count_job(kind, new & outside, 1)

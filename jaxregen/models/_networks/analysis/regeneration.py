@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxregen._base.indexing import either, get
 from jaxregen.models._events.fired import Fired
-from jaxregen.models._networks.commuting import commuting_parameters
+from jaxregen.models._networks.analysis.ipa_conditions import commuting_parameters
 from jaxregen.models._networks.customers import Customers, initial
-from jaxregen.models._networks.events import is_pending
+from jaxregen.models._networks.dynamics.event import is_pending
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import Node
+from jaxregen.models.toolkit import either, get
 
 
 def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers) -> Any:
     top, ageing = tables.top, _ageing(tables)
-    if why_never(tables):
+    if why_no_cycles(tables):
         return False
     if top.timetable is not None:
         return ends_period(fired, after) & _is_home(tables, customers)
@@ -54,7 +54,7 @@ def _first_stream(tables: Tables) -> list[tuple[str, Node]]:
 
 def _is_drawn(tables: Tables) -> bool:
     """Whether an arrival to an empty network can leave more than one state."""
-    return bool(tables.has_comers or len(tables.sharing) or any(tables.listed("balking")))
+    return bool(tables.has_pending_arrivals or len(tables.sharing) or any(tables.listed("balking")))
 
 
 def ends_period(fired: Fired, after: Customers) -> Any:
@@ -76,12 +76,12 @@ def why_no_steady_state(tables: Tables) -> str | None:
     return None
 
 
-def keeps_all(tables: Tables) -> bool:
+def conserves_customers(tables: Tables) -> bool:
     kept = sum(tables.recurrence.home.values())
     return not tables.top.sources and kept == sum(tables.top.population.values())
 
 
-def why_never(tables: Tables) -> str | None:
+def why_no_cycles(tables: Tables) -> str | None:
     top, ageing, home = tables.top, _ageing(tables), tables.recurrence.home
     names = [top.name(field, node) for field, node in ageing]
     never = "The network has no regeneration epochs that it can use"

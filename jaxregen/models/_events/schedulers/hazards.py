@@ -10,12 +10,12 @@ from jax import lax
 
 from jaxregen._base.errors import UniformizationError, Violation
 from jaxregen._base.indexing import get, pick
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Law, Scaled
 from jaxregen.laws._continuous import PositiveLaw
-from jaxregen.models._events.law_table import Kind
-from jaxregen.models._events.numbering import Numbering
+from jaxregen.models._events.law_table import LawGroup
+from jaxregen.models._events.schedulers.clock_index import ClockIndex
 
 # A hazard is tabulated at these multiples of its law's mean, which the bits of a float number. In
 # each cell it should lie within a margin of its values at the ends.
@@ -38,18 +38,18 @@ def has_hazard(law: Law) -> bool:
 class Hazards:
     """At a speed of 1."""
 
-    def __init__(self, numbering: Numbering) -> None:
+    def __init__(self, numbering: ClockIndex) -> None:
         self._kinds = [kind for kind, _ in numbering.kinds]
         self._tables = [(k, _Table.of(k)) for k in self._kinds if not k.law.is_memoryless()]
         #: For each clock and one more: a bound on its hazard, and whether that varies with its age.
         self.peaks, self.ageing = jnp.zeros(numbering.size + 1), np.zeros(numbering.size + 1, bool)
         for kind in (kind for kind in self._kinds if kind.law.is_memoryless()):
-            self._bound(kind, frozen(_hazard(kind.law, np.ones(kind.count))))
+            self._bound(kind, detach(_hazard(kind.law, np.ones(kind.count))))
         for kind, table in self._tables:
             self._bound(kind, jnp.max(table.highs, axis=1))
             self.ageing |= kind.rows < kind.count
 
-    def _bound(self, kind: Kind, peaks: Any) -> None:
+    def _bound(self, kind: LawGroup, peaks: Any) -> None:
         self.peaks += jnp.where(kind.rows < kind.count, get(peaks, kind.rows), 0.0)
 
     def at(self, number: Any, age: Any) -> Any:
@@ -66,7 +66,7 @@ class Hazards:
             low, high = table.around(row, age)
 
             def exactly(draw: Draw, law: Law = law, low: Any = low, high: Any = high) -> Any:
-                hazard = frozen(_hazard(law, age))
+                hazard = detach(_hazard(law, age))
                 draw.require(((hazard >= low) & (hazard <= high)) | (low == 0), _TOO_SHARP)
                 return level < hazard
 
@@ -83,12 +83,12 @@ class _Table(NamedTuple):
     highs: Any
 
     @classmethod
-    def of(cls, kind: Kind) -> "_Table":
+    def of(cls, kind: LawGroup) -> "_Table":
         with jax.numpy_rank_promotion("allow"):
-            means = frozen(jnp.broadcast_to(kind.law.mean(), (1, kind.count)))
+            means = detach(jnp.broadcast_to(kind.law.mean(), (1, kind.count)))
             ages = _AGES[:, None] * means
             hazards, tails = (
-                frozen(x).T for x in (_hazard(kind.law, ages), kind.law.log_survival(ages))
+                detach(x).T for x in (_hazard(kind.law, ages), kind.law.log_survival(ages))
             )
         ends = hazards[:, :-1], hazards[:, 1:]
         known = (tails[:, :-1] > _TAIL) & jnp.isfinite(ends[0] + ends[1])

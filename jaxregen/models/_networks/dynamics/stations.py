@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxregen._base.indexing import get, padded, pick, put
 from jaxregen._model.draw import Draw
-from jaxregen.models._networks import choosing
 from jaxregen.models._networks.customers import Customers
+from jaxregen.models._networks.dynamics import class_selection
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED
+from jaxregen.models.toolkit import get, padded, pick, put
 
 
 class Move(NamedTuple):
@@ -65,7 +65,7 @@ class Stations:
 
     def note(self, customer: Any, where: Any, **facts: Any) -> None:
         records = dict(self.state.records)
-        for name in facts.keys() & records.keys():
+        for name in (name for name in facts if name in records):
             records[name] = put(records[name], customer, facts[name], where)
         self.update(records=records)
 
@@ -90,27 +90,27 @@ class Stations:
         servers = np.where(self.tables.disciplines["ps"][: len(servers)], UNLIMITED, servers)
         return get(padded(servers, servers[0]) if staff is None else staff, station)
 
-    def end_service(self, seat: Any) -> tuple[Any, Any]:
-        """The node and the customer of a seat, which is now free."""
-        seats, seated = self.tables.services, self.state.services
-        customer = None if seated.holder is None else get(seated.holder, seat)
-        self.update(services=seats.leave(seated, seat))
-        return get(seats.node, seat), customer
+    def end_service(self, slot: Any) -> tuple[Any, Any]:
+        """The node and the customer of a slot, which is now free."""
+        slots, slot_state = self.tables.services, self.state.services
+        customer = None if slot_state.holder is None else get(slot_state.holder, slot)
+        self.update(services=slots.leave(slot_state, slot))
+        return get(slots.node, slot), customer
 
-    def give_up(self, slot: Any) -> tuple[Any, Any]:
+    def give_up(self, patience_slot: Any) -> tuple[Any, Any]:
         """The node and the customer whose patience has run out, who is now in no line."""
-        seats, seated = self.tables.patience, self.state.patience
-        assert seated is not None
-        customer = None if seated.holder is None else get(seated.holder, slot)
-        self.update(patience=seats.leave(seated, slot))
+        slots, slot_state = self.tables.patience, self.state.patience
+        assert slot_state is not None
+        customer = None if slot_state.holder is None else get(slot_state.holder, patience_slot)
+        self.update(patience=slots.leave(slot_state, patience_slot))
         if (lines := self.state.lines) is not None:
-            self.update(lines=lines.leave(customer, slot < seats.count))
-        return get(seats.node, slot), customer
+            self.update(lines=lines.leave(customer, patience_slot < slots.count))
+        return get(slots.node, patience_slot), customer
 
     def serve_next(self, station: Any, where: Any, vacated: Any) -> Any:
         """Give a free server, if there is one, to the next customer. Returns whether it did.
 
-        Where a policy pre-empts, the seat goes to the next of the node that has `vacated` it.
+        Where a policy pre-empts, the slot goes to the next of the node that has `vacated` it.
         """
         tables, state, occupied = self.tables, self.state, self._occupied(station)
         waiting = get(state.present.by_station, station) - occupied
@@ -134,16 +134,18 @@ class Stations:
             alone = len(set(tables.line[tables.numbers(tables.top.nodes)])) == len(tables.top.nodes)
             node = get(nodes, _at_random(self.draw, ready, alone or tables.tracked))
             waiting = jnp.sum(ready, dtype=np.int32)
-        customer, slot = None, get(tables.patience.first, node)
+        customer, patience_slot = None, get(tables.patience.first, node)
         if tables.tracked:
             customer = self._next_in_line(station, get(tables.line, node), waiting, begins)
-            node, slot = self.record("node", customer), self.record("slot", customer)
-        if (seated := self.state.patience) is not None:
-            self.changed["patience"].append(slot := pick(begins, slot, tables.patience.count))
-            self.update(patience=tables.patience.leave(seated, slot))
-        seat = self._begin(node, customer, begins)
+            node, patience_slot = self.record("node", customer), self.record("slot", customer)
+        if (slot_state := self.state.patience) is not None:
+            self.changed["patience"].append(
+                patience_slot := pick(begins, patience_slot, tables.patience.count)
+            )
+            self.update(patience=tables.patience.leave(slot_state, patience_slot))
+        slot = self._begin(node, customer, begins)
         if len(state.changed.get("service", ())) > 1 + tables.preempts.any():
-            self.changed["service"].append(seat if resumed is None else jnp.minimum(seat, resumed))
+            self.changed["service"].append(slot if resumed is None else jnp.minimum(slot, resumed))
         return starts
 
     def _ready(self, nodes: Any) -> Any:
@@ -153,13 +155,15 @@ class Stations:
         return ready if state.blocked is None else ready - get(state.blocked.by_node, nodes)
 
     def _by_policy(self, station: Any, starts: Any, freed: Any, vacated: Any) -> tuple[Any, ...]:
-        """The node whose first customer takes a seat, the length of its line, and whether."""
+        """The node whose first customer takes a slot, the length of its line, and whether."""
         tables, state, chooses = self.tables, self.state, get(self.tables.chooses, station)
         node = get(tables.members[:, 0], station)
         if any(len(at) > 1 and not tables.chooses[s] for s, at in enumerate(tables.top.at)):
             nodes = get(tables.members, station)
             ready = (self._ready(nodes) > 0) & (nodes < tables.nowhere) & starts & ~chooses
-            node = get(nodes, choosing.next_place(tables, state, self.draw, station, ready))
+            node = get(
+                nodes, class_selection.select_class(tables, state, self.draw, station, ready)
+            )
         if not tables.chooses.any():
             return node, self._ready(node), starts
         length = get(state.present.by_node, vacated)
@@ -181,13 +185,13 @@ class Stations:
         return customer
 
     def _begin(self, node: Any, customer: Any, where: Any) -> Any:
-        seated, seat = self.tables.services.take(
+        slot_state, slot = self.tables.services.take(
             self.state.services, node, customer, where, self.draw
         )
-        self.update(services=seated)
+        self.update(services=slot_state)
         self.count("serving", node, where)
         self.timed("waited", node, customer, where)
-        return seat
+        return slot
 
     def enter(self, node: Any, customer: Any, where: Any) -> None:
         """A customer who has been let in takes a server, or its place in line."""
@@ -197,7 +201,7 @@ class Stations:
         starts = where & (occupied < staff)
         if tables.policy is not None:  # A server who has just come free has yet to choose.
             nobody_waits = get(self.state.present.by_station, station) == occupied
-            starts &= nobody_waits | get(tables.stacks, station)
+            starts &= nobody_waits | get(tables.preemptive_lcfs, station)
         if tables.chooses.any():
             first = where & (get(self.state.present.by_node, node) == 0)
             starts = pick(get(tables.chooses, station), first, starts)
@@ -206,46 +210,49 @@ class Stations:
                 station, node, where & ~starts & get(tables.preempts, station)
             )
         self.count("present", node, where)
-        seat, queues = self._begin(node, customer, starts), where & ~starts
-        if (
-            tables.services.may_tie
-        ):  # The next in line bears on a service that ends at this instant.
+        slot, queues = self._begin(node, customer, starts), where & ~starts
+        if tables.services.may_tie:
+            # The next in line bears on a service that ends at this instant.
             is_next = queues & (get(self.state.present.by_station, station) == occupied + 1)
-            seat = pick(is_next, get(tables.services.first, node), seat)
-        self.changed["service"].append(seat)
-        if (seated := self.state.patience) is not None:
-            seated, slot = tables.patience.take(seated, node, customer, queues, self.draw)
-            self.update(patience=seated)
-            self.note(customer, queues, slot=slot)
-            self.changed["patience"].append(slot)
+            slot = pick(is_next, get(tables.services.first, node), slot)
+        self.changed["service"].append(slot)
+        if (slot_state := self.state.patience) is not None:
+            slot_state, patience_slot = tables.patience.take(
+                slot_state, node, customer, queues, self.draw
+            )
+            self.update(patience=slot_state)
+            self.note(customer, queues, slot=patience_slot)
+            self.changed["patience"].append(patience_slot)
         if (lines := self.state.lines) is not None:
             self.update(lines=lines.join(get(tables.line, node), customer, queues))
 
     def _window(self, station: Any) -> tuple[Any, Any, Any, Any]:
-        """Seats that include all of a station's: where they start, and of each its priority (-1 at
-        another station), its customers, and those of them that are not interrupted."""
-        tables, seats, seated = self.tables, self.tables.services, self.state.services
-        owners = tables.station[seats.node[: seats.count]]
+        """ClockSlots that include all of a station's: where they start, and for each the priority
+        (-1 at another station), the customers, and those who are not interrupted."""
+        tables, slots, slot_state = self.tables, self.tables.services, self.state.services
+        owners = tables.station[slots.node[: slots.count]]
         width = int(np.bincount(owners, minlength=len(tables.preempts))[tables.preempts].max())
         firsts = np.searchsorted(owners, np.arange(tables.stations + 1))
-        first = get(np.minimum(firsts, seats.count - width).astype(np.int32), station)
+        first = get(np.minimum(firsts, slots.count - width).astype(np.int32), station)
         there, ranks, taken, running = (
             lax.dynamic_slice(jnp.asarray(array), [first], [width], allow_negative_indices=False)
-            for array in (owners, tables.priority[seats.node], seated.taken, seated.running)
+            for array in (owners, tables.priority[slots.node], slot_state.taken, slot_state.running)
         )
         return first, jnp.where(there == station, ranks, -1), taken, running
 
     def _set_running(self, first: Any, counts: Any, where: Any, change: int) -> Any:
-        """Of one customer at random among `counts`, by seat from `first`. Returns its seat."""
-        tables, seated, where = self.tables, self.state.services, where & jnp.any(counts > 0)
+        """Of one customer at random among `counts`, by slot from `first`. Returns its slot."""
+        tables, slot_state, where = self.tables, self.state.services, where & jnp.any(counts > 0)
         single = np.all(tables.top.servers[tables.preempts[: tables.stations]] == 1)
-        seat = pick(
+        slot = pick(
             where, first + _at_random(self.draw, counts, bool(single)), tables.services.count
         )
-        running = put(seated.running, seat, get(seated.running, seat) + pick(where, change, 0))
-        self.update(services=seated._replace(running=running))
-        self.count("serving", get(tables.services.node, seat), where, change)
-        return seat
+        running = put(
+            slot_state.running, slot, get(slot_state.running, slot) + pick(where, change, 0)
+        )
+        self.update(services=slot_state._replace(running=running))
+        self.count("serving", get(tables.services.node, slot), where, change)
+        return slot
 
     def _resume(self, station: Any, rank: Any, where: Any) -> Any:
         first, ranks, taken, running = self._window(station)
@@ -256,6 +263,6 @@ class Stations:
         first, ranks, _, running = self._window(station)
         lowest = jnp.max(jnp.where(running > 0, ranks, -1))
         lower = where & (lowest > get(self.tables.priority, node))
-        seat = self._set_running(first, jnp.where(ranks == lowest, running, 0), lower, -1)
-        self.changed["service"].append(seat)
+        slot = self._set_running(first, jnp.where(ranks == lowest, running, 0), lower, -1)
+        self.changed["service"].append(slot)
         return lower

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,16 +11,20 @@ import numpy as np
 
 from jaxregen._base.component import is_float, is_traced
 from jaxregen._base.errors import ModelError
-from jaxregen._base.indexing import pick
+from jaxregen._base.indexing import Index, Mask, Number, pick
 from jaxregen._base.types import State
 from jaxregen._trace.entries import entry
 from jaxregen._trace.graph import Graph, assign
 from jaxregen.laws import Law
 from jaxregen.models._events.clocks import Clock, checked_shapes
-from jaxregen.models._events.law_table import Kind, kinds_of
+from jaxregen.models._events.fired import Fired
+from jaxregen.models._events.law_table import LawGroup, group_laws
+from jaxregen.models._events.schedulers.base import (
+    Dynamics,
+)
 
 
-class Reading:
+class EntryReader:
     """Single entries of the arrays that `function` makes of `state`, without the others."""
 
     def __init__(self, function: Callable[..., Any], *state: Any) -> None:
@@ -35,10 +39,10 @@ class Reading:
         return entry(self._graph, self._known, self._varying, node, index)
 
 
-class Numbering:
+class ClockIndex:
     """Clocks with a law come first, in their order. Then comes `size`, which stands for none."""
 
-    def __init__(self, model: Any, state: State) -> None:
+    def __init__(self, model: Dynamics, state: State) -> None:
         self._model, self.clocks = model, (clocks := model.clocks(state))
         self.shapes = checked_shapes(clocks)
         self.immediate = [name for name, clock in clocks.items() if clock.law is None]
@@ -59,13 +63,13 @@ class Numbering:
                 for name, clock in model.clocks(state).items()
             }
 
-        self._reading = Reading(arrays, state)
+        self._reading = EntryReader(arrays, state)
 
     def has_unit_speed(self, name: str) -> bool:
         speed = self.clocks[name].speed
         return isinstance(speed, int | float) and speed == 1
 
-    def never_hastens(self, name: str) -> bool:
+    def is_at_most_unit_speed(self, name: str) -> bool:
         return self.has_unit_speed(name) or jnp.result_type(self.clocks[name].speed) == np.bool_
 
     def speed_varies(self, name: str) -> bool:
@@ -85,6 +89,18 @@ class Numbering:
         return (
             number < span.stop if not span.start else (number >= span.start) & (number < span.stop)
         )
+
+    def fired(self, number: Index, urgent: Mapping[str, Mask], elapsed: Number) -> Fired:
+        """The event of the clock `number`, or else the one of no duration that is `urgent`."""
+        indices = {name: pick(urgent.get(name, False), 0, 1) for name in self.immediate}
+        for name, span in self.spans.items():
+            index = number - span.start if span.start else number
+            indices[name] = pick(self.is_of(name, number), index, len(span))
+        masks = {
+            name: (indices[name] == np.arange(math.prod(shape), dtype=np.int32)).reshape(shape)
+            for name, shape in self.shapes.items()
+        }
+        return Fired(masks, elapsed, indices)
 
     def read(self, names: list[str], number: Any) -> tuple[Any, Any]:
         """Whether the clock `number`, which is of one of `names`, is active; and its speed."""
@@ -106,7 +122,7 @@ class Numbering:
         return xp.concatenate([xp.broadcast_to(xp.asarray(x, kind), (n,)) for x, n in parts])
 
     @functools.cached_property
-    def kinds(self) -> list[tuple[Kind, bool]]:
+    def kinds(self) -> list[tuple[LawGroup, bool]]:
         """The laws, each kind with whether it depends on the state."""
         listed: list[list[Law | None]] = [[None] * self.size, [None] * self.size]
         whole = []
@@ -119,7 +135,7 @@ class Numbering:
                 laws = [law] * len(span) if isinstance(law, Law) else law or []
                 listed[varies][span.start : span.stop] = laws
         return [
-            (k, bool(v)) for v, laws in enumerate(listed) for k in kinds_of(laws, self._model)
+            (k, bool(v)) for v, laws in enumerate(listed) for k in group_laws(laws, self._model)
         ] + whole
 
     @functools.cached_property
@@ -133,7 +149,7 @@ class Numbering:
             )
         return np.append(found[:-1], first).astype(np.int32)
 
-    def _vector(self, name: str, law: Law, nodes: list[int] | None) -> Kind:
+    def _vector(self, name: str, law: Law, nodes: list[int] | None) -> LawGroup:
         span, (leaves, tree) = self.spans[name], jax.tree.flatten(law)
         if law.batch_shape and any(np.shape(x) not in ((), (len(span),)) for x in _floats(law)):
             raise ModelError(
@@ -144,7 +160,7 @@ class Numbering:
         rows[span.start : span.stop] = np.arange(len(span))
         if nodes is None:
             single = jax.tree.map(lambda x: jnp.reshape(x, ()) if np.shape(x) == (1,) else x, law)
-            return Kind(single, len(span), rows)
+            return LawGroup(single, len(span), rows)
 
         def reader(number: Any) -> Law:
             own = iter(nodes)
@@ -152,7 +168,7 @@ class Numbering:
             return tree.unflatten([next(picked) if is_float(x) else x for x in leaves])
 
         plain = not law.batch_shape
-        return Kind(law, len(span), rows, (lambda _: law) if plain else reader)
+        return LawGroup(law, len(span), rows, (lambda _: law) if plain else reader)
 
 
 def _floats(law: Law) -> list[Any]:

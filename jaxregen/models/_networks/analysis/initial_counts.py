@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxregen._base.types import Array
 from jaxregen.models._networks.customers import initial
 from jaxregen.models._networks.measures import groups, part_of
 from jaxregen.models._networks.tables import Tables
+from jaxregen.models.toolkit import Array
 
 
 def initial_counts(tables: Tables) -> dict[str, Array]:

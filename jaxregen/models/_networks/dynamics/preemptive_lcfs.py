@@ -10,11 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxregen._base.indexing import get, padded, pick, put
-from jaxregen._base.markers import for_order, frozen
-from jaxregen._base.types import Array
 from jaxregen.models._events.law_table import LawTable
-from jaxregen.models._networks.stations import Stations
+from jaxregen.models._networks.dynamics.stations import Stations
+from jaxregen.models.toolkit import Array, detach, get, order_key, padded, pick, put
 
 
 class _Place(NamedTuple):
@@ -32,7 +30,7 @@ def depart(stations: Stations, clock: Array) -> tuple[Array, Array]:
     tables, lines = stations.tables, stations.state.lines
     assert lines is not None
     station = get(padded(tables.sharing, tables.stations), clock)
-    place = _place(stations, station, get(tables.stacks, station))
+    place = _place(stations, station, get(tables.preemptive_lcfs, station))
     oldest, customer = _in_service(stations, place, place.present)
     resumes = place.where & (place.present > place.servers)
     _switch(stations, get(lines.ahead, oldest), resumes, 1)
@@ -46,10 +44,10 @@ def admit(stations: Stations, node: Array, customer: Array, where: Array) -> Arr
     tables, state = stations.tables, stations.state
     assert state.lines is not None
     station = get(tables.station, node)
-    place = _place(stations, station, where & get(tables.stacks, station))
+    place = _place(stations, station, where & get(tables.preemptive_lcfs, station))
     oldest, _ = _in_service(stations, place, place.present)
     _switch(stations, oldest, place.where & (place.present >= place.servers), -1)
-    nodes = (own for own in tables.top.nodes if tables.stacks[own.station])
+    nodes = (own for own in tables.top.nodes if tables.preemptive_lcfs[own.station])
     work = LawTable(tables.listed("services", nodes)).draw(stations.draw, node, place.where)
     stations.note(customer, place.where, tag=state.time + work)
     stations.update(lines=state.lines.join(place.line, customer, place.where))
@@ -73,9 +71,9 @@ def _in_service(stations: Stations, place: _Place, present: Array) -> tuple[Arra
     tables, lines = stations.tables, stations.state.lines
     assert lines is not None
     last = lines.last(place.line)
-    if tables.top.servers[tables.stacks[: tables.stations]].max() == 1:
+    if tables.top.servers[tables.preemptive_lcfs[: tables.stations]].max() == 1:
         return last, last
-    tags = for_order(stations.state.records["tag"])
+    tags = order_key(stations.state.records["tag"])
 
     def further(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         customer, soonest = get(lines.ahead, found[0]), found[1]
@@ -95,6 +93,6 @@ def _switch(stations: Stations, customer: Array, where: Array, change: int) -> N
 def _set_clock(stations: Stations, place: _Place, present: Array) -> None:
     state = stations.state
     left = stations.record("tag", _in_service(stations, place, present)[1]) - state.time
-    new = {"left": pick((present > 0) & (frozen(left) > 0), left, 0.0), "present": present}
+    new = {"left": pick((present > 0) & (detach(left) > 0), left, 0.0), "present": present}
     new = {name: put(state.shares[name], place.clock, x, place.where) for name, x in new.items()}
     stations.update(shares=state.shares | new)

@@ -1,6 +1,6 @@
 """Which class a server takes under a policy: each that waits, in proportion to exp(score).
 
-Where the policy pre-empts, the first customers of each class hold seats, whose clocks run only
+Where the policy pre-empts, the first customers of each class hold slots, whose clocks run only
 while that class is chosen. The choice is part of the state, so it is part of a cycle's home too.
 """
 
@@ -10,28 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.indexing import get, pick
-from jaxregen._base.markers import frozen
 from jaxregen._model.draw import Draw
 from jaxregen.models._networks.customers import Count, Customers
 from jaxregen.models._networks.policies import Greedy
 from jaxregen.models._networks.tables import Tables
+from jaxregen.models.toolkit import detach, get, pick
 
 
-def next_place(tables: Tables, state: Customers, draw: Draw, station: Any, ready: Any) -> Any:
+def select_class(tables: Tables, state: Customers, draw: Draw, station: Any, ready: Any) -> Any:
     """The place, among the `members` of a station, of the class that its free server takes."""
     scores = get(_scores(tables, state), get(tables.members, station))
     hits = _choice(tables, draw, list(jnp.unstack(scores)), list(jnp.unstack(ready)))
     return sum(pick(hit, place, 0) for place, hit in enumerate(hits))
 
 
-def chosen_again(tables: Tables, state: Customers, draw: Draw) -> Customers:
+def reassign_servers(tables: Tables, state: Customers, draw: Draw) -> Customers:
     """Each station that pre-empts gives out its servers afresh, one after another."""
-    top, seats, seated = tables.top, tables.services, state.services
+    top, slots, slot_state = tables.top, tables.services, state.services
     scores, present = (jnp.unstack(x) for x in (_scores(tables, state), state.present.by_node))
     serving, busy, taken, running = (
         list(jnp.unstack(jnp.asarray(array)))
-        for array in (state.serving.by_node, state.serving.by_station, *seated[:2])
+        for array in (state.serving.by_node, state.serving.by_station, *slot_state[:2])
     )
     for station in np.flatnonzero(tables.chooses):
         nodes, servers = tables.numbers(top.at[station]), top.servers[station]
@@ -42,8 +41,8 @@ def chosen_again(tables: Tables, state: Customers, draw: Draw) -> Customers:
             served = [count + pick(hit, 1, 0) for count, hit in zip(served, hits, strict=True)]
         busy[station] = jnp.asarray(sum(served))
         for node, count in zip(nodes, served, strict=True):
-            serving[node] = running[seats.first[node]] = count
-            taken[seats.first[node]] = jnp.minimum(present[node], servers)
+            serving[node] = running[slots.first[node]] = count
+            taken[slots.first[node]] = jnp.minimum(present[node], servers)
 
     def whole(entries: list[Any], size: int) -> Any:
         """With its spare entries at 0, so that nothing is computed for them."""
@@ -51,8 +50,8 @@ def chosen_again(tables: Tables, state: Customers, draw: Draw) -> Customers:
 
     return state._replace(
         serving=Count(whole(busy, tables.stations), whole(serving, tables.nowhere)),
-        services=seated._replace(
-            taken=whole(taken, seats.count), running=whole(running, seats.count)
+        services=slot_state._replace(
+            taken=whole(taken, slots.count), running=whole(running, slots.count)
         ),
     )
 
@@ -73,7 +72,7 @@ def _scores(tables: Tables, state: Customers) -> Any:
 def _choice(tables: Tables, draw: Draw, scores: list[Any], ready: list[Any]) -> list[Any]:
     """For each class, whether it is taken. None is, if none is `ready`."""
     best, some, first = -jnp.inf, np.False_, np.int32(0)
-    for place, (score, waits) in enumerate(zip(map(frozen, scores), ready, strict=True)):
+    for place, (score, waits) in enumerate(zip(map(detach, scores), ready, strict=True)):
         better = waits & ((score > best) | jnp.isnan(score))
         best, first, some = jnp.where(better, score, best), pick(better, place, first), some | waits
     draw.require(~some | jnp.isfinite(best), "scheduling must give a waiting class a finite score")

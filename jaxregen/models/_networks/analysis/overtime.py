@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxregen._base.component import Real, is_traced
 from jaxregen.laws import Law
 from jaxregen.models._networks.schedule import Schedule
+from jaxregen.models.toolkit import Real, is_built_in, is_traced
 
 # The times at which laws are cut off, as shares of the period.
 _CUTS = np.geomspace(1e-7, 4, 8192)
@@ -35,7 +35,7 @@ def load(shifts: Schedule, rates: Sequence[Real], laws: Sequence[Law]) -> Real:
         extra = _stints(shifts).total() * longest if xp is jnp else _overtime(shifts, longest)
         return work / xp.minimum(shifts.mean() + extra / shifts.period, max(shifts.values))
     cuts = _CUTS * shifts.period
-    pairs = [(rate, law) for rate, law in zip(rates, laws, strict=True) if law._is_built_in()]
+    pairs = [(rate, law) for rate, law in zip(rates, laws, strict=True) if is_built_in(law)]
     longer = sum(rate * xp.exp(xp.asarray(law.log_survival(cuts))) for rate, law in pairs)
     # With fixed times, a station that just meets these bounds is stable.
     bound = xp.nanmax(xp.maximum(*_bounds(shifts, cuts, longer + 0 * cuts))) * (1 - 1e-6)

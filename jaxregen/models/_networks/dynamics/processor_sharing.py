@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxregen._base.indexing import get, padded, pick, put
-from jaxregen._base.markers import for_order, frozen
 from jaxregen.models._events.law_table import LawTable
-from jaxregen.models._networks.stations import Stations
+from jaxregen.models._networks.dynamics.stations import Stations
+from jaxregen.models.toolkit import detach, get, order_key, padded, pick, put
 
 
 def depart(stations: Stations, index: Any) -> tuple[Any, Any]:
@@ -21,7 +20,7 @@ def depart(stations: Stations, index: Any) -> tuple[Any, Any]:
     tables, lines = stations.tables, stations.state.lines
     assert lines is not None
     ends, station = index < len(tables.sharing), get(padded(tables.sharing, tables.stations), index)
-    ends = ends & ~get(tables.stacks, station)
+    ends = ends & ~get(tables.preemptive_lcfs, station)
     line = get(tables.line, get(tables.members[:, 0], station))
     customer = lines.first(line)
     stations.update(lines=lines.leave(customer, ends))
@@ -34,7 +33,7 @@ def admit(stations: Stations, node: Any, customer: Any, where: Any) -> Any:
     """Before a customer is counted at its node. Returns the clock that it changes."""
     tables, state, lines = stations.tables, stations.state, stations.state.lines
     assert lines is not None
-    places = np.where(tables.stacks, np.int32(len(tables.sharing)), tables.share_clock)
+    places = np.where(tables.preemptive_lcfs, np.int32(len(tables.sharing)), tables.share_clock)
     station, line = get(tables.station, node), get(tables.line, node)
     index = pick(where, get(places, station), len(tables.sharing))
     where, others = index < len(tables.sharing), get(state.present.by_station, station)
@@ -43,7 +42,7 @@ def admit(stations: Stations, node: Any, customer: Any, where: Any) -> Any:
     given = pick(others > 0, given, 0.0)
     nodes = (node for node in tables.top.nodes if tables.disciplines["ps"][node.station])
     tag = given + LawTable(tables.listed("services", nodes)).draw(stations.draw, node, where)
-    tags, own = for_order(state.records["tag"]), for_order(tag)
+    tags, own = order_key(state.records["tag"]), order_key(tag)
     other = lax.while_loop(
         lambda other: where & (other < lines.size) & (get(tags, other) <= own),
         lambda other: get(lines.behind, other),
@@ -68,7 +67,7 @@ def _set_clock(
     assert state.lines is not None
     need = stations.record("tag", state.lines.first(line)) - given
     # Rounding may leave less than nothing. A need of 0 keeps its derivative.
-    need -= frozen(jnp.minimum(need, 0.0))
+    need -= detach(jnp.minimum(need, 0.0))
     left = pick(number > 0, need * _stretch(stations, index, number), 0.0)
     new = {"given": given, "since": state.time, "left": left, "present": number}
     stations.update(shares={n: put(state.shares[n], index, x, where) for n, x in new.items()})

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import is_traced
-from jaxregen._base.indexing import add, get, pick, put, spared
-from jaxregen._base.markers import for_order, frozen
+from jaxregen._base.indexing import add, get, padded_full, pick, put
+from jaxregen._base.markers import detach, order_key
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Law, is_discrete
 from jaxregen.models._events.calendar import Calendar
 from jaxregen.models._events.clocks import UNSET
-from jaxregen.models._events.law_table import Kind
-from jaxregen.models._events.numbering import Numbering
+from jaxregen.models._events.law_table import LawGroup
+from jaxregen.models._events.schedulers.clock_index import ClockIndex
 from jaxregen.models._times import check_time
 
 
@@ -50,8 +50,8 @@ class _Sample(NamedTuple):
     parts: list[tuple[int, Law, Any, Any, Any]]
 
 
-class Timing:
-    def __init__(self, numbering: Numbering, draw: Draw) -> None:
+class TimerRules:
+    def __init__(self, numbering: ClockIndex, draw: Draw) -> None:
         self._numbering, self._draw = numbering, draw
         self._kinds = [kind for kind, _ in numbering.kinds]
         self._forgets = [k.law.is_memoryless() and not varies for k, varies in numbering.kinds]
@@ -68,24 +68,25 @@ class Timing:
     def empty(self) -> Timers:
         numbering = self._numbering
         loads = [
-            spared(k.count, 0.0, float) if own else None for k, own in self._each(self._forgets)
+            padded_full(k.count, 0.0, float) if own else None
+            for k, own in self._each(self._forgets)
         ]
         cancellable = [name for name in numbering.spans if numbering.clocks[name].cancellable]
         keeps = any(self._is_rescored(place) for place, _ in self._among(cancellable))
         return Timers(
             Calendar.empty(numbering.size),
             0.0,
-            spared(numbering.size, UNSET, float),
+            padded_full(numbering.size, UNSET, float),
             loads,
-            spared(numbering.size, 0.0, float) if keeps else None,
+            padded_full(numbering.size, 0.0, float) if keeps else None,
             None if all(self._forgets) else np.int32(0),
-            spared(int(numbering.laws[-1]), UNSET, float) if self._kinked else None,
+            padded_full(int(numbering.laws[-1]), UNSET, float) if self._kinked else None,
         )
 
-    def _each(self, flags: list[bool]) -> Iterator[tuple[Kind, bool]]:
+    def _each(self, flags: list[bool]) -> Iterator[tuple[LawGroup, bool]]:
         return zip(self._kinds, flags, strict=True)
 
-    def _among(self, names: list[str]) -> Iterator[tuple[int, Kind]]:
+    def _among(self, names: list[str]) -> Iterator[tuple[int, LawGroup]]:
         spans = [self._numbering.spans[name] for name in names]
         for place, kind in enumerate(self._kinds):
             if any((kind.rows[span.start : span.stop] < kind.count).any() for span in spans):
@@ -116,24 +117,24 @@ class Timing:
             parts.append((place, law, mine, row, own))
         return _Sample(active, speed, length, parts)
 
-    def would_round(self, timers: Timers) -> Any:
+    def loses_precision(self, timers: Timers) -> Any:
         """Whether adding the shortest usual length to the time would lose half of its digits."""
         least = np.inf
         for kind in (kind for kind, varies in self._numbering.kinds if not varies):
             with jax.numpy_rank_promotion("allow"):
-                usual = frozen(kind.law.generate(lambda kind=kind: jnp.full(kind.count, 0.4)))
+                usual = detach(kind.law.generate(lambda kind=kind: jnp.full(kind.count, 0.4)))
             least = jnp.minimum(least, jnp.min(jnp.where(usual > 0, usual, np.inf)))
         # As an outcome it stays as it is under a likelihood ratio for other parameters.
         limit = jnp.asarray(least * float(jnp.finfo(jnp.result_type(float)).eps) ** -0.5)
-        return self._draw.outcome(frozen(timers.now) > limit, discrete=False)
+        return self._draw.outcome(detach(timers.now) > limit, discrete=False)
 
-    def refreshed(
+    def refresh(
         self, draw: Draw, timers: Timers, names: list[str], number: Any, ended: bool
     ) -> Timers:
         """With a clock set, or at its new speed. If it may have `ended`, it leaves the calendar."""
         active, speed, length, parts = self._sample(draw, names, number)
         old, now = get(timers.speeds, number), timers.now
-        new = active & (frozen(old) < 0)
+        new = active & (detach(old) < 0)
         if timers.marks is not None:
             # Of two events at once that bear on a clock, the one that is moved later starts it.
             own = get(self._numbering.laws, number)
@@ -142,9 +143,9 @@ class Timing:
         if not is_traced(speed):
             changed, running, time = new, active, now + length
         else:
-            changed = new | (active & (frozen(old) != frozen(speed)))
-            stored, running = get(timers.calendar.times, number), active & (frozen(speed) > 0)
-            left = pick(new, length, pick(frozen(old) > 0, (stored - now) * old, stored))
+            changed = new | (active & (detach(old) != detach(speed)))
+            stored, running = get(timers.calendar.times, number), active & (detach(speed) > 0)
+            left = pick(new, length, pick(detach(old) > 0, (stored - now) * old, stored))
             time = pick(running, now + left / pick(running, speed, 1.0), left)
         written = changed | ~active if ended else changed
         calendar = timers.calendar.set(number, time, running, written, self.slack)
@@ -159,13 +160,13 @@ class Timing:
             self._score_set(draw, place, law, own, mine & new)
         return timers
 
-    def primed(self, draw: Draw, timers: Timers, numbers: np.ndarray) -> Timers:
+    def set_first_clocks(self, draw: Draw, timers: Timers, numbers: np.ndarray) -> Timers:
         """With each of the clocks `numbers` set if it is active, at the start."""
         numbering, size = self._numbering, len(numbers)
         names = [name for name in numbering.spans if numbering.is_of(name, numbers).any()]
         state = [jnp.asarray(numbering.whole(field))[numbers] for field in ("active", "speed")]
         active, speed, length, parts = self._sample(draw, names, numbers, state)
-        running = active & (frozen(speed) > 0)
+        running = active & (detach(speed) > 0)
         times = jnp.broadcast_to(length / jnp.where(running, speed, 1.0), (size,))
 
         def written(array: Any, values: Any) -> Any:
@@ -200,7 +201,7 @@ class Timing:
         numbering, clocks = self._numbering, self._numbering.clocks
         slow = all(
             numbering.has_unit_speed(name)
-            or (numbering.never_hastens(name) and not clocks[name].cancellable)
+            or (numbering.is_at_most_unit_speed(name) and not clocks[name].cancellable)
             for name in numbering.spans
         )
         return self._remaining if slow and self._censors else None
@@ -211,7 +212,7 @@ class Timing:
         bound = self._bound() if self._dense[place] else None
         if bound is None:
             return draw.add_density(law, length, new)
-        beyond = new & (frozen(length) > frozen(bound))
+        beyond = new & (detach(length) > detach(bound))
         draw.add_density(law, length, new & ~beyond)
         draw.seldom(jnp.any(beyond), lambda own: _add_survival(own, law, bound, beyond), None)
 
@@ -233,7 +234,7 @@ class Timing:
         """With the clock `number` no longer set. With `early`, only where that is true, and before
         it has run out. `timers.now` is the time of the event, `elapsed` after the step began."""
         old = get(timers.speeds, number)
-        ends = (frozen(old) >= 0) & (number < self._numbering.size)
+        ends = (detach(old) >= 0) & (number < self._numbering.size)
         ends = ends if early is None else ends & early
         for place, kind in self._among(names):
             law, mine, row = kind.at(number)
@@ -257,13 +258,13 @@ class Timing:
             return
         speed, stored = get(timers.speeds, number), get(timers.calendar.times, number)
         length, bound = get(timers.lengths, number), self._bound()
-        age = length - pick(frozen(speed) > 0, (stored - timers.now) * speed, stored)
+        age = length - pick(detach(speed) > 0, (stored - timers.now) * speed, stored)
 
         def replace(draw: Draw) -> None:
             _add_survival(draw, law, age, True)
             if bound is None:
                 return draw.add_density(law, length, weight=-1.0)
-            beyond = frozen(length) > frozen(then := age + bound - elapsed)
+            beyond = detach(length) > detach(then := age + bound - elapsed)
             draw.add_density(law, length, ~beyond, weight=-1.0)
             draw.add_score(-law.log_survival(then), beyond)
 
@@ -274,8 +275,8 @@ class Timing:
         time, now = get(timers.calendar.times, number), timers.now
         if not self.slack:
             return time
-        gap = for_order(time - now)
-        return time - frozen(pick(gap <= self.slack * for_order(time), gap, 0.0))
+        gap = order_key(time - now)
+        return time - detach(pick(gap <= self.slack * order_key(time), gap, 0.0))
 
 
 def _add_survival(draw: Draw, law: Law, age: Any, where: Any) -> None:

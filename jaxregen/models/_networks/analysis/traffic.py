@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from jaxregen._base.component import is_traced
 from jaxregen.laws import Law
-from jaxregen.models._networks import overtime, routing
+from jaxregen.models._networks import routing
+from jaxregen.models._networks.analysis import overtime
 from jaxregen.models._networks.schedule import Schedule
 from jaxregen.models._networks.topology import UNLIMITED, Node, Topology
 from jaxregen.models._times import mean_or_none
+from jaxregen.models.toolkit import is_traced
 
 
 def loads(top: Topology) -> Any:

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen._model.draw import Draw
 from jaxregen.models._events.clocks import ClockFamily
 
 
-class Boosted(NamedTuple):
+class BiasedWeight(NamedTuple):
     weight: Any = 1.0
     #: 1 + s.
     fading: Any = 1.0
@@ -27,8 +27,8 @@ def _total(families: list[ClockFamily]) -> Any:
     return sum(jnp.sum(family.boost) for family in families if family.boost is not None)
 
 
-def boosted_times(
-    draw: Draw, families: list[ClockFamily], times: list[Any], boosted: Boosted
+def biased_times(
+    draw: Draw, families: list[ClockFamily], times: list[Any], boosted: BiasedWeight
 ) -> list[Any]:
     """The time to each event, once its clock has raced its boost."""
     total, earlier = _total(families), []
@@ -41,21 +41,21 @@ def boosted_times(
     return earlier
 
 
-def reweighed(
+def update_weight(
     families: list[ClockFamily],
     ages: list[Any],
     used: list[Any],
     hits: list[Any],
     elapsed: Any,
-    old: Boosted,
-) -> Boosted:
-    fading = old.fading + frozen(_total(families) * elapsed)
+    old: BiasedWeight,
+) -> BiasedWeight:
+    fading = old.fading + detach(_total(families) * elapsed)
     weight = old.weight * fading / old.fading
     for family, age, more, hit in zip(families, ages, used, hits, strict=True):
         if family.boost is not None:
             end = more if age is None else age + more
             hazard = jnp.exp(family.law.log_density(end) - family.law.log_survival(end))
             hazard = hazard if family.speed is None else hazard * family.speed
-            own = frozen(1 / (1 + family.boost / (fading * hazard)))
+            own = detach(1 / (1 + family.boost / (fading * hazard)))
             weight *= jnp.min(jnp.where(hit & (family.boost > 0), own, 1.0))
-    return Boosted(weight, fading)
+    return BiasedWeight(weight, fading)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxregen._base.indexing import add, get, padded, pick
 from jaxregen._model.draw import Draw
-from jaxregen.models._networks.stations import Stations
+from jaxregen.models._networks.dynamics.stations import Stations
+from jaxregen.models.toolkit import add, get, padded, pick
 
 
 def hold(stations: Stations, node: Any, target: Any, customer: Any, where: Any) -> None:

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
-from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.errors import ArgumentError
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED, Topology
+from jaxregen.models.toolkit import warn
 
 # A policy that pre-empts makes a draw for each server after every event.
 _MOST_CHOOSING = 32
@@ -29,7 +30,9 @@ def check_combinations(tables: Tables) -> None:
             "arrivals, or None for its batches."
         )
     interrupts = [s for s in range(top.stations) if top.fields["preemptive"][s]]
-    idle = [s for s in interrupts if not (top.is_ranked(s) or top.chooses(s) or top.stacks(s))]
+    idle = [
+        s for s in interrupts if not (top.is_ranked(s) or top.chooses(s) or top.preemptive_lcfs(s))
+    ]
     shifts = [station for station in idle if station in top.shifts]
     if shifts and (len(interrupts) < top.stations or idle == interrupts):
         raise ArgumentError(
@@ -92,7 +95,7 @@ def _clashes(tables: Tables, station: int) -> Iterator[tuple[str, str]]:
     present = {
         'discipline="ps"': fields["discipline"][station] == "ps",
         "preemptive priorities": ranked and fields["preemptive"][station],
-        'preemptive "lcfs"': top.stacks(station),
+        'preemptive "lcfs"': top.preemptive_lcfs(station),
         "priorities": ranked,
         "scheduling": fields["scheduling"] is not None and len(nodes) > 1,
         "preemptive scheduling": top.chooses(station),

@@ -1,0 +1,231 @@
+"""Uniformization, for phantoms: all events are thinned from one Poisson stream.
+
+Each tick of the stream names a clock, which then runs out with a chance of its hazard over a bound
+(Jensen 1953; Lewis and Shedler 1979). The events have the law of the model's own. Two copies on the
+same ticks take the same events wherever both can, and so coalesce.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.errors import ModelError
+from jaxregen._base.indexing import either, get, pick
+from jaxregen._base.markers import detach
+from jaxregen._base.types import State
+from jaxregen._model.draw import Draw
+from jaxregen._model.model import Ever, Level, Ratio, Total
+from jaxregen._model.ticks import EVENTS, Shared, Tick
+from jaxregen.models._events.fired import Fired
+from jaxregen.models._events.lines import without_lines
+from jaxregen.models._events.schedulers.base import (
+    Dynamics,
+    Scheduler,
+    cancelled_clocks,
+    cut_at_horizon,
+    immediate_events,
+)
+from jaxregen.models._events.schedulers.clock_index import ClockIndex
+from jaxregen.models._events.schedulers.hazards import Hazards, has_hazard
+
+_BAD_SPEED = "the speed of a clock must be finite and not negative"
+
+
+class _Stream(NamedTuple):
+    """What two copies must agree on, if a tick is to be the same for both."""
+
+    #: If speeds vary: the highest that each clock has had, and whether one has just risen.
+    top_speeds: Any
+    risen: Any
+    #: If there are events of no duration: whether one is due, so that time stands still.
+    waits: Any
+
+
+class UniformizedState(NamedTuple):
+    physical: State
+    #: The time since the last event; and how far each clock had then run, if that matters.
+    since: Any
+    ages: Any
+    #: If speeds vary: the top speeds in use, and the cumulative rates of naming the clocks.
+    table: Any
+    stream: Shared
+
+
+class Uniformization(Scheduler[UniformizedState]):
+    def start(self, model: Dynamics, physical: State, draw: Draw) -> UniformizedState:
+        physical = jax.tree.map(jnp.asarray, physical)
+        numbering = ClockIndex(model, physical)
+        laws = [has_hazard(kind.law) and not varies for kind, varies in numbering.kinds]
+        if not (laws and all(laws)):
+            raise ModelError(
+                "Only clocks whose laws have a hazard, in any state, can be uniformized."
+            )
+        varies, zeros = _has_varying_speeds(numbering), np.zeros(numbering.size)
+        stream = _Stream(
+            _first_top_speeds(numbering) if varies else None, varies or None, _waits(numbering)
+        )
+        ages = zeros if Hazards(numbering).ageing.any() else None
+        return UniformizedState(
+            physical, 0.0, ages, (zeros, zeros) if varies else None, Shared(stream)
+        )
+
+    def step(self, model: Dynamics, running: UniformizedState, draw: Draw) -> Tick:
+        numbering = ClockIndex(model, running.physical)
+        hazards, size, stream = Hazards(numbering), numbering.size, running.stream.part
+        top_speeds = (
+            _first_top_speeds(numbering) if stream.top_speeds is None else stream.top_speeds
+        )
+        table = top_speeds, jnp.cumsum(hazards.peaks[:size] * top_speeds)
+        top_speeds, ends = (
+            table if stream.top_speeds is None else either(stream.risen, table, running.table)
+        )
+
+        urgent, taken = immediate_events(numbering.clocks)
+        waits = np.False_ if stream.waits is None else stream.waits
+        gap = draw.outcome(jnp.log(draw.uniform()) * (-1 / ends[-1]), discrete=False)
+        since = running.since + pick(waits, 0.0, gap)
+        elapsed, completes = cut_at_horizon(draw, since)
+        ticks = ~waits & completes
+
+        def read(number: Any) -> tuple[Any, Any, Any]:
+            active, speed = numbering.read(list(numbering.spans), number)
+            age = 1.0 if running.ages is None else get(running.ages, number) + speed * since
+            return active & ticks, speed, age
+
+        named = draw.outcome(_bisect(ends, draw.uniform() * ends[-1]), discrete=True)
+        active, speed, age = read(named)
+        runs = active & (detach(speed) > 0)
+        if running.ages is not None or stream.top_speeds is not None:
+            share = draw.uniform() * get(top_speeds, named) / pick(runs, detach(speed), 1.0)
+            runs = hazards.exceeds(draw, named, detach(age), share, runs)
+        number = draw.outcome(pick(runs, named, size), discrete=True)
+
+        # A phantom takes each clock equally often, so that a rare event is no rarer in it.
+        other = jnp.minimum((draw.uniform() * size).astype(np.int32), size - 1)
+        active, speed, age = read(other)
+        rate = speed * hazards.at(other, pick(detach(age) > 0, age, 1.0))
+        draw._may_swap(
+            number, active, other[None], np.full(1, size), (rate * size / ends[-1])[None]
+        )
+
+        fired = numbering.fired(number, urgent, elapsed)
+        idle = running._replace(
+            since=since,
+            table=running.table and (top_speeds, ends),
+            stream=Shared(
+                _Stream(stream.top_speeds, *(None if x is None else False for x in stream[1:]))
+            ),
+        )
+        happens = (number < size) | taken | jnp.logical_not(completes)
+        tick = _tick(model, numbering, hazards, idle, fired, draw, happens, completes)
+        if running.ages is None and completes is True and not fired._is_timed:
+            # Time is then only summed, so the mean of a gap will do.
+            since = running.since + pick(waits, 0.0, 1 / ends[-1])
+        state = tick.state._replace(since=pick(happens, 0.0, since))
+        return dataclasses.replace(tick, state=state, duration=pick(happens, since, 0.0))
+
+    def steady_part(self, model: Dynamics, running: UniformizedState) -> State:
+        return without_lines(running.physical), running.ages
+
+
+def _bisect(ends: Any, point: Any) -> Any:
+    """The first of the rising `ends` that lies beyond `point`, by bisection without a branch."""
+    place, count = np.int32(0), len(ends)
+    while count > 1:
+        half, count = count // 2, count - count // 2
+        place += pick(get(ends, place + (half - 1)) <= point, half, 0)
+    return jnp.asarray(place)
+
+
+def _tick(
+    model: Dynamics,
+    numbering: ClockIndex,
+    hazards: Hazards,
+    idle: UniformizedState,
+    fired: Fired,
+    draw: Draw,
+    happens: Any,
+    completes: Any,
+) -> Tick:
+    """With the event `fired` if it `happens`, or else in the state `idle`; and no duration."""
+    state, found = idle.physical, {}
+
+    def event(draw: Draw) -> UniformizedState:
+        inner = draw.only_where(completes)
+        after, found["measures"] = model.transition_with_measures(state, fired, inner)
+        later, (top_speeds, risen, _) = ClockIndex(model, after), idle.stream.part
+        found["returns"], ages = model.returns(state, fired, after), None
+        found["ends"] = model.ends_period(state, fired, after)
+        if top_speeds is not None:
+            speeds = detach(_speeds(later))
+            inner.require((speeds >= 0) & (speeds < np.inf), _BAD_SPEED)
+            top_speeds, risen = jnp.maximum(top_speeds, speeds), jnp.any(speeds > idle.table[0])
+        if idle.ages is not None:
+            kept = hazards.ageing[:-1] & _running_on(model, numbering, later, state, fired, after)
+            ages = jnp.where(kept, idle.ages + _speeds(numbering) * idle.since, 0.0)
+            found["returns"] &= ~jnp.any(kept)
+        stream = Shared(_Stream(top_speeds, risen, _waits(later)))
+        return idle._replace(physical=after, ages=ages, stream=stream)
+
+    running = draw.seldom(happens, event, idle)
+    measures = {name: _masked(happens, measure) for name, measure in found["measures"].items()}
+    ends = found["ends"] if found["ends"] is True else _masked(happens, found["ends"])
+    regenerates = _masked(happens, found["returns"])
+    return Tick(running, regenerates, measures | {EVENTS: happens}, None, None, ends, happens)
+
+
+def _masked(happens: Any, measure: Any) -> Any:
+    if isinstance(measure, Ratio | Level | Total | Ever):
+        return type(measure)(*(_masked(happens, part) for part in vars(measure).values()))
+    value = jnp.asarray(measure)
+    return either(happens, value, jnp.zeros_like(value))
+
+
+def _has_varying_speeds(numbering: ClockIndex) -> bool:
+    return any(
+        numbering.speed_varies(name) and not numbering.is_at_most_unit_speed(name)
+        for name in numbering.spans
+    )
+
+
+def _speeds(numbering: ClockIndex) -> Any:
+    return jnp.where(numbering.whole("active"), numbering.whole("speed"), 0.0)
+
+
+def _first_top_speeds(numbering: ClockIndex) -> Any:
+    """A clock that stands still is named too, in case a parameter sets it going."""
+    if _has_varying_speeds(numbering):
+        speeds = detach(_speeds(numbering))
+    else:
+        parts = [
+            np.ones(len(span))
+            if numbering.is_at_most_unit_speed(name)
+            else numbering.clocks[name].speed
+            for name, span in numbering.spans.items()
+        ]
+        sizes = ((len(span),) for span in numbering.spans.values())
+        speeds = detach(jnp.concatenate(list(map(jnp.broadcast_to, parts, sizes)), dtype=float))
+    return jnp.where(speeds > 0, speeds, 1.0)
+
+
+def _waits(numbering: ClockIndex) -> Any:
+    flags = [jnp.asarray(numbering.clocks[name].active) for name in numbering.immediate]
+    return functools.reduce(jnp.logical_or, flags) if flags else None
+
+
+def _running_on(
+    model: Dynamics,
+    before: ClockIndex,
+    later: ClockIndex,
+    state: State,
+    fired: Fired,
+    after: State,
+) -> Any:
+    """Whether each clock runs on."""
+    cancelled = cancelled_clocks(model, state, fired, after)
+    ended = [jnp.ravel(fired[name] | cancelled.get(name, False)) for name in before.spans]
+    return before.whole("active") & later.whole("active") & ~jnp.concatenate(ended)

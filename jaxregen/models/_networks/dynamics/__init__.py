@@ -1,0 +1,1 @@
+"""What one event does to the customers of a network."""

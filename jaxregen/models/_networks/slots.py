@@ -1,0 +1,92 @@
+"""The clocks of a network's services, or of its patience, and who holds each.
+
+Each node has a block of slots. Customers whose time is exponential and who need not be told apart
+share one, whose clock runs as fast as there are customers.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxregen._model.draw import Draw
+from jaxregen.laws import Law, is_discrete
+from jaxregen.models.toolkit import add, get, padded, padded_full, pick, put
+
+
+class SlotState(NamedTuple):
+    #: The customers in each slot; and if they can be interrupted, those who are not.
+    taken: Any
+    running: Any
+    #: Each block's slots, the free ones last; and by node, the number that are not.
+    free: Any
+    used: Any
+    #: The customer in each slot, if they are told apart.
+    holder: Any
+
+
+class ClockSlots:
+    def __init__(
+        self, blocks: Mapping[int, tuple[Law, int, int]], nodes: int, tracked: bool, pauses: bool
+    ) -> None:
+        """By node, `blocks` has the law, the most customers, and the most slots to give them."""
+        self.laws, self._tracked, self._pauses = list[Law](), tracked, pauses
+        owners, firsts, sizes, own = list[int](), {}, {}, {}
+        self.shared = self._may_run_out = False
+        for node, (law, most, bound) in blocks.items():
+            shares = law.is_memoryless() and not tracked
+            firsts[node], sizes[node] = len(owners), 1 if shares else min(most, bound)
+            own[node] = sizes[node] > 1
+            self.shared |= shares and most > 1
+            self._may_run_out |= not shares and most > bound
+            owners, self.laws = owners + [node] * sizes[node], self.laws + [law] * sizes[node]
+        self.may_tie = any(is_discrete(law) for law, _, _ in blocks.values())
+        #: Also the slot that stands for none.
+        self.count = len(owners)
+        self.node = padded(owners, nodes)
+        self.first, self.size, self._own = (
+            padded([table.get(node, spare) for node in range(nodes)], spare)
+            for table, spare in ((firsts, self.count), (sizes, 0), (own, 0))
+        )
+
+    def empty(self) -> SlotState:
+        zeros, allots = padded_full(self.count), self._own.any()
+        return SlotState(
+            zeros,
+            zeros if self._pauses else None,
+            padded(np.arange(self.count), self.count) if allots else None,
+            np.zeros_like(self.first) if allots else None,
+            zeros if self._tracked else None,
+        )
+
+    def take(
+        self, slot_state: SlotState, node: Any, customer: Any, where: Any, draw: Draw
+    ) -> tuple[SlotState, Any]:
+        """Also returns the slot, which is `count` unless `where` and the node has a block."""
+        slot = get(self.first, node)
+        where = where & (slot < self.count)
+        if slot_state.free is not None:
+            used = get(slot_state.used, node)
+            if self._may_run_out:
+                draw.require_room(~where | (used < get(self.size, node)))
+            slot = get(slot_state.free, slot + used)
+            slot_state = slot_state._replace(
+                used=add(slot_state.used, node, get(self._own, node) * where)
+            )
+        slot = pick(where, slot, self.count)
+        if slot_state.holder is not None:
+            slot_state = slot_state._replace(holder=put(slot_state.holder, slot, customer))
+        return self._counted(slot_state, slot, pick(where, 1, 0)), slot
+
+    def leave(self, slot_state: SlotState, slot: Any) -> SlotState:
+        where = slot < self.count
+        if slot_state.free is not None:
+            node = get(self.node, slot)
+            used = get(slot_state.used, node) - get(self._own, node)
+            free = put(slot_state.free, get(self.first, node) + used, slot)
+            slot_state = slot_state._replace(free=free, used=put(slot_state.used, node, used))
+        return self._counted(slot_state, slot, pick(where, -1, 0))
+
+    def _counted(self, slot_state: SlotState, slot: Any, change: Any) -> SlotState:
+        running = None if slot_state.running is None else add(slot_state.running, slot, change)
+        return slot_state._replace(taken=add(slot_state.taken, slot, change), running=running)
