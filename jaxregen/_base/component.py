@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.core
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._base.errors import ArgumentError
 
@@ -46,12 +47,12 @@ def probability(name: str, value: Real) -> Requirement:
     return Requirement((value >= 0) & (value <= 1), f"{name} must lie between 0 and 1", value)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     """`value` as an int; a float such as 1e6 will do."""
-    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not (real and math.isfinite(value) and value == int(value) and value >= least):
-        raise ArgumentError(f"{name} must be a whole number, {least} or more, but it is {value!r}.")
-    return int(value)
+    real = isinstance(value, int | float | np.integer | np.floating)
+    if real and not isinstance(value, bool) and least <= value < math.inf and value == int(value):
+        return int(value)
+    raise ArgumentError(f"{name} must be a whole number, {least} or more, but it is {value!r}.")
 
 
 def fixed(**options: Any) -> Any:
@@ -66,14 +67,14 @@ def is_fixed(field: dataclasses.Field | None) -> bool:
     return field is not None and field.metadata.get("jaxregen_fixed", False)
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: object) -> bool:
     arrays = float | np.floating | np.ndarray | jax.Array
     return isinstance(leaf, arrays) and jax.numpy.issubdtype(
         jax.numpy.result_type(leaf), np.floating
     )
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -91,7 +92,7 @@ def as_declared(leaf: Any, field: dataclasses.Field | None) -> Any:
     return leaf.astype(float) if declared else leaf
 
 
-def _is_module(node: Any) -> bool:
+def _is_module(node: object) -> bool:
     return isinstance(node, eqx.Module)
 
 
@@ -147,7 +148,7 @@ def requirements_of(component: Component) -> Iterator[Requirement]:
     return (Requirement(*entry) for entry in component.requirements())
 
 
-def _as_real(name: str, value: Any) -> Real:
+def _as_real(name: str, value: ArrayLike) -> Real:
     if isinstance(value, jax.Array):
         return value if value.dtype.kind == "f" else value.astype(float)
     if is_traced(value):

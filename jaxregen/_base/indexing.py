@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxregen._base.markers import branching
 from jaxregen._base.types import Array
@@ -17,26 +18,28 @@ from jaxregen._base.types import Array
 Tree = TypeVar("Tree")
 #: Booleans, whole numbers and numbers of any kind: each an array, or a scalar that is constant.
 Mask: TypeAlias = Array | np.bool_ | bool
-Index: TypeAlias = Array | np.int32 | int
+Index: TypeAlias = Array | np.integer | int
 Number: TypeAlias = Array | float
 Indices: TypeAlias = Index | Sequence[Index]
 # The native back end keeps a shorter array in registers, which have no index.
 _SHORTEST = 5
 
 
-def padded_full(size: int, value: Any = 0, dtype: Any = np.int32) -> np.ndarray:
+def padded_full(size: int, value: float = 0, dtype: DTypeLike = np.int32) -> np.ndarray:
     """An array of `value` with at least one entry past `size`."""
     return np.full(max(size + 1, _SHORTEST), value, dtype)
 
 
-def padded(values: Any, spare: Any = 0, dtype: Any = np.int32) -> np.ndarray:
+def padded(
+    values: Sequence[float] | np.ndarray, spare: float = 0, dtype: DTypeLike = np.int32
+) -> np.ndarray:
     """`values`, and then `spare` at least once."""
     array = padded_full(len(values), spare, dtype)
     array[: len(values)] = values
     return array
 
 
-def get(array: Any, index: Any) -> Any:
+def get(array: Array, index: Index) -> Any:
     """`array[index]`. A table of constants is read without an operation where that can be done."""
     if isinstance(array, np.ndarray):
         if isinstance(index, int | np.integer | np.ndarray):
@@ -46,25 +49,25 @@ def get(array: Any, index: Any) -> Any:
         counts = array.ndim == 1 and array.dtype == np.int32 == jnp.result_type(index)
         if counts and np.array_equal(array, np.minimum(np.arange(len(array)), array[-1])):
             return lax.min(index, array[-1])
-    if np.ndim(index):
+    if not isinstance(index, int) and np.ndim(index):
         index = index.astype(np.uint32)
         return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
     return lax.dynamic_index_in_dim(array, _unsigned(index), keepdims=False)
 
 
-def put(array: Any, index: Any, value: Any, where: Any = True) -> Any:
+def put(array: Array, index: Index, value: ArrayLike, where: Mask = True) -> jax.Array:
     """`array` with `value` at `index`; or in its spare entry, unless `where`."""
     index = pick(where, index, len(array) - 1)
     value = lax.broadcast(lax.convert_element_type(value, jnp.result_type(array)), (1,))
     return lax.dynamic_update_slice(array, value, [_unsigned(index)])
 
 
-def add(array: Any, index: Any, change: Any) -> Any:
+def add(array: Array, index: Index, change: ArrayLike) -> jax.Array:
     change = lax.convert_element_type(change, jnp.result_type(array))
     return put(array, index, lax.add(get(array, index), change))
 
 
-def pick(condition: Any, yes: Any, no: Any) -> Any:
+def pick(condition: Mask, yes: Any, no: Any) -> Any:
     """`jnp.where`, decided at once if the condition is a constant. Python's ints become int32."""
     yes, no = (np.int32(x) if type(x) is int else x for x in (yes, no))
     if isinstance(condition, bool | np.bool_):
@@ -75,16 +78,16 @@ def pick(condition: Any, yes: Any, no: Any) -> Any:
     return jnp.where(condition, yes, no)
 
 
-def either(condition: Any, yes: Tree, no: Tree) -> Tree:
+def either(condition: Mask, yes: Tree, no: Tree) -> Tree:
     """`pick` for trees of one shape. The native back end computes only the side that is taken."""
     taken = condition if isinstance(condition, bool | np.bool_) else branching(condition)
     return selected(taken, yes, no)
 
 
-def selected(taken: Any, yes: Tree, no: Tree) -> Tree:
+def selected(taken: Mask, yes: Tree, no: Tree) -> Tree:
     """`either`, for a condition that has its mark already."""
 
-    def leaf(one: Any, other: Any) -> Any:
+    def leaf(one: Array, other: Array) -> Array:
         if one is other or isinstance(taken, bool | np.bool_):
             return one if one is other or taken else other
         dtype = jnp.result_type(one, other)
@@ -93,6 +96,6 @@ def selected(taken: Any, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(leaf, yes, no)
 
 
-def _unsigned(index: Any) -> Any:
+def _unsigned(index: Index) -> jax.Array:
     """It then has one bound to be checked against, and not two."""
     return lax.convert_element_type(index, np.uint32)

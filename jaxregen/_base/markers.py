@@ -1,6 +1,6 @@
 """Marks that draws and laws leave in a traced step, for the engine to read."""
 
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.core
@@ -34,17 +34,17 @@ CALLED = {primitive.name: primitive for primitive in (FROZEN, ORDER, BRANCH)}
 
 
 @jax.jit
-def jaxregen_frozen(value: Any) -> jax.Array:
+def jaxregen_frozen(value: jax.Array) -> jax.Array:
     return jax.lax.stop_gradient(value)
 
 
 @jax.jit
-def jaxregen_order(time: Any) -> jax.Array:
+def jaxregen_order(time: jax.Array) -> jax.Array:
     return jax.lax.stop_gradient(time)
 
 
 @jax.jit
-def jaxregen_branch(condition: Any) -> jax.Array:
+def jaxregen_branch(condition: jax.Array) -> jax.Array:
     return jax.lax.stop_gradient(condition)
 
 
@@ -64,7 +64,7 @@ def shared_sample() -> ModelError:
     )
 
 
-def _refuse(*_: Any, **__: Any) -> Any:
+def _refuse(*_: object, **__: object) -> NoReturn:
     raise shared_sample()
 
 

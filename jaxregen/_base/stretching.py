@@ -1,12 +1,12 @@
 """Any number of uniforms from a few, for draws that a step makes seldom or in a loop."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 GOLDEN = 0x9E3779B97F4A7C15
 
@@ -31,7 +31,7 @@ def seed_shape() -> tuple[int, ...]:
     return () if jnp.result_type(float) == np.float64 else (2,)
 
 
-def stretched(seed: jax.Array, first: Any, shape: tuple[int, ...]) -> jax.Array:
+def stretched(seed: jax.Array, first: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
     """The uniforms from number `first` on, in a stream that the uniforms `seed` name."""
     if seed.dtype != np.float64:
         key = jax.random.wrap_key_data(seed.view(np.uint32), impl="threefry2x32")

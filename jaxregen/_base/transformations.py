@@ -1,7 +1,6 @@
 """Whether a call is inside one of JAX's transformations."""
 
 import contextlib
-from typing import Any
 
 import jax
 import jax.core
@@ -22,6 +21,6 @@ def refuse_transformations(name: str) -> None:
         raise ArgumentError(f"{name} cannot run under jit, vmap or grad. Call it directly.")
 
 
-def precision_context() -> contextlib.AbstractContextManager[Any]:
+def precision_context() -> contextlib.AbstractContextManager[object]:
     """Float64 on the host; under a transformation, whatever the caller uses."""
     return contextlib.nullcontext() if is_transformed() else jax.enable_x64(True)

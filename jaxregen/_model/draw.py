@@ -4,18 +4,20 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.typing import ArrayLike
 
 from jaxregen._base.component import is_traced, requirements_of
 from jaxregen._base.errors import BoundError, ModelError, Violation
-from jaxregen._base.indexing import Tree, selected
+from jaxregen._base.indexing import Mask, Number, Tree, selected
 from jaxregen._base.markers import NOTE, OUTCOME, UNIFORM, branching
 from jaxregen._base.stretching import seed_shape, stretched
+from jaxregen._base.types import Array
 from jaxregen.laws import Law
 
 # In a branch, a longer array of uniforms is made only when the branch is taken.
@@ -33,13 +35,13 @@ class Record:
         #: Whether scores are left out for now.
         self.muted = False
         self.log_densities: list[jax.Array] = []
-        self.supports: list[Any] = []
+        self.supports: list[Number] = []
         self.impossible: list[jax.Array] = []
         self.checks: list[tuple[jax.Array, str]] = []
         #: Each outcome with its mean, for control variates; None for a draw that cannot be one.
-        self.means: list[tuple[Any, Any] | None] = []
+        self.means: list[tuple[jax.Array, Number] | None] = []
         #: For each choice among a few outcomes, their weights on a last axis, and where it is made.
-        self.chances: list[tuple[Any, Any]] = []
+        self.chances: list[tuple[Array, jax.Array]] = []
         #: Whether every log-density is that of a built-in law, so that the score has mean 0.
         self.trusted = True
 
@@ -47,14 +49,16 @@ class Record:
         """Whether JAX is tracing a branch, a loop or a call inside the step."""
         return get_opaque_trace_state() != self.context
 
-    def note(self, kind: str, value: Any, message: str = "") -> None:
+    def note(self, kind: str, value: ArrayLike, message: str = "") -> None:
         """A nested value cannot leave its trace, so it is marked there for `_trace/nesting`."""
         if self.is_nested():
             NOTE.bind(jnp.asarray(value), kind=kind, message=message)
         else:
             getattr(self, kind).append((value, message) if kind == "checks" else value)
 
-    def uniform(self, shape: tuple[int, ...], light: bool | None, branches: tuple[Any, ...]) -> Any:
+    def uniform(
+        self, shape: tuple[int, ...], light: bool | None, branches: tuple[jax.Array, ...]
+    ) -> jax.Array:
         fresh = functools.partial(UNIFORM.bind, dtype=jnp.result_type(float), light=light)
         if not branches or math.prod(shape) <= _FEW:
             return fresh(shape=shape)
@@ -62,7 +66,7 @@ class Record:
         return stretched(fresh(shape=seed_shape()), branches[0], shape)
 
 
-def within(branches: tuple[Any, ...], kind: str, value: Any) -> Any:
+def within(branches: tuple[jax.Array, ...], kind: str, value: ArrayLike) -> ArrayLike:
     """What a note of a single number comes to, given the conditions of the branches round it."""
     for taken in reversed(branches) if kind != "supports" else ():
         value = selected(taken, value, np.True_ if kind == "checks" else 0.0)
@@ -73,7 +77,7 @@ class Horizon(NamedTuple):
     """What a step of a finite run may know of its end."""
 
     #: The time left; None if the run does not end at a time.
-    remaining: Any
+    remaining: Number | None
     #: Whether clocks are scored only for as long as they are seen to run.
     censor: bool
 
@@ -88,13 +92,13 @@ class Draw:
     def __init__(
         self,
         record: Record,
-        mask: Any = True,
+        mask: Mask = True,
         horizon: Horizon | None = None,
-        branches: tuple[Any, ...] = (),
+        branches: tuple[jax.Array, ...] = (),
     ) -> None:
         self._record, self._mask, self._horizon, self._branches = record, mask, horizon, branches
 
-    def __call__(self, law: Law, *, where: Any = True, shape: tuple[int, ...] = ()) -> jax.Array:
+    def __call__(self, law: Law, *, where: Mask = True, shape: tuple[int, ...] = ()) -> jax.Array:
         """A sample of `law`, independent of all others.
 
         Its shape is that of the law's parameters, `where` and `shape`, broadcast together. Where
@@ -107,14 +111,14 @@ class Draw:
             return outcome
         return jnp.where(jnp.broadcast_to(where, outcome.shape), outcome, jnp.zeros_like(outcome))
 
-    def require(self, condition: Any, message: str) -> None:
+    def require(self, condition: Mask, message: str) -> None:
         """Stop the run with a `ModelError` that says `message` if `condition` is ever false."""
         if self._mask is not True:
-            condition = condition | ~self._mask
+            condition = condition | jnp.logical_not(self._mask)
         if is_traced(condition) or not np.all(condition):
             self._note("checks", jnp.all(condition), message)
 
-    def require_room(self, condition: Any) -> None:
+    def require_room(self, condition: Mask) -> None:
         """If `condition` is ever false, the run starts again with `Model.with_larger_arrays()`."""
         self.require(condition, OUTGROWN)
 
@@ -131,12 +135,12 @@ class Draw:
         """
         return self._record.any_path
 
-    def only_where(self, mask: Any) -> "Draw":
+    def only_where(self, mask: Mask) -> "Draw":
         """A draw whose scores and requirements count only where the scalar `mask` is true."""
         mask = self._mask if mask is True else mask & self._mask
         return Draw(self._record, mask, self._horizon, self._branches)
 
-    def seldom(self, condition: Any, function: Callable[["Draw"], Tree], otherwise: Tree) -> Tree:
+    def seldom(self, condition: Mask, function: Callable[["Draw"], Tree], otherwise: Tree) -> Tree:
         """`function(draw)` if the scalar `condition` holds, and else `otherwise`.
 
         It is `lax.cond` with less to trace. The native back end runs it only when it is needed.
@@ -149,18 +153,22 @@ class Draw:
         """Uniforms strictly between 0 and 1. They add no score."""
         return self._record.uniform(shape, None, self._branches)
 
-    def add_score(self, log_density: Any, where: Any = True) -> None:
+    def add_score(self, log_density: Number, where: Mask = True) -> None:
         """Add to the step's log-density, for what `unscored` or `outcome` gave."""
         if not self._record.muted:
             self._note("log_densities", jnp.sum(self._masked(log_density, where)))
 
-    def add_density(self, law: Law, sample: Any, where: Any = True, weight: float = 1.0) -> None:
+    def add_density(
+        self, law: Law, sample: jax.Array, where: Mask = True, weight: float = 1.0
+    ) -> None:
         """`add_score` for a sample of `law`. A `weight` of -1 takes it back."""
         with jax.numpy_rank_promotion("allow"):
             density = law._log_likelihood(sample)
             self.add_score(density if weight == 1 else weight * density, where)
 
-    def outcome(self, value: Any, *, discrete: bool, weights: Any = None) -> jax.Array:
+    def outcome(
+        self, value: ArrayLike, *, discrete: bool, weights: Array | None = None
+    ) -> jax.Array:
         """Mark `value` as a sample made by hand, which the score method holds fixed.
 
         The `weights` of a choice go to `chances`.
@@ -175,14 +183,16 @@ class Draw:
         yield
         self._record.muted, self._record.trusted = muted, False
 
-    def _may_swap(self, outcome: Any, where: Any, firsts: Any, seconds: Any, odds: Any) -> None:
+    def _may_swap(
+        self, outcome: jax.Array, where: Mask, firsts: Array, seconds: Array, odds: Array
+    ) -> None:
         """Shows phantoms a discrete `outcome`. The other arrays are those of a `sites.Choice`."""
 
     def _up_to(self, horizon: Horizon) -> "Draw":
         return Draw(self._record, self._mask, horizon, self._branches)
 
     def unscored(
-        self, law: Law, where: Any = True, shape: tuple[int, ...] = (), row_of: Law | None = None
+        self, law: Law, where: Mask = True, shape: tuple[int, ...] = (), row_of: Law | None = None
     ) -> jax.Array:
         """A sample whose score the caller adds with `add_score`, as it uses the sample.
 
@@ -211,24 +221,24 @@ class Draw:
         self._record.means.append((outcome.astype(float), law.mean()) if plain else None)
         return outcome
 
-    def sampled_by_hand(self, law: Law, where: Any) -> None:
+    def sampled_by_hand(self, law: Law, where: Mask) -> None:
         """Take note of a law that the caller samples in a way of its own."""
         with jax.numpy_rank_promotion("allow"):
             self._require_valid(law, where)
         self._record.trusted &= law._is_built_in()
         self._record.means.append(None)
 
-    def chances(self, weights: Any, where: Any = True) -> None:
+    def chances(self, weights: Array | None, where: Mask = True) -> None:
         """The weights of a choice, a vector, tell a pilot how long to wait for its rarest case."""
         if weights is not None and not self._record.is_nested():
             mask = where if self._mask is True else where & self._mask
             mask = functools.reduce(jnp.logical_and, self._branches, mask)
             self._record.chances.append((weights, jnp.asarray(mask)))
 
-    def _note(self, kind: str, value: Any, message: str = "") -> None:
+    def _note(self, kind: str, value: ArrayLike, message: str = "") -> None:
         self._record.note(kind, within(self._branches, kind, value), message)
 
-    def _require_valid(self, law: Law, where: Any) -> None:
+    def _require_valid(self, law: Law, where: Mask) -> None:
         for requirement in requirements_of(law):
             holds = requirement.holds
             if where is not True and (is_traced(holds) or not np.all(holds)):
@@ -238,7 +248,7 @@ class Draw:
             if isinstance(inner, Law):
                 self._require_valid(inner, where)
 
-    def _masked(self, value: Any, where: Any) -> jax.Array:
+    def _masked(self, value: Number, where: Mask) -> Number:
         mask = where if self._mask is True else where & self._mask
         if mask is True:
             return value

@@ -3,12 +3,13 @@
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import jax
 from jax.typing import ArrayLike
 
 from jaxregen._base.component import Component
+from jaxregen._base.indexing import Mask, Number
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw
 
@@ -22,8 +23,8 @@ class Ratio:
     boolean denominator it is a number that only some steps have, and `quantile` takes it too.
     """
 
-    numerator: Any
-    denominator: Any
+    numerator: "ArrayLike | Level"
+    denominator: "ArrayLike | Level"
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +35,7 @@ class Level:
     As a measure it is averaged over time. Inside a `Ratio` or a `Total` it is its integral.
     """
 
-    value: Any
+    value: ArrayLike
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +43,7 @@ class Level:
 class Total:
     """A measure that `finite_horizon` sums over the run. `steady_state` leaves it out."""
 
-    value: Any
+    value: ArrayLike | Level
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +54,7 @@ class Ever:
     `steady_state` leaves it out.
     """
 
-    value: Any
+    value: ArrayLike
 
 
 Measure: TypeAlias = ArrayLike | Ratio | Level | Total | Ever
@@ -78,11 +79,11 @@ class Step:
     """
 
     state: State
-    regenerates: Any = False
-    measures: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    duration: Any = None
-    weight: Any = None
-    ends_period: Any = True
+    regenerates: Mask = False
+    measures: Mapping[str, Measure] = dataclasses.field(default_factory=dict)
+    duration: Number | None = None
+    weight: Number | None = None
+    ends_period: Mask = True
 
 
 class Model(Component):
@@ -123,18 +124,18 @@ class Model(Component):
     def step(self, state: State, draw: Draw, /) -> Step:
         """Advance `state` by one step."""
 
-    def terminal(self, state: State, /) -> Mapping[str, Any]:
+    def terminal(self, state: State, /) -> Mapping[str, ArrayLike]:
         """Measures of the last state of a `finite_horizon` run, by name."""
         return {}
 
-    def initial_counts(self) -> Mapping[str, Any]:
+    def initial_counts(self) -> Mapping[str, ArrayLike]:
         """By measure, what the first state adds to its denominator in a `finite_horizon` run.
 
         A mean per customer needs those who are there at the start, whom no step counts.
         """
         return {}
 
-    def traffic_intensity(self) -> Any:
+    def traffic_intensity(self) -> Number | None:
         """A number or array that must be below 1 for a steady state to exist; None if unknown.
 
         With it an unstable model is refused before it runs. Without it, instability shows only
@@ -146,7 +147,7 @@ class Model(Component):
         """The part of the state that `terminal` and `until=` see."""
         return state
 
-    def steady_part(self, state: State) -> Any:
+    def steady_part(self, state: State) -> State:
         """Arrays whose settling shows that the model has settled; by default, all of the state.
 
         Leave out what has no steady state, such as the time of day or a place in a pool.
@@ -179,7 +180,7 @@ class Model(Component):
         """Whether `measure` lies between 0 and 1, and so has no heavy tail. A boolean always is."""
         return False
 
-    def constant_entries(self, measure: str) -> Any:
+    def constant_entries(self, measure: str) -> Mask:
         """A mask of the entries of `measure` that cannot vary, so that no check doubts them."""
         return False
 

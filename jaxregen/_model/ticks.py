@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+from jaxregen._base.indexing import Mask, Number
 from jaxregen._model.model import Step
 
 #: The measure that counts the ticks that are steps of the model.
@@ -13,7 +14,7 @@ EVENTS = " events"
 class Tick(Step):
     """Unless it `counts` as a step of the model, its duration and its measures are 0."""
 
-    counts: Any = True
+    counts: Mask = True
 
 
 class Shared(NamedTuple):
@@ -25,6 +26,6 @@ class Shared(NamedTuple):
     part: Any
 
 
-def counts(step: Step) -> Any:
+def counts(step: Step) -> Number:
     """How many steps of the model it is: 1, or 0."""
     return 1.0 * step.counts if isinstance(step, Tick) else 1.0

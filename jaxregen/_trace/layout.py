@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxregen._base.component import Component, as_declared, is_fixed
 from jaxregen._base.errors import ArgumentError, ModelError
+from jaxregen._base.indexing import Number
+from jaxregen._base.types import Array
 from jaxregen._model.model import Model
 
 
@@ -53,7 +55,7 @@ class Layout:
     """All of a model but its numbers. Models with one layout share their compiled code."""
 
     treedef: Any
-    static: tuple[tuple[type, Any], ...]
+    static: tuple[tuple[type, Hashable], ...]
     parameters: tuple[Slot, ...]
     data: tuple[Slot, ...]
     #: Each makes a model from the last, and from so many of the settings at the end of `data`.
@@ -121,7 +123,7 @@ class Layout:
     def join(self, parameters: Sequence[int], values: Values) -> np.ndarray:
         return np.concatenate([[], *(np.ravel(values.parameters[index]) for index in parameters)])
 
-    def split(self, parameters: Sequence[int], flat: Any) -> dict[int, Any]:
+    def split(self, parameters: Sequence[int], flat: Array) -> dict[int, Array]:
         """The last axis of `flat`, cut into `parameters` and given their shapes."""
         return {
             index: flat[..., span].reshape(flat.shape[:-1] + self.parameters[index].shape)[()]
@@ -145,7 +147,7 @@ def indexed(name: str, index: tuple[int, ...]) -> str:
 def take_apart(model: Model) -> tuple[Layout, Values]:
     if not isinstance(model, Model):
         raise ArgumentError(f"Expected an instance of jaxregen.Model, but got {model!r}.")
-    static: list[tuple[type, Any]] = []
+    static: list[tuple[type, Hashable]] = []
     slots: tuple[list[Slot], list[Slot]] = ([], [])
     arrays: tuple[list[Any], list[Any]] = ([], [])
     leaves = (entry for entry in _walk(model) if jax.tree_util.all_leaves([entry.node]))
@@ -168,7 +170,7 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
 
 
 def wrapped(
-    layout: Layout, values: Values, wrapper: Callable[..., Model], *settings: Any
+    layout: Layout, values: Values, wrapper: Callable[..., Model], *settings: Number
 ) -> tuple[Layout, Values]:
     """Run a model inside `wrapper`. Its gradients keep their shape, and `settings` are traced."""
     data = layout.data + tuple(Slot("a setting", -1, np.shape(x), "f") for x in settings)
@@ -198,13 +200,13 @@ def components(model: Model) -> Iterator[tuple[str, Component]]:
 
 class _Entry(NamedTuple):
     name: str
-    node: Any
+    node: object
     field: dataclasses.Field | None
     frozen: bool
 
 
 def _walk(
-    node: Any, name: str = "", field: dataclasses.Field | None = None, frozen: bool = False
+    node: object, name: str = "", field: dataclasses.Field | None = None, frozen: bool = False
 ) -> Iterator[_Entry]:
     """Every node of a tree, children first, with the field of a module that holds it."""
     fields = {f.name: f for f in dataclasses.fields(node)} if isinstance(node, eqx.Module) else {}
@@ -215,12 +217,12 @@ def _walk(
     yield _Entry(name, node, field, frozen)
 
 
-def _children(node: Any) -> Sequence[tuple[Any, Any]]:
+def _children(node: object) -> Sequence[tuple[object, object]]:
     flat, _ = jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda other: other is not node)
     return [(path[0], child) for path, child in flat if path]
 
 
-def _hashable(name: str, leaf: Any) -> Any:
+def _hashable(name: str, leaf: object) -> Hashable:
     try:
         hash(leaf)
     except TypeError:

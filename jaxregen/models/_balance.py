@@ -1,18 +1,20 @@
 """Solves the balance equations of a finite chain, given its probabilities or its rates."""
 
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 
+from jaxregen.models.toolkit import Array
+
 # A run finds the likeliest state again in each slice. Past this size, only LAPACK is fast enough.
 _MOST_REDUCED = 100
 
 
-def _equations(xp: Any, matrix: Any) -> Any:
+def _equations(xp: ModuleType, matrix: Array) -> Array:
     """One balance equation follows from the others, so the sum of 1 takes its place."""
     generator = matrix - xp.diag(matrix.sum(axis=1))
     return xp.where(np.arange(len(matrix))[:, None] == 0, 1.0, generator.T)

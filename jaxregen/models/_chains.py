@@ -1,12 +1,14 @@
 """Markov chains on the states 0, 1, ..., n - 1, which can be simulated and solved exactly."""
 
 from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
 from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.typing import ArrayLike
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
@@ -15,6 +17,8 @@ from jaxregen.laws import Categorical, Exponential
 from jaxregen.models import _balance
 from jaxregen.models.toolkit import (
     Array,
+    Index,
+    Number,
     Requirement,
     detach,
     is_traced,
@@ -29,16 +33,16 @@ _ROUNDING = 1e-5
 class Exact(NamedTuple):
     """An exact quantity, and its derivatives in the shape of the model."""
 
-    value: Any
+    value: Array
     grad: Any
 
 
-def _namespace(tree: Any) -> Any:
+def _namespace(tree: object) -> ModuleType:
     """NumPy outside a trace, where JAX would compile each operation alone."""
     return jnp if is_transformed() or is_traced(tree) else np
 
 
-def _floats(array: Any) -> Any:
+def _floats(array: ArrayLike) -> jax.Array:
     return _namespace(array).asarray(array, dtype=jnp.result_type(float))
 
 
@@ -65,7 +69,7 @@ class MarkovChain(Model):
 
     transitions: Callable[[Any], Any]
     parameters: Annotated[Any, "floats"] = ()
-    rewards: Callable[[Any], Mapping[str, Any]] | None = None
+    rewards: "Callable[[Any], Mapping[str, Number]] | None" = None
     continuous: bool = False
     initial: int = 0
     home: int | None = None
@@ -156,7 +160,7 @@ class MarkovChain(Model):
     def start(self, draw: Draw) -> jax.Array:
         return jnp.asarray(self.initial, jnp.int32)
 
-    def _moves(self, state: jax.Array) -> tuple[jax.Array, Any]:
+    def _moves(self, state: jax.Array) -> tuple[jax.Array, Index]:
         """The weights of the moves from `state`, and the state that the first of them leads to."""
         return self._matrix()[state], 0
 
@@ -214,5 +218,5 @@ class BirthDeath(MarkovChain):
         yield Requirement(down[0] == 0, "the first of `down` must be 0", down[0])
         yield from super().requirements()
 
-    def _moves(self, state: jax.Array) -> tuple[jax.Array, Any]:
+    def _moves(self, state: jax.Array) -> tuple[jax.Array, Index]:
         return jnp.stack(self._columns(), axis=1)[state], state - 1

@@ -15,7 +15,7 @@ from jaxregen._model.model import Model, Ratio, Step
 from jaxregen.laws import Law
 from jaxregen.models._renamed import renamed
 from jaxregen.models._times import check_law, check_time, never_negative
-from jaxregen.models.toolkit import Real, Requirement, finite
+from jaxregen.models.toolkit import Array, Number, Real, Requirement, finite
 
 # The room for outstanding orders at first, and at most.
 _FIRST_ROOM, _MOST_ROOM = 16, 4096
@@ -24,7 +24,7 @@ _FIRST_ROOM, _MOST_ROOM = 16, 4096
 class _Pipeline(NamedTuple):
     """The demand since the last order; and for each order, its time to go and its size."""
 
-    sold: Any
+    sold: Number
     waits: jax.Array
     sizes: jax.Array
 
@@ -82,7 +82,7 @@ class Inventory(Model):
         if isinstance(self.lead_time, Law):
             yield from never_negative("lead_time", self.lead_time)
 
-    def start(self, draw: Draw) -> Any:
+    def start(self, draw: Draw) -> _Pipeline | float:
         """The demand since the last order, and with a lead time the orders on their way."""
         if self.lead_time is None:
             return 0.0
@@ -111,7 +111,9 @@ class Inventory(Model):
         pipeline = self._shipped(state, draw, orders, sold + demand)
         return Step(_Pipeline(after, *pipeline), False, measures, duration=1.0)
 
-    def _shipped(self, state: _Pipeline, draw: Draw, orders: Any, size: Any) -> tuple[Any, Any]:
+    def _shipped(
+        self, state: _Pipeline, draw: Draw, orders: Array, size: Number
+    ) -> tuple[jax.Array, jax.Array]:
         """The waits and sizes a period later, with the new order in the first free place."""
         lead = self.lead_time
         if isinstance(law := lead, Law):

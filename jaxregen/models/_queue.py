@@ -1,7 +1,7 @@
 """The first-come first-served queue with one or more servers."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,15 @@ from jaxregen._model.model import Model, Ratio, Step
 from jaxregen._model.tournament import Tournament
 from jaxregen.laws import Exponential, Law, is_discrete
 from jaxregen.models._times import check_law, draw_time, mean_or_none, never_negative
-from jaxregen.models.toolkit import Real, Requirement, detach, is_built_in, whole_number
+from jaxregen.models.toolkit import (
+    Array,
+    Number,
+    Real,
+    Requirement,
+    detach,
+    is_built_in,
+    whole_number,
+)
 
 # Up to this many servers each have their own variable, which compiles to the faster loop.
 _FEW_SERVERS = 8
@@ -26,8 +34,11 @@ class _ManyServers(NamedTuple):
     """The times at which they come free, and the least and the most work that any has."""
 
     free: Tournament
-    wait: Any
-    most: Any
+    wait: Number
+    most: Number
+
+
+_Work = _ManyServers | list[jax.Array]
 
 
 class Queue(Model):
@@ -83,7 +94,7 @@ class Queue(Model):
         """A tournament remembers when each idle server came free, which changes nothing."""
         return self._has_many_servers()
 
-    def start(self, draw: Draw) -> Any:
+    def start(self, draw: Draw) -> _ManyServers | list[float] | list[jax.Array]:
         """The work ahead of each server, as an arrival sees it, in rising order."""
         if self._has_many_servers():
             return _ManyServers(Tournament.zeros(self.servers), 0.0, 0.0)
@@ -94,15 +105,15 @@ class Queue(Model):
     def is_indexed(self) -> bool:
         return self._has_many_servers()
 
-    def steady_part(self, state: Any) -> Any:
+    def steady_part(self, state: _Work) -> object:
         return (state.wait, state.most) if isinstance(state, _ManyServers) else state
 
-    def visible_state(self, state: Any) -> Any:
+    def visible_state(self, state: _Work) -> list[jax.Array]:
         if isinstance(state, _ManyServers):
             return [jnp.maximum(state.free.in_order()[: self.servers], 0.0)]
         return state
 
-    def step(self, work: Any, draw: Draw) -> Step:
+    def step(self, work: _Work, draw: Draw) -> Step:
         service = draw_time(draw, "service", self.service)
         gap = draw_time(draw, "gap", self.gap)
         wait = work.wait if isinstance(work, _ManyServers) else jnp.ravel(work[0])[0]
@@ -127,10 +138,10 @@ class Queue(Model):
         last = slack[-1][-1] if self.servers > _FEW_SERVERS else slack[-1]
         return Step([jnp.maximum(ahead, 0.0) for ahead in slack], last < 0, measures)
 
-    def _merged(self, work: list[jax.Array], sojourn: jax.Array) -> list[jax.Array]:
+    def _merged(self, work: list[jax.Array], sojourn: Array) -> list[Array]:
         """`sojourn` in place of the least. By max and min the work stays sorted, and continuous."""
 
-        def between(low: Any, high: Any) -> Any:
+        def between(low: jax.Array | None, high: jax.Array | None) -> Array:
             """None is no bound."""
             if not self._never_ties():
                 raised = sojourn if low is None else jnp.maximum(sojourn, low)
@@ -150,7 +161,7 @@ class Queue(Model):
     def is_share(self, measure: str) -> bool:
         return measure == "utilization"
 
-    def traffic_intensity(self) -> Any:
+    def traffic_intensity(self) -> Number | None:
         gap, service = mean_or_none(self.gap), mean_or_none(self.service)
         if gap is None or service is None:
             return None
@@ -158,7 +169,7 @@ class Queue(Model):
             return service / (np.float64(self.servers) * gap)
 
     def explain_overload(self) -> str:
-        load = float(self.traffic_intensity())
+        load = float(np.asarray(self.traffic_intensity()))
         if isinstance(self.service, Exponential):
             remedy = f"Raise service.rate above {float(self.service.rate) * load:.4g}"
         else:

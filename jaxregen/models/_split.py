@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxregen._base.component import Real, Requirement, fixed, whole_number
 from jaxregen._base.errors import ArgumentError, ModelError
+from jaxregen._base.indexing import Index, Mask, Number
 from jaxregen._base.markers import detach
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw, Record
@@ -22,8 +23,8 @@ from jaxregen.laws import Bernoulli, Law
 class _Trial(NamedTuple):
     state: State
     #: Where the present trial began, and how many of its steps are left; 0 if there is none.
-    origin: Any
-    left: Any
+    origin: Index
+    left: Index
 
 
 class Split(Model):
@@ -50,10 +51,10 @@ class Split(Model):
     """
 
     model: Model
-    small_set: Callable[[Any], Any] = fixed()
+    small_set: "Callable[[State], Mask]" = fixed()
     minorant: Law = fixed()
     probability: Real = fixed()
-    log_transition: Callable[[Any, Any, Any, int], Any] = fixed()
+    log_transition: Callable[[Any, State, State, int], jax.Array] = fixed()
     steps: int = 1
     score: str = "input"
 
@@ -110,7 +111,7 @@ class Split(Model):
         return dataclasses.replace(step, state=after)
 
     def _check_measures(self, state: State) -> None:
-        def terms(state: State) -> list[Any]:
+        def terms(state: State) -> list[jax.Array]:
             step = self.model.step(state, Draw(Record()))
             return jax.tree.leaves((list(step.measures.values()), step.duration))
 
@@ -121,7 +122,7 @@ class Split(Model):
                 "not on the step's draws. Report the state that the step starts from."
             )
 
-    def traffic_intensity(self) -> Any:
+    def traffic_intensity(self) -> Number | None:
         return self.model.traffic_intensity()
 
     def explain_overload(self) -> str:

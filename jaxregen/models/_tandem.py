@@ -1,7 +1,6 @@
 """Single-server stations in series, as a max-plus recursion."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,14 +70,14 @@ class Tandem(Model):
         free = [jnp.maximum(departure - gap, 0.0) for departure in departures]
         return Step(free, departures[-1] < gap, measures)
 
-    def traffic_intensity(self) -> Any:
+    def traffic_intensity(self) -> jax.Array | None:
         gap, *services = (mean_or_none(law) for _, law in self._laws())
         if gap is None or any(service is None for service in services):
             return None
         return jnp.array(services) / gap
 
     def explain_overload(self) -> str:
-        loads = self.traffic_intensity()
+        loads = jnp.asarray(self.traffic_intensity())
         station = int(jnp.argmax(loads))
         return (
             f"The line is unstable: work arrives at station {station} at {loads[station]:.2f} "

@@ -1,7 +1,6 @@
 """Checks that the built-in models share on the laws of their times."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,10 @@ import jax.numpy as jnp
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Law
-from jaxregen.models.toolkit import Requirement
+from jaxregen.models.toolkit import Mask, Number, Requirement
 
 
-def check_law(name: str, law: Any) -> None:
+def check_law(name: str, law: object) -> None:
     if not isinstance(law, Law):
         raise ArgumentError(
             f"{name} must be a law, such as Exponential(rate=1.0), but it is {law!r}."
@@ -38,7 +37,7 @@ def never_negative(name: str, law: Law) -> Iterator[Requirement]:
         yield Requirement(low >= 0, f"{name} is a time, so its least value must be 0 or more", low)
 
 
-def check_time(draw: Draw, name: str, law: Law, time: Any, where: Any = True) -> None:
+def check_time(draw: Draw, name: str, law: Law, time: Number, where: Mask = True) -> None:
     """Refuse a law that can give a negative time: at once if it says so, else when it does."""
     for holds, message, _ in never_negative(name, law):
         draw.require(holds if where is True or holds is True else holds | ~where, message)
@@ -49,12 +48,12 @@ def check_time(draw: Draw, name: str, law: Law, time: Any, where: Any = True) ->
         )
 
 
-def draw_time(draw: Draw, name: str, law: Law) -> Any:
+def draw_time(draw: Draw, name: str, law: Law) -> jax.Array:
     time = draw(law)
     check_time(draw, name, law, time)
     return time.astype(float)
 
 
-def mean_or_none(law: Law) -> Any:
+def mean_or_none(law: Law) -> Number | None:
     known = type(law).mean is not Law.mean and all(mean_or_none(p) is not None for p in _parts(law))
     return law.mean() if known else None

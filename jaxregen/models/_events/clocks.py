@@ -3,17 +3,20 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._base.component import is_float
 from jaxregen._base.errors import ModelError
+from jaxregen._base.indexing import Mask, Number
 from jaxregen._base.markers import detach
+from jaxregen._base.types import Array
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Deterministic, Law
 
@@ -38,9 +41,9 @@ class Clock:
     """
 
     law: Law | Sequence[Law] | None
-    active: Any = True
-    speed: Any = 1.0
-    boost: Any = None
+    active: Mask = True
+    speed: Number = 1.0
+    boost: Number | None = None
     cancellable: bool = True
 
     @property
@@ -66,7 +69,7 @@ class ClockFamily(NamedTuple):
     def size(self) -> int:
         return self.span.stop - self.span.start
 
-    def part(self, whole: Any, shape: tuple[int, ...]) -> jax.Array:
+    def part(self, whole: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
         return jnp.broadcast_to(whole, shape).reshape(-1)[self.span]
 
     def running(self) -> jax.Array:
@@ -82,7 +85,7 @@ class ClockFamily(NamedTuple):
             reading = reading / jnp.where(self.speed > 0, self.speed, 1.0)
         return jnp.where(self.running(), reading, jnp.inf)
 
-    def used(self, elapsed: jax.Array) -> jax.Array:
+    def used(self, elapsed: Number) -> jax.Array:
         return jnp.where(self.active, elapsed if self.speed is None else self.speed * elapsed, 0.0)
 
 
@@ -115,7 +118,7 @@ def families_of(clocks: Mapping[str, Clock]) -> list[ClockFamily]:
     return families
 
 
-def _checked_shape(name: str, clock: Any) -> tuple[int, ...]:
+def _checked_shape(name: str, clock: Clock) -> tuple[int, ...]:
     laws = getattr(clock, "law", 0)
     laws = laws if isinstance(laws, list | tuple) else [_AT_ONCE if laws is None else laws]
     if not isinstance(clock, Clock) or not all(isinstance(law, Law) for law in laws):
@@ -138,15 +141,15 @@ def _like_laws(laws: Law | Sequence[Law], size: int) -> list[tuple[Law, int]]:
     if isinstance(laws, Law):
         return [(laws, size)]
 
-    def family(law: Law) -> Any:
+    def family(law: Law) -> Hashable:
         numbers, rest = eqx.partition(law, is_float)
         stackable = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(numbers))
         return jax.tree.flatten(rest) if stackable else id(law)
 
-    def stacked(*leaves: Any) -> Any:
+    def stacked(*leaves: Array) -> Array:
         return leaves[0] if all(leaf is leaves[0] for leaf in leaves) else jnp.stack(leaves)
 
-    def floats_stacked(*leaves: Any) -> Any:
+    def floats_stacked(*leaves: Array) -> Array:
         return stacked(*leaves) if is_float(leaves[0]) else leaves[0]
 
     runs = (list(run) for _, run in itertools.groupby(laws, family))

@@ -7,15 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._base.indexing import Index, Number
+from jaxregen._base.types import Array
+
 
 class Fired(dict[str, Any]):
     """For each name of `EventModel.clocks`, booleans shaped as its clock: true for the event."""
 
     def __init__(
         self,
-        masks: Mapping[str, Any],
-        elapsed: Any = 0.0,
-        indices: Mapping[str, Any] | None = None,
+        masks: Mapping[str, Array],
+        elapsed: Number = 0.0,
+        indices: Mapping[str, Index] | None = None,
     ) -> None:
         super().__init__(masks)
         self._elapsed, self._indices = elapsed, dict(indices or {})
@@ -23,16 +26,16 @@ class Fired(dict[str, Any]):
         self._is_timed = False
 
     @property
-    def elapsed(self) -> Any:
+    def elapsed(self) -> Number:
         """The time since the event before."""
         self._is_timed = True
         return self._elapsed
 
     @elapsed.setter
-    def elapsed(self, time: Any) -> None:
+    def elapsed(self, time: Number) -> None:
         self._elapsed = time
 
-    def index(self, name: str) -> Any:
+    def index(self, name: str) -> Index:
         """Which of the events called `name` it is; or their number, if it is none of them."""
         if name not in self._indices:
             mask = jnp.ravel(self[name])
@@ -45,7 +48,7 @@ class Fired(dict[str, Any]):
         return name in self and self.index(name) < np.size(self[name])
 
     @classmethod
-    def from_masks(cls, masks: Mapping[str, Any]) -> "Fired":
+    def from_masks(cls, masks: Mapping[str, Array]) -> "Fired":
         """The event that a plain dict of booleans stands for. A `Fired` stays as it is."""
         return masks if isinstance(masks, Fired) else cls(masks)
 

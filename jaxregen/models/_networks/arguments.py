@@ -1,8 +1,8 @@
 """Reads and checks the arguments of a network."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,11 +10,22 @@ from jaxregen._base.errors import ArgumentError
 from jaxregen.laws import Law, is_discrete
 from jaxregen.models._fields import DISCIPLINES, among, each
 from jaxregen.models._networks import routing as _routing
+from jaxregen.models._networks.routing import Rule
 from jaxregen.models._networks.schedule import Schedule
 from jaxregen.models._times import check_law
-from jaxregen.models.toolkit import is_traced, whole_number
+from jaxregen.models.toolkit import Array, Number, is_traced, whole_number
 
 MOST_STATIONS = 5000
+
+T = TypeVar("T")
+#: One value for all stations, or a list with an entry for each.
+ByStation = T | Sequence[T | None] | np.ndarray
+#: One value for all classes, or a dict by the name of the class.
+ByClass = T | Mapping[str, T] | Mapping[int, T]
+Row = Sequence[_routing.Entry] | Array | _routing.Fork | Rule
+Changes = Mapping[str, Mapping[str, _routing.Entry]] | Mapping[int, Mapping[int, _routing.Entry]]
+Time = float
+
 _CHOICES = {
     "preemptive": (False, True),
     "discipline": (*DISCIPLINES, "lcfs", "ps"),
@@ -51,7 +62,7 @@ def normalized(network: Any) -> dict[str, Any]:
             for station, entry in enumerate(each(name, value, count, "station"))
         )
 
-    def laws(name: str, value: Any) -> tuple[Any, ...]:
+    def laws(name: str, value: object) -> tuple[Law | Schedule | None, ...]:
         if isinstance(value, Law | Schedule) and count > 1:
             raise ArgumentError(f"{name} must be a list with a law or None for each station.")
         return listed(_arrivals if name.startswith("arrivals") else _law)(name, value)
@@ -60,7 +71,7 @@ def normalized(network: Any) -> dict[str, Any]:
         rows = each(name, np.asarray(value) if hasattr(value, "shape") else value, count, "station")
         return tuple(_row(f"{name}[{i}]", row, count) for i, row in enumerate(rows))
 
-    def population(name: str, value: Any) -> tuple[int, ...]:
+    def population(name: str, value: object) -> tuple[int, ...]:
         if count > 1 and isinstance(value, int) and value:
             raise ArgumentError(f"{name} must be a list with the number at each station at first.")
         return tuple(n or 0 for n in listed(lambda n, v: _limit(n, v, 0))(name, value))
@@ -93,12 +104,12 @@ def normalized(network: Any) -> dict[str, Any]:
     return fields
 
 
-def _law(name: str, law: Any) -> Law:
+def _law(name: str, law: Law) -> Law:
     check_law(name, law)
     return law
 
 
-def _arrivals(name: str, law: Any) -> Any:
+def _arrivals(name: str, law: Law | Schedule) -> Law | Schedule:
     """A rate of 0 has no score, and is kept as an int, which is structure."""
     if not isinstance(law, Schedule):
         return _law(name, law)
@@ -110,13 +121,13 @@ def _arrivals(name: str, law: Any) -> Any:
     return Schedule(rates, law.ends)
 
 
-def _limit(name: str, limit: Any, least: int = 1) -> int | None:
+def _limit(name: str, limit: float, least: int = 1) -> int | None:
     return (
         None if isinstance(limit, float) and limit == math.inf else whole_number(name, limit, least)
     )
 
 
-def _servers(name: str, servers: Any) -> Any:
+def _servers(name: str, servers: float | Schedule) -> int | Schedule | None:
     if not isinstance(servers, Schedule):
         return _limit(name, servers)
     counts = [
@@ -128,7 +139,7 @@ def _servers(name: str, servers: Any) -> Any:
     return Schedule(counts, servers.ends)
 
 
-def _batch(name: str, size: Any) -> Any:
+def _batch(name: str, size: int | Law) -> int | Law:
     if not isinstance(size, Law):
         return whole_number(name, size)
     if not is_discrete(_law(name, size)):
@@ -138,7 +149,7 @@ def _batch(name: str, size: Any) -> Any:
     return size
 
 
-def _balking(name: str, rule: Any) -> Any:
+def _balking(name: str, rule: Rule) -> Rule:
     if not callable(rule):
         raise ArgumentError(
             f"{name} must be a function from the number present to the chance of not joining, "
@@ -147,7 +158,7 @@ def _balking(name: str, rule: Any) -> Any:
     return rule
 
 
-def _late(name: str, time: Any) -> Any:
+def _late(name: str, time: Number) -> Number:
     real = isinstance(time, int | float | np.number) and not isinstance(time, bool)
     if not (is_traced(time) or (real and 0 <= time < math.inf)):
         raise ArgumentError(f"{name} must be a time, 0 or more, but it is {time!r}.")
@@ -172,7 +183,7 @@ def _row(name: str, row: Any, count: int) -> Any:
     return _routing.read_row(name, given)
 
 
-def _changes(station: int, table: Any, classes: list[Any]) -> Any:
+def _changes(station: int, table: Any, classes: list[Any]) -> Changes | None:
     if table is None:
         return None
     name = f"class_changes[{station}]"

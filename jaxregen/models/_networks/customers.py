@@ -9,7 +9,7 @@ from jaxregen.models._events.lines import Lines
 from jaxregen.models._networks.slots import ClockSlots, SlotState
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import Node, on_duty
-from jaxregen.models.toolkit import add, get, padded, padded_full
+from jaxregen.models.toolkit import Array, Index, add, get, padded, padded_full
 
 _SHARES = {"given": float, "since": float, "left": float, "present": np.int32}
 
@@ -17,14 +17,14 @@ _SHARES = {"given": float, "since": float, "left": float, "present": np.int32}
 class Count(NamedTuple):
     """Customers at each station, and with several classes at each node."""
 
-    by_station: Any
-    own: Any
+    by_station: Array
+    own: Array | None
 
     @property
-    def by_node(self) -> Any:
+    def by_node(self) -> Array:
         return self.by_station if self.own is None else self.own
 
-    def added(self, tables: Tables, node: Any, change: Any) -> "Count":
+    def added(self, tables: Tables, node: Index, change: Index) -> "Count":
         if self.own is None:
             return Count(add(self.by_station, node, change), None)
         station = get(tables.station, node)
@@ -51,7 +51,7 @@ class Customers(NamedTuple):
     serving: Count
     blocked: Count | None
     #: The jobs in the network; and by the class in which they came, if there are several kinds.
-    total: Any
+    total: Index
     jobs: Any
     services: SlotState
     patience: SlotState | None
@@ -60,18 +60,18 @@ class Customers(NamedTuple):
     links: Any
     #: If customers are told apart: their lines, and what is known of each.
     lines: Lines | None
-    records: dict[str, Any]
+    records: dict[str, Array]
     #: For each station that shares its servers: the service that each customer there has had since
     #: it was last empty, when that was brought up to date, the time to the next departure, and the
     #: number present. Pre-emptive last come first served uses the last two.
-    shares: dict[str, Any]
+    shares: dict[str, Array]
     pending: Pending
     #: The time since the network was last empty, the part of the period, and the servers on duty.
     time: Any
     part: Any
     staff: Any
     #: By name, the clocks that the last event may have changed.
-    changed: dict[str, list[Any]]
+    changed: dict[str, list[Index]]
     #: The number at each station.
     number: Any = None
 

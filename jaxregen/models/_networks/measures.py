@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,10 @@ from jaxregen.models._networks.customers import Count, Customers
 from jaxregen.models._networks.dynamics.stations import Move
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED, Node
-from jaxregen.models.toolkit import Array, get, pick
+from jaxregen.models.toolkit import Array, Mask, Measure, add, get, pick
 
 Moves = Mapping[str, list[Move]]
+_MANY_CLASSES = 8
 #: Each is the share of some moves among others.
 _SHARES = {
     "loss": ("lost", "offered"),
@@ -32,10 +32,23 @@ def groups(tables: Tables) -> Iterator[tuple[str, int | None]]:
             yield f"/{name}", kind if len(tables.top.classes) > 1 else None
 
 
-def part_of(tables: Tables, count: Count, kind: int | None) -> Any:
+def part_of(tables: Tables, count: Count, kind: int | None) -> Array:
     if kind is None:
         return count.by_station[: tables.stations]
-    return count.by_node[kind * tables.stations : (kind + 1) * tables.stations]
+    return _row(tables, count.by_node, kind)
+
+
+def _has_many_classes(tables: Tables) -> bool:
+    return len(tables.top.classes) >= max(_MANY_CLASSES, tables.stations)
+
+
+def _row(tables: Tables, by_node: Array, kind: int) -> Array:
+    """A class's entries. The engine sums a slice by its changes, at a cost for each class in every
+    step. It sums a row of a table whole, but skips it while it is 0, as most of many classes are.
+    """
+    if _has_many_classes(tables):
+        return by_node[: tables.nowhere].reshape(-1, tables.stations)[kind]
+    return by_node[kind * tables.stations : (kind + 1) * tables.stations]
 
 
 def can_vary(tables: Tables, measure: str, kind: int | None, lasting: bool = False) -> np.ndarray:
@@ -49,7 +62,7 @@ def can_vary(tables: Tables, measure: str, kind: int | None, lasting: bool = Fal
         targets = filter(None, top.next[node])
         return any(tables.blocks[t.station] and t.station != node.station for t in targets)
 
-    tests: dict[str, Callable[[Node], Any]] = {
+    tests: dict[str, Callable[[Node], Mask]] = {
         "loss": top.loses,
         "balking": lambda node: top.entry("balking", node) is not None,
         "abandonment": lambda node: top.entry("patience", node) is not None and queues(node),
@@ -90,7 +103,7 @@ class Measures:
         self._tables, self._before, self._after, self._moves = tables, before, after, moves
         self._long_run = long_run
 
-    def all(self) -> dict[str, Any]:
+    def all(self) -> dict[str, Measure]:
         tables, before, measures = self._tables, self._before, {}
         for suffix, kind in groups(tables):
             own = self._levels(kind) | (self._counts(kind) if self._moves else {})
@@ -115,7 +128,7 @@ class Measures:
         closed = sum(self._tables.recurrence.home.values())
         return self._before.total - closed if closed else self._before.total
 
-    def _busy(self, kind: int | None) -> Any:
+    def _busy(self, kind: int | None) -> Array:
         """The servers at work for a class. Those who share them have a part of one each."""
         tables, state = self._tables, self._before
         busy = part_of(tables, state.serving, kind)
@@ -126,10 +139,10 @@ class Measures:
         )
         return busy / jnp.maximum(part_of(tables, state.present, None) / servers.astype(float), 1.0)
 
-    def _levels(self, kind: int | None) -> dict[str, Any]:
+    def _levels(self, kind: int | None) -> dict[str, Measure]:
         tables, state, servers = self._tables, self._before, self._tables.top.servers
         number, limited = part_of(tables, state.present, kind), servers < UNLIMITED
-        own: dict[str, Any] = {"number": Level(number)}
+        own: dict[str, Measure] = {"number": Level(number)}
         own["utilization"] = Level(self._busy(kind) * np.where(limited, 1 / servers, 0.0))
         if state.staff is not None:
             staff = state.staff[: tables.stations]
@@ -138,7 +151,7 @@ class Measures:
             own["blocked"] = Level(part_of(tables, state.blocked, kind))
         return own
 
-    def _overflows(self, prefix: str, now: Any, later: Any) -> dict[str, Any]:
+    def _overflows(self, prefix: str, now: Array, later: Array) -> dict[str, Measure]:
         if (level := self._tables.top.fields["overflow"]) is None:
             return {}
         return {
@@ -150,13 +163,20 @@ class Measures:
         self,
         name: str,
         kind: int | None,
-        amount: Callable[[Move], Any] | None = None,
+        amount: Callable[[Move], Array] | None = None,
         by_part: bool = False,
-    ) -> Any:
+    ) -> Array:
         """By station, the number of the moves called `name`, or the sum of an `amount` of each."""
-        tables = self._tables
+        tables, moves = self._tables, self._moves.get(name, ())
+        if kind is not None and not by_part and _has_many_classes(tables):
+            total = jnp.zeros(tables.nowhere + 1)
+            for move in moves:
+                total = add(
+                    total, move.node, pick(move.where, amount(move) if amount else 1.0, 0.0)
+                )
+            return _row(tables, total, kind)
         total = jnp.zeros((self._parts(), tables.stations) if by_part else tables.stations)
-        for move in self._moves.get(name, ()):
+        for move in moves:
             where = (
                 move.where if kind is None else move.where & (get(tables.kind, move.node) == kind)
             )
@@ -172,7 +192,7 @@ class Measures:
         timetable = self._tables.top.timetable
         return 1 if timetable is None else len(timetable.lengths)
 
-    def _per(self, name: str, kind: int | None, by_part: bool = False) -> Any:
+    def _per(self, name: str, kind: int | None, by_part: bool = False) -> Array:
         """`_sum` as a denominator, which is not 0 where nobody comes."""
         tables = self._tables
         unvisited = ~can_vary(tables, "", kind, self._long_run)
@@ -180,13 +200,13 @@ class Measures:
         total = self._sum(name, kind, by_part=by_part)
         return total + unvisited.astype(float) if unvisited.any() else total
 
-    def _is_late(self, move: Move) -> Any:
+    def _is_late(self, move: Move) -> Array:
         limits = [np.inf if limit is None else limit for limit in self._tables.listed("late")]
         # Equal times that were summed in another order may differ by rounding.
         margin = 64 * jnp.finfo(jnp.result_type(float)).eps * self._before.time
         return pick(move.time - margin > get(jnp.stack([*limits, np.inf]), move.node), 1.0, 0.0)
 
-    def _counts(self, kind: int | None) -> dict[str, Any]:
+    def _counts(self, kind: int | None) -> dict[str, Measure]:
         tables, state = self._tables, self._before
         number, per = part_of(tables, state.present, kind), functools.cache(self._per)
         waiting = number - self._busy(kind)
@@ -206,12 +226,12 @@ class Measures:
             own["late"] = Ratio(self._sum("waited", kind, self._is_late), per("waited", kind))
         return own
 
-    def _by_part(self, kind: int | None) -> dict[str, Any]:
+    def _by_part(self, kind: int | None) -> dict[str, Measure]:
         tables, state = self._tables, self._before
         total = functools.partial(self._sum, kind=kind, by_part=True)
         per = functools.cache(functools.partial(self._per, kind=kind, by_part=True))
 
-        def now(level: Any) -> Level:
+        def now(level: Array) -> Level:
             zeros = jnp.zeros((self._parts(), len(level)))
             return Level(zeros.at[state.part].add(level, mode="clip", wrap_negative_indices=False))
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxregen._base.component import fixed
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
-from jaxregen.laws import Deterministic, Exponential
+from jaxregen.laws import Deterministic, Exponential, Law
 from jaxregen.models._events.clocks import Clock
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.model import EventModel
@@ -21,15 +21,24 @@ from jaxregen.models._networks.analysis import regeneration, traffic
 from jaxregen.models._networks.analysis.combinations import check_combinations
 from jaxregen.models._networks.analysis.initial_counts import initial_counts
 from jaxregen.models._networks.analysis.ipa_conditions import commuting_parameters
-from jaxregen.models._networks.arguments import normalized
+from jaxregen.models._networks.arguments import (
+    ByClass,
+    ByStation,
+    Changes,
+    Row,
+    Time,
+    normalized,
+)
 from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.dynamics import class_selection
 from jaxregen.models._networks.dynamics.event import Event, is_pending
 from jaxregen.models._networks.measures import read_sample
 from jaxregen.models._networks.policies import Greedy
+from jaxregen.models._networks.routing import Rule
+from jaxregen.models._networks.schedule import Schedule
 from jaxregen.models._networks.tables import Tables, tables_of
 from jaxregen.models._renamed import renamed
-from jaxregen.models.toolkit import Requirement, get
+from jaxregen.models.toolkit import Array, Index, Mask, Measure, Number, Requirement, get
 
 _LONGEST_LINE = 1024
 _FINITE_HORIZON_ONLY = ("arrived", "final_number", "overflowed")
@@ -109,24 +118,25 @@ class Network(EventModel):
             services of a `population` go by class name.
     """
 
-    services: Any
-    arrivals: Any = None
-    routing: Any = None
-    servers: Any = 1
-    room: Any = None
-    priorities: Any = None
-    preemptive: Any = False
-    discipline: Any = "fcfs"
-    patience: Any = None
-    class_changes: Any = None
-    population: Any = None
+    # The quotes hide "float" and "array" from `Component`, which would make parameters of the ints.
+    services: "ByClass[Sequence[Law | None]]"
+    arrivals: "ByClass[ByStation[Law | Schedule]] | None" = None
+    routing: "ByClass[ByStation[Row]] | None" = None
+    servers: "ByStation[int | Schedule] | None" = 1
+    room: "ByStation[int] | None" = None
+    priorities: "ByClass[int] | None" = None
+    preemptive: "ByStation[bool]" = False
+    discipline: "ByStation[str]" = "fcfs"
+    patience: "ByClass[ByStation[Law]] | None" = None
+    class_changes: "ByStation[Changes] | None" = None
+    population: "ByClass[ByStation[int]] | None" = None
     overflow: int | None = None
     line_bound: int = 32
-    when_full: Any = "lose"
-    batches: Any = None
-    balking: Any = None
-    late: Any = fixed(default=None)
-    scheduling: Any = None
+    when_full: "ByStation[str]" = "lose"
+    batches: "ByClass[ByStation[int | Law]] | None" = None
+    balking: "ByClass[ByStation[Rule]] | None" = None
+    late: "ByClass[ByStation[Time]] | None" = fixed(default=None)
+    scheduling: "Rule | None" = None
     #: The measures whose samples `quantile` has asked for, a line for each.
     _samples: str = eqx.field(default="", kw_only=True, repr=False)
 
@@ -193,7 +203,9 @@ class Network(EventModel):
         names = ("clocks", "cancels", "transition", "transition_with_measures")
         return any(getattr(type(self), name) is not getattr(Network, name) for name in names)
 
-    def changed_clocks(self, customers: Customers, fired: Fired, after: Customers) -> Any:
+    def changed_clocks(
+        self, customers: Customers, fired: Fired, after: Customers
+    ) -> dict[str, list[Index]]:
         tables = tables_of(self)
         slots = np.flatnonzero(tables.chooses[tables.station[tables.services.node]])
         if not len(slots):
@@ -201,7 +213,7 @@ class Network(EventModel):
         return after.changed | {"service": [*after.changed["service"], *slots.astype(np.int32)]}
 
     @renamed(state="customers")
-    def cancels(self, customers: Customers, fired: Fired, after: Customers) -> dict[str, Any]:
+    def cancels(self, customers: Customers, fired: Fired, after: Customers) -> dict[str, Mask]:
         scheduled = range(len(tables_of(self).top.timed))
         ended = {f"arrival {place}": Fired.from_masks(fired).of("part") for place in scheduled}
         if count := len(tables_of(self).sharing):
@@ -213,27 +225,29 @@ class Network(EventModel):
         return self.transition_with_measures(customers, fired, draw)[0]
 
     @renamed(crowd="customers")
-    def measures(self, customers: Customers, fired: Fired, after: Customers) -> Mapping[str, Any]:
+    def measures(
+        self, customers: Customers, fired: Fired, after: Customers
+    ) -> Mapping[str, Measure]:
         """The measures that the states alone give. The rest need to know who moved."""
         return measures.Measures(tables_of(self), customers, after, {}).all()
 
     def transition_with_measures(
         self, customers: Customers, fired: Fired, draw: Draw
-    ) -> tuple[Customers, Mapping[str, Any]]:
+    ) -> tuple[Customers, Mapping[str, Measure]]:
         event = Event(tables_of(self), customers, Fired.from_masks(fired), draw)
         long_run = draw.horizon is None
         found = measures.Measures(event.tables, customers, event.state, event.moves, long_run)
         return event.state, found.all()
 
     @renamed(crowd="customers")
-    def terminal(self, customers: Customers) -> dict[str, Any]:
+    def terminal(self, customers: Customers) -> dict[str, Array]:
         tables = tables_of(self)
         return {
             f"final_number{suffix}": measures.part_of(tables, customers.present, kind)
             for suffix, kind in measures.groups(tables)
         }
 
-    def initial_counts(self) -> Mapping[str, np.ndarray]:
+    def initial_counts(self) -> Mapping[str, Array]:
         """By measure, what the `population` adds to its denominator in each finite run."""
         return initial_counts(tables_of(self))
 
@@ -241,15 +255,15 @@ class Network(EventModel):
         customers = super().visible_state(state)
         return customers._replace(number=measures.part_of(tables_of(self), customers.present, None))
 
-    def steady_part(self, state: Any) -> Any:
+    def steady_part(self, state: Any) -> tuple[object, ...]:
         customers, clocks = super().steady_part(state)[:2]
         return customers.present.by_node, customers.serving.by_node, customers.part, clocks
 
     @renamed(crowd="customers")
-    def returns(self, customers: Customers, fired: Fired, after: Customers) -> Any:
+    def returns(self, customers: Customers, fired: Fired, after: Customers) -> Mask:
         return regeneration.returns(tables_of(self), customers, Fired.from_masks(fired), after)
 
-    def ends_period(self, customers: Customers, fired: Fired, after: Customers) -> Any:
+    def ends_period(self, customers: Customers, fired: Fired, after: Customers) -> Mask:
         return regeneration.ends_period(Fired.from_masks(fired), after)
 
     def commutes_for(self, measure: str) -> list[str]:
@@ -259,7 +273,7 @@ class Network(EventModel):
         name = measure.partition("/")[0].removesuffix("_by_part")
         return name in ("utilization", "loss", "balking", "abandonment", "late")
 
-    def constant_entries(self, measure: str) -> Any:
+    def constant_entries(self, measure: str) -> Mask:
         tables, (name, _, own) = tables_of(self), measure.partition("/")
         if name == "total_number":
             return regeneration.conserves_customers(tables)
@@ -284,14 +298,14 @@ class Network(EventModel):
     def why_no_cycles(self) -> str | None:
         return regeneration.why_no_cycles(tables_of(self))
 
-    def traffic_intensity(self) -> Any:
+    def traffic_intensity(self) -> Number | None:
         tables = tables_of(self)
         return np.inf if regeneration.why_no_steady_state(tables) else traffic.loads(tables.top)
 
     def explain_overload(self) -> str:
         if reason := regeneration.why_no_steady_state(tables_of(self)):
             return reason
-        loads = np.nan_to_num(self.traffic_intensity(), nan=np.inf)
+        loads = np.nan_to_num(np.asarray(self.traffic_intensity()), nan=np.inf)
         station = int(np.argmax(loads))
         if loads[station] > 1e9:
             return f"The network is unstable: routing never lets customers leave station {station}."
@@ -307,7 +321,7 @@ class Network(EventModel):
         return eqx.tree_at(lambda network: network.line_bound, self, 2 * self.line_bound)
 
 
-def _arrival_clocks(tables: Tables, part: Any) -> dict[str, Clock]:
+def _arrival_clocks(tables: Tables, part: Array) -> dict[str, Clock]:
     """A scheduled stream has one clock, which is set afresh as each part of the period begins."""
     top, clocks = tables.top, {}
     if top.timetable is not None:

@@ -1,15 +1,15 @@
 """Policies that score the classes at each station, for `Network(scheduling=)`."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._base.component import fixed
 from jaxregen._base.errors import ArgumentError
-from jaxregen.models.toolkit import whole_number
+from jaxregen.models._networks.routing import Rule
+from jaxregen.models.toolkit import Array, whole_number
 
 
 class LinearPolicy(eqx.Module):
@@ -24,15 +24,15 @@ class LinearPolicy(eqx.Module):
             the last. A long line then has far fewer weights to learn.
     """
 
-    weights: Any
-    bias: Any
+    weights: Array
+    bias: Array
 
     def __init__(self, stations: int, classes: int, ahead: int | None = None) -> None:
         self.bias = np.zeros(_shape(stations, classes))
         seen = stations if ahead is None else min(whole_number("ahead", ahead, 0) + 1, stations)
         self.weights = np.zeros((self.bias.size, int(seen * classes)))
 
-    def __call__(self, number: Any) -> jax.Array:
+    def __call__(self, number: Array) -> Array:
         inputs, seen = _inputs(self, number), self.weights.shape[1]
         if seen == len(inputs):
             return self.bias + (self.weights @ inputs).reshape(number.shape)
@@ -55,10 +55,10 @@ class NeuralPolicy(eqx.Module):
         key: A JAX key, for the first weights of the hidden layer.
     """
 
-    hidden_weights: Any
-    hidden_bias: Any
-    weights: Any
-    bias: Any
+    hidden_weights: Array
+    hidden_bias: Array
+    weights: Array
+    bias: Array
 
     def __init__(self, stations: int, classes: int, width: int = 8, *, key: jax.Array) -> None:
         self.bias, width = np.zeros(_shape(stations, classes)), whole_number("width", width)
@@ -67,7 +67,7 @@ class NeuralPolicy(eqx.Module):
         self.hidden_weights, self.hidden_bias = normal[:, 1:] / size**0.5, normal[:, 0] / 2
         self.weights = np.zeros((size, width))
 
-    def __call__(self, number: Any) -> jax.Array:
+    def __call__(self, number: Array) -> Array:
         hidden = self.hidden_bias + self.hidden_weights @ _inputs(self, number)
         hidden = hidden / jnp.sqrt(1 + hidden * hidden)
         return self.bias + (self.weights @ hidden).reshape(number.shape)
@@ -79,13 +79,13 @@ class Greedy(eqx.Module):
     A server takes the waiting class with the highest score; of equal ones, the first by name.
     """
 
-    policy: Any = fixed()
+    policy: "Rule" = fixed()
 
     def __check_init__(self) -> None:
         if not callable(self.policy):
             raise ArgumentError(f"Greedy takes a policy, such as a LinearPolicy: {self.policy!r}.")
 
-    def __call__(self, number: Any) -> jax.Array:
+    def __call__(self, number: Array) -> ArrayLike:
         return self.policy(number)
 
 
@@ -93,7 +93,7 @@ def _shape(stations: int, classes: int) -> tuple[int, int]:
     return whole_number("stations", stations), whole_number("classes", classes)
 
 
-def _inputs(policy: LinearPolicy | NeuralPolicy, number: Any) -> jax.Array:
+def _inputs(policy: LinearPolicy | NeuralPolicy, number: Array) -> jax.Array:
     if np.shape(number) != np.shape(policy.bias):
         raise ArgumentError(
             f"The {type(policy).__name__} is for {np.shape(policy.bias)} stations and classes, but "

@@ -1,7 +1,7 @@
 """Rows of probabilities, for where a customer goes next and which class it takes."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Categorical
-from jaxregen.models.toolkit import Requirement, detach, get, is_traced, pick, probability
+from jaxregen.models.toolkit import (
+    Array,
+    Index,
+    Number,
+    Requirement,
+    detach,
+    get,
+    is_traced,
+    pick,
+    probability,
+)
 
 #: Stands in a row for whatever probability the other entries leave.
 REST = "rest"
@@ -21,6 +32,10 @@ REST = "rest"
 OUT = -1
 # A longer row keeps its zeros out of the model's leaves.
 _LONG = 64
+#: A probability, or `REST`.
+Entry = Number | str
+#: A function of the numbers of customers present.
+Rule = Callable[[Array], ArrayLike]
 
 
 class ShortestQueue(eqx.Module):
@@ -47,14 +62,14 @@ class Fork(eqx.Module):
     join: int | None = None
 
 
-class LongRow(tuple[Any, ...]):
+class LongRow(tuple[Entry, ...]):
     """A row whose leaves are its entries at `places`, and one that stands for all its zeros."""
 
     places: tuple[int, ...] = ()
-    zero: Any = 0
+    zero: Entry = 0
 
     @classmethod
-    def of(cls, length: int, entries: Mapping[int, Any], zero: Any = 0) -> "LongRow":
+    def of(cls, length: int, entries: Mapping[int, Entry], zero: Entry = 0) -> "LongRow":
         whole = [zero] * length
         for place, entry in entries.items():
             whole[place] = entry
@@ -78,7 +93,7 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def read_row(name: str, row: Sequence[Any], full: bool = False) -> tuple[Any, ...]:
+def read_row(name: str, row: Sequence[Entry], full: bool = False) -> tuple[Entry, ...]:
     """A row in which only the free probabilities are floats, and so parameters.
 
     A 0 has no score, and is kept as an int. In a row that sums to 1 the last entry cannot change
@@ -99,17 +114,17 @@ def read_row(name: str, row: Sequence[Any], full: bool = False) -> tuple[Any, ..
     return whole if len(row) > _LONG else tuple(whole)
 
 
-def is_rest(entry: Any) -> bool:
+def is_rest(entry: object) -> bool:
     return isinstance(entry, str) and entry == REST
 
 
-def _is_number(entry: Any) -> bool:
+def _is_number(entry: object) -> bool:
     return isinstance(entry, int | float | np.number | np.ndarray | jax.Array) and not np.ndim(
         entry
     )
 
 
-def entries(row: Sequence[Any]) -> dict[int, Any]:
+def entries(row: Sequence[Entry]) -> dict[int, Entry]:
     """Those that are not structurally 0."""
     if not isinstance(row, LongRow):
         return {j: p for j, p in enumerate(row) if type(p) is not int or p}
@@ -126,7 +141,7 @@ def row_requirements(name: str, row: Mapping[Any, Any]) -> Iterator[Requirement]
         yield Requirement(total <= 1 + 1e-9, f"the sum of {name} must be at most 1", total)
 
 
-def outcomes(row: Sequence[Any]) -> dict[int, Any]:
+def outcomes(row: Sequence[Entry]) -> dict[int, Entry]:
     """The possible destinations of a row. Each has its probability; the last has `REST`."""
     given = entries(row)
     free = {j: p for j, p in given.items() if not is_rest(p)}
@@ -140,8 +155,8 @@ def chances(row: Mapping[int, Any]) -> dict[int, Any]:
 
 
 def sample_row(
-    draw: Draw, rows: Mapping[int, Mapping[int, Any]], index: Any, where: Any, none: int
-) -> Any:
+    draw: Draw, rows: Mapping[int, Mapping[int, Any]], index: Index, where: Array, none: int
+) -> Array:
     """One of the `outcomes` of the row at `index`, which is `none` if there is no row."""
     width = max(map(len, rows.values()), default=1)
     options = np.full((none + 1, width), none, np.int32)
@@ -161,7 +176,7 @@ def sample_row(
     return get(options.ravel(), index * width + draw(Categorical(probs), where=chooses))
 
 
-def sample_rule(draw: Draw, name: str, rule: Any, number: jax.Array, where: Any) -> jax.Array:
+def sample_rule(draw: Draw, name: str, rule: Rule, number: jax.Array, where: Array) -> jax.Array:
     """A destination from a function of the number at each station."""
     probs = jnp.asarray(rule(number), dtype=float)
     if probs.shape not in ((len(number),), (len(number) + 1,)):

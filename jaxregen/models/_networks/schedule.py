@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen.models.toolkit import Component, Requirement, is_traced
+from jaxregen.models.toolkit import Component, Number, Requirement, is_traced
 
 _MOST_PARTS = 4096
 
@@ -61,7 +61,7 @@ class Schedule(Component):
     def period(self) -> float:
         return self.ends[-1]
 
-    def mean(self) -> Any:
+    def mean(self) -> Number:
         """Over time."""
         if any(value is None for value in self.values):
             return math.inf

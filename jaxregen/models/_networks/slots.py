@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Law, is_discrete
-from jaxregen.models.toolkit import add, get, padded, padded_full, pick, put
+from jaxregen.models.toolkit import Array, Index, add, get, padded, padded_full, pick, put
 
 
 class SlotState(NamedTuple):
     #: The customers in each slot; and if they can be interrupted, those who are not.
-    taken: Any
+    taken: Array
     running: Any
     #: Each block's slots, the free ones last; and by node, the number that are not.
     free: Any
@@ -60,8 +60,8 @@ class ClockSlots:
         )
 
     def take(
-        self, slot_state: SlotState, node: Any, customer: Any, where: Any, draw: Draw
-    ) -> tuple[SlotState, Any]:
+        self, slot_state: SlotState, node: Index, customer: Array, where: Array, draw: Draw
+    ) -> tuple[SlotState, Array]:
         """Also returns the slot, which is `count` unless `where` and the node has a block."""
         slot = get(self.first, node)
         where = where & (slot < self.count)
@@ -78,7 +78,7 @@ class ClockSlots:
             slot_state = slot_state._replace(holder=put(slot_state.holder, slot, customer))
         return self._counted(slot_state, slot, pick(where, 1, 0)), slot
 
-    def leave(self, slot_state: SlotState, slot: Any) -> SlotState:
+    def leave(self, slot_state: SlotState, slot: Index) -> SlotState:
         where = slot < self.count
         if slot_state.free is not None:
             node = get(self.node, slot)
@@ -87,6 +87,6 @@ class ClockSlots:
             slot_state = slot_state._replace(free=free, used=put(slot_state.used, node, used))
         return self._counted(slot_state, slot, pick(where, -1, 0))
 
-    def _counted(self, slot_state: SlotState, slot: Any, change: Any) -> SlotState:
+    def _counted(self, slot_state: SlotState, slot: Index, change: Array) -> SlotState:
         running = None if slot_state.running is None else add(slot_state.running, slot, change)
         return slot_state._replace(taken=add(slot_state.taken, slot, change), running=running)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 from scipy.sparse import coo_array, csgraph
 
 from jaxregen._base.errors import ArgumentError
@@ -102,7 +103,9 @@ class Tables:
     def numbers(self, nodes: Iterable[Node | None]) -> np.ndarray:
         return np.array([self.number(node) for node in nodes], np.int32)
 
-    def by_node(self, entry: Callable[[Node], Any], spare: Any, dtype: Any = np.int32) -> Any:
+    def by_node(
+        self, entry: Callable[[Node], int], spare: int, dtype: DTypeLike = np.int32
+    ) -> np.ndarray:
         table = padded([spare] * self.nowhere, spare, dtype)
         table[self.numbers(self.top.nodes)] = [entry(node) for node in self.top.nodes]
         return table

@@ -22,6 +22,10 @@ class Node(NamedTuple):
     kind: int
 
 
+#: The forks that a customer is a part of: for each, its join and its number of parts.
+Forks = tuple[tuple[int, int], ...]
+
+
 def on_duty(shifts: Schedule) -> list[int]:
     return [UNLIMITED if count is None else count for count in shifts.values]
 
@@ -49,8 +53,8 @@ class Topology:
             raise ArgumentError("The network has no customers: give arrivals or a population.")
         #: For each node, where its customers may go next; `None` for leaving.
         self.next: dict[Node, list[Node | None]] = {}
-        #: For each node, the forks that its customers are parts of: the join, and how many parts.
-        self.inside: dict[Node, tuple[tuple[int, int], ...]] = {}
+        #: For each node, the forks that its customers are parts of.
+        self.inside: dict[Node, Forks] = {}
         self._explore()
         self.nodes = sorted(self.next)
         self.at = [list[Node]() for _ in range(self.stations)]
@@ -103,7 +107,7 @@ class Topology:
         others = self.is_ranked(station) or self.chooses(station)
         return bool(wanted and not others and self.at[station] and self.queues(station))
 
-    def changes(self, node: Node) -> dict[int, Any]:
+    def changes(self, node: Node) -> dict[int, routing.Entry]:
         """The `outcomes` of the class that a customer takes after its service."""
         row = (self.fields["class_changes"][node.station] or {}).get(self.classes[node.kind])
         if row is None:
@@ -152,7 +156,9 @@ class Topology:
         return found
 
     def _explore(self) -> None:
-        pending: list[Any] = [(node, ()) for node in (*self.sources, *self.population)]
+        pending: list[tuple[Node, Forks]] = [
+            (node, ()) for node in (*self.sources, *self.population)
+        ]
         while pending:
             node, inside = pending.pop()
             if self.inside.setdefault(node, inside) != inside:
@@ -171,9 +177,9 @@ class Topology:
             for origin in self.exits(node):
                 for station, further in self._steps(origin, inside):
                     targets.append(None if station == OUT else Node(station, origin.kind))
-                    pending += [(targets[-1], further)] * (station != OUT)
+                    pending += [(Node(station, origin.kind), further)] * (station != OUT)
 
-    def _steps(self, origin: Node, inside: Any) -> Iterator[tuple[int, Any]]:
+    def _steps(self, origin: Node, inside: Forks) -> Iterator[tuple[int, Forks]]:
         """Each destination, with the forks that a customer is then a part of."""
         row = self.entry("routing", origin)
         if isinstance(row, Fork):

@@ -4,13 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._model.draw import Draw
 from jaxregen.models._events.lines import Lines
-from jaxregen.models.toolkit import add, get, padded_full, pick, put
+from jaxregen.models.toolkit import Array, Index, add, get, padded_full, pick, put
 
 # A crew looks into a line for each priority.
 _MOST_PRIORITIES = 4
@@ -30,12 +29,12 @@ class Crews(NamedTuple):
 
 
 class Condition(NamedTuple):
-    up: Any
+    up: Array
     #: Whether each component has a repairer now.
-    in_repair: Any
+    in_repair: Array
     #: How many have failed, and whether the system has been down since none had.
-    failed: Any
-    has_failed: Any
+    failed: Array | np.integer
+    has_failed: Array | np.bool_
     #: The order in which the failed components failed, from 1; or `RepairShop`.
     order: Any
 
@@ -43,9 +42,9 @@ class Condition(NamedTuple):
 class RepairShop(NamedTuple):
     #: The components that wait, by crew and priority; and the repairers of each crew at work.
     lines: Lines
-    busy: Any
+    busy: Array
     #: The component whose repair the last event began, or the number of components.
-    begun: Any
+    begun: Index
 
 
 def is_local(system: Crews) -> bool:
@@ -62,7 +61,7 @@ def empty_repair_shop(system: Crews) -> RepairShop:
     )
 
 
-def apply_event(system: Crews, state: Condition, part: Any, fails: Any) -> Condition:
+def apply_event(system: Crews, state: Condition, part: Array, fails: Array) -> Condition:
     """After `part` fails or is repaired, in a system that `is_local`."""
     count, (lines, busy, _) = len(system.crews), state.order
     ranks = np.unique(system.priorities, return_inverse=True)[1].astype(np.int32)
@@ -85,7 +84,7 @@ def apply_event(system: Crews, state: Condition, part: Any, fails: Any) -> Condi
     )
 
 
-def assign_repairers(system: Crews, state: Condition, working: jax.Array, draw: Draw) -> jax.Array:
+def assign_repairers(system: Crews, state: Condition, working: Array, draw: Draw) -> Array:
     """Each crew takes those that stand first: by priority, being in hand, and order."""
     crews, ranks, count = system.crews, system.priorities, len(state.up)
     ready = ~state.up

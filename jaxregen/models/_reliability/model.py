@@ -18,9 +18,21 @@ from jaxregen.models._fields import DISCIPLINES, FEW_CLOCKS, among, each
 from jaxregen.models._reliability import crews
 from jaxregen.models._reliability.crews import Condition, Crews
 from jaxregen.models._times import check_law, never_negative
-from jaxregen.models.toolkit import Requirement, is_traced, probability, whole_number
+from jaxregen.models.toolkit import (
+    Array,
+    Index,
+    Mask,
+    Measure,
+    Number,
+    Requirement,
+    is_traced,
+    probability,
+    whole_number,
+)
 
 _MOST, _MOST_LINKED = 5000, 1000
+#: Quote it in a field: an int in a field whose type names a float would become a parameter.
+Chance = Number
 
 
 class Reliability(EventModel):
@@ -59,7 +71,7 @@ class Reliability(EventModel):
 
     lives: Sequence[Law]
     repairs: Sequence[Law]
-    works: int | Callable[[jax.Array], Any]
+    works: int | Callable[[jax.Array], Mask]
     repairers: int | Sequence[int] = 1
     crews: int | Sequence[int] = 0
     priorities: int | Sequence[int] = 0
@@ -67,7 +79,7 @@ class Reliability(EventModel):
     discipline: str | Sequence[str] = "fcfs"
     needs: Mapping[int, Sequence[int]] | None = None
     repair_needs: Mapping[int, Sequence[int]] | None = None
-    spreads: Mapping[int, Mapping[int, Any]] | None = None
+    spreads: "Mapping[int, Mapping[int, Chance]] | None" = None
     importance_sampling: bool = False
 
     regenerates_by_construction: ClassVar[bool] = True
@@ -131,7 +143,7 @@ class Reliability(EventModel):
         fields = self.crews, self.priorities, self.repairers, self.preemptive, self.discipline
         return Crews._make([*map(np.ravel, fields), self.repair_needs])
 
-    def _spreading(self) -> list[tuple[int, int, Any]]:
+    def _spreading(self) -> list[tuple[int, int, Chance]]:
         return [
             (i, j, p) for i, targets in (self.spreads or {}).items() for j, p in targets.items()
         ]
@@ -141,12 +153,12 @@ class Reliability(EventModel):
             yield from never_negative(name, law)
         yield from (probability(f"spreads[{i}][{j}]", p) for i, j, p in self._spreading())
 
-    def _working(self, up: jax.Array) -> jax.Array:
+    def _working(self, up: Array) -> Array:
         links = crews.matrix(self.needs, len(up)) | np.eye(len(up), dtype=bool)
         closure = np.linalg.matrix_power(links, len(up))
         return ~jnp.any(closure & ~up[None], axis=1) if self.needs else up
 
-    def _failed(self, state: Condition) -> jax.Array:
+    def _failed(self, state: Condition) -> Array | np.integer:
         """A subclass may set `up` alone."""
         return jnp.sum(~state.up, dtype=jnp.int32) if self._is_extended() else state.failed
 
@@ -154,7 +166,7 @@ class Reliability(EventModel):
         names = ("initial", "clocks", "transition", "cancels")
         return any(getattr(type(self), name) is not getattr(Reliability, name) for name in names)
 
-    def _down(self, state: Condition) -> jax.Array:
+    def _down(self, state: Condition) -> Array:
         if not (callable(self.works) or self.needs):
             return self._failed(state) > len(self.lives) - self.works
         working = self._working(jnp.asarray(state.up))
@@ -179,7 +191,7 @@ class Reliability(EventModel):
     def clocks(self, state: Condition) -> dict[str, Clock]:
         return self.clocks_before_horizon(state, None)
 
-    def clocks_before_horizon(self, state: Condition, remaining: Any) -> dict[str, Clock]:
+    def clocks_before_horizon(self, state: Condition, remaining: Number | None) -> dict[str, Clock]:
         if self.is_indexed():
             return {
                 "repair": Clock(self.repairs, state.in_repair, cancellable=False),
@@ -227,7 +239,9 @@ class Reliability(EventModel):
         linked = self.importance_sampling or self.needs or self.spreads
         return not (linked or few or self._is_extended()) and crews.is_local(self._crews())
 
-    def changed_clocks(self, state: Condition, fired: Fired, after: Condition) -> dict[str, Any]:
+    def changed_clocks(
+        self, state: Condition, fired: Fired, after: Condition
+    ) -> dict[str, list[Index]]:
         return {"repair": [after.order.begun], "failure": [fired.index("repair")]}
 
     def steady_part(self, state: Any) -> Any:
@@ -236,7 +250,7 @@ class Reliability(EventModel):
         condition, clocks = super().steady_part(state)
         return condition._replace(order=None), clocks
 
-    def measures(self, state: Condition, fired: Fired, after: Condition) -> dict[str, Any]:
+    def measures(self, state: Condition, fired: Fired, after: Condition) -> dict[str, Measure]:
         down, falls = self._down(state), self._down(after)
         measures = {
             "unavailability": Level(down),
@@ -249,10 +263,10 @@ class Reliability(EventModel):
             measures["mttf"] = Ratio(Level(~state.has_failed), falls & ~state.has_failed)
         return measures
 
-    def terminal(self, state: Condition) -> dict[str, Any]:
+    def terminal(self, state: Condition) -> dict[str, Array]:
         return {"final_unavailability": self._down(state)}
 
-    def returns(self, state: Condition, fired: Fired, after: Condition) -> jax.Array:
+    def returns(self, state: Condition, fired: Fired, after: Condition) -> Array:
         return self._failed(after) == 0
 
     def allows_batch_means(self) -> bool:
@@ -273,7 +287,7 @@ class Reliability(EventModel):
         )
 
 
-def _chance(p: Any) -> Any:
+def _chance(p: Chance) -> Chance:
     """A probability of 0 or 1 has no score, so it is kept as an int, which is structure."""
     if is_traced(p):
         return p

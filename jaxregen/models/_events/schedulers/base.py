@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import Indices, Mask, Number
-from jaxregen._base.types import State
+from jaxregen._base.types import Array, State
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Measures, Step
 from jaxregen.models._events.clocks import Clock
@@ -87,7 +87,7 @@ def require_progress(draw: Draw, holds: Mask) -> None:
         draw.require(holds, "a state has no running clock, so time cannot go on")
 
 
-def immediate_events(clocks: Mapping[str, Clock]) -> tuple[dict[str, Mask], Mask]:
+def immediate_events(clocks: Mapping[str, Clock]) -> tuple[dict[str, Mask], Array | np.bool_]:
     """For each event of no duration, whether it is the first that is due; and whether any is."""
     first, found = dict[str, Mask](), np.False_
     for name, clock in clocks.items():

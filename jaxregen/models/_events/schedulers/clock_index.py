@@ -12,7 +12,7 @@ import numpy as np
 from jaxregen._base.component import is_float, is_traced
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import Index, Mask, Number, pick
-from jaxregen._base.types import State
+from jaxregen._base.types import Array, State
 from jaxregen._trace.entries import entry
 from jaxregen._trace.graph import Graph, assign
 from jaxregen.laws import Law
@@ -27,15 +27,15 @@ from jaxregen.models._events.schedulers.base import (
 class EntryReader:
     """Single entries of the arrays that `function` makes of `state`, without the others."""
 
-    def __init__(self, function: Callable[..., Any], *state: Any) -> None:
+    def __init__(self, function: Callable[..., object], *state: State) -> None:
         self._graph = graph = Graph(function, *state)
         self._known, self._varying = assign(graph.inputs, state), graph.downstream(graph.inputs)
         self.nodes = graph.outputs
 
-    def varies(self, nodes: Any) -> bool:
+    def varies(self, nodes: object) -> bool:
         return not self._varying.isdisjoint(jax.tree.leaves(nodes))
 
-    def at(self, node: int, index: Any) -> Any:
+    def at(self, node: int, index: Index) -> jax.Array:
         return entry(self._graph, self._known, self._varying, node, index)
 
 
@@ -57,7 +57,7 @@ class ClockIndex:
                 first, self.size = self.size, self.size + math.prod(self.shapes[name])
                 self.spans[name] = range(first, self.size)
 
-        def arrays(state: State) -> dict[str, Any]:
+        def arrays(state: State) -> dict[str, tuple[Mask, Number, list[list[Number]]]]:
             return {
                 name: (clock.active, clock.speed, [_floats(law) for law in _distinct(clock)])
                 for name, clock in model.clocks(state).items()
@@ -78,13 +78,13 @@ class ClockIndex:
     def may_change(self, name: str) -> bool:
         return self._reading.varies(self._reading.nodes[name][:2])
 
-    def number(self, name: str, index: Any) -> Any:
+    def number(self, name: str, index: Index) -> Index:
         """Of the event at `index` of `name`; `size` if there is none."""
         span = self.spans[name]
         index = index if isinstance(index, int) else jnp.asarray(index, np.int32)
         return pick((index >= 0) & (index < len(span)), index + span.start, self.size)
 
-    def is_of(self, name: str, number: Any) -> Any:
+    def is_of(self, name: str, number: Index) -> Any:
         span = self.spans[name]
         return (
             number < span.stop if not span.start else (number >= span.start) & (number < span.stop)
@@ -102,7 +102,7 @@ class ClockIndex:
         }
         return Fired(masks, elapsed, indices)
 
-    def read(self, names: list[str], number: Any) -> tuple[Any, Any]:
+    def read(self, names: list[str], number: Index) -> tuple[Array | np.bool_, Number]:
         """Whether the clock `number`, which is of one of `names`, is active; and its speed."""
         active, speed = np.False_, 1.0
         for name in names:
@@ -114,7 +114,7 @@ class ClockIndex:
                 speed = pick(mine, self._reading.at(nodes[1], index).astype(float), speed)
         return active, speed
 
-    def whole(self, field: str) -> Any:
+    def whole(self, field: str) -> Array:
         """The `active` or the `speed` of every clock."""
         parts = [(getattr(self.clocks[name], field), len(s)) for name, s in self.spans.items()]
         xp = jnp if is_traced(parts) else np
@@ -162,7 +162,7 @@ class ClockIndex:
             single = jax.tree.map(lambda x: jnp.reshape(x, ()) if np.shape(x) == (1,) else x, law)
             return LawGroup(single, len(span), rows)
 
-        def reader(number: Any) -> Law:
+        def reader(number: Index) -> Law:
             own = iter(nodes)
             picked = (self._reading.at(next(own), number - span.start) for _ in nodes)
             return tree.unflatten([next(picked) if is_float(x) else x for x in leaves])
@@ -171,7 +171,7 @@ class ClockIndex:
         return LawGroup(law, len(span), rows, (lambda _: law) if plain else reader)
 
 
-def _floats(law: Law) -> list[Any]:
+def _floats(law: Law) -> list[Number]:
     return list(filter(is_float, jax.tree.leaves(law)))
 
 

@@ -8,28 +8,30 @@ leave the rest of that stay unsampled, with an interval that does not show it. S
 is divided by 1 + s, where s is its integral so far, and the exponential factor is just 1 + s.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
+from jaxregen._base.indexing import Number
 from jaxregen._base.markers import detach
 from jaxregen._model.draw import Draw
 from jaxregen.models._events.clocks import ClockFamily
 
 
 class BiasedWeight(NamedTuple):
-    weight: Any = 1.0
+    weight: Number = 1.0
     #: 1 + s.
-    fading: Any = 1.0
+    fading: Number = 1.0
 
 
-def _total(families: list[ClockFamily]) -> Any:
+def _total(families: list[ClockFamily]) -> Number:
     return sum(jnp.sum(family.boost) for family in families if family.boost is not None)
 
 
 def biased_times(
-    draw: Draw, families: list[ClockFamily], times: list[Any], boosted: BiasedWeight
-) -> list[Any]:
+    draw: Draw, families: list[ClockFamily], times: list[jax.Array], boosted: BiasedWeight
+) -> list[jax.Array]:
     """The time to each event, once its clock has raced its boost."""
     total, earlier = _total(families), []
     for family, time in zip(families, times, strict=True):
@@ -43,10 +45,10 @@ def biased_times(
 
 def update_weight(
     families: list[ClockFamily],
-    ages: list[Any],
-    used: list[Any],
-    hits: list[Any],
-    elapsed: Any,
+    ages: list[jax.Array | None],
+    used: list[jax.Array],
+    hits: list[jax.Array],
+    elapsed: Number,
     old: BiasedWeight,
 ) -> BiasedWeight:
     fading = old.fading + detach(_total(families) * elapsed)

@@ -1,7 +1,7 @@
 """The rates at which the clocks of an event model run out, and bounds on them."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxregen._base.errors import UniformizationError, Violation
-from jaxregen._base.indexing import get, pick
+from jaxregen._base.indexing import Index, Mask, Number, get, pick
 from jaxregen._base.markers import detach
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Law, Scaled
@@ -49,23 +49,25 @@ class Hazards:
             self._bound(kind, jnp.max(table.highs, axis=1))
             self.ageing |= kind.rows < kind.count
 
-    def _bound(self, kind: LawGroup, peaks: Any) -> None:
+    def _bound(self, kind: LawGroup, peaks: jax.Array) -> None:
         self.peaks += jnp.where(kind.rows < kind.count, get(peaks, kind.rows), 0.0)
 
-    def at(self, number: Any, age: Any) -> Any:
+    def at(self, number: Index, age: Number) -> jax.Array:
         parts = (kind.at(number) for kind in self._kinds)
         return functools.reduce(
             jnp.add, (pick(own, _hazard(law, age), 0.0) for law, own, _ in parts)
         )
 
-    def exceeds(self, draw: Draw, number: Any, age: Any, share: Any, where: Any) -> Any:
+    def exceeds(self, draw: Draw, number: Index, age: Number, share: Number, where: Mask) -> Mask:
         """Whether the hazard is above a `share` of its bound. A table mostly settles that."""
         level, above = share * get(self.peaks, number), share < 1
         for kind, table in self._tables:
             law, mine, row = kind.at(number)
             low, high = table.around(row, age)
 
-            def exactly(draw: Draw, law: Law = law, low: Any = low, high: Any = high) -> Any:
+            def exactly(
+                draw: Draw, law: Law = law, low: jax.Array = low, high: jax.Array = high
+            ) -> jax.Array:
                 hazard = detach(_hazard(law, age))
                 draw.require(((hazard >= low) & (hazard <= high)) | (low == 0), _TOO_SHARP)
                 return level < hazard
@@ -78,9 +80,9 @@ class Hazards:
 class _Table(NamedTuple):
     """For each law of a kind, and each cell of ages: bounds on the hazard."""
 
-    scales: Any
-    lows: Any
-    highs: Any
+    scales: jax.Array
+    lows: jax.Array
+    highs: jax.Array
 
     @classmethod
     def of(cls, kind: LawGroup) -> "_Table":
@@ -99,7 +101,7 @@ class _Table(NamedTuple):
         highs = jnp.concatenate([peaks, jnp.where(known, highs, peaks), peaks], axis=1)
         return cls(1 / means[0], jnp.pad(lows, ((0, 0), (1, 1))), highs)
 
-    def around(self, row: Any, age: Any) -> tuple[Any, Any]:
+    def around(self, row: Index, age: Number) -> tuple[jax.Array, jax.Array]:
         info, (count, cells) = jnp.finfo(jnp.result_type(float)), self.lows.shape
         bits = lax.bitcast_convert_type(age * get(self.scales, row), jnp.result_type(int))
         cell = (bits >> (info.nmant - _BITS)) - ((info.maxexp - 1 + _LEAST) << _BITS) + 1
@@ -107,7 +109,7 @@ class _Table(NamedTuple):
         return get(self.lows.ravel(), place), get(self.highs.ravel(), place)
 
 
-def _hazard(law: Law, age: Any) -> Any:
+def _hazard(law: Law, age: Number) -> jax.Array:
     with jax.numpy_rank_promotion("allow"):
         if law.is_memoryless():
             return -law.log_survival(jnp.ones(jnp.shape(age)))

@@ -6,7 +6,7 @@ again. So an event costs the logarithm of the number of clocks, and one row of d
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ModelError
-from jaxregen._base.indexing import either, pick
+from jaxregen._base.indexing import Index, Mask, Number, either, pick
 from jaxregen._base.markers import detach
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw, Record
@@ -45,12 +45,12 @@ class NextReactionState(NamedTuple):
     physical: State
     timers: Timers
     #: The clock that ran out last; and by name, the others that may have changed since.
-    last: Any
-    changed: dict[str, list[Any]]
+    last: Index
+    changed: dict[str, list[Index]]
     #: Whether the first clocks have yet to be set; None if `last` and `changed` name them.
-    fresh: Any
+    fresh: Mask | None
     #: The events until the origin moves.
-    countdown: Any
+    countdown: Index
 
 
 class NextReaction(Scheduler[NextReactionState]):
@@ -102,7 +102,9 @@ class NextReaction(Scheduler[NextReactionState]):
         ends_period = model.ends_period(state, fired, after)
         return Step(running, regenerates, measures, duration, None, ends_period)
 
-    def steady_part(self, model: Dynamics, running: NextReactionState) -> tuple[State, Any]:
+    def steady_part(
+        self, model: Dynamics, running: NextReactionState
+    ) -> tuple[State, jax.Array | None]:
         """The state without its `Lines`; and for each law, the time that its clocks have left."""
         physical = without_lines(running.physical)
         timers, numbering = running.timers, ClockIndex(model, running.physical)
@@ -129,7 +131,7 @@ def _first_clocks(model: Dynamics, physical: State) -> list[int]:
 
 def _changed(
     model: Dynamics, numbering: ClockIndex, state: State, fired: Fired, after: State
-) -> dict[str, list[Any]]:
+) -> dict[str, list[Index]]:
     named = model.changed_clocks(state, fired, after)
     cancelled = cancelled_clocks(model, state, fired, after)
     if not isinstance(named, Mapping) or not set(named) <= set(numbering.spans):
@@ -153,7 +155,7 @@ def _with_clocks_set(
     numbering: ClockIndex,
     timing: TimerRules,
     draw: Draw,
-) -> tuple[Timers, Any]:
+) -> tuple[Timers, Index]:
     """New clocks are set as a step starts, so that they belong to the cycle that they time."""
     timers = running.timers
     if running.fresh is not None:
@@ -188,18 +190,24 @@ def _shifted(timers: Timers, slack: float) -> Timers:
 def _cancelled(
     model: Dynamics,
     numbering: ClockIndex,
-    changed: dict[str, list[Any]],
+    changed: dict[str, list[Index]],
     state: State,
     fired: Fired,
     after: State,
-) -> list[tuple[str, Any, Any]]:
+) -> list[tuple[str, jax.Array, jax.Array]]:
     """For each clock that the event may have cancelled: its name, whether so, and its number."""
     cancelled = model.cancels(state, fired, after)
     names = [name for name in changed if numbering.clocks[name].cancellable or name in cancelled]
     if not names:
         return []
 
-    def ending(state: State, masks: Any, elapsed: Any, indices: Any, after: State) -> Any:
+    def ending(
+        state: State,
+        masks: dict[str, jax.Array],
+        elapsed: Number,
+        indices: dict[str, jax.Array],
+        after: State,
+    ) -> dict[str, jax.Array]:
         own, clocks = (
             model.cancels(state, Fired(masks, elapsed, indices), after),
             model.clocks(after),

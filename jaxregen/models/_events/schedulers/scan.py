@@ -91,7 +91,7 @@ class ClockScan(Scheduler[ScanState]):
                 readings[i] = jnp.where(keep, jnp.abs(readings[i] - used[i]), UNSET)
             ages.append(None if age is None else jnp.where(keep, age + used[i], 0.0))
             regenerates &= True if age is None else ~jnp.any(keep)
-        weight = boosted = running.boosted
+        weight, boosted = None, running.boosted
         if boosted is not None:
             hits = [hit & completes for hit in hits]
             boosted = update_weight(families, running.ages, used, hits, elapsed, boosted)

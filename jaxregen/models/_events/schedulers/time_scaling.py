@@ -45,6 +45,7 @@ class TimeScaling(Scheduler[State]):
         step = self._inner.step(scaled := _Scaled(model, timer), running, draw)
         # A timer of 0 is no unit. This makes its derivative NaN, with a warning.
         draw._note("impossible", jnp.sum(jnp.where(detach(timer) > 0, 0.0, 1 + timer)))
+        assert step.duration is not None
         return dataclasses.replace(step, duration=step.duration * scaled.stretch)
 
     def steady_part(self, model: Dynamics, running: State) -> State:

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import is_traced
-from jaxregen._base.indexing import add, get, padded_full, pick, put
+from jaxregen._base.indexing import Index, Mask, Number, add, get, padded_full, pick, put
 from jaxregen._base.markers import detach, order_key
+from jaxregen._base.types import Array
 from jaxregen._model.draw import Draw
 from jaxregen.laws import Law, is_discrete
 from jaxregen.models._events.calendar import Calendar
@@ -27,27 +28,27 @@ from jaxregen.models._times import check_time
 class Timers(NamedTuple):
     #: When each running clock runs out; for one at speed 0, what it has left.
     calendar: Calendar
-    now: Any
+    now: Number
     #: The speed of each clock, or `UNSET`.
-    speeds: Any
+    speeds: Array
     #: For each kind of exponential law, the total speed of the clocks of each of its laws.
     loads: list[Any]
     #: The reading that each clock was set to, if one that is cancelled needs it.
-    lengths: Any
+    lengths: Array | None
     #: The number of clocks that are set and not exponential.
     ageing: Any
     #: For each law, when a clock of it last ran out or was named; if such times can tie.
-    marks: Any
+    marks: Array | None
 
 
 class _Sample(NamedTuple):
     """What a clock would be set to, as it stands now."""
 
-    active: Any
-    speed: Any
-    length: Any
+    active: Array | np.bool_
+    speed: Number
+    length: Number
     #: For each kind: its place, its law there, whether the clock is of it, its row and its sample.
-    parts: list[tuple[int, Law, Any, Any, Any]]
+    parts: list[tuple[int, Law, Array, Array, jax.Array]]
 
 
 class TimerRules:
@@ -95,7 +96,9 @@ class TimerRules:
     def _is_rescored(self, place: int) -> bool:
         return self._dense[place] and not self._forgets[place]
 
-    def _sample(self, draw: Draw, names: list[str], number: Any, state: Any = None) -> _Sample:
+    def _sample(
+        self, draw: Draw, names: list[str], number: Index, state: list[jax.Array] | None = None
+    ) -> _Sample:
         """`number` may be an array of constants, given the `state`: their activity and speed."""
         active, speed = state or self._numbering.read(names, number)
         if is_traced(speed):
@@ -117,7 +120,7 @@ class TimerRules:
             parts.append((place, law, mine, row, own))
         return _Sample(active, speed, length, parts)
 
-    def loses_precision(self, timers: Timers) -> Any:
+    def loses_precision(self, timers: Timers) -> jax.Array:
         """Whether adding the shortest usual length to the time would lose half of its digits."""
         least = np.inf
         for kind in (kind for kind, varies in self._numbering.kinds if not varies):
@@ -129,7 +132,7 @@ class TimerRules:
         return self._draw.outcome(detach(timers.now) > limit, discrete=False)
 
     def refresh(
-        self, draw: Draw, timers: Timers, names: list[str], number: Any, ended: bool
+        self, draw: Draw, timers: Timers, names: list[str], number: Index, ended: bool
     ) -> Timers:
         """With a clock set, or at its new speed. If it may have `ended`, it leaves the calendar."""
         active, speed, length, parts = self._sample(draw, names, number)
@@ -169,7 +172,7 @@ class TimerRules:
         running = active & (detach(speed) > 0)
         times = jnp.broadcast_to(length / jnp.where(running, speed, 1.0), (size,))
 
-        def written(array: Any, values: Any) -> Any:
+        def written(array: Array, values: Number) -> jax.Array:
             return jnp.asarray(array).at[numbers].set(values, unique_indices=True)
 
         loads, ageing = list(timers.loads), timers.ageing
@@ -189,14 +192,16 @@ class TimerRules:
             timers.marks,
         )
 
-    def _counted(self, timers: Timers, place: int, row: Any, speed: Any, clocks: Any) -> Timers:
+    def _counted(
+        self, timers: Timers, place: int, row: Index, speed: Number, clocks: Index
+    ) -> Timers:
         if not self._forgets[place]:
             return timers._replace(ageing=timers.ageing + clocks)
         loads = list(timers.loads)
         loads[place] = add(loads[place], row, speed)
         return timers._replace(loads=loads)
 
-    def _bound(self) -> Any:
+    def _bound(self) -> Number | None:
         """The most that a clock can run down before the end, if that is used."""
         numbering, clocks = self._numbering, self._numbering.clocks
         slow = all(
@@ -206,7 +211,7 @@ class TimerRules:
         )
         return self._remaining if slow and self._censors else None
 
-    def _score_set(self, draw: Draw, place: int, law: Law, length: Any, new: Any) -> None:
+    def _score_set(self, draw: Draw, place: int, law: Law, length: Number, new: Mask) -> None:
         if self._forgets[place] and self._censors:
             return
         bound = self._bound() if self._dense[place] else None
@@ -216,7 +221,9 @@ class TimerRules:
         draw.add_density(law, length, new & ~beyond)
         draw.seldom(jnp.any(beyond), lambda own: _add_survival(own, law, bound, beyond), None)
 
-    def score_hazards(self, timers: Timers, number: Any, elapsed: Any, completes: Any) -> None:
+    def score_hazards(
+        self, timers: Timers, number: Index, elapsed: Number, completes: Mask
+    ) -> None:
         """Of a stay that the clock `number` ends, if it `completes`."""
         numbering, chances = self._numbering, 0.0
         for kind, loads in zip(self._kinds, timers.loads, strict=True):
@@ -229,7 +236,13 @@ class TimerRules:
             self._draw.chances(chances * numbering.whole("active") * numbering.whole("speed"))
 
     def stopped(
-        self, draw: Draw, timers: Timers, names: list[str], number: Any, early: Any, elapsed: Any
+        self,
+        draw: Draw,
+        timers: Timers,
+        names: list[str],
+        number: Index,
+        early: Mask | None,
+        elapsed: Number,
     ) -> Timers:
         """With the clock `number` no longer set. With `early`, only where that is true, and before
         it has run out. `timers.now` is the time of the event, `elapsed` after the step began."""
@@ -249,10 +262,10 @@ class TimerRules:
         self,
         draw: Draw,
         timers: Timers,
-        number: Any,
+        number: Index,
         law: Law,
-        cancelled: Any,
-        elapsed: Any,
+        cancelled: Mask,
+        elapsed: Number,
     ) -> None:
         if timers.lengths is None:
             return
@@ -270,7 +283,7 @@ class TimerRules:
 
         draw.seldom(cancelled, replace, None)
 
-    def next_time(self, timers: Timers, number: Any) -> Any:
+    def next_time(self, timers: Timers, number: Index) -> jax.Array:
         """When the clock `number` runs out. Within the slack of the last event, it is with it."""
         time, now = get(timers.calendar.times, number), timers.now
         if not self.slack:
@@ -279,5 +292,5 @@ class TimerRules:
         return time - detach(pick(gap <= self.slack * order_key(time), gap, 0.0))
 
 
-def _add_survival(draw: Draw, law: Law, age: Any, where: Any) -> None:
+def _add_survival(draw: Draw, law: Law, age: Number, where: Mask) -> None:
     draw.add_score(law.log_survival(jnp.broadcast_to(age, jnp.shape(where))), where)

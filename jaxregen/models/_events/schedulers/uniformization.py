@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.errors import ModelError
-from jaxregen._base.indexing import either, get, pick
+from jaxregen._base.indexing import Index, Mask, Number, either, get, pick
 from jaxregen._base.markers import detach
-from jaxregen._base.types import State
+from jaxregen._base.types import Array, State
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Ever, Level, Ratio, Total
 from jaxregen._model.ticks import EVENTS, Shared, Tick
@@ -39,17 +39,17 @@ class _Stream(NamedTuple):
     """What two copies must agree on, if a tick is to be the same for both."""
 
     #: If speeds vary: the highest that each clock has had, and whether one has just risen.
-    top_speeds: Any
-    risen: Any
+    top_speeds: jax.Array | None
+    risen: Mask | None
     #: If there are events of no duration: whether one is due, so that time stands still.
-    waits: Any
+    waits: Mask | None
 
 
 class UniformizedState(NamedTuple):
     physical: State
     #: The time since the last event; and how far each clock had then run, if that matters.
-    since: Any
-    ages: Any
+    since: Number
+    ages: Array | None
     #: If speeds vary: the top speeds in use, and the cumulative rates of naming the clocks.
     table: Any
     stream: Shared
@@ -91,7 +91,7 @@ class Uniformization(Scheduler[UniformizedState]):
         elapsed, completes = cut_at_horizon(draw, since)
         ticks = ~waits & completes
 
-        def read(number: Any) -> tuple[Any, Any, Any]:
+        def read(number: Index) -> tuple[Mask, Number, Number]:
             active, speed = numbering.read(list(numbering.spans), number)
             age = 1.0 if running.ages is None else get(running.ages, number) + speed * since
             return active & ticks, speed, age
@@ -132,7 +132,7 @@ class Uniformization(Scheduler[UniformizedState]):
         return without_lines(running.physical), running.ages
 
 
-def _bisect(ends: Any, point: Any) -> Any:
+def _bisect(ends: Array, point: Number) -> jax.Array:
     """The first of the rising `ends` that lies beyond `point`, by bisection without a branch."""
     place, count = np.int32(0), len(ends)
     while count > 1:
@@ -148,8 +148,8 @@ def _tick(
     idle: UniformizedState,
     fired: Fired,
     draw: Draw,
-    happens: Any,
-    completes: Any,
+    happens: Mask,
+    completes: Mask,
 ) -> Tick:
     """With the event `fired` if it `happens`, or else in the state `idle`; and no duration."""
     state, found = idle.physical, {}
@@ -178,7 +178,7 @@ def _tick(
     return Tick(running, regenerates, measures | {EVENTS: happens}, None, None, ends, happens)
 
 
-def _masked(happens: Any, measure: Any) -> Any:
+def _masked(happens: Mask, measure: Any) -> Any:
     if isinstance(measure, Ratio | Level | Total | Ever):
         return type(measure)(*(_masked(happens, part) for part in vars(measure).values()))
     value = jnp.asarray(measure)
@@ -192,11 +192,11 @@ def _has_varying_speeds(numbering: ClockIndex) -> bool:
     )
 
 
-def _speeds(numbering: ClockIndex) -> Any:
+def _speeds(numbering: ClockIndex) -> jax.Array:
     return jnp.where(numbering.whole("active"), numbering.whole("speed"), 0.0)
 
 
-def _first_top_speeds(numbering: ClockIndex) -> Any:
+def _first_top_speeds(numbering: ClockIndex) -> jax.Array:
     """A clock that stands still is named too, in case a parameter sets it going."""
     if _has_varying_speeds(numbering):
         speeds = detach(_speeds(numbering))
@@ -212,7 +212,7 @@ def _first_top_speeds(numbering: ClockIndex) -> Any:
     return jnp.where(speeds > 0, speeds, 1.0)
 
 
-def _waits(numbering: ClockIndex) -> Any:
+def _waits(numbering: ClockIndex) -> jax.Array | None:
     flags = [jnp.asarray(numbering.clocks[name].active) for name in numbering.immediate]
     return functools.reduce(jnp.logical_or, flags) if flags else None
 
@@ -224,7 +224,7 @@ def _running_on(
     state: State,
     fired: Fired,
     after: State,
-) -> Any:
+) -> Array:
     """Whether each clock runs on."""
     cancelled = cancelled_clocks(model, state, fired, after)
     ended = [jnp.ravel(fired[name] | cancelled.get(name, False)) for name in before.spans]

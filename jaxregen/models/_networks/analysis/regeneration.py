@@ -6,8 +6,7 @@ ends a cycle. If one is not, a cycle ends when that clock runs out at home, as w
 to an empty network, or when a period ends.
 """
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,10 +17,10 @@ from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.dynamics.event import is_pending
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import Node
-from jaxregen.models.toolkit import either, get
+from jaxregen.models.toolkit import Index, Mask, either, get
 
 
-def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers) -> Any:
+def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers) -> Mask:
     top, ageing = tables.top, _ageing(tables)
     if why_no_cycles(tables):
         return False
@@ -57,7 +56,7 @@ def _is_drawn(tables: Tables) -> bool:
     return bool(tables.has_pending_arrivals or len(tables.sharing) or any(tables.listed("balking")))
 
 
-def ends_period(fired: Fired, after: Customers) -> Any:
+def ends_period(fired: Fired, after: Customers) -> Mask:
     return True if after.part is None else fired.of("part") & (after.part == 0)
 
 
@@ -103,7 +102,7 @@ def why_no_cycles(tables: Tables) -> str | None:
     return None
 
 
-def _is_home(tables: Tables, customers: Customers) -> Any:
+def _is_home(tables: Tables, customers: Customers) -> Mask:
     population = tables.recurrence.home
     home = customers.total == sum(population.values())
     for flag in is_pending(tables, customers).values():
@@ -123,13 +122,13 @@ def _is_home(tables: Tables, customers: Customers) -> Any:
     return home
 
 
-def _same_order(first: Customers, customers: Customers, line: int) -> Any:
+def _same_order(first: Customers, customers: Customers, line: int) -> jax.Array:
     assert first.lines is not None and customers.lines is not None
     wanted, link, lines = [], first.lines.head(line), customers.lines
     while (link := first.lines.behind[link]) < first.lines.size:
         wanted.append(first.records["node"][link])
 
-    def follow(link: Any, node: Any) -> tuple[Any, Any]:
+    def follow(link: Index, node: Index) -> tuple[jax.Array, jax.Array]:
         link = get(lines.behind, link)
         return link, get(customers.records["node"], link) == node
 

@@ -14,10 +14,10 @@ from jaxregen.models._networks.analysis import overtime
 from jaxregen.models._networks.schedule import Schedule
 from jaxregen.models._networks.topology import UNLIMITED, Node, Topology
 from jaxregen.models._times import mean_or_none
-from jaxregen.models.toolkit import is_traced
+from jaxregen.models.toolkit import Array, Number, is_traced
 
 
-def loads(top: Topology) -> Any:
+def loads(top: Topology) -> Array | None:
     """For each station, the least share of its servers' time that open customers need.
 
     It counts only the flow that surely comes: none that passes a station that may turn it away, or
@@ -73,7 +73,7 @@ def _is_sure(top: Topology, node: Node) -> bool:
     return bool(waits and stays)
 
 
-def _inflow(top: Topology, node: Node) -> Any:
+def _inflow(top: Topology, node: Node) -> Number | None:
     arrivals, batch = top.entry("arrivals", node), top.entry("batches", node)
     if arrivals is None or top.room[node.station] < UNLIMITED:
         return 0.0
@@ -86,7 +86,7 @@ def _inflow(top: Topology, node: Node) -> Any:
     return size / gap if is_traced(gap) or gap else np.inf
 
 
-def _links(top: Topology, node: Node) -> Iterator[tuple[Node, Any]]:
+def _links(top: Topology, node: Node) -> Iterator[tuple[Node, Number]]:
     """Where a node's customers go, and how many of them for each that it serves."""
     join, parts = top.inside[node][-1] if top.inside[node] else (None, 1)
     for kind, chance in routing.chances(top.changes(node)).items():

@@ -3,16 +3,17 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxregen._model.draw import Draw
 from jaxregen.models._networks.dynamics.stations import Stations
-from jaxregen.models.toolkit import add, get, padded, pick
+from jaxregen.models.toolkit import Array, Index, add, get, padded, pick
 
 
-def hold(stations: Stations, node: Any, target: Any, customer: Any, where: Any) -> None:
+def hold(stations: Stations, node: Index, target: Array, customer: Array, where: Array) -> None:
     """A customer who is no longer counted at `node` stays there, and waits for `target`."""
     tables, lines = stations.tables, stations.state.lines
     stations.count("present", node, where)
@@ -25,7 +26,7 @@ def hold(stations: Stations, node: Any, target: Any, customer: Any, where: Any) 
         stations.draw.seldom(where, functools.partial(_check_rings, stations), None)
 
 
-def release(stations: Stations, station: Any, where: Any) -> tuple[Any, Any, Any]:
+def release(stations: Stations, station: Array, where: Array) -> tuple[Array, Array, Any]:
     """The node, the target and the number of the customer whom `station` has blocked longest."""
     tables, lines, customer = stations.tables, stations.state.lines, None
     if lines is None:
@@ -42,13 +43,13 @@ def release(stations: Stations, station: Any, where: Any) -> tuple[Any, Any, Any
     return node, target, customer
 
 
-def opening(stations: Stations, station: Any) -> Any:
+def opening(stations: Stations, station: Array) -> Array:
     """`station`, if it has room for a customer whom it has blocked."""
     opens = (get(stations.state.holding, station) > 0) & ~stations.is_full(station)
     return pick(opens, station, stations.tables.stations)
 
 
-def _count(stations: Stations, node: Any, target: Any, where: Any, change: int) -> None:
+def _count(stations: Stations, node: Index, target: Array, where: Array, change: int) -> None:
     tables, state, amount = stations.tables, stations.state, pick(where, change, 0)
     origin, full = get(tables.station, node), get(tables.station, target)
     stations.count("blocked", node, where, change)
@@ -68,7 +69,9 @@ def _check_rings(stations: Stations, draw: Draw) -> None:
         links = get(state.links, (ring[:, None] * tables.stations + ring[None]).ravel())
         links = links.reshape(len(ring), len(ring))
 
-        def narrowed(_: Any, stuck: Any, links: Any = links, blocked: Any = blocked) -> Any:
+        def narrowed(
+            _: int, stuck: jax.Array, links: jax.Array = links, blocked: jax.Array = blocked
+        ) -> jax.Array:
             return stuck & (jnp.sum(jnp.where(stuck[None], links, 0), 1, np.int32) == blocked)
 
         names = f"{', '.join(map(str, ring[:-1]))} and {ring[-1]}"

@@ -6,6 +6,7 @@ while that class is chosen. The choice is part of the state, so it is part of a 
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,10 +15,12 @@ from jaxregen._model.draw import Draw
 from jaxregen.models._networks.customers import Count, Customers
 from jaxregen.models._networks.policies import Greedy
 from jaxregen.models._networks.tables import Tables
-from jaxregen.models.toolkit import detach, get, pick
+from jaxregen.models.toolkit import Array, Index, detach, get, pick
 
 
-def select_class(tables: Tables, state: Customers, draw: Draw, station: Any, ready: Any) -> Any:
+def select_class(
+    tables: Tables, state: Customers, draw: Draw, station: Array, ready: Array
+) -> Index:
     """The place, among the `members` of a station, of the class that its free server takes."""
     scores = get(_scores(tables, state), get(tables.members, station))
     hits = _choice(tables, draw, list(jnp.unstack(scores)), list(jnp.unstack(ready)))
@@ -44,7 +47,7 @@ def reassign_servers(tables: Tables, state: Customers, draw: Draw) -> Customers:
             serving[node] = running[slots.first[node]] = count
             taken[slots.first[node]] = jnp.minimum(present[node], servers)
 
-    def whole(entries: list[Any], size: int) -> Any:
+    def whole(entries: list[jax.Array], size: int) -> jax.Array:
         """With its spare entries at 0, so that nothing is computed for them."""
         return jnp.stack([*entries[:size], *[np.int32(0)] * (len(entries) - size)])
 
@@ -56,7 +59,7 @@ def reassign_servers(tables: Tables, state: Customers, draw: Draw) -> Customers:
     )
 
 
-def _scores(tables: Tables, state: Customers) -> Any:
+def _scores(tables: Tables, state: Customers) -> jax.Array:
     """By node, with a spare last entry."""
     shape = (tables.stations, len(tables.top.classes))
     number = jnp.reshape(state.present.by_node[: tables.nowhere], shape[::-1]).T
@@ -69,7 +72,9 @@ def _scores(tables: Tables, state: Customers) -> Any:
     return jnp.concatenate([jnp.broadcast_to(scores, shape).T.ravel(), jnp.zeros(1)])
 
 
-def _choice(tables: Tables, draw: Draw, scores: list[Any], ready: list[Any]) -> list[Any]:
+def _choice(
+    tables: Tables, draw: Draw, scores: list[jax.Array], ready: list[jax.Array]
+) -> list[jax.Array]:
     """For each class, whether it is taken. None is, if none is `ready`."""
     best, some, first = -jnp.inf, np.False_, np.int32(0)
     for place, (score, waits) in enumerate(zip(map(detach, scores), ready, strict=True)):

@@ -1,17 +1,17 @@
 """Where a customer goes after its service: its new class, its route, a fork or a join."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from jaxregen.models._networks import routing
 from jaxregen.models._networks.dynamics.stations import Stations
 from jaxregen.models._networks.topology import Node
-from jaxregen.models.toolkit import get, pick
+from jaxregen.models.toolkit import Array, Index, get, pick
 
 
-def route(stations: Stations, node: Any, customer: Any, served: Any) -> tuple[Any, Any, Any]:
+def route(
+    stations: Stations, node: Index, customer: Array, served: Array
+) -> tuple[Array, Array, Array]:
     """The target of one just served, who goes on (at a join, the whole job), and whether."""
     tables, top, exit_node = stations.tables, stations.tables.top, node
     number, nowhere = tables.number, tables.nowhere
@@ -31,7 +31,8 @@ def route(stations: Stations, node: Any, customer: Any, served: Any) -> tuple[An
         if isinstance(row, tuple)
     }
     target = routing.sample_row(stations.draw, fixed, exit_node, served, nowhere)
-    for own, rule in ((n, row) for n, row in rows.items() if callable(row)):
+    rules: dict[Node, routing.Rule] = {n: rows[n] for n in rows if callable(rows[n])}
+    for own, rule in rules.items():
         name, here = top.name("routing", own), served & (exit_node == number(own))
         present = stations.state.present.by_station[: tables.stations]
         chosen = routing.sample_rule(stations.draw, name, rule, present, here)
@@ -47,8 +48,8 @@ def route(stations: Stations, node: Any, customer: Any, served: Any) -> tuple[An
 
 
 def _fork_or_join(
-    stations: Stations, node: Any, exit_node: Any, target: Any, customer: Any, served: Any
-) -> tuple[Any, Any]:
+    stations: Stations, node: Index, exit_node: Index, target: Array, customer: Array, served: Array
+) -> tuple[Array, Array]:
     tables, pending, lines = stations.tables, stations.state.pending, stations.state.lines
     assert lines is not None
     parts = get(tables.parts, exit_node)

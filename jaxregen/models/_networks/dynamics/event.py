@@ -8,6 +8,7 @@ import functools
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,10 +26,10 @@ from jaxregen.models._networks.dynamics import (
 )
 from jaxregen.models._networks.dynamics.stations import Move, Stations
 from jaxregen.models._networks.tables import OUTSIDE, PART, Tables
-from jaxregen.models.toolkit import add, either, get, padded, pick
+from jaxregen.models.toolkit import Array, Index, add, either, get, padded, pick
 
 
-def is_pending(tables: Tables, state: Customers) -> dict[str, Any]:
+def is_pending(tables: Tables, state: Customers) -> dict[str, Array]:
     """The kinds of event of no duration that the network has, and whether each is due."""
     opening, coming, _, _, staffed = state.pending
     due = {
@@ -51,22 +52,22 @@ def _sharing_rules(tables: Tables) -> list[tuple[ModuleType, np.ndarray]]:
 class _Departure(NamedTuple):
     """The customer who is done at a station in this event."""
 
-    node: Any
+    node: Index
     customer: Any
     #: Whether its service has ended, and whether it has given up waiting.
-    served: Any
-    abandons: Any
+    served: Array
+    abandons: Array
 
 
 class _Arrival(NamedTuple):
     """The customer who comes to a station in this event, if `comes`."""
 
-    node: Any
+    node: Index
     customer: Any
-    comes: Any
+    comes: Array
     #: Whether it was at no station before, and whether it is from outside the network.
-    new: Any
-    outside: Any
+    new: Array
+    outside: Array
 
 
 class Event(Stations):
@@ -117,7 +118,7 @@ class Event(Stations):
         self.update(changed={name: self.changed[name] for name in state.changed})
 
     def _block_or_unblock(
-        self, departure: _Departure, arrival: _Arrival, held: Any
+        self, departure: _Departure, arrival: _Arrival, held: Array
     ) -> tuple[_Departure, _Arrival]:
         """One who is unblocked leaves and comes as if its service had just ended."""
         freed = self._fired.of("unblocking")
@@ -153,7 +154,7 @@ class Event(Stations):
         fired, node, customer = self._fired, np.int32(self.tables.nowhere), None
         served, abandons = np.False_, np.False_
 
-        def choose(where: Any, other: tuple[Any, Any]) -> tuple[Any, Any]:
+        def choose(where: Array, other: tuple[Any, Any]) -> tuple[Any, Any]:
             own = other[1] if customer is None else pick(where, other[1], customer)
             return pick(where, other[0], node), own
 
@@ -176,7 +177,7 @@ class Event(Stations):
         self.count("present", node, served | abandons, -1)
         return _Departure(node, customer, served, abandons)
 
-    def _arrival(self, target: Any, job: Any, moves_on: Any) -> tuple[_Arrival, Any]:
+    def _arrival(self, target: Array, job: Array, moves_on: Array) -> tuple[_Arrival, Array]:
         """The one who moves on or else a new one; and whether it counts as an arrival."""
         new, node, outside, offered = self._new_arrival()
         moves_on &= target < self.tables.nowhere
@@ -211,7 +212,7 @@ class Event(Stations):
         new, outside = outside | follows, outside | (follows & (way == OUTSIDE))
         return new, node, outside, outside | (follows & (way == PART))
 
-    def _batch(self, node: Any, where: Any) -> Any:
+    def _batch(self, node: Index, where: Array) -> jax.Array:
         sizes = self.tables.listed("batches", self.tables.batched)
         fixed = get(padded([n if isinstance(n, int) else 1 for n in sizes], 1, float), node)
         laws = LawTable([size if isinstance(size, Law) else None for size in sizes])
@@ -220,7 +221,7 @@ class Event(Stations):
         self.draw.require(whole, "the size of each of batches must be a whole number, 0 or more")
         return size.astype(np.int32)
 
-    def _balks(self, arrival: _Arrival, offered: Any, full: Any) -> Any:
+    def _balks(self, arrival: _Arrival, offered: Array, full: Array | np.bool_) -> Array | np.bool_:
         """One who would be lost does not balk."""
         tables, balks, node = self.tables, np.False_, arrival.node
         rules = tables.listed("balking")
@@ -234,7 +235,7 @@ class Event(Stations):
             balks = balks | self.draw(Bernoulli(jnp.ravel(chance)[0]), where=here)
         return balks
 
-    def _fill_server(self, vacated: Any, freed: Any) -> None:
+    def _fill_server(self, vacated: Index, freed: Array) -> None:
         station = get(self.tables.station, vacated)
         shifts, staffed = list(self.tables.top.shifts), self.state.pending.staffed
         if not shifts:
@@ -244,12 +245,12 @@ class Event(Stations):
         station = pick(shift, get(padded(shifts), staffed), station)
         self.pend(staffed=staffed + (shift & ~self.serve_next(station, freed | shift, vacated)))
 
-    def _count_job(self, origin: Any, where: Any, change: int) -> None:
+    def _count_job(self, origin: Array, where: Array, change: int) -> None:
         self.update(total=self.state.total + pick(where, change, 0))
         if self.state.jobs is not None:
             self.update(jobs=add(self.state.jobs, origin, pick(where, change, 0)))
 
-    def _exit(self, customer: Any, origin: Any, where: Any) -> None:
+    def _exit(self, customer: Array, origin: Array, where: Array) -> None:
         self._count_job(origin, where, -1)
         if (entered := self.record("entered", customer)) is not None:
             self.moves["finished"].append(Move(origin, where, self.state.time - entered))
@@ -265,7 +266,7 @@ class Event(Stations):
             self.changed["share"].append(functools.reduce(jnp.minimum, clocks))
         self.enter(node, customer, comes)
 
-    def _register(self, customer: Any, node: Any, new: Any, outside: Any) -> Any:
+    def _register(self, customer: Array, node: Index, new: Array, outside: Array) -> Any:
         """The one who comes to `node`, with a record of its own if it is `new`."""
         tables, state, kind = self.tables, self.state, get(self.tables.kind, node)
         self._count_job(kind, new & outside, 1)

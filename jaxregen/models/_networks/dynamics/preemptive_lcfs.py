@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxregen.models._events.law_table import LawTable
 from jaxregen.models._networks.dynamics.stations import Stations
-from jaxregen.models.toolkit import Array, detach, get, order_key, padded, pick, put
+from jaxregen.models.toolkit import Array, Index, detach, get, order_key, padded, pick, put
 
 
 class _Place(NamedTuple):
@@ -39,7 +39,7 @@ def depart(stations: Stations, clock: Array) -> tuple[Array, Array]:
     return stations.record("node", customer), customer
 
 
-def admit(stations: Stations, node: Array, customer: Array, where: Array) -> Array:
+def admit(stations: Stations, node: Index, customer: Array, where: Array) -> Array:
     """Before a customer is counted at its node. Returns the clock that it changes."""
     tables, state = stations.tables, stations.state
     assert state.lines is not None

@@ -4,18 +4,26 @@ All customers at such a station have had the same service since they met. So eac
 comes: the service given so far, plus its own need. They leave in the order of their tags.
 """
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxregen.models._events.law_table import LawTable
 from jaxregen.models._networks.dynamics.stations import Stations
-from jaxregen.models.toolkit import detach, get, order_key, padded, pick, put
+from jaxregen.models.toolkit import (
+    Array,
+    Index,
+    detach,
+    get,
+    order_key,
+    padded,
+    pick,
+    put,
+)
 
 
-def depart(stations: Stations, index: Any) -> tuple[Any, Any]:
+def depart(stations: Stations, index: Array) -> tuple[Array, Array]:
     """The node and the customer whose service ends, if the clock `index` is such a station's."""
     tables, lines = stations.tables, stations.state.lines
     assert lines is not None
@@ -29,7 +37,7 @@ def depart(stations: Stations, index: Any) -> tuple[Any, Any]:
     return stations.record("node", customer), customer
 
 
-def admit(stations: Stations, node: Any, customer: Any, where: Any) -> Any:
+def admit(stations: Stations, node: Index, customer: Array, where: Array) -> Array:
     """Before a customer is counted at its node. Returns the clock that it changes."""
     tables, state, lines = stations.tables, stations.state, stations.state.lines
     assert lines is not None
@@ -54,14 +62,14 @@ def admit(stations: Stations, node: Any, customer: Any, where: Any) -> Any:
     return index
 
 
-def _stretch(stations: Stations, index: Any, number: Any) -> Any:
+def _stretch(stations: Stations, index: Array, number: Array) -> jax.Array:
     """How many times as long a service takes, with `number` present."""
     servers = get(padded(stations.tables.top.servers[stations.tables.sharing], 1), index)
     return jnp.maximum(number / jnp.asarray(servers, float), 1.0)
 
 
 def _set_clock(
-    stations: Stations, index: Any, line: Any, given: Any, number: Any, where: Any
+    stations: Stations, index: Array, line: Array, given: Array, number: Array, where: Array
 ) -> None:
     state = stations.state
     assert state.lines is not None

@@ -7,6 +7,7 @@ it applies. Each touches a few entries, so a step costs the same whatever the si
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,20 +17,20 @@ from jaxregen.models._networks.customers import Customers
 from jaxregen.models._networks.dynamics import class_selection
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED
-from jaxregen.models.toolkit import get, padded, pick, put
+from jaxregen.models.toolkit import Array, Index, get, padded, pick, put
 
 
 class Move(NamedTuple):
     """Something that a measure counts, if `where`; for a tracked customer, with a time it took."""
 
-    node: Any
-    where: Any
+    node: Index
+    where: Array
     time: Any = None
     #: The part of the period in which the customer came to the station.
     part: Any = None
 
 
-def _at_random(draw: Draw, counts: Any, sure: bool) -> Any:
+def _at_random(draw: Draw, counts: Array, sure: bool) -> jax.Array:
     """A place, with a chance in proportion to its count. If `sure`, at most one is above 0."""
     if sure:
         return jnp.argmax(counts).astype(np.int32)
@@ -37,7 +38,7 @@ def _at_random(draw: Draw, counts: Any, sure: bool) -> Any:
     return jnp.sum(ends[:-1] <= _below(draw, ends[-1]), dtype=np.int32)
 
 
-def _below(draw: Draw, count: Any) -> Any:
+def _below(draw: Draw, count: Array) -> jax.Array:
     return jnp.minimum((draw.uniform() * count).astype(np.int32), count - 1)
 
 
@@ -55,59 +56,59 @@ class Stations:
     def pend(self, **fields: Any) -> None:
         self.update(pending=self.state.pending._replace(**fields))
 
-    def count(self, name: str, node: Any, where: Any, change: int = 1) -> None:
+    def count(self, name: str, node: Index, where: Array, change: int = 1) -> None:
         count = getattr(self.state, name)
         self.update(**{name: count.added(self.tables, node, pick(where, change, 0))})
 
-    def record(self, name: str, customer: Any) -> Any:
+    def record(self, name: str, customer: Array) -> Any:
         """What is known of a customer; None in a network that does not keep it."""
         return get(self.state.records[name], customer) if name in self.state.records else None
 
-    def note(self, customer: Any, where: Any, **facts: Any) -> None:
+    def note(self, customer: Array, where: Array, **facts: Any) -> None:
         records = dict(self.state.records)
         for name in (name for name in facts if name in records):
             records[name] = put(records[name], customer, facts[name], where)
         self.update(records=records)
 
-    def timed(self, name: str, node: Any, customer: Any, where: Any) -> None:
+    def timed(self, name: str, node: Index, customer: Array, where: Array) -> None:
         """A move, with the time since the customer came to its station."""
         if self.tables.timed:
             time = self.state.time - self.record("came", customer)
             self.moves[name].append(Move(node, where, time, self.record("part", customer)))
 
-    def is_full(self, station: Any) -> Any:
+    def is_full(self, station: Array) -> Array | np.bool_:
         top = self.tables.top
         if not any(map(top.can_fill, range(top.stations))):
             return np.False_
         return get(self.state.present.by_station, station) >= get(padded(top.room, 1), station)
 
-    def _occupied(self, station: Any) -> Any:
+    def _occupied(self, station: Array) -> Index:
         counts = (self.state.serving, self.state.blocked)
         return sum(get(count.by_station, station) for count in counts if count is not None)
 
-    def _staff(self, station: Any) -> Any:
+    def _staff(self, station: Array) -> Array:
         servers, staff = self.tables.top.servers, self.state.staff
         servers = np.where(self.tables.disciplines["ps"][: len(servers)], UNLIMITED, servers)
         return get(padded(servers, servers[0]) if staff is None else staff, station)
 
-    def end_service(self, slot: Any) -> tuple[Any, Any]:
+    def end_service(self, slot: Index) -> tuple[Array, Any]:
         """The node and the customer of a slot, which is now free."""
         slots, slot_state = self.tables.services, self.state.services
         customer = None if slot_state.holder is None else get(slot_state.holder, slot)
         self.update(services=slots.leave(slot_state, slot))
         return get(slots.node, slot), customer
 
-    def give_up(self, patience_slot: Any) -> tuple[Any, Any]:
+    def give_up(self, patience_slot: Index) -> tuple[Array, Any]:
         """The node and the customer whose patience has run out, who is now in no line."""
         slots, slot_state = self.tables.patience, self.state.patience
         assert slot_state is not None
         customer = None if slot_state.holder is None else get(slot_state.holder, patience_slot)
         self.update(patience=slots.leave(slot_state, patience_slot))
-        if (lines := self.state.lines) is not None:
+        if (lines := self.state.lines) is not None and customer is not None:
             self.update(lines=lines.leave(customer, patience_slot < slots.count))
         return get(slots.node, patience_slot), customer
 
-    def serve_next(self, station: Any, where: Any, vacated: Any) -> Any:
+    def serve_next(self, station: Array, where: Array, vacated: Index) -> Array:
         """Give a free server, if there is one, to the next customer. Returns whether it did.
 
         Where a policy pre-empts, the slot goes to the next of the node that has `vacated` it.
@@ -148,13 +149,15 @@ class Stations:
             self.changed["service"].append(slot if resumed is None else jnp.minimum(slot, resumed))
         return starts
 
-    def _ready(self, nodes: Any) -> Any:
+    def _ready(self, nodes: Array) -> Array:
         """The number who wait at each of `nodes`."""
         state = self.state
         ready = get(state.present.by_node, nodes) - get(state.serving.by_node, nodes)
         return ready if state.blocked is None else ready - get(state.blocked.by_node, nodes)
 
-    def _by_policy(self, station: Any, starts: Any, freed: Any, vacated: Any) -> tuple[Any, ...]:
+    def _by_policy(
+        self, station: Array, starts: Array, freed: Array, vacated: Index
+    ) -> tuple[Array, ...]:
         """The node whose first customer takes a slot, the length of its line, and whether."""
         tables, state, chooses = self.tables, self.state, get(self.tables.chooses, station)
         node = get(tables.members[:, 0], station)
@@ -172,7 +175,7 @@ class Stations:
         others = (node, self._ready(node), starts)
         return tuple(pick(chooses, *pair) for pair in zip(own, others, strict=True))
 
-    def _next_in_line(self, station: Any, line: Any, length: Any, where: Any) -> Any:
+    def _next_in_line(self, station: Array, line: Array, length: Array, where: Array) -> Array:
         lines, disciplines = self.state.lines, self.tables.disciplines
         assert lines is not None
         customer = lines.first(line)
@@ -184,7 +187,7 @@ class Stations:
         self.update(lines=lines.leave(customer, where))
         return customer
 
-    def _begin(self, node: Any, customer: Any, where: Any) -> Any:
+    def _begin(self, node: Index, customer: Any, where: Array) -> Array:
         slot_state, slot = self.tables.services.take(
             self.state.services, node, customer, where, self.draw
         )
@@ -193,7 +196,7 @@ class Stations:
         self.timed("waited", node, customer, where)
         return slot
 
-    def enter(self, node: Any, customer: Any, where: Any) -> None:
+    def enter(self, node: Index, customer: Array, where: Array) -> None:
         """A customer who has been let in takes a server, or its place in line."""
         tables, station = self.tables, get(self.tables.station, node)
         self.note(customer, where, node=node, came=self.state.time, part=self.state.part)
@@ -226,7 +229,7 @@ class Stations:
         if (lines := self.state.lines) is not None:
             self.update(lines=lines.join(get(tables.line, node), customer, queues))
 
-    def _window(self, station: Any) -> tuple[Any, Any, Any, Any]:
+    def _window(self, station: Array) -> tuple[Array, jax.Array, jax.Array, jax.Array]:
         """ClockSlots that include all of a station's: where they start, and for each the priority
         (-1 at another station), the customers, and those who are not interrupted."""
         tables, slots, slot_state = self.tables, self.tables.services, self.state.services
@@ -240,7 +243,7 @@ class Stations:
         )
         return first, jnp.where(there == station, ranks, -1), taken, running
 
-    def _set_running(self, first: Any, counts: Any, where: Any, change: int) -> Any:
+    def _set_running(self, first: Array, counts: Array, where: Array, change: int) -> Array:
         """Of one customer at random among `counts`, by slot from `first`. Returns its slot."""
         tables, slot_state, where = self.tables, self.state.services, where & jnp.any(counts > 0)
         single = np.all(tables.top.servers[tables.preempts[: tables.stations]] == 1)
@@ -254,11 +257,11 @@ class Stations:
         self.count("serving", get(tables.services.node, slot), where, change)
         return slot
 
-    def _resume(self, station: Any, rank: Any, where: Any) -> Any:
+    def _resume(self, station: Array, rank: Array, where: Array) -> Array:
         first, ranks, taken, running = self._window(station)
         return self._set_running(first, jnp.where(ranks == rank, taken - running, 0), where, 1)
 
-    def _interrupt(self, station: Any, node: Any, where: Any) -> Any:
+    def _interrupt(self, station: Array, node: Index, where: Array) -> Array:
         """Stop a service of the lowest priority, if that is below the node's. Returns whether."""
         first, ranks, _, running = self._window(station)
         lowest = jnp.max(jnp.where(running > 0, ranks, -1))
