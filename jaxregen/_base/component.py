@@ -75,6 +75,7 @@ def is_float(leaf: object) -> bool:
 
 
 def is_traced(tree: object) -> bool:
+    """Whether JAX is tracing any leaf of `tree`, so that Python cannot see its value."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -96,21 +97,6 @@ def _is_module(node: object) -> bool:
     return isinstance(node, eqx.Module)
 
 
-def _check_keys(name: str, value: object) -> None:
-    """JAX sorts the keys of a dict, and its own error does not say which dict is at fault."""
-    if type(value) is dict:
-        try:
-            sorted(value)
-        except TypeError:
-            raise ArgumentError(
-                f"The keys of {name} must be all strings or all integers, but they are "
-                f"{list(value)}. Write each of them as a string."
-            ) from None
-    if isinstance(value, dict | list | tuple):
-        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
-            _check_keys(f"{name}[{key!r}]", part)
-
-
 class Component(eqx.Module):
     """A law or a model. It is checked when it is built, and again before it runs."""
 
@@ -121,11 +107,7 @@ class Component(eqx.Module):
                 value = _as_real(f"{type(self).__name__}.{field.name}", value)
             elif not field.metadata.get("static"):
                 convert = functools.partial(as_declared, field=field)
-                try:
-                    value = jax.tree.map(convert, value, is_leaf=_is_module)
-                except (TypeError, ValueError):
-                    _check_keys(f"{type(self).__name__}.{field.name}", value)
-                    raise
+                value = jax.tree.map(convert, value, is_leaf=_is_module)
             object.__setattr__(self, field.name, value)
         self._check_structure()
         for requirement in requirements_of(self):

@@ -33,7 +33,7 @@ def padded_full(size: int, value: float = 0, dtype: DTypeLike = np.int32) -> np.
 def padded(
     values: Sequence[float] | np.ndarray, spare: float = 0, dtype: DTypeLike = np.int32
 ) -> np.ndarray:
-    """`values`, and then `spare` at least once."""
+    """An array of `values`, followed by `spare` at least once."""
     array = padded_full(len(values), spare, dtype)
     array[: len(values)] = values
     return array
@@ -63,6 +63,7 @@ def put(array: Array, index: Index, value: ArrayLike, where: Mask = True) -> jax
 
 
 def add(array: Array, index: Index, change: ArrayLike) -> jax.Array:
+    """`array` with `change` added at `index`."""
     change = lax.convert_element_type(change, jnp.result_type(array))
     return put(array, index, lax.add(get(array, index), change))
 
@@ -97,5 +98,5 @@ def selected(taken: Mask, yes: Tree, no: Tree) -> Tree:
 
 
 def _unsigned(index: Index) -> jax.Array:
-    """It then has one bound to be checked against, and not two."""
+    """An unsigned index has one bound to be checked against, and not two."""
     return lax.convert_element_type(index, np.uint32)

@@ -41,7 +41,7 @@ class Record:
         #: Each outcome with its mean, for control variates; None for a draw that cannot be one.
         self.means: list[tuple[jax.Array, Number] | None] = []
         #: For each choice among a few outcomes, their weights on a last axis, and where it is made.
-        self.chances: list[tuple[Array, jax.Array]] = []
+        self.chances: list[tuple[Number, jax.Array]] = []
         #: Whether every log-density is that of a built-in law, so that the score has mean 0.
         self.trusted = True
 
@@ -159,15 +159,15 @@ class Draw:
             self._note("log_densities", jnp.sum(self._masked(log_density, where)))
 
     def add_density(
-        self, law: Law, sample: jax.Array, where: Mask = True, weight: float = 1.0
+        self, law: Law, sample: Number, where: Mask = True, weight: float = 1.0
     ) -> None:
         """`add_score` for a sample of `law`. A `weight` of -1 takes it back."""
         with jax.numpy_rank_promotion("allow"):
-            density = law._log_likelihood(sample)
+            density = law._log_likelihood(jnp.asarray(sample))
             self.add_score(density if weight == 1 else weight * density, where)
 
     def outcome(
-        self, value: ArrayLike, *, discrete: bool, weights: Array | None = None
+        self, value: ArrayLike, *, discrete: bool, weights: Number | None = None
     ) -> jax.Array:
         """Mark `value` as a sample made by hand, which the score method holds fixed.
 
@@ -228,7 +228,7 @@ class Draw:
         self._record.trusted &= law._is_built_in()
         self._record.means.append(None)
 
-    def chances(self, weights: Array | None, where: Mask = True) -> None:
+    def chances(self, weights: Number | None, where: Mask = True) -> None:
         """The weights of a choice, a vector, tell a pilot how long to wait for its rarest case."""
         if weights is not None and not self._record.is_nested():
             mask = where if self._mask is True else where & self._mask

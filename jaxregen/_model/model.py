@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar, TypeAlias
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxregen._base.component import Component
@@ -135,7 +136,7 @@ class Model(Component):
         """
         return {}
 
-    def traffic_intensity(self) -> Number | None:
+    def traffic_intensity(self) -> ArrayLike | None:
         """A number or array that must be below 1 for a steady state to exist; None if unknown.
 
         With it an unstable model is refused before it runs. Without it, instability shows only
@@ -180,7 +181,7 @@ class Model(Component):
         """Whether `measure` lies between 0 and 1, and so has no heavy tail. A boolean always is."""
         return False
 
-    def constant_entries(self, measure: str) -> Mask:
+    def constant_entries(self, measure: str) -> bool | np.ndarray:
         """A mask of the entries of `measure` that cannot vary, so that no check doubts them."""
         return False
 

@@ -7,10 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxregen._base.component import Real, Requirement, fixed, whole_number
 from jaxregen._base.errors import ArgumentError, ModelError
-from jaxregen._base.indexing import Index, Mask, Number
+from jaxregen._base.indexing import Index, Mask
 from jaxregen._base.markers import detach
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw, Record
@@ -122,7 +123,7 @@ class Split(Model):
                 "not on the step's draws. Report the state that the step starts from."
             )
 
-    def traffic_intensity(self) -> Number | None:
+    def traffic_intensity(self) -> ArrayLike | None:
         return self.model.traffic_intensity()
 
     def explain_overload(self) -> str:

@@ -48,7 +48,7 @@ class Calendar(NamedTuple):
         winners = np.r_[np.zeros(leaves), np.arange(leaves)].astype(np.int32)
         return cls(times, np.full(2 * leaves, never), winners)
 
-    def first(self, slack: float = 0.0) -> tuple[Index, Number]:
+    def first(self, slack: float = 0.0) -> tuple[Index, Array]:
         """The index and the time of the earliest entry. With none running, the time is infinite."""
         index, running = self.earliest(slack)
         return index, pick(running, get(self.times, index), np.inf)

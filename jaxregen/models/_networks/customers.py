@@ -1,12 +1,13 @@
 """The state of a network, and how it stands at the start."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxregen.models._events.lines import Lines
-from jaxregen.models._networks.slots import ClockSlots, SlotState
+from jaxregen.models._networks.slots import ClockSlots, SlotUsage
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import Node, on_duty
 from jaxregen.models.toolkit import Array, Index, add, get, padded, padded_full
@@ -53,14 +54,14 @@ class Customers(NamedTuple):
     #: The jobs in the network; and by the class in which they came, if there are several kinds.
     total: Index
     jobs: Any
-    services: SlotState
-    patience: SlotState | None
+    services: SlotUsage
+    patience: SlotUsage | None
     #: By station, the customers whom it blocks; and by pair of stations, if they can deadlock.
     holding: Any
     links: Any
     #: If customers are told apart: their lines, and what is known of each.
     lines: Lines | None
-    records: dict[str, Array]
+    records: Mapping[str, Any]
     #: For each station that shares its servers: the service that each customer there has had since
     #: it was last empty, when that was brought up to date, the time to the next departure, and the
     #: number present. Pre-emptive last come first served uses the last two.
@@ -112,8 +113,8 @@ def initial(tables: Tables, population: dict[Node, int]) -> Customers:
         },
         Pending(
             np.int32(stations) if blocks else None,
-            np.int32(tables.placed) if tables.has_pending_arrivals else None,
-            np.int32(0) if tables.has_pending_arrivals else None,
+            np.int32(tables.placed) if tables.has_pending else None,
+            np.int32(0) if tables.has_pending else None,
             np.int32(0) if forks else None,
             np.int32(len(top.shifts)) if top.shifts else None,
         ),
@@ -185,14 +186,14 @@ def _place(tables: Tables, customers: Customers, node: Node) -> None:
         lines.ahead[customer], lines.ahead[head] = last, customer
 
 
-def _take_slot(slots: ClockSlots, slot_state: SlotState, node: int, customer: int) -> int:
+def _take_slot(slots: ClockSlots, usage: SlotUsage, node: int, customer: int) -> int:
     slot = int(slots.first[node])
     if slot == slots.count:
         return slot
     if slots.size[node] > 1:
-        slot, slot_state.used[node] = slot + slot_state.used[node], slot_state.used[node] + 1
-    for array in (array for array in (slot_state.taken, slot_state.running) if array is not None):
+        slot, usage.used[node] = slot + usage.used[node], usage.used[node] + 1
+    for array in (array for array in (usage.taken, usage.running) if array is not None):
         array[slot] += 1
-    if slot_state.holder is not None:
-        slot_state.holder[slot] = customer
+    if usage.holder is not None:
+        usage.holder[slot] = customer
     return slot

@@ -12,7 +12,7 @@ from jaxregen.models._networks.customers import Count, Customers
 from jaxregen.models._networks.dynamics.stations import Move
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED, Node
-from jaxregen.models.toolkit import Array, Mask, Measure, add, get, pick
+from jaxregen.models.toolkit import Array, Index, Mask, Measure, add, get, pick
 
 Moves = Mapping[str, list[Move]]
 _MANY_CLASSES = 8
@@ -121,7 +121,7 @@ class Measures:
                 measures[f"total_sojourn{suffix}"] = Ratio(Level(jobs), pick(counted, 1.0, 0.0))
         return measures | {f"sample of {name}": self._sample(name) for name in tables.samples}
 
-    def _open_jobs(self, kinds: list[int]) -> Array:
+    def _open_jobs(self, kinds: list[int]) -> Index:
         """Those in the network who came in one of the classes `kinds`."""
         if (jobs := self._before.jobs) is not None:
             return functools.reduce(jnp.add, (jobs[kind] for kind in kinds))
@@ -151,7 +151,7 @@ class Measures:
             own["blocked"] = Level(part_of(tables, state.blocked, kind))
         return own
 
-    def _overflows(self, prefix: str, now: Array, later: Array) -> dict[str, Measure]:
+    def _overflows(self, prefix: str, now: Index, later: Index) -> dict[str, Measure]:
         if (level := self._tables.top.fields["overflow"]) is None:
             return {}
         return {

@@ -15,20 +15,13 @@ from jaxregen.laws import Deterministic, Exponential, Law
 from jaxregen.models._events.clocks import Clock
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.model import EventModel
-from jaxregen.models._fields import FEW_CLOCKS
+from jaxregen.models._fields import FEW_CLOCKS, ChecksKeys
 from jaxregen.models._networks import measures
 from jaxregen.models._networks.analysis import regeneration, traffic
 from jaxregen.models._networks.analysis.combinations import check_combinations
 from jaxregen.models._networks.analysis.initial_counts import initial_counts
 from jaxregen.models._networks.analysis.ipa_conditions import commuting_parameters
-from jaxregen.models._networks.arguments import (
-    ByClass,
-    ByStation,
-    Changes,
-    Row,
-    Time,
-    normalized,
-)
+from jaxregen.models._networks.arguments import ByClass, ByStation, Changes, Row, Time, normalized
 from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.dynamics import class_selection
 from jaxregen.models._networks.dynamics.event import Event, is_pending
@@ -46,7 +39,7 @@ _FINITE_HORIZON_ONLY = ("arrived", "final_number", "overflowed")
 _POINTS = ("value", "values", "shift", "factor", "low", "high")
 
 
-class Network(EventModel):
+class Network(EventModel, metaclass=ChecksKeys):
     """An open, closed or mixed network (Nakayama and Shahabuddin 1998, section 5.2).
 
     An argument is one value, or a list with an entry for each station. With several classes,
@@ -191,7 +184,7 @@ class Network(EventModel):
         tables, top = tables_of(self), tables_of(self).top
         laws = [*tables.services.laws, *tables.patience.laws]
         laws += [top.entry("arrivals", node) for node in tables.rates]
-        plain = not (tables.tracked or tables.has_pending_arrivals or tables.blocks.any())
+        plain = not (tables.tracked or tables.has_pending or tables.blocks.any())
         few = max(len(laws), tables.nowhere + 1) <= FEW_CLOCKS
         if tables.chooses.any():  # Every event is a pass over the stations anyway.
             return not plain
@@ -273,7 +266,7 @@ class Network(EventModel):
         name = measure.partition("/")[0].removesuffix("_by_part")
         return name in ("utilization", "loss", "balking", "abandonment", "late")
 
-    def constant_entries(self, measure: str) -> Mask:
+    def constant_entries(self, measure: str) -> bool | np.ndarray:
         tables, (name, _, own) = tables_of(self), measure.partition("/")
         if name == "total_number":
             return regeneration.conserves_customers(tables)

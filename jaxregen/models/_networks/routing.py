@@ -176,7 +176,7 @@ def sample_row(
     return get(options.ravel(), index * width + draw(Categorical(probs), where=chooses))
 
 
-def sample_rule(draw: Draw, name: str, rule: Rule, number: jax.Array, where: Array) -> jax.Array:
+def sample_rule(draw: Draw, name: str, rule: Rule, number: Array, where: Array) -> jax.Array:
     """A destination from a function of the number at each station."""
     probs = jnp.asarray(rule(number), dtype=float)
     if probs.shape not in ((len(number),), (len(number) + 1,)):

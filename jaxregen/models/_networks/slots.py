@@ -1,7 +1,7 @@
 """The clocks of a network's services, or of its patience, and who holds each.
 
-Each node has a block of slots. Customers whose time is exponential and who need not be told apart
-share one, whose clock runs as fast as there are customers.
+A slot is the place of one clock, and each node has a block of slots. Customers whose time is
+exponential and who need not be told apart share one, whose speed is their number.
 """
 
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from jaxregen.laws import Law, is_discrete
 from jaxregen.models.toolkit import Array, Index, add, get, padded, padded_full, pick, put
 
 
-class SlotState(NamedTuple):
+class SlotUsage(NamedTuple):
     #: The customers in each slot; and if they can be interrupted, those who are not.
     taken: Array
     running: Any
@@ -49,9 +49,9 @@ class ClockSlots:
             for table, spare in ((firsts, self.count), (sizes, 0), (own, 0))
         )
 
-    def empty(self) -> SlotState:
+    def empty(self) -> SlotUsage:
         zeros, allots = padded_full(self.count), self._own.any()
-        return SlotState(
+        return SlotUsage(
             zeros,
             zeros if self._pauses else None,
             padded(np.arange(self.count), self.count) if allots else None,
@@ -60,33 +60,31 @@ class ClockSlots:
         )
 
     def take(
-        self, slot_state: SlotState, node: Index, customer: Array, where: Array, draw: Draw
-    ) -> tuple[SlotState, Array]:
+        self, usage: SlotUsage, node: Index, customer: Array, where: Array, draw: Draw
+    ) -> tuple[SlotUsage, Array]:
         """Also returns the slot, which is `count` unless `where` and the node has a block."""
         slot = get(self.first, node)
         where = where & (slot < self.count)
-        if slot_state.free is not None:
-            used = get(slot_state.used, node)
+        if usage.free is not None:
+            used = get(usage.used, node)
             if self._may_run_out:
                 draw.require_room(~where | (used < get(self.size, node)))
-            slot = get(slot_state.free, slot + used)
-            slot_state = slot_state._replace(
-                used=add(slot_state.used, node, get(self._own, node) * where)
-            )
+            slot = get(usage.free, slot + used)
+            usage = usage._replace(used=add(usage.used, node, get(self._own, node) * where))
         slot = pick(where, slot, self.count)
-        if slot_state.holder is not None:
-            slot_state = slot_state._replace(holder=put(slot_state.holder, slot, customer))
-        return self._counted(slot_state, slot, pick(where, 1, 0)), slot
+        if usage.holder is not None:
+            usage = usage._replace(holder=put(usage.holder, slot, customer))
+        return self._counted(usage, slot, pick(where, 1, 0)), slot
 
-    def leave(self, slot_state: SlotState, slot: Index) -> SlotState:
+    def leave(self, usage: SlotUsage, slot: Index) -> SlotUsage:
         where = slot < self.count
-        if slot_state.free is not None:
+        if usage.free is not None:
             node = get(self.node, slot)
-            used = get(slot_state.used, node) - get(self._own, node)
-            free = put(slot_state.free, get(self.first, node) + used, slot)
-            slot_state = slot_state._replace(free=free, used=put(slot_state.used, node, used))
-        return self._counted(slot_state, slot, pick(where, -1, 0))
+            used = get(usage.used, node) - get(self._own, node)
+            free = put(usage.free, get(self.first, node) + used, slot)
+            usage = usage._replace(free=free, used=put(usage.used, node, used))
+        return self._counted(usage, slot, pick(where, -1, 0))
 
-    def _counted(self, slot_state: SlotState, slot: Index, change: Array) -> SlotState:
-        running = None if slot_state.running is None else add(slot_state.running, slot, change)
-        return slot_state._replace(taken=add(slot_state.taken, slot, change), running=running)
+    def _counted(self, usage: SlotUsage, slot: Index, change: Array) -> SlotUsage:
+        running = None if usage.running is None else add(usage.running, slot, change)
+        return usage._replace(taken=add(usage.taken, slot, change), running=running)

@@ -218,7 +218,7 @@ class Tables:
             self.parts[self.number(node)] = len(fork.stations)
             pending_nodes += [(Node(station, node.kind), PART) for station in fork.stations]
         self.pending_nodes = padded(self.numbers(node for node, _ in pending_nodes), self.nowhere)
-        self.pending_sources, self.has_pending_arrivals = (
+        self.pending_sources, self.has_pending = (
             padded([way for _, way in pending_nodes], PLACED),
             bool(pending_nodes),
         )

@@ -62,7 +62,7 @@ def empty_repair_shop(system: Crews) -> RepairShop:
 
 
 def apply_event(system: Crews, state: Condition, part: Array, fails: Array) -> Condition:
-    """After `part` fails or is repaired, in a system that `is_local`."""
+    """The state after `part` fails or is repaired, in a system that `is_local`."""
     count, (lines, busy, _) = len(system.crews), state.order
     ranks = np.unique(system.priorities, return_inverse=True)[1].astype(np.int32)
     crew = get(np.array(system.crews, np.int32), part)

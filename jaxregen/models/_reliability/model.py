@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +13,7 @@ from jaxregen.laws import Bernoulli, Law
 from jaxregen.models._events.clocks import Clock
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.model import EventModel
-from jaxregen.models._fields import DISCIPLINES, FEW_CLOCKS, among, each
+from jaxregen.models._fields import DISCIPLINES, FEW_CLOCKS, ChecksKeys, among, each
 from jaxregen.models._reliability import crews
 from jaxregen.models._reliability.crews import Condition, Crews
 from jaxregen.models._times import check_law, never_negative
@@ -35,7 +34,7 @@ _MOST, _MOST_LINKED = 5000, 1000
 Chance = Number
 
 
-class Reliability(EventModel):
+class Reliability(EventModel, metaclass=ChecksKeys):
     """The reliability models of Nakayama and Shahabuddin (1998, section 5.1).
 
     All components start new, and a repair makes one as good as new. They go on failing while the
@@ -71,7 +70,7 @@ class Reliability(EventModel):
 
     lives: Sequence[Law]
     repairs: Sequence[Law]
-    works: int | Callable[[jax.Array], Mask]
+    works: int | Callable[[Array], Mask]
     repairers: int | Sequence[int] = 1
     crews: int | Sequence[int] = 0
     priorities: int | Sequence[int] = 0
@@ -166,7 +165,7 @@ class Reliability(EventModel):
         names = ("initial", "clocks", "transition", "cancels")
         return any(getattr(type(self), name) is not getattr(Reliability, name) for name in names)
 
-    def _down(self, state: Condition) -> Array:
+    def _down(self, state: Condition) -> Array | np.bool_:
         if not (callable(self.works) or self.needs):
             return self._failed(state) > len(self.lives) - self.works
         working = self._working(jnp.asarray(state.up))
@@ -263,7 +262,7 @@ class Reliability(EventModel):
             measures["mttf"] = Ratio(Level(~state.has_failed), falls & ~state.has_failed)
         return measures
 
-    def terminal(self, state: Condition) -> dict[str, Array]:
+    def terminal(self, state: Condition) -> dict[str, Mask]:
         return {"final_unavailability": self._down(state)}
 
     def returns(self, state: Condition, fired: Fired, after: Condition) -> Array:

@@ -1,4 +1,4 @@
-"""The clocks of an indexed event model in one state, numbered through and read one at a time."""
+"""The clocks of an event model in one state, with a number for each, to be read one at a time."""
 
 import functools
 import math
@@ -19,9 +19,7 @@ from jaxregen.laws import Law
 from jaxregen.models._events.clocks import Clock, checked_shapes
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._events.law_table import LawGroup, group_laws
-from jaxregen.models._events.schedulers.base import (
-    Dynamics,
-)
+from jaxregen.models._events.schedulers.base import Dynamics
 
 
 class EntryReader:
@@ -79,7 +77,7 @@ class ClockIndex:
         return self._reading.varies(self._reading.nodes[name][:2])
 
     def number(self, name: str, index: Index) -> Index:
-        """Of the event at `index` of `name`; `size` if there is none."""
+        """The number of the event at `index` of `name`; `size` if there is none."""
         span = self.spans[name]
         index = index if isinstance(index, int) else jnp.asarray(index, np.int32)
         return pick((index >= 0) & (index < len(span)), index + span.start, self.size)

@@ -1,4 +1,4 @@
-"""Importance sampling for event models: a boost adds to the hazard of a clock.
+"""Importance sampling by failure biasing: a `Clock.boost` adds to the hazard of a clock.
 
 With the hazard h + b in place of h, a path has the likelihood ratio exp(integral of b) times
 h / (h + b) at each boosted event. This needs nothing of a law but its hazard.

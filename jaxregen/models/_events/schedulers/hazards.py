@@ -36,13 +36,13 @@ def has_hazard(law: Law) -> bool:
 
 
 class Hazards:
-    """At a speed of 1."""
+    """The hazard rates of all clocks, at a speed of 1."""
 
-    def __init__(self, numbering: ClockIndex) -> None:
-        self._kinds = [kind for kind, _ in numbering.kinds]
+    def __init__(self, lookup: ClockIndex) -> None:
+        self._kinds = [kind for kind, _ in lookup.kinds]
         self._tables = [(k, _Table.of(k)) for k in self._kinds if not k.law.is_memoryless()]
         #: For each clock and one more: a bound on its hazard, and whether that varies with its age.
-        self.peaks, self.ageing = jnp.zeros(numbering.size + 1), np.zeros(numbering.size + 1, bool)
+        self.peaks, self.ageing = jnp.zeros(lookup.size + 1), np.zeros(lookup.size + 1, bool)
         for kind in (kind for kind in self._kinds if kind.law.is_memoryless()):
             self._bound(kind, detach(_hazard(kind.law, np.ones(kind.count))))
         for kind, table in self._tables:

@@ -55,45 +55,45 @@ class NextReactionState(NamedTuple):
 
 class NextReaction(Scheduler[NextReactionState]):
     def start(self, model: Dynamics, physical: State, draw: Draw) -> NextReactionState:
-        numbering = ClockIndex(model, jax.tree.map(jnp.asarray, physical))
-        waiting, nothing = _first_clocks(model, physical), numbering.fired(numbering.size, {}, 0.0)
-        changed, last = _changed(model, numbering, physical, nothing, physical), numbering.size
+        lookup = ClockIndex(model, jax.tree.map(jnp.asarray, physical))
+        waiting, nothing = _first_clocks(model, physical), lookup.fired(lookup.size, {}, 0.0)
+        changed, last = _changed(model, lookup, physical, nothing, physical), lookup.size
         for name, numbers in changed.items():
             for place, number in enumerate(numbers):
                 if not isinstance(number, int):
-                    own = [n for n in waiting if n in numbering.spans[name]]
-                    numbers[place] = np.int32(own[0] if own else numbering.size)
+                    own = [n for n in waiting if n in lookup.spans[name]]
+                    numbers[place] = np.int32(own[0] if own else lookup.size)
                 waiting = [other for other in waiting if other != numbers[place]]
         if fresh := len(waiting) > 1:
-            changed = jax.tree.map(lambda _: numbering.size, changed)
+            changed = jax.tree.map(lambda _: lookup.size, changed)
         else:
             last = waiting[0] if waiting else last
         last, changed = jax.tree.map(np.int32, (last, changed))
-        timers = TimerRules(numbering, draw).empty()
+        timers = TimerRules(lookup, draw).empty()
         return NextReactionState(physical, timers, last, changed, fresh or None, np.int32(_SOON))
 
     def step(self, model: Dynamics, running: NextReactionState, draw: Draw) -> Step:
-        state, numbering = running.physical, ClockIndex(model, running.physical)
-        timing, every = TimerRules(numbering, draw), list(numbering.spans)
-        timers, countdown = _with_clocks_set(model, running, numbering, timing, draw)
+        state, lookup = running.physical, ClockIndex(model, running.physical)
+        rules, every = TimerRules(lookup, draw), list(lookup.spans)
+        timers, countdown = _with_clocks_set(model, running, lookup, rules, draw)
 
-        number, timed = timers.calendar.earliest(timing.slack)
-        time = timing.next_time(timers, number)
+        number, timed = timers.calendar.earliest(rules.slack)
+        time = rules.next_time(timers, number)
         duration = pick(timed, time - timers.now, np.inf)
-        urgent, taken = immediate_events(numbering.clocks)
-        number = pick(timed & ~taken, number, numbering.size)
+        urgent, taken = immediate_events(lookup.clocks)
+        number = pick(timed & ~taken, number, lookup.size)
         duration, time = pick(taken, 0.0, duration), pick(taken, timers.now, time)
         elapsed, completes = cut_at_horizon(draw, duration)
-        timing.score_hazards(timers, number, elapsed, completes)
+        rules.score_hazards(timers, number, elapsed, completes)
 
-        fired = numbering.fired(number, urgent, elapsed)
+        fired = lookup.fired(number, urgent, elapsed)
         inner = draw.only_where(completes)
         after, measures = model.transition_with_measures(state, fired, inner)
         require_progress(draw, timed | taken)
-        changed = _changed(model, numbering, state, fired, after)
-        timers = timing.stopped(inner, timers._replace(now=time), every, number, None, elapsed)
-        for name, early, other in _cancelled(model, numbering, changed, state, fired, after):
-            timers = timing.stopped(inner, timers, [name], other, early, elapsed)
+        changed = _changed(model, lookup, state, fired, after)
+        timers = rules.stopped(inner, timers._replace(now=time), every, number, None, elapsed)
+        for name, early, other in _cancelled(model, lookup, changed, state, fired, after):
+            timers = rules.stopped(inner, timers, [name], other, early, elapsed)
         regenerates = jnp.asarray(model.returns(state, fired, after))
         if timers.ageing is not None:
             regenerates &= timers.ageing == 0
@@ -107,14 +107,12 @@ class NextReaction(Scheduler[NextReactionState]):
     ) -> tuple[State, jax.Array | None]:
         """The state without its `Lines`; and for each law, the time that its clocks have left."""
         physical = without_lines(running.physical)
-        timers, numbering = running.timers, ClockIndex(model, running.physical)
+        timers, lookup = running.timers, ClockIndex(model, running.physical)
         if timers.ageing is None:
             return physical, None
-        times, speeds = (
-            array[: numbering.size] for array in (timers.calendar.times, timers.speeds)
-        )
+        times, speeds = (array[: lookup.size] for array in (timers.calendar.times, timers.speeds))
         left = jnp.where(speeds > 0, times - timers.now, 0.0)
-        ends = np.flatnonzero(np.diff(numbering.laws))
+        ends = np.flatnonzero(np.diff(lookup.laws))
         return physical, jnp.diff(jnp.cumsum(left)[ends], prepend=0.0)
 
 
@@ -130,53 +128,49 @@ def _first_clocks(model: Dynamics, physical: State) -> list[int]:
 
 
 def _changed(
-    model: Dynamics, numbering: ClockIndex, state: State, fired: Fired, after: State
+    model: Dynamics, lookup: ClockIndex, state: State, fired: Fired, after: State
 ) -> dict[str, list[Index]]:
     named = model.changed_clocks(state, fired, after)
     cancelled = cancelled_clocks(model, state, fired, after)
-    if not isinstance(named, Mapping) or not set(named) <= set(numbering.spans):
+    if not isinstance(named, Mapping) or not set(named) <= set(lookup.spans):
         raise ModelError(
-            f"`changed_clocks` must return indices by name, among {list(numbering.spans)}."
+            f"`changed_clocks` must return indices by name, among {list(lookup.spans)}."
         )
     changed = {}
-    for name, span in numbering.spans.items():
+    for name, span in lookup.spans.items():
         if name in named:
             parts = jax.tree.leaves(named[name])
             indices = [i for part in parts for i in (jnp.ravel(part) if np.ndim(part) else [part])]
-            changed[name] = [jnp.asarray(numbering.number(name, index)) for index in indices]
-        elif len(span) == 1 and (name in cancelled or numbering.may_change(name)):
+            changed[name] = [jnp.asarray(lookup.number(name, index)) for index in indices]
+        elif len(span) == 1 and (name in cancelled or lookup.may_change(name)):
             changed[name] = [span.start]
     return changed
 
 
 def _with_clocks_set(
-    model: Dynamics,
-    running: NextReactionState,
-    numbering: ClockIndex,
-    timing: TimerRules,
-    draw: Draw,
+    model: Dynamics, running: NextReactionState, lookup: ClockIndex, rules: TimerRules, draw: Draw
 ) -> tuple[Timers, Index]:
     """New clocks are set as a step starts, so that they belong to the cycle that they time."""
     timers = running.timers
     if running.fresh is not None:
         numbers = np.array(_first_clocks(model, model.initial(Draw(Record()))), np.int32)
-        prime = functools.partial(timing.set_first_clocks, timers=timers, numbers=numbers)
+        prime = functools.partial(rules.set_first_clocks, timers=timers, numbers=numbers)
         timers = draw.seldom(running.fresh, prime, timers)
     due = running.countdown <= 0
-    timers = either(due | timing.loses_precision(timers), _shifted(timers, timing.slack), timers)
-    timers = timing.refresh(draw, timers, list(numbering.spans), running.last, True)
+    timers = either(due | rules.loses_precision(timers), _shifted(timers, rules.slack), timers)
+    timers = rules.refresh(draw, timers, list(lookup.spans), running.last, True)
     for name, numbers in running.changed.items():
         for number in numbers:
-            own = {"names": [name], "number": number, "ended": numbering.clocks[name].cancellable}
-            refresh = functools.partial(timing.refresh, timers=timers, **own)
-            timers = draw.seldom(number < numbering.size, refresh, timers)
+            own = {"names": [name], "number": number, "ended": lookup.clocks[name].cancellable}
+            refresh = functools.partial(rules.refresh, timers=timers, **own)
+            timers = draw.seldom(number < lookup.size, refresh, timers)
 
     def audit(draw: Draw) -> None:
-        wanted = jnp.where(numbering.whole("active"), numbering.whole("speed"), UNSET)
-        draw.require(detach(wanted) == detach(timers.speeds[: numbering.size]), _MISSED)
+        wanted = jnp.where(lookup.whole("active"), lookup.whole("speed"), UNSET)
+        draw.require(detach(wanted) == detach(timers.speeds[: lookup.size]), _MISSED)
 
     draw.seldom(due, audit, None)
-    return timers, pick(due, _EVENTS * (numbering.size + 8), running.countdown - 1)
+    return timers, pick(due, _EVENTS * (lookup.size + 8), running.countdown - 1)
 
 
 def _shifted(timers: Timers, slack: float) -> Timers:
@@ -189,7 +183,7 @@ def _shifted(timers: Timers, slack: float) -> Timers:
 
 def _cancelled(
     model: Dynamics,
-    numbering: ClockIndex,
+    lookup: ClockIndex,
     changed: dict[str, list[Index]],
     state: State,
     fired: Fired,
@@ -197,7 +191,7 @@ def _cancelled(
 ) -> list[tuple[str, jax.Array, jax.Array]]:
     """For each clock that the event may have cancelled: its name, whether so, and its number."""
     cancelled = model.cancels(state, fired, after)
-    names = [name for name in changed if numbering.clocks[name].cancellable or name in cancelled]
+    names = [name for name in changed if lookup.clocks[name].cancellable or name in cancelled]
     if not names:
         return []
 
@@ -218,6 +212,6 @@ def _cancelled(
     reading, found = EntryReader(ending, state, dict(fired), fired.elapsed, indices, after), []
     for name in names:
         for number in changed[name]:
-            index = jnp.int32(number - numbering.spans[name].start)
+            index = jnp.int32(number - lookup.spans[name].start)
             found.append((name, reading.at(reading.nodes[name], index), jnp.int32(number)))
     return found

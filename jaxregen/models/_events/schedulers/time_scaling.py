@@ -22,11 +22,7 @@ from jaxregen._trace.graph import Graph
 from jaxregen.laws import Deterministic, Exponential, Law, Scaled, is_discrete
 from jaxregen.models._events.clocks import Clock, checked_shapes
 from jaxregen.models._events.fired import Fired
-from jaxregen.models._events.schedulers.base import (
-    Dynamics,
-    Scheduler,
-    time_to_horizon,
-)
+from jaxregen.models._events.schedulers.base import Dynamics, Scheduler, time_to_horizon
 
 
 class TimeScaling(Scheduler[State]):

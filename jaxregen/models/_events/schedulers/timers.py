@@ -1,4 +1,4 @@
-"""How the clocks of an indexed event model are set, stopped and scored.
+"""How the next-reaction method's clocks are set, stopped and scored.
 
 An exponential clock is scored by its hazard, which needs only the total speed of each law. Any
 other is scored by its density as it is set. If it is cancelled or outlives the run, its survival
@@ -52,14 +52,14 @@ class _Sample(NamedTuple):
 
 
 class TimerRules:
-    def __init__(self, numbering: ClockIndex, draw: Draw) -> None:
-        self._numbering, self._draw = numbering, draw
-        self._kinds = [kind for kind, _ in numbering.kinds]
-        self._forgets = [k.law.is_memoryless() and not varies for k, varies in numbering.kinds]
-        self._dense = [not (varies or is_discrete(k.law)) for k, varies in numbering.kinds]
+    def __init__(self, lookup: ClockIndex, draw: Draw) -> None:
+        self._numbering, self._draw = lookup, draw
+        self._kinds = [kind for kind, _ in lookup.kinds]
+        self._forgets = [k.law.is_memoryless() and not varies for k, varies in lookup.kinds]
+        self._dense = [not (varies or is_discrete(k.law)) for k, varies in lookup.kinds]
         self._censors = draw.horizon is None or draw.horizon.censor
         self._remaining = None if draw.horizon is None else draw.horizon.remaining
-        discrete = [(k, varies) for k, varies in numbering.kinds if is_discrete(k.law)]
+        discrete = [(k, varies) for k, varies in lookup.kinds if is_discrete(k.law)]
         #: Discrete times that differ by less than this share are the same.
         self.slack = 5e4 * float(jnp.finfo(jnp.result_type(float)).eps) if discrete else 0.0
         self.slack = min(self.slack, 1e-6)
@@ -67,21 +67,21 @@ class TimerRules:
         self._kinked = any(is_traced(kind.law) and not varies for kind, varies in discrete)
 
     def empty(self) -> Timers:
-        numbering = self._numbering
+        lookup = self._numbering
         loads = [
             padded_full(k.count, 0.0, float) if own else None
             for k, own in self._each(self._forgets)
         ]
-        cancellable = [name for name in numbering.spans if numbering.clocks[name].cancellable]
+        cancellable = [name for name in lookup.spans if lookup.clocks[name].cancellable]
         keeps = any(self._is_rescored(place) for place, _ in self._among(cancellable))
         return Timers(
-            Calendar.empty(numbering.size),
+            Calendar.empty(lookup.size),
             0.0,
-            padded_full(numbering.size, UNSET, float),
+            padded_full(lookup.size, UNSET, float),
             loads,
-            padded_full(numbering.size, 0.0, float) if keeps else None,
+            padded_full(lookup.size, 0.0, float) if keeps else None,
             None if all(self._forgets) else np.int32(0),
-            padded_full(int(numbering.laws[-1]), UNSET, float) if self._kinked else None,
+            padded_full(int(lookup.laws[-1]), UNSET, float) if self._kinked else None,
         )
 
     def _each(self, flags: list[bool]) -> Iterator[tuple[LawGroup, bool]]:
@@ -134,7 +134,7 @@ class TimerRules:
     def refresh(
         self, draw: Draw, timers: Timers, names: list[str], number: Index, ended: bool
     ) -> Timers:
-        """With a clock set, or at its new speed. If it may have `ended`, it leaves the calendar."""
+        """Set a clock, or change its speed. If it may have `ended`, remove it from the calendar."""
         active, speed, length, parts = self._sample(draw, names, number)
         old, now = get(timers.speeds, number), timers.now
         new = active & (detach(old) < 0)
@@ -164,10 +164,10 @@ class TimerRules:
         return timers
 
     def set_first_clocks(self, draw: Draw, timers: Timers, numbers: np.ndarray) -> Timers:
-        """With each of the clocks `numbers` set if it is active, at the start."""
-        numbering, size = self._numbering, len(numbers)
-        names = [name for name in numbering.spans if numbering.is_of(name, numbers).any()]
-        state = [jnp.asarray(numbering.whole(field))[numbers] for field in ("active", "speed")]
+        """At the start, set each of the clocks `numbers` that is active."""
+        lookup, size = self._numbering, len(numbers)
+        names = [name for name in lookup.spans if lookup.is_of(name, numbers).any()]
+        state = [jnp.asarray(lookup.whole(field))[numbers] for field in ("active", "speed")]
         active, speed, length, parts = self._sample(draw, names, numbers, state)
         running = active & (detach(speed) > 0)
         times = jnp.broadcast_to(length / jnp.where(running, speed, 1.0), (size,))
@@ -203,11 +203,11 @@ class TimerRules:
 
     def _bound(self) -> Number | None:
         """The most that a clock can run down before the end, if that is used."""
-        numbering, clocks = self._numbering, self._numbering.clocks
+        lookup, clocks = self._numbering, self._numbering.clocks
         slow = all(
-            numbering.has_unit_speed(name)
-            or (numbering.is_at_most_unit_speed(name) and not clocks[name].cancellable)
-            for name in numbering.spans
+            lookup.has_unit_speed(name)
+            or (lookup.is_at_most_unit_speed(name) and not clocks[name].cancellable)
+            for name in lookup.spans
         )
         return self._remaining if slow and self._censors else None
 
@@ -224,8 +224,8 @@ class TimerRules:
     def score_hazards(
         self, timers: Timers, number: Index, elapsed: Number, completes: Mask
     ) -> None:
-        """Of a stay that the clock `number` ends, if it `completes`."""
-        numbering, chances = self._numbering, 0.0
+        """Score a holding time, which the clock `number` ends if it `completes`."""
+        lookup, chances = self._numbering, 0.0
         for kind, loads in zip(self._kinds, timers.loads, strict=True):
             if loads is not None and self._censors:
                 rates, row = -kind.law.log_survival(jnp.ones(kind.count)), get(kind.rows, number)
@@ -233,7 +233,7 @@ class TimerRules:
                 self._draw.add_score(jnp.log(get(rates, row)), (row < kind.count) & completes)
                 chances += jnp.where(kind.rows < kind.count, get(rates, kind.rows), 0.0)[:-1]
         if all(self._forgets) and self._censors:
-            self._draw.chances(chances * numbering.whole("active") * numbering.whole("speed"))
+            self._draw.chances(chances * lookup.whole("active") * lookup.whole("speed"))
 
     def stopped(
         self,
@@ -259,13 +259,7 @@ class TimerRules:
         return timers._replace(speeds=put(timers.speeds, number, UNSET, ends))
 
     def _rescore(
-        self,
-        draw: Draw,
-        timers: Timers,
-        number: Index,
-        law: Law,
-        cancelled: Mask,
-        elapsed: Number,
+        self, draw: Draw, timers: Timers, number: Index, law: Law, cancelled: Mask, elapsed: Number
     ) -> None:
         if timers.lengths is None:
             return

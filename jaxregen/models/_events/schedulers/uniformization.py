@@ -38,8 +38,8 @@ _BAD_SPEED = "the speed of a clock must be finite and not negative"
 class _Stream(NamedTuple):
     """What two copies must agree on, if a tick is to be the same for both."""
 
-    #: If speeds vary: the highest that each clock has had, and whether one has just risen.
-    top_speeds: jax.Array | None
+    #: If speeds vary: a bound on each, the highest so far, and whether one has just risen.
+    bounds: jax.Array | None
     risen: Mask | None
     #: If there are events of no duration: whether one is due, so that time stands still.
     waits: Mask | None
@@ -50,7 +50,7 @@ class UniformizedState(NamedTuple):
     #: The time since the last event; and how far each clock had then run, if that matters.
     since: Number
     ages: Array | None
-    #: If speeds vary: the top speeds in use, and the cumulative rates of naming the clocks.
+    #: If speeds vary: the bounds in use, and the cumulative rates of naming the clocks.
     table: Any
     stream: Shared
 
@@ -58,33 +58,29 @@ class UniformizedState(NamedTuple):
 class Uniformization(Scheduler[UniformizedState]):
     def start(self, model: Dynamics, physical: State, draw: Draw) -> UniformizedState:
         physical = jax.tree.map(jnp.asarray, physical)
-        numbering = ClockIndex(model, physical)
-        laws = [has_hazard(kind.law) and not varies for kind, varies in numbering.kinds]
+        lookup = ClockIndex(model, physical)
+        laws = [has_hazard(kind.law) and not varies for kind, varies in lookup.kinds]
         if not (laws and all(laws)):
             raise ModelError(
                 "Only clocks whose laws have a hazard, in any state, can be uniformized."
             )
-        varies, zeros = _has_varying_speeds(numbering), np.zeros(numbering.size)
-        stream = _Stream(
-            _first_top_speeds(numbering) if varies else None, varies or None, _waits(numbering)
-        )
-        ages = zeros if Hazards(numbering).ageing.any() else None
+        varies, zeros = _has_varying_speeds(lookup), np.zeros(lookup.size)
+        stream = _Stream(_first_bounds(lookup) if varies else None, varies or None, _waits(lookup))
+        ages = zeros if Hazards(lookup).ageing.any() else None
         return UniformizedState(
             physical, 0.0, ages, (zeros, zeros) if varies else None, Shared(stream)
         )
 
     def step(self, model: Dynamics, running: UniformizedState, draw: Draw) -> Tick:
-        numbering = ClockIndex(model, running.physical)
-        hazards, size, stream = Hazards(numbering), numbering.size, running.stream.part
-        top_speeds = (
-            _first_top_speeds(numbering) if stream.top_speeds is None else stream.top_speeds
-        )
-        table = top_speeds, jnp.cumsum(hazards.peaks[:size] * top_speeds)
-        top_speeds, ends = (
-            table if stream.top_speeds is None else either(stream.risen, table, running.table)
+        lookup = ClockIndex(model, running.physical)
+        hazards, size, stream = Hazards(lookup), lookup.size, running.stream.part
+        bounds = _first_bounds(lookup) if stream.bounds is None else stream.bounds
+        table = bounds, jnp.cumsum(hazards.peaks[:size] * bounds)
+        bounds, ends = (
+            table if stream.bounds is None else either(stream.risen, table, running.table)
         )
 
-        urgent, taken = immediate_events(numbering.clocks)
+        urgent, taken = immediate_events(lookup.clocks)
         waits = np.False_ if stream.waits is None else stream.waits
         gap = draw.outcome(jnp.log(draw.uniform()) * (-1 / ends[-1]), discrete=False)
         since = running.since + pick(waits, 0.0, gap)
@@ -92,15 +88,15 @@ class Uniformization(Scheduler[UniformizedState]):
         ticks = ~waits & completes
 
         def read(number: Index) -> tuple[Mask, Number, Number]:
-            active, speed = numbering.read(list(numbering.spans), number)
+            active, speed = lookup.read(list(lookup.spans), number)
             age = 1.0 if running.ages is None else get(running.ages, number) + speed * since
             return active & ticks, speed, age
 
         named = draw.outcome(_bisect(ends, draw.uniform() * ends[-1]), discrete=True)
         active, speed, age = read(named)
         runs = active & (detach(speed) > 0)
-        if running.ages is not None or stream.top_speeds is not None:
-            share = draw.uniform() * get(top_speeds, named) / pick(runs, detach(speed), 1.0)
+        if running.ages is not None or stream.bounds is not None:
+            share = draw.uniform() * get(bounds, named) / pick(runs, detach(speed), 1.0)
             runs = hazards.exceeds(draw, named, detach(age), share, runs)
         number = draw.outcome(pick(runs, named, size), discrete=True)
 
@@ -112,16 +108,16 @@ class Uniformization(Scheduler[UniformizedState]):
             number, active, other[None], np.full(1, size), (rate * size / ends[-1])[None]
         )
 
-        fired = numbering.fired(number, urgent, elapsed)
+        fired = lookup.fired(number, urgent, elapsed)
         idle = running._replace(
             since=since,
-            table=running.table and (top_speeds, ends),
+            table=running.table and (bounds, ends),
             stream=Shared(
-                _Stream(stream.top_speeds, *(None if x is None else False for x in stream[1:]))
+                _Stream(stream.bounds, *(None if x is None else False for x in stream[1:]))
             ),
         )
         happens = (number < size) | taken | jnp.logical_not(completes)
-        tick = _tick(model, numbering, hazards, idle, fired, draw, happens, completes)
+        tick = _tick(model, lookup, hazards, idle, fired, draw, happens, completes)
         if running.ages is None and completes is True and not fired._is_timed:
             # Time is then only summed, so the mean of a gap will do.
             since = running.since + pick(waits, 0.0, 1 / ends[-1])
@@ -143,7 +139,7 @@ def _bisect(ends: Array, point: Number) -> jax.Array:
 
 def _tick(
     model: Dynamics,
-    numbering: ClockIndex,
+    lookup: ClockIndex,
     hazards: Hazards,
     idle: UniformizedState,
     fired: Fired,
@@ -151,24 +147,24 @@ def _tick(
     happens: Mask,
     completes: Mask,
 ) -> Tick:
-    """With the event `fired` if it `happens`, or else in the state `idle`; and no duration."""
+    """A tick, still without its duration: the event `fired` if it `happens`, else `idle`."""
     state, found = idle.physical, {}
 
     def event(draw: Draw) -> UniformizedState:
         inner = draw.only_where(completes)
         after, found["measures"] = model.transition_with_measures(state, fired, inner)
-        later, (top_speeds, risen, _) = ClockIndex(model, after), idle.stream.part
+        later, (bounds, risen, _) = ClockIndex(model, after), idle.stream.part
         found["returns"], ages = model.returns(state, fired, after), None
         found["ends"] = model.ends_period(state, fired, after)
-        if top_speeds is not None:
+        if bounds is not None:
             speeds = detach(_speeds(later))
             inner.require((speeds >= 0) & (speeds < np.inf), _BAD_SPEED)
-            top_speeds, risen = jnp.maximum(top_speeds, speeds), jnp.any(speeds > idle.table[0])
+            bounds, risen = jnp.maximum(bounds, speeds), jnp.any(speeds > idle.table[0])
         if idle.ages is not None:
-            kept = hazards.ageing[:-1] & _running_on(model, numbering, later, state, fired, after)
-            ages = jnp.where(kept, idle.ages + _speeds(numbering) * idle.since, 0.0)
+            kept = hazards.ageing[:-1] & _running_on(model, lookup, later, state, fired, after)
+            ages = jnp.where(kept, idle.ages + _speeds(lookup) * idle.since, 0.0)
             found["returns"] &= ~jnp.any(kept)
-        stream = Shared(_Stream(top_speeds, risen, _waits(later)))
+        stream = Shared(_Stream(bounds, risen, _waits(later)))
         return idle._replace(physical=after, ages=ages, stream=stream)
 
     running = draw.seldom(happens, event, idle)
@@ -185,45 +181,38 @@ def _masked(happens: Mask, measure: Any) -> Any:
     return either(happens, value, jnp.zeros_like(value))
 
 
-def _has_varying_speeds(numbering: ClockIndex) -> bool:
+def _has_varying_speeds(lookup: ClockIndex) -> bool:
     return any(
-        numbering.speed_varies(name) and not numbering.is_at_most_unit_speed(name)
-        for name in numbering.spans
+        lookup.speed_varies(name) and not lookup.is_at_most_unit_speed(name)
+        for name in lookup.spans
     )
 
 
-def _speeds(numbering: ClockIndex) -> jax.Array:
-    return jnp.where(numbering.whole("active"), numbering.whole("speed"), 0.0)
+def _speeds(lookup: ClockIndex) -> jax.Array:
+    return jnp.where(lookup.whole("active"), lookup.whole("speed"), 0.0)
 
 
-def _first_top_speeds(numbering: ClockIndex) -> jax.Array:
+def _first_bounds(lookup: ClockIndex) -> jax.Array:
     """A clock that stands still is named too, in case a parameter sets it going."""
-    if _has_varying_speeds(numbering):
-        speeds = detach(_speeds(numbering))
+    if _has_varying_speeds(lookup):
+        speeds = detach(_speeds(lookup))
     else:
         parts = [
-            np.ones(len(span))
-            if numbering.is_at_most_unit_speed(name)
-            else numbering.clocks[name].speed
-            for name, span in numbering.spans.items()
+            np.ones(len(span)) if lookup.is_at_most_unit_speed(name) else lookup.clocks[name].speed
+            for name, span in lookup.spans.items()
         ]
-        sizes = ((len(span),) for span in numbering.spans.values())
+        sizes = ((len(span),) for span in lookup.spans.values())
         speeds = detach(jnp.concatenate(list(map(jnp.broadcast_to, parts, sizes)), dtype=float))
     return jnp.where(speeds > 0, speeds, 1.0)
 
 
-def _waits(numbering: ClockIndex) -> jax.Array | None:
-    flags = [jnp.asarray(numbering.clocks[name].active) for name in numbering.immediate]
+def _waits(lookup: ClockIndex) -> jax.Array | None:
+    flags = [jnp.asarray(lookup.clocks[name].active) for name in lookup.immediate]
     return functools.reduce(jnp.logical_or, flags) if flags else None
 
 
 def _running_on(
-    model: Dynamics,
-    before: ClockIndex,
-    later: ClockIndex,
-    state: State,
-    fired: Fired,
-    after: State,
+    model: Dynamics, before: ClockIndex, later: ClockIndex, state: State, fired: Fired, after: State
 ) -> Array:
     """Whether each clock runs on."""
     cancelled = cancelled_clocks(model, state, fired, after)

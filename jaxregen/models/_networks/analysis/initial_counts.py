@@ -26,7 +26,7 @@ def initial_counts(tables: Tables) -> dict[str, Array]:
             own |= {f"{name}_by_part": first for name in ("wait", "abandonment", "late")}
         kinds = [k for k in tables.entering if kind in (None, k)]
         if start.jobs is None:
-            own["total_sojourn"] = start.total - sum(tables.recurrence.home.values())
+            own["total_sojourn"] = np.asarray(start.total - sum(tables.recurrence.home.values()))
         else:
             own["total_sojourn"] = start.jobs[kinds].sum()
         found |= {name + suffix: count for name, count in own.items() if np.any(count)}

@@ -1,9 +1,9 @@
 """The epochs at which a network regenerates.
 
-Its home is its starting state, less the customers who can leave, and with the others moved on from
-stations that they leave for good. If every clock that runs there is exponential, each return home
-ends a cycle. If one is not, a cycle ends when that clock runs out at home, as when a customer comes
-to an empty network, or when a period ends.
+The regeneration state, or home, is the starting state less the customers who can leave, and with
+the others moved on from transient stations. If every clock that runs there is exponential, each
+return to it ends a cycle. If one is not, a cycle ends when that clock runs out there, as when a
+customer comes to an empty network, or when a period ends.
 """
 
 import jax
@@ -53,7 +53,7 @@ def _first_stream(tables: Tables) -> list[tuple[str, Node]]:
 
 def _is_drawn(tables: Tables) -> bool:
     """Whether an arrival to an empty network can leave more than one state."""
-    return bool(tables.has_pending_arrivals or len(tables.sharing) or any(tables.listed("balking")))
+    return bool(tables.has_pending or len(tables.sharing) or any(tables.listed("balking")))
 
 
 def ends_period(fired: Fired, after: Customers) -> Mask:
@@ -128,7 +128,7 @@ def _same_order(first: Customers, customers: Customers, line: int) -> jax.Array:
     while (link := first.lines.behind[link]) < first.lines.size:
         wanted.append(first.records["node"][link])
 
-    def follow(link: Index, node: Index) -> tuple[jax.Array, jax.Array]:
+    def follow(link: Index, node: Index) -> tuple[Index, Mask]:
         link = get(lines.behind, link)
         return link, get(customers.records["node"], link) == node
 

@@ -13,7 +13,7 @@ from jaxregen.models._networks.dynamics.stations import Stations
 from jaxregen.models.toolkit import Array, Index, add, get, padded, pick
 
 
-def hold(stations: Stations, node: Index, target: Array, customer: Array, where: Array) -> None:
+def hold(stations: Stations, node: Index, target: Index, customer: Array, where: Array) -> None:
     """A customer who is no longer counted at `node` stays there, and waits for `target`."""
     tables, lines = stations.tables, stations.state.lines
     stations.count("present", node, where)
@@ -49,7 +49,7 @@ def opening(stations: Stations, station: Array) -> Array:
     return pick(opens, station, stations.tables.stations)
 
 
-def _count(stations: Stations, node: Index, target: Array, where: Array, change: int) -> None:
+def _count(stations: Stations, node: Index, target: Index, where: Array, change: int) -> None:
     tables, state, amount = stations.tables, stations.state, pick(where, change, 0)
     origin, full = get(tables.station, node), get(tables.station, target)
     stations.count("blocked", node, where, change)

@@ -29,11 +29,11 @@ def select_class(
 
 def reassign_servers(tables: Tables, state: Customers, draw: Draw) -> Customers:
     """Each station that pre-empts gives out its servers afresh, one after another."""
-    top, slots, slot_state = tables.top, tables.services, state.services
+    top, slots, usage = tables.top, tables.services, state.services
     scores, present = (jnp.unstack(x) for x in (_scores(tables, state), state.present.by_node))
     serving, busy, taken, running = (
         list(jnp.unstack(jnp.asarray(array)))
-        for array in (state.serving.by_node, state.serving.by_station, *slot_state[:2])
+        for array in (state.serving.by_node, state.serving.by_station, *usage[:2])
     )
     for station in np.flatnonzero(tables.chooses):
         nodes, servers = tables.numbers(top.at[station]), top.servers[station]
@@ -53,7 +53,7 @@ def reassign_servers(tables: Tables, state: Customers, draw: Draw) -> Customers:
 
     return state._replace(
         serving=Count(whole(busy, tables.stations), whole(serving, tables.nowhere)),
-        services=slot_state._replace(
+        services=usage._replace(
             taken=whole(taken, slots.count), running=whole(running, slots.count)
         ),
     )

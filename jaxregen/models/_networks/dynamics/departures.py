@@ -12,7 +12,7 @@ from jaxregen.models.toolkit import Array, Index, get, pick
 def route(
     stations: Stations, node: Index, customer: Array, served: Array
 ) -> tuple[Array, Array, Array]:
-    """The target of one just served, who goes on (at a join, the whole job), and whether."""
+    """The next node, the customer who goes there (at a join, the job), and whether it goes."""
     tables, top, exit_node = stations.tables, stations.tables.top, node
     number, nowhere = tables.number, tables.nowhere
     if any(list(top.changes(node)) != [node.kind] for node in top.nodes):

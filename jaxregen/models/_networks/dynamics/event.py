@@ -20,13 +20,13 @@ from jaxregen.models._networks.customers import Customers, staffing
 from jaxregen.models._networks.dynamics import (
     blocking,
     class_selection,
-    departures,
     preemptive_lcfs,
     processor_sharing,
 )
+from jaxregen.models._networks.dynamics.departures import route
 from jaxregen.models._networks.dynamics.stations import Move, Stations
 from jaxregen.models._networks.tables import OUTSIDE, PART, Tables
-from jaxregen.models.toolkit import Array, Index, add, either, get, padded, pick
+from jaxregen.models.toolkit import Array, Index, Mask, add, either, get, padded, pick
 
 
 def is_pending(tables: Tables, state: Customers) -> dict[str, Array]:
@@ -42,10 +42,7 @@ def is_pending(tables: Tables, state: Customers) -> dict[str, Array]:
 
 def _sharing_rules(tables: Tables) -> list[tuple[ModuleType, np.ndarray]]:
     """The disciplines of `Tables.sharing` that the network has, each with a mask of stations."""
-    rules = [
-        (processor_sharing, tables.disciplines["ps"]),
-        (preemptive_lcfs, tables.preemptive_lcfs),
-    ]
+    rules = (processor_sharing, tables.disciplines["ps"]), (preemptive_lcfs, tables.preemptive_lcfs)
     return [(rule, stations) for rule, stations in rules if stations.any()]
 
 
@@ -55,8 +52,8 @@ class _Departure(NamedTuple):
     node: Index
     customer: Any
     #: Whether its service has ended, and whether it has given up waiting.
-    served: Array
-    abandons: Array
+    served: Any
+    abandons: Any
 
 
 class _Arrival(NamedTuple):
@@ -75,12 +72,10 @@ class Event(Stations):
         super().__init__(tables, state, draw)
         self._fired, self._pending = fired, state.pending
         self._pass_time()
-        departure = self._departure()
-        origin = get(tables.origin, departure.node)
-        origin = self.record("origin", departure.customer) if tables.merges else origin
-        target, job, moves_on = departures.route(
-            self, departure.node, departure.customer, departure.served
-        )
+        leaving = self._departure()
+        origin = get(tables.origin, leaving.node)
+        origin = self.record("origin", leaving.customer) if tables.merges else origin
+        target, job, moves_on = route(self, leaving.node, leaving.customer, leaving.served)
         arrival, offered = self._arrival(target, job, moves_on)
         full = self.is_full(get(tables.station, arrival.node))
         balks, held = self._balks(arrival, offered, full), np.False_
@@ -88,27 +83,21 @@ class Event(Stations):
         self.moves["balked"].append(Move(arrival.node, balks))
         arrival = arrival._replace(comes=arrival.comes & ~balks)
         if state.blocked is not None:
-            held = (
-                arrival.comes
-                & ~arrival.new
-                & full
-                & get(tables.blocks, get(tables.station, target))
-            )
-            departure, arrival = self._block_or_unblock(departure, arrival, held)
+            held = arrival.comes & ~arrival.new & full
+            held &= get(tables.blocks, get(tables.station, target))
+            leaving, arrival = self._block_or_unblock(leaving, arrival, held)
             full &= ~fired.of("unblocking")
-        station, leaves = (
-            get(tables.station, departure.node),
-            departure.served & ~held | departure.abandons,
-        )
-        self.timed("stayed", departure.node, departure.customer, leaves)
+        station = get(tables.station, leaving.node)
+        leaves = leaving.served & ~held | leaving.abandons
+        self.timed("stayed", leaving.node, leaving.customer, leaves)
         if tables.policy is None:
-            self._fill_server(departure.node, departure.served & ~held)
+            self._fill_server(leaving.node, leaving.served & ~held)
         self.moves["lost"].append(Move(arrival.node, arrival.comes & full))
         admitted = arrival.comes & ~full
-        self._exit(job, origin, departure.abandons | (moves_on & ~held & ~admitted))
+        self._exit(job, origin, leaving.abandons | (moves_on & ~held & ~admitted))
         self._admit(arrival._replace(comes=admitted))
         if tables.policy is not None:  # It sees the customer who has moved at its new station.
-            self._fill_server(departure.node, departure.served & ~held)
+            self._fill_server(leaving.node, leaving.served & ~held)
         if tables.chooses.any():
             self.state = class_selection.reassign_servers(tables, self.state, draw)
         if state.blocked is not None:
@@ -118,22 +107,22 @@ class Event(Stations):
         self.update(changed={name: self.changed[name] for name in state.changed})
 
     def _block_or_unblock(
-        self, departure: _Departure, arrival: _Arrival, held: Array
+        self, leaving: _Departure, arrival: _Arrival, held: Array
     ) -> tuple[_Departure, _Arrival]:
-        """One who is unblocked leaves and comes as if its service had just ended."""
+        """An unblocked customer moves on as if its service had just ended."""
         freed = self._fired.of("unblocking")
-        blocking.hold(self, departure.node, arrival.node, arrival.customer, held)
+        blocking.hold(self, leaving.node, arrival.node, arrival.customer, held)
         node, target, customer = blocking.release(self, self._pending.opening, freed)
         self.count("present", node, freed, -1)
         own = [
             None if customer is None else pick(freed, customer, x.customer)
-            for x in (departure, arrival)
+            for x in (leaving, arrival)
         ]
-        departure = _Departure(
-            pick(freed, node, departure.node), own[0], departure.served | freed, departure.abandons
+        leaving = _Departure(
+            pick(freed, node, leaving.node), own[0], leaving.served | freed, leaving.abandons
         )
         comes = (arrival.comes & ~held) | freed
-        return departure, arrival._replace(
+        return leaving, arrival._replace(
             node=pick(freed, target, arrival.node), customer=own[1], comes=comes
         )
 
@@ -150,7 +139,7 @@ class Event(Stations):
             self.pend(staffed=pick(turns, 0, state.pending.staffed))
 
     def _departure(self) -> _Departure:
-        """It is no longer counted at its node."""
+        """The customer whose service or patience ends, who is then no longer at its node."""
         fired, node, customer = self._fired, np.int32(self.tables.nowhere), None
         served, abandons = np.False_, np.False_
 
@@ -178,12 +167,11 @@ class Event(Stations):
         return _Departure(node, customer, served, abandons)
 
     def _arrival(self, target: Array, job: Array, moves_on: Array) -> tuple[_Arrival, Array]:
-        """The one who moves on or else a new one; and whether it counts as an arrival."""
+        """The customer who moves on, or else a new one; and whether it counts as an arrival."""
         new, node, outside, offered = self._new_arrival()
         moves_on &= target < self.tables.nowhere
-        return _Arrival(
-            pick(new, node, target), job, new | moves_on, new, outside
-        ), offered | moves_on
+        arrival = _Arrival(pick(new, node, target), job, new | moves_on, new, outside)
+        return arrival, offered | moves_on
 
     def _new_arrival(self) -> tuple[Any, Any, Any, Any]:
         """Whether one comes who was at no station, to which node, whether from outside, and whether
@@ -196,23 +184,21 @@ class Event(Stations):
         for place, source in enumerate(top.timed):
             own = fired.of(f"arrival {place}")
             outside, node = outside | own, pick(own, tables.number(source), node)
-        if not tables.has_pending_arrivals:
+        if not tables.has_pending:
             return outside, node, outside, outside
         _, coming, place, _, _ = self.state.pending
         if tables.batched:
             size = self._batch(node, outside)
             coming = pick(outside, jnp.maximum(size - 1, 0), coming)
-            place, outside = (
-                pick(outside, get(tables.first_of_batch, node), place),
-                outside & (size > 0),
-            )
+            place = pick(outside, get(tables.first_of_batch, node), place)
+            outside &= size > 0
         follows, way = fired.of("comer"), get(tables.pending_sources, place)
         self.pend(coming=coming - follows, cursor=place + (follows & (way != OUTSIDE)))
         node = pick(follows, get(tables.pending_nodes, place), node)
         new, outside = outside | follows, outside | (follows & (way == OUTSIDE))
         return new, node, outside, outside | (follows & (way == PART))
 
-    def _batch(self, node: Index, where: Array) -> jax.Array:
+    def _batch(self, node: Index, where: Mask) -> jax.Array:
         sizes = self.tables.listed("batches", self.tables.batched)
         fixed = get(padded([n if isinstance(n, int) else 1 for n in sizes], 1, float), node)
         laws = LawTable([size if isinstance(size, Law) else None for size in sizes])
@@ -222,7 +208,7 @@ class Event(Stations):
         return size.astype(np.int32)
 
     def _balks(self, arrival: _Arrival, offered: Array, full: Array | np.bool_) -> Array | np.bool_:
-        """One who would be lost does not balk."""
+        """Whether the customer balks. One who would be lost does not."""
         tables, balks, node = self.tables, np.False_, arrival.node
         rules = tables.listed("balking")
         station = get(tables.station, node)

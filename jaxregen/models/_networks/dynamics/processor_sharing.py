@@ -11,16 +11,7 @@ from jax import lax
 
 from jaxregen.models._events.law_table import LawTable
 from jaxregen.models._networks.dynamics.stations import Stations
-from jaxregen.models.toolkit import (
-    Array,
-    Index,
-    detach,
-    get,
-    order_key,
-    padded,
-    pick,
-    put,
-)
+from jaxregen.models.toolkit import Array, Index, detach, get, order_key, padded, pick, put
 
 
 def depart(stations: Stations, index: Array) -> tuple[Array, Array]:

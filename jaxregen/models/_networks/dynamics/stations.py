@@ -17,14 +17,14 @@ from jaxregen.models._networks.customers import Customers
 from jaxregen.models._networks.dynamics import class_selection
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED
-from jaxregen.models.toolkit import Array, Index, get, padded, pick, put
+from jaxregen.models.toolkit import Array, Index, Mask, get, padded, pick, put
 
 
 class Move(NamedTuple):
     """Something that a measure counts, if `where`; for a tracked customer, with a time it took."""
 
     node: Index
-    where: Array
+    where: Mask
     time: Any = None
     #: The part of the period in which the customer came to the station.
     part: Any = None
@@ -56,7 +56,7 @@ class Stations:
     def pend(self, **fields: Any) -> None:
         self.update(pending=self.state.pending._replace(**fields))
 
-    def count(self, name: str, node: Index, where: Array, change: int = 1) -> None:
+    def count(self, name: str, node: Index, where: Mask, change: int = 1) -> None:
         count = getattr(self.state, name)
         self.update(**{name: count.added(self.tables, node, pick(where, change, 0))})
 
@@ -93,20 +93,20 @@ class Stations:
 
     def end_service(self, slot: Index) -> tuple[Array, Any]:
         """The node and the customer of a slot, which is now free."""
-        slots, slot_state = self.tables.services, self.state.services
-        customer = None if slot_state.holder is None else get(slot_state.holder, slot)
-        self.update(services=slots.leave(slot_state, slot))
+        slots, usage = self.tables.services, self.state.services
+        customer = None if usage.holder is None else get(usage.holder, slot)
+        self.update(services=slots.leave(usage, slot))
         return get(slots.node, slot), customer
 
-    def give_up(self, patience_slot: Index) -> tuple[Array, Any]:
+    def give_up(self, timer: Index) -> tuple[Array, Any]:
         """The node and the customer whose patience has run out, who is now in no line."""
-        slots, slot_state = self.tables.patience, self.state.patience
-        assert slot_state is not None
-        customer = None if slot_state.holder is None else get(slot_state.holder, patience_slot)
-        self.update(patience=slots.leave(slot_state, patience_slot))
+        slots, usage = self.tables.patience, self.state.patience
+        assert usage is not None
+        customer = None if usage.holder is None else get(usage.holder, timer)
+        self.update(patience=slots.leave(usage, timer))
         if (lines := self.state.lines) is not None and customer is not None:
-            self.update(lines=lines.leave(customer, patience_slot < slots.count))
-        return get(slots.node, patience_slot), customer
+            self.update(lines=lines.leave(customer, timer < slots.count))
+        return get(slots.node, timer), customer
 
     def serve_next(self, station: Array, where: Array, vacated: Index) -> Array:
         """Give a free server, if there is one, to the next customer. Returns whether it did.
@@ -135,15 +135,13 @@ class Stations:
             alone = len(set(tables.line[tables.numbers(tables.top.nodes)])) == len(tables.top.nodes)
             node = get(nodes, _at_random(self.draw, ready, alone or tables.tracked))
             waiting = jnp.sum(ready, dtype=np.int32)
-        customer, patience_slot = None, get(tables.patience.first, node)
+        customer, timer = None, get(tables.patience.first, node)
         if tables.tracked:
             customer = self._next_in_line(station, get(tables.line, node), waiting, begins)
-            node, patience_slot = self.record("node", customer), self.record("slot", customer)
-        if (slot_state := self.state.patience) is not None:
-            self.changed["patience"].append(
-                patience_slot := pick(begins, patience_slot, tables.patience.count)
-            )
-            self.update(patience=tables.patience.leave(slot_state, patience_slot))
+            node, timer = self.record("node", customer), self.record("slot", customer)
+        if (usage := self.state.patience) is not None:
+            self.changed["patience"].append(timer := pick(begins, timer, tables.patience.count))
+            self.update(patience=tables.patience.leave(usage, timer))
         slot = self._begin(node, customer, begins)
         if len(state.changed.get("service", ())) > 1 + tables.preempts.any():
             self.changed["service"].append(slot if resumed is None else jnp.minimum(slot, resumed))
@@ -158,7 +156,7 @@ class Stations:
     def _by_policy(
         self, station: Array, starts: Array, freed: Array, vacated: Index
     ) -> tuple[Array, ...]:
-        """The node whose first customer takes a slot, the length of its line, and whether."""
+        """The node that the server takes next, the length of its line, and whether it starts."""
         tables, state, chooses = self.tables, self.state, get(self.tables.chooses, station)
         node = get(tables.members[:, 0], station)
         if any(len(at) > 1 and not tables.chooses[s] for s, at in enumerate(tables.top.at)):
@@ -188,10 +186,10 @@ class Stations:
         return customer
 
     def _begin(self, node: Index, customer: Any, where: Array) -> Array:
-        slot_state, slot = self.tables.services.take(
+        usage, slot = self.tables.services.take(
             self.state.services, node, customer, where, self.draw
         )
-        self.update(services=slot_state)
+        self.update(services=usage)
         self.count("serving", node, where)
         self.timed("waited", node, customer, where)
         return slot
@@ -219,41 +217,37 @@ class Stations:
             is_next = queues & (get(self.state.present.by_station, station) == occupied + 1)
             slot = pick(is_next, get(tables.services.first, node), slot)
         self.changed["service"].append(slot)
-        if (slot_state := self.state.patience) is not None:
-            slot_state, patience_slot = tables.patience.take(
-                slot_state, node, customer, queues, self.draw
-            )
-            self.update(patience=slot_state)
-            self.note(customer, queues, slot=patience_slot)
-            self.changed["patience"].append(patience_slot)
+        if (usage := self.state.patience) is not None:
+            usage, timer = tables.patience.take(usage, node, customer, queues, self.draw)
+            self.update(patience=usage)
+            self.note(customer, queues, slot=timer)
+            self.changed["patience"].append(timer)
         if (lines := self.state.lines) is not None:
             self.update(lines=lines.join(get(tables.line, node), customer, queues))
 
     def _window(self, station: Array) -> tuple[Array, jax.Array, jax.Array, jax.Array]:
-        """ClockSlots that include all of a station's: where they start, and for each the priority
+        """Slots that include all of a station's: where they start, and for each the priority
         (-1 at another station), the customers, and those who are not interrupted."""
-        tables, slots, slot_state = self.tables, self.tables.services, self.state.services
+        tables, slots, usage = self.tables, self.tables.services, self.state.services
         owners = tables.station[slots.node[: slots.count]]
         width = int(np.bincount(owners, minlength=len(tables.preempts))[tables.preempts].max())
         firsts = np.searchsorted(owners, np.arange(tables.stations + 1))
         first = get(np.minimum(firsts, slots.count - width).astype(np.int32), station)
         there, ranks, taken, running = (
             lax.dynamic_slice(jnp.asarray(array), [first], [width], allow_negative_indices=False)
-            for array in (owners, tables.priority[slots.node], slot_state.taken, slot_state.running)
+            for array in (owners, tables.priority[slots.node], usage.taken, usage.running)
         )
         return first, jnp.where(there == station, ranks, -1), taken, running
 
     def _set_running(self, first: Array, counts: Array, where: Array, change: int) -> Array:
-        """Of one customer at random among `counts`, by slot from `first`. Returns its slot."""
-        tables, slot_state, where = self.tables, self.state.services, where & jnp.any(counts > 0)
+        """Interrupt or resume one of `counts`, which start at `first`. Returns its slot."""
+        tables, usage, where = self.tables, self.state.services, where & jnp.any(counts > 0)
         single = np.all(tables.top.servers[tables.preempts[: tables.stations]] == 1)
         slot = pick(
             where, first + _at_random(self.draw, counts, bool(single)), tables.services.count
         )
-        running = put(
-            slot_state.running, slot, get(slot_state.running, slot) + pick(where, change, 0)
-        )
-        self.update(services=slot_state._replace(running=running))
+        running = put(usage.running, slot, get(usage.running, slot) + pick(where, change, 0))
+        self.update(services=usage._replace(running=running))
         self.count("serving", get(tables.services.node, slot), where, change)
         return slot
 
@@ -262,7 +256,7 @@ class Stations:
         return self._set_running(first, jnp.where(ranks == rank, taken - running, 0), where, 1)
 
     def _interrupt(self, station: Array, node: Index, where: Array) -> Array:
-        """Stop a service of the lowest priority, if that is below the node's. Returns whether."""
+        """Stop a service of the lowest priority, if below the node's. Returns whether it did."""
         first, ranks, _, running = self._window(station)
         lowest = jnp.max(jnp.where(running > 0, ranks, -1))
         lower = where & (lowest > get(self.tables.priority, node))
