@@ -6,18 +6,14 @@ only where the argument has a density, as in a sampler, or where no discontinuit
 score.
 """
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterable, Mapping
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
 from jaxregen._base.types import Node
+from jaxregen._trace.dataflow import walk
 from jaxregen._trace.graph import Graph, Op, graph_of
-
-# Of variables with a density and constants other than 0, these give a variable with a density.
-_KEEP_DENSITY = frozenset({"add", "sub", "mul", "div", "neg", "abs", "sqrt", "log", "log1p"})
-# The discontinuous primitives whose results are all floats.
-_DISCONTINUOUS = frozenset({"floor", "ceil", "round", "sign", "rem", "sort", "pure_callback"})
 
 
 def approximable(graph: Graph) -> frozenset[Op]:
@@ -27,29 +23,29 @@ def approximable(graph: Graph) -> frozenset[Op]:
     return frozenset((*smooth, *_of_densities(graph, graph.inputs[3])))
 
 
-def _of_densities(graph: Graph, given: Iterable[Node]) -> Iterator[Op]:
+def _of_densities(graph: Graph, given: Iterable[Node]) -> list[Op]:
     """The operations whose first operand has a density, whatever the parameters are."""
-    found, never = set(given), set[Node]()
-    for op in graph.ops:
-        random = [node in found for node in op.inputs]
-        if not any(random):
-            continue
+    found, never_true = list[Op](), set[Node]()
+
+    def transfer(op: Op, dense: Mapping[Node, bool]) -> dict[Node, bool]:
+        random, keeps = [node in dense for node in op.inputs], False
         if random[0]:
-            yield op
+            found.append(op)
         if op.name == "cond":
             for body in map(graph_of, op.params["branches"]):
-                pairs = zip(body.inputs, random[1:], strict=True)
-                yield from _of_densities(body, [node for node, own in pairs if own])
+                found.extend(_of_densities(body, itertools.compress(body.inputs, random[1:])))
         elif op.name == "eq" and graph.number(op.inputs[1]) is not None:
-            never.update(op.outputs)
+            never_true.update(op.outputs)
         elif op.name == "select_n":
-            cases = random[1:2] if op.inputs[0] in never else random[1:]
-            found.update(op.outputs if all(cases) else ())
-        elif op.name in _KEEP_DENSITY:
-            plain = all(node in found or graph.number(node) for node in op.inputs)
-            found.update(op.outputs if plain else ())
-        elif op.name in ("min", "max") and all(random):
-            found.update(op.outputs)
+            keeps = all(random[1:2] if op.inputs[0] in never_true else random[1:])
+        elif op.traits.keeps_density:
+            keeps = all(node in dense or graph.number(node) for node in op.inputs)
+        elif op.name in ("min", "max"):
+            keeps = all(random)
+        return dict.fromkeys(op.outputs if keeps else (), True)
+
+    walk(graph.ops, dict.fromkeys(given, True), transfer)
+    return found
 
 
 def _before_jumps(graph: Graph) -> set[Node]:
@@ -62,15 +58,11 @@ def _before_jumps(graph: Graph) -> set[Node]:
     def may_jump(op: Op) -> bool:
         if op.name == "eq" and op not in of_values and graph.number(op.inputs[1]) == 0:
             return False  # It keeps a tangent of 0 from becoming NaN.
-        nested = any(True for _ in jaxprs_in_params(op.params))
-        return nested or op.name in _DISCONTINUOUS or not all(map(graph.is_float, op.outputs))
+        if op.traits.call or op.traits.control or op.name == "sort":
+            return True
+        return not (op.traits.continuous and all(map(graph.is_float, op.outputs)))
 
-    following = dict(zip(*map(jax.tree.leaves, (graph.inputs[2], graph.outputs)), strict=True))
-    pending = [node for op in filter(may_jump, graph.needed(graph.outputs)) for node in op.inputs]
-    found = set[Node]()
-    while pending:
-        if (node := pending.pop()) not in found:
-            found.add(node)
-            pending += graph.producer[node].inputs if node in graph.producer else ()
-            pending += [following[node]] if node in following else ()
-    return found
+    feedback = list(zip(*map(jax.tree.leaves, (graph.outputs, graph.inputs[2])), strict=True))
+    return graph.upstream(
+        [op.inputs for op in graph.needed(graph.outputs) if may_jump(op)], feedback
+    )

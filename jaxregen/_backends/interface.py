@@ -124,9 +124,8 @@ def _suits_xla(plan: Plan) -> bool:
     if any(direction.mode == "reverse" for direction in plan.directions):
         return True
     graph = plan.program.step
-    moving = graph.downstream((graph.inputs[1], graph.uniforms))
     for op in () if plan.program.indexed else graph.needed(graph.outputs):
-        if op.name == "dot_general" and op.outputs[0] in moving:
+        if op.name == "dot_general" and op.outputs[0] in graph.varying:
             shape, summed = graph.avals[op.inputs[0]].shape, op.params["dimension_numbers"][0][0]
             terms = math.prod(shape[axis] for axis in summed)
             if graph.avals[op.outputs[0]].size * terms >= _LARGE_PRODUCT:

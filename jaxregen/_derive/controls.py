@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxregen._base.markers import OUTCOME
 from jaxregen._base.types import Known
 from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.graph import Graph, Op
@@ -19,13 +18,6 @@ from jaxregen._trace.program import Program
 # Each control costs a pass over the lanes in every step, and a degree of freedom.
 _MOST = 16
 _LONG = 32
-_IN_PLACE = ("scatter", "dynamic_update_slice", "cond", "while", "scan")
-_ARITHMETIC = frozenset(
-    """
-    add broadcast_in_dim concatenate div dot_general integer_pow mul neg reduce_sum reshape slice
-    square squeeze stack sub
-    """.split()  # noqa: SIM905
-)
 
 
 class Controls(NamedTuple):
@@ -45,10 +37,9 @@ def controls_for(program: Program, directions: Any) -> Controls:
     """The draws, if the step has only a few plain ones; and otherwise the scores."""
     graph = program.step
     random = graph.downstream(graph.uniforms)
-    varying = random | graph.downstream(graph.inputs[1])
     pairs = [pair for pair in graph.outputs.means if pair is None or pair[0] in random]
     usable = [i for i, d in enumerate(directions) if d.side == "right" and d.mode == "forward"]
-    plain = tuple(pair for pair in pairs if pair and pair[1] not in varying)
+    plain = tuple(pair for pair in pairs if pair and pair[1] not in graph.varying)
     if 0 < len(pairs) == len(plain) <= _MOST:
         reach = flow_of(program, False).state
         moving = (leaf for leaf, each in enumerate(reach) if each.smooth)
@@ -71,26 +62,27 @@ def controls_for(program: Program, directions: Any) -> Controls:
 def _is_costly(program: Program, leaf: int) -> bool:
     """Whether a step makes no pass over a long array, so that its sum would be most of the work."""
     op = program.step.producer.get(program.step.outputs.state[leaf])
-    return program.state[leaf].size > _LONG and (op is None or op.name.startswith(_IN_PLACE))
+    in_place = op is None or op.traits.updates or op.traits.control
+    return program.state[leaf].size > _LONG and in_place
 
 
 @functools.lru_cache(maxsize=128)
 def unbranched(program: Program) -> frozenset[int]:
     """The channels that are one arithmetic formula in the outcomes of a step's draws."""
     graph = program.step
-    outcomes = [op.outputs[0] for op in graph.ops if op.primitive is OUTCOME]
-    random = graph.downstream(outcomes)
+    random = graph.downstream(graph.outcomes())
     others = [
-        op.outputs for op in graph.ops if op.outputs[0] in random and not _is_plain(graph, op)
+        op.outputs for op in graph.ops if op.outputs[0] in random and not _is_arithmetic(graph, op)
     ]
     branched = graph.downstream((others, graph.inputs[1]))
     return frozenset(c for c, node in enumerate(program.channels) if node not in branched)
 
 
-def _is_plain(graph: Graph, op: Op) -> bool:
+def _is_arithmetic(graph: Graph, op: Op) -> bool:
     if op.name == "convert_element_type":
         return graph.is_float(op.outputs[0])
-    return op.primitive is OUTCOME or op.name in _ARITHMETIC
+    traits = op.traits
+    return traits.additive or traits.rational or traits.moves_data or traits.reduces == "add"
 
 
 def control_terms(

@@ -16,7 +16,6 @@ import numpy as np
 from jaxregen._base.indexing import add, either, get, put, selected
 from jaxregen._base.types import Array, Known, Node, Sums
 from jaxregen._derive.plan import Plan
-from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.entries import entry
 from jaxregen._trace.graph import Graph, Op
 from jaxregen._trace.sparse import Added, Held
@@ -62,7 +61,6 @@ def with_changes(
     """The levels of this step, and the sums with what their changes take away."""
     graph, after = plan.program.step, []
     channels, slopes = dict(channels), [dict(sums) for sums in slopes]
-    varying = flow_of(plan.program, False).varying
     for (channel, part), (values, changes, stale) in zip(held_parts(plan), levels, strict=True):
         moving = [sums for sums in (channels, *slopes) if channel in sums]
         upset = functools.reduce(jnp.logical_or, graph.evaluate(part.restarts, known), stale)
@@ -70,7 +68,7 @@ def with_changes(
         whole = [sums[channel] - outer(sums[part.clock], level - values) for sums in moving]
         values, totals = either(upset, (level, whole), (values, [s[channel] for s in moving]))
         for index in changes:
-            now = entry(graph, known, varying, part.level, index).astype(float)
+            now = entry(graph, known, graph.varying, part.level, index).astype(float)
             fall, values = get(values, index) - now, put(values, index, now)
             totals = [
                 _each(add, total, sums[part.clock] * fall, index)

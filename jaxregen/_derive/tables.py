@@ -28,11 +28,10 @@ def tables_of(graph: Graph, parameters: tuple[int, ...]) -> dict[Node, np.ndarra
         aval = graph.avals[node]
         places[node] = np.arange(first, first := first + aval.size).reshape(aval.shape)
     moved, used = graph.downstream(list(places)), set(jax.tree.leaves(graph.outputs))
-    varying = graph.downstream((graph.inputs[1:], graph.uniforms))
     for op in (op for op in graph.ops if not moved.isdisjoint(op.outputs)):
         table = None
         others = [node for node in op.inputs if node not in places]
-        if moved.isdisjoint(others) and not any(node in varying for node in others):
+        if moved.isdisjoint(others) and graph.varying.isdisjoint(others):
             given = [places.get(node, np.full(graph.avals[node].shape, -1)) for node in op.inputs]
             table = _rearranged(graph, op, given)
         if table is None:

@@ -1,36 +1,38 @@
 """Derivatives of a graph, one operation at a time. A node that is absent has derivative zero."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
+import numpy as np
 
 from jaxregen._base.markers import DIRECT
-from jaxregen._base.types import Known
+from jaxregen._base.types import Known, Node
+from jaxregen._trace.dataflow import reachable
 from jaxregen._trace.graph import Graph, Op
-from jaxregen._trace.ties import KINKS, Ties, slack
-
-# At some points these have an infinite slope, which must not turn a zero tangent into NaN.
-_SINGULAR = frozenset({"sqrt", "rsqrt", "cbrt", "log", "log1p", "pow"})
-_MULTIPLYING = _SINGULAR | {"mul", "div", "exp", "integer_pow", "square", "lgamma", "igammac"}
-# These are linear in the operands at these places; with none given, in all but the first.
-_LINEAR = {"dynamic_slice": (0,), "dynamic_update_slice": (0, 1), "select_n": ()}
+from jaxregen._trace.loops import has_loop
+from jaxregen._trace.ties import Ties, slack
 
 
-def path_of(graph: Graph, sources: Any, targets: Any, scored: bool) -> list[Op]:
+def path_of(
+    graph: Graph, sources: Iterable[Node], targets: Iterable[Node], scored: bool
+) -> list[Op]:
     """The operations that carry a tangent from `sources` to `targets`."""
-    reached, forward = set(sources), []
-    for op in graph.ops:
-        if not reached.isdisjoint(op.inputs) and not op.stops_tangent(scored):
-            forward.append(op)
-            reached.update(node for node in op.outputs if graph.is_float(node))
-    wanted, path = set(targets) & reached, []
-    for op in reversed(forward):
-        if not wanted.isdisjoint(op.outputs):
-            path.append(op)
-            wanted.update(reached.intersection(op.inputs))
+    forward, path = list[Op](), list[Op]()
+
+    def onwards(op: Op) -> Iterable[Node]:
+        if op.stops_tangent(scored):
+            return ()
+        forward.append(op)
+        return filter(graph.is_float, op.outputs)
+
+    def back(op: Op) -> Iterable[Node]:
+        path.append(op)
+        return reached.intersection(op.inputs)
+
+    reached = reachable(graph.ops, sources, onwards)
+    reachable(forward, reached.intersection(targets), back, backward=True)
     return path[::-1]
 
 
@@ -56,7 +58,7 @@ def push(
             continue
         primals = [values[node] for node in op.inputs]
         changes = [tangents.get(node) for node in op.inputs]
-        if op.name in KINKS:
+        if op.traits.kink:
             watched = rule.ties is not None and op in rule.ties.watched
             apart = rule.ties is not None and rule.ties.cannot(op)
             gap = None if apart else slack(graph, values, op) if watched else 0.0
@@ -88,14 +90,8 @@ def pull(graph: Graph, values: Known, sources: list[int], targets: list[int]) ->
 
 def can_reverse(graph: Graph, sources: Any, targets: Any, scored: bool) -> bool:
     """Whether the tangents avoid loops of unknown length, which have forward mode only."""
-
-    def loops(op: Any) -> bool:
-        inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
-        return op.primitive.name == "while" or any(map(loops, inner))
-
-    return not any(
-        op.primitive is DIRECT or loops(op) for op in path_of(graph, sources, targets, scored)
-    )
+    path = path_of(graph, sources, targets, scored)
+    return not any(op.primitive is DIRECT or has_loop(op) for op in path)
 
 
 def as_function(
@@ -123,13 +119,19 @@ def as_function(
             if not moving:
                 continue
             primals = [live[n] if i in moving else values[n] for i, n in enumerate(op.inputs)]
-            results = _guarded(op, moving)(primals) if op.name in _MULTIPLYING else op(*primals)
+            results = _guarded(op, moving)(primals) if _may_be_infinite(op) else op(*primals)
             for node, result in zip(op.outputs, results, strict=True):
                 if graph.is_float(node):
                     live[node] = result + given[node] if node in given else result
         return jax.tree.map(lambda node: jnp.asarray(live.get(node, values[node])), targets)
 
     return function
+
+
+def _may_be_infinite(op: Op) -> bool:
+    """Whether the slope of an elementwise operation may be, so that 0 times it would be NaN."""
+    traits = op.traits
+    return traits.elementwise and (traits.rational or traits.partial or traits.singular)
 
 
 def _guarded(op: Op, moving: list[int]) -> Callable[[list[Any]], list[Any]]:
@@ -156,14 +158,16 @@ def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
     moving = [place for place, tangent in enumerate(tangents) if tangent is not None]
     # JAX's rule for a scatter passes over the whole array, in case two indices are the same.
     single = op.name == "scatter" and jnp.size(primals[2]) == 1 and not op.params["update_jaxpr"]
-    if op.name in _LINEAR or single:
-        linear = (0, 2) if single else _LINEAR[op.name] or range(1, len(primals))
+    if op.traits.picks or single:
+        linear = [
+            p for p, x in enumerate(primals) if jnp.issubdtype(jnp.result_type(x), np.floating)
+        ]
         zeros = {p: jnp.zeros_like(primals[p]) for p in linear if tangents[p] is None}
         return op(*(zeros.get(p, tangents[p]) if p in linear else x for p, x in enumerate(primals)))
     arguments = [jnp.asarray(primals[place]) for place in moving]
     changes = [tangents[place] for place in moving]
     _, results = jax.jvp(_partial(op, primals, moving), arguments, changes)
-    if op.name in _SINGULAR and len(changes) == 1:
+    if op.traits.singular and len(changes) == 1:  # An infinite slope must not turn 0 into NaN.
         return [jnp.where(changes[0] == 0, 0.0, results[0])]
     return results
 
@@ -171,7 +175,7 @@ def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
 def _at_kink(op: Op, primals: list[Any], tangents: list[Any], gap: Any, averaged: bool) -> Any:
     """The tangent of a max, min or abs. Values within `gap` tie; with None, none do."""
     larger = "min" not in op.name
-    if op.name.startswith("reduce"):
+    if op.traits.reduces:
         axes = op.params["axes"]
         best = jnp.expand_dims(op(*primals)[0], axes)
         gap = gap if isinstance(gap, float) else jnp.max(gap, axes, keepdims=True)
@@ -202,7 +206,7 @@ def _cotangent(
         return [jnp.where(here, incoming[0][0], 0.0)]
     arguments = [jnp.asarray(primals[place]) for place in moving]
     call = _partial(op, primals, moving)
-    if op.name not in _MULTIPLYING:
+    if not _may_be_infinite(op):
         return jax.vjp(lambda *xs: [call(*xs)[place] for place in kept], *arguments)[1](incoming)
     # A masked-out draw may have any parameters, so a zero cotangent stays zero.
     shape = incoming[0].shape

@@ -2,54 +2,35 @@
 
 A pathwise derivative is unbiased when the measure is continuous in the parameter (Glasserman and
 Glynn 1992, Lemma 3.1). So each node records which parameters reach it along continuous operations,
-and which reach it across a possible jump. An operation that is not listed here is a jump.
-What depends on the numbers, such as a ramp too steep to be sampled, is left to a run: see
-`steepness`.
+and which reach it across a possible jump. An operation may jump unless the table of primitives
+says that it is continuous. What depends on the numbers, such as a ramp too steep to be sampled, is
+left to a run: see `ramps`.
 """
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 from typing import NamedTuple
 
 from jax.extend.core import jaxprs_in_params
 
 from jaxregen._base.markers import DIRECT, ORDER, OUTCOME
+from jaxregen._base.types import Node
+from jaxregen._trace.dataflow import Feedback, walk
 from jaxregen._trace.graph import Body, Graph, Op, callee, graph_of, scan_parts
 from jaxregen._trace.program import Program
 from jaxregen._trace.zeros import Power, Zeros, zeros_after
 
-_CONTINUOUS = frozenset(
-    """
-    abs acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e broadcast_in_dim cbrt
-    cholesky clamp concatenate convert_element_type copy cos cosh cumlogsumexp cummax cummin cumprod
-    cumsum digamma div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2
-    expm1 gather igamma igammac integer_pow jaxregen_outcome lgamma log log1p log2 logistic max min
-    mul neg one_minus_square pad polygamma pow reduce_max reduce_min reduce_prod reduce_sum reshape
-    rev rsqrt scatter scatter-add scatter_add select_n sin sinh slice split sqrt square squeeze
-    stack sub tan tanh tile top_k transpose triangular_solve unstack jaxregen_direct
-    """.split()  # noqa: SIM905
-)
-# These are continuous only as far as they are finite: they have a domain, a pole, or overflow.
-_PARTIAL = frozenset(
-    """
-    acos acosh asin atanh cholesky cosh cumprod digamma erf_inv exp exp2 expm1 igamma igammac lgamma
-    log log1p log2 polygamma pow reduce_prod rsqrt sinh sqrt tan triangular_solve
-    """.split()  # noqa: SIM905
-)
 # A factor beyond this, or a power beyond `_HIGH`, may be there to overflow.
 _HUGE, _HIGH = 1e30, 8
-# These are continuous if all that they run is.
-_CALLS = frozenset(
-    {"jit", "custom_jvp_call", "closed_call", "remat2", "checkpoint", "cond", "scan"}
-)
 # Functions of JAX that branch between formulas for one smooth function.
 _SMOOTH_CALLS = frozenset({"log_ndtr", "xlogy", "xlog1py", "logit", "expit", "logaddexp"})
 
 
 class Reach(NamedTuple):
-    """Sets of parameters, as bits: those that have a tangent here, and those that can jump."""
+    """The parameters that reach a node. Each field is a set of them, as bits."""
 
+    #: Those in which it has a tangent, and those in which it can jump.
     smooth: int = 0
     jump: int = 0
     #: Those that can move it from a number to NaN or infinity, with no jump on the way.
@@ -63,8 +44,11 @@ class Reach(NamedTuple):
         return self.smooth | self.jump
 
 
+_NOTHING = Reach()
+
+
 def union(reaches: Iterable[Reach]) -> Reach:
-    return functools.reduce(Reach.__or__, reaches, Reach())
+    return functools.reduce(Reach.__or__, reaches, _NOTHING)
 
 
 class Flow:
@@ -79,19 +63,15 @@ class Flow:
         self, program: Program, scored: bool, commuting: bool, smoothed: frozenset[Op]
     ) -> None:
         start, step = program.start, program.step
-        how = _Reading(scored, commuting, any(map(_loops_draw, (start, step))), smoothed)
-        first, _ = _follow(start, _seeds(start), start.downstream(start.uniforms), how)
+        loops_draw = any(op.primitive is DIRECT for op in (*start.ops, *step.ops))
+        how = _Options(scored, commuting, loops_draw, smoothed)
+        first, _ = _propagate(start, _seeds(start), start.varying, how)
         #: The nodes of the step that are not the same in every step.
-        self.varying = step.downstream((step.inputs[1], step.uniforms))
-        self.state = [first[node] for node in start.outputs.state]
-        while True:
-            seeds = _seeds(step) | dict(zip(step.inputs[1], self.state, strict=True))
-            self.nodes, self.zeros = _follow(step, seeds, self.varying, how)
-            after = [self.nodes[node] for node in step.outputs.state]
-            after = [old | new for old, new in zip(self.state, after, strict=True)]
-            if after == self.state:
-                break
-            self.state = after
+        self.varying = step.varying
+        initial = zip(step.inputs[1], (first[node] for node in start.outputs.state), strict=True)
+        seeds = _seeds(step) | dict(initial)
+        self.nodes, self.zeros = _propagate(step, seeds, step.varying, how, step.feedback)
+        self.state = [self.nodes[node] for node in step.inputs[1]]
         self.channels = [self.nodes[node] for node in program.channels]
         self.density = self.nodes[step.outputs.log_density]
         #: Parameters that move the support of a law, or make its density jump, have no score.
@@ -106,7 +86,7 @@ def flow_of(
     return Flow(program, scored, commuting, smoothed)
 
 
-class _Reading(NamedTuple):
+class _Options(NamedTuple):
     scored: bool = False
     commuting: bool = False
     #: Whether each result of a loop is followed by itself, as a score that it hands out must be.
@@ -114,77 +94,80 @@ class _Reading(NamedTuple):
     smoothed: frozenset[Op] = frozenset()
 
 
-def _loops_draw(graph: Graph) -> bool:
-    return any(op.primitive is DIRECT for op in graph.ops)
-
-
-def _seeds(graph: Graph) -> dict[int, Reach]:
+def _seeds(graph: Graph) -> dict[Node, Reach]:
     return {node: Reach(1 << index) for index, node in enumerate(graph.inputs[0].parameters)}
 
 
-def _follow(
-    graph: Graph, seeds: dict[int, Reach], varying: set[int], how: _Reading
-) -> tuple[dict[int, Reach], dict[int, Zeros]]:
-    reach = defaultdict(Reach, seeds)
-    zeros: dict[int, Zeros] = defaultdict(dict)
-    for node in varying.intersection(seeds):
-        zeros[node] = {node: Power()} if seeds[node].smooth else {}
-    for op in graph.ops:
-        incoming = union(reach[node] for node in op.inputs)
+def _propagate(
+    graph: Graph,
+    seeds: dict[Node, Reach],
+    varying: Container[Node],
+    how: _Options,
+    feedback: Feedback = (),
+) -> tuple[dict[Node, Reach], dict[Node, Zeros]]:
+    """The reach and the zeros of every node."""
+    zeros: dict[Node, Zeros] = defaultdict(dict)
+
+    def transfer(op: Op, reach: Mapping[Node, Reach]) -> dict[Node, Reach]:
+        given = [reach.get(node, _NOTHING) for node in op.inputs]
+        incoming = union(given)
         if op.primitive is ORDER:
-            reach[op.outputs[0]] = Reach(0, incoming.jump if how.commuting else incoming.any)
+            return {op.outputs[0]: Reach(0, incoming.jump if how.commuting else incoming.any)}
         if not incoming.any or op.stops_tangent(how.scored):
-            continue
+            return {}
         if how.into_loops and op.name in ("scan", "while"):
-            results = _through_loop(op, [reach[node] for node in op.inputs], how)
-            reach.update(zip(op.outputs, results, strict=True))
-            zeros.update({node: {node: Power()} for node in op.outputs if reach[node].smooth})
-            continue
+            results = dict(zip(op.outputs, _through_loop(op, given, how), strict=True))
+            zeros.update({node: {node: Power()} for node in results if results[node].smooth})
+            return results
         if _is_guard(op) or op in how.smoothed:
-            reach[op.outputs[0]] = Reach(0, incoming.jump | incoming.edge)
-            continue
+            return {op.outputs[0]: Reach(0, incoming.jump | incoming.edge)}
         jumps, partial = _behaviour(op, bool(incoming.edge))
         # What the parameters alone decide is finite and continuous nearby, or else the run fails.
-        if incoming.smooth and not varying.isdisjoint(op.inputs):
-            found, cancels = zeros_after(graph, op, [zeros[node] for node in op.inputs])
-            zeros |= dict.fromkeys(op.outputs, found)
+        if incoming.smooth and any(node in varying for node in op.inputs):
+            found, cancels = zeros_after(graph, op, list(map(zeros_of, op.inputs, given)))
+            zeros.update(dict.fromkeys(op.outputs, found))
             jumps |= cancels
             if partial or _may_overflow(graph, op, varying):
                 incoming |= Reach(edge=incoming.smooth)
         if op.primitive is OUTCOME:
             incoming = incoming._replace(edge=0)
-        for node in op.outputs:
-            if not graph.is_float(node):
-                reach[node] = Reach(0, incoming.any)
-            else:
-                reach[node] = incoming._replace(jump=incoming.any) if jumps else incoming
-    return reach, zeros
+        of_floats = incoming._replace(jump=incoming.any) if jumps else incoming
+        return {n: of_floats if graph.is_float(n) else Reach(0, incoming.any) for n in op.outputs}
+
+    def zeros_of(node: Node, reach: Reach) -> Zeros:
+        is_root = node in seeds and node in varying and reach.smooth
+        return {node: Power()} if is_root else zeros[node]
+
+    return defaultdict(Reach, walk(graph.ops, seeds, transfer, feedback)), zeros
 
 
-def _through_loop(op: Op, given: list[Reach], how: _Reading) -> list[Reach]:
-    def through(name: str, arguments: list[Reach]) -> list[Reach]:
-        body = graph_of(op.params[name])
-        seeds = dict(zip(body.inputs, arguments, strict=True))
-        reach, _ = _follow(body, seeds, body.downstream(body.inputs), how)
-        dropped = Reach(jump=union(reach[node] for node in body.stopped).smooth)
-        return [reach[node] | dropped for node in body.outputs]
+def _through_body(
+    body: Graph, given: list[Reach], how: _Options, feedback: Feedback = ()
+) -> tuple[dict[Node, Reach], Reach]:
+    """The reach of each node, and the jump for the tangents that a `stop_gradient` drops.
 
+    Inside a call or a loop JAX's own rule for it holds.
+    """
+    seeds = dict(zip(body.inputs, given, strict=True))
+    reach, _ = _propagate(body, seeds, body.downstream(body.inputs), how, feedback)
+    return reach, Reach(jump=union(reach[node] for node in body.stopped).smooth)
+
+
+def _through_loop(op: Op, given: list[Reach], how: _Options) -> list[Reach]:
     if op.name == "scan":
-        tested, (fixed, count) = 0, scan_parts(op.params)
+        body, tested, (fixed, count) = graph_of(op.params["jaxpr"]), 0, scan_parts(op.params)
     else:
-        tested, count = op.params["cond_nconsts"], len(op.outputs)
-        fixed = tested + op.params["body_nconsts"]
-    carried = given[fixed : fixed + count]
-    while True:
-        arguments = [*given[tested:fixed], *carried, *given[fixed + count :]]
-        results = through("jaxpr" if op.name == "scan" else "body_jaxpr", arguments)
-        turns = Reach()
-        if op.name == "while":
-            turns = Reach(jump=through("cond_jaxpr", given[:tested] + carried)[0].any)
-        after = [old | new | turns for old, new in zip(carried, results, strict=False)]
-        if after == carried:
-            return carried + results[count:]
-        carried = after
+        body, tested = graph_of(op.params["body_jaxpr"]), op.params["cond_nconsts"]
+        fixed, count = op.params["body_nconsts"], len(op.outputs)
+    carry = body.inputs[fixed : fixed + count]
+    feedback = list(zip(body.outputs, carry, strict=False))
+    reach, jumps = _through_body(body, given[tested:], how, feedback)
+    results = [reach[node] for node in carry + body.outputs[count:]]
+    if op.name == "while":  # The number of iterations can jump in whatever reaches the test.
+        test = graph_of(op.params["cond_jaxpr"])
+        in_test, dropped = _through_body(test, given[:tested] + results, how)
+        jumps |= dropped | Reach(jump=in_test[test.outputs[0]].any)
+    return [result | jumps for result in results]
 
 
 def _is_guard(op: Op) -> bool:
@@ -192,7 +175,7 @@ def _is_guard(op: Op) -> bool:
     return op.name == "is_finite" or (op.name in ("ne", "eq") and op.inputs[0] == op.inputs[1])
 
 
-def _may_overflow(graph: Graph, op: Op, varying: set[int]) -> bool:
+def _may_overflow(graph: Graph, op: Op, varying: Container[Node]) -> bool:
     if op.name == "integer_pow":
         return not 0 <= op.params["y"] <= _HIGH
     if op.name not in ("mul", "div"):
@@ -208,8 +191,9 @@ def _behaviour(op: Op, edge: bool) -> tuple[bool, bool]:
         return len(op.inputs) > 1, False
     if op.name == "convert_element_type":  # Half precision rounds in steps that matter.
         return op.params["new_dtype"].itemsize < 4, False
-    if op.name not in _CALLS:
-        return op.name not in _CONTINUOUS, op.name in _PARTIAL
+    traits = op.traits
+    if not (traits.continuous and (traits.call or traits.control)):
+        return not traits.continuous, traits.partial
     if callee(op.params) in _SMOOTH_CALLS:
         return False, callee(op.params) != "logaddexp"
     jumps, partial = _inside(op, edge)
@@ -221,9 +205,7 @@ def _behaviour(op: Op, edge: bool) -> tuple[bool, bool]:
 def _inside(op: Op, edge: bool) -> tuple[bool, bool]:
     found = Reach()
     for graph in map(Body, jaxprs_in_params(op.params)):
-        seeds = {node: Reach(1, 0, edge) for node in graph.inputs if graph.is_float(node)}
-        reach, _ = _follow(graph, seeds, graph.downstream(graph.inputs), _Reading())
-        found |= union(reach[node] for node in graph.outputs)
-        # In here JAX's own rule holds, and it drops the tangent.
-        found |= Reach(jump=union(reach[node] for node in graph.stopped).smooth)
+        given = [Reach(1, 0, edge) if graph.is_float(node) else _NOTHING for node in graph.inputs]
+        reach, dropped = _through_body(graph, given, _Options())
+        found |= dropped | union(reach[node] for node in graph.outputs)
     return bool(found.jump), bool(found.edge)

@@ -7,28 +7,23 @@ the draw. Where they do not move with it, no other continuous number may bring t
 
 import enum
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxregen._base.markers import DIRECT
 from jaxregen._base.types import Node
 from jaxregen._trace.continuity import flow_of, union
+from jaxregen._trace.dataflow import reachable, walk
 from jaxregen._trace.graph import Graph, Op
 from jaxregen._trace.layout import Layout
 from jaxregen._trace.program import Program
 from jaxregen._trace.sites import Site, showing_sites, sites_of
-from jaxregen._trace.steepness import history
 
-COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
-_MONOTONE = frozenset(
-    "asinh atan cbrt copy erf exp exp2 expm1 logistic neg sinh tanh jaxregen_outcome".split()  # noqa: SIM905
-)
-_MONOTONE_IF_POSITIVE = frozenset({"log", "log1p", "sqrt", "rsqrt", "square", "integer_pow"})
-_SPREADING = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
 # Each draw that is used adds its own search to the step.
 _MOST_PIVOTS = 8
 
 
-class _Shape(enum.IntEnum):
+class _Monotonicity(enum.IntEnum):
     """Of a node, as a function of one draw."""
 
     STRICT = 0
@@ -65,8 +60,8 @@ def crossings_of(program: Program, measures: tuple[str, ...], parameters: int) -
     """Of a program from `showing_sites`."""
     graph, sites = program.step, sites_of(program)
     channels = [program.channels[c] for name in measures for c in program.measures[name]]
-    noisy, reach = _noisy(graph), flow_of(program, False).nodes
-    compared = [op for op in history(graph, channels, []) if op.name in COMPARISONS]
+    continuous, reach = _with_density(graph), flow_of(program, False).nodes
+    compared = [op for op in graph.needed(channels, (), graph.feedback) if op.traits.comparison]
     waiting = [op for op in compared if union(reach[n] for n in op.inputs).smooth & parameters]
     if sites is None or not waiting:
         return Crossings([], [])
@@ -77,19 +72,20 @@ def crossings_of(program: Program, measures: tuple[str, ...], parameters: int) -
         for node, site in draws:
             low = 0.0 if site is None else graph.number(site.low)
             positive = low is not None and low >= 0
-            shapes = _shapes(graph, {node: _Shape.STRICT}, node, positive, noisy)
+            shapes = _monotonicity_of(
+                graph, {node: _Monotonicity.STRICT}, node, positive, continuous
+            )
             if step:
-                pairs = zip(graph.inputs[1], graph.outputs.state, strict=True)
-                carried = {before: shapes[after] for before, after in pairs if after in shapes}
-                shapes = _shapes(graph, carried, node, False, noisy)
-            own = [op for op in waiting if _flips_once(graph, op, shapes, node, noisy)]
+                carried = {old: shapes[new] for new, old in graph.feedback if new in shapes}
+                shapes = _monotonicity_of(graph, carried, node, False, continuous)
+            own = [op for op in waiting if _flips_once(graph, op, shapes, node, continuous)]
             if own:
                 _, _, flips, strict = pivots.get(node, Pivot(node, site))
                 flips += tuple((step, op) for op in own)
-                strict += tuple(_Shape.STRICT in map(shapes.get, op.inputs) for op in own)
+                strict += tuple(_Monotonicity.STRICT in map(shapes.get, op.inputs) for op in own)
                 pivots[node] = Pivot(node, site, flips, strict)
                 waiting = [op for op in waiting if op not in own]
-    moving = graph.downstream((graph.inputs[1], list(pivots))) & noisy
+    moving = graph.downstream((graph.inputs[1], list(pivots))) & continuous
     watched = [op for op in compared if not moving.isdisjoint(op.inputs)]
     return Crossings(list(pivots.values()), watched)
 
@@ -128,7 +124,7 @@ def may_copy(program: Program, in_step: bool = False) -> bool:
 
 
 def _every_comparison(program: Program) -> frozenset[Op]:
-    return frozenset(op for op in program.step.ops if op.name in COMPARISONS)
+    return frozenset(op for op in program.step.ops if op.traits.comparison)
 
 
 def _jumps(program: Program, measure: str, smoothed: frozenset[Op]) -> int:
@@ -136,70 +132,74 @@ def _jumps(program: Program, measure: str, smoothed: frozenset[Op]) -> int:
     return union(channels[channel] for channel in program.measures[measure]).jump
 
 
-def _noisy(graph: Graph) -> set[Node]:
+def _with_density(graph: Graph) -> set[Node]:
     """The nodes whose values may have a density."""
-    noisy = set(filter(graph.is_float, (*graph.inputs[1], *graph.uniforms)))
-    for op in graph.ops:
-        if not noisy.isdisjoint(op.inputs):
-            noisy.update(filter(graph.is_float, op.outputs))
-    return noisy
+    sources = filter(graph.is_float, (*graph.inputs[1], *graph.uniforms))
+    return reachable(graph.ops, sources, lambda op: filter(graph.is_float, op.outputs))
 
 
-def _shapes(
-    graph: Graph, seeds: dict[Node, _Shape], pivot: Node, positive: bool, noisy: set[Node]
-) -> dict[Node, _Shape]:
+def _monotonicity_of(
+    graph: Graph,
+    seeds: dict[Node, _Monotonicity],
+    pivot: Node,
+    positive: bool,
+    continuous: set[Node],
+) -> dict[Node, _Monotonicity]:
     """Of the nodes that depend on `seeds`. An array of draws must reach them entry by entry."""
-    shapes, single = dict(seeds), graph.avals[pivot].size == 1
-    for op in graph.ops:
-        if any(node in shapes for node in op.inputs) and op.outputs[0] not in seeds:
-            out = graph.avals[op.outputs[0]]
-            shape = _after(graph, op, shapes, noisy, pivot if positive else None)
-            if not single and (out.shape != graph.avals[pivot].shape or op.name in _SPREADING):
-                shape = _Shape.OTHER
-            shapes |= dict.fromkeys(op.outputs, shape)
-    return shapes
+    draw = graph.avals[pivot]
+
+    def transfer(op: Op, shapes: Mapping[Node, _Monotonicity]) -> dict[Node, _Monotonicity]:
+        if op.outputs[0] in seeds:
+            return {}
+        if draw.size != 1 and (
+            graph.avals[op.outputs[0]].shape != draw.shape or op.traits.reshapes
+        ):
+            return dict.fromkeys(op.outputs, _Monotonicity.OTHER)
+        shape = _monotonicity_after(graph, op, shapes, continuous, pivot if positive else None)
+        return dict.fromkeys(op.outputs, shape)
+
+    return walk(graph.ops, seeds, transfer)
 
 
-def _after(
-    graph: Graph, op: Op, shapes: dict[Node, _Shape], noisy: set[Node], positive: Node | None
-) -> _Shape:
+def _monotonicity_after(
+    graph: Graph,
+    op: Op,
+    shapes: Mapping[Node, _Monotonicity],
+    continuous: set[Node],
+    positive: Node | None,
+) -> _Monotonicity:
     moved = [node for node in op.inputs if node in shapes]
     shape = max(shapes[node] for node in moved)
-    mixed = any(node in noisy for node in op.inputs if node not in shapes)
-    if not graph.is_float(op.outputs[0]) or shape is _Shape.OTHER:
-        return _Shape.OTHER
+    mixed = any(node in continuous for node in op.inputs if node not in shapes)
+    if not graph.is_float(op.outputs[0]) or shape is _Monotonicity.OTHER:
+        return _Monotonicity.OTHER
     if op.name == "select_n" and op.inputs[0] not in shapes:
         every = len(moved) == len(op.inputs) - 1
-        return shape if every else _Shape.OTHER if mixed else _Shape.FLAT
-    if len(moved) > 1 or (mixed and shape is _Shape.FLAT):
-        return _Shape.OTHER
+        return shape if every else _Monotonicity.OTHER if mixed else _Monotonicity.FLAT
+    if len(moved) > 1 or (mixed and shape is _Monotonicity.FLAT):
+        return _Monotonicity.OTHER
     if op.name in ("max", "min"):
-        return _Shape.OTHER if mixed else _Shape.FLAT
+        return _Monotonicity.OTHER if mixed else _Monotonicity.FLAT
     inverts = op.name == "div" and op.inputs[1] in shapes
-    if (inverts or op.name in _MONOTONE_IF_POSITIVE) and moved[0] != positive:
-        return _Shape.OTHER
+    if (inverts or op.traits.monotone_if_positive) and moved[0] != positive:
+        return _Monotonicity.OTHER
     if op.name == "mul" or inverts:  # A factor that changes may be 0.
         (factor,) = (node for node in op.inputs if node not in shapes)
-        return _Shape.FLAT if factor in _varying(graph) else shape
+        return _Monotonicity.FLAT if factor in graph.varying else shape
     if op.name == "convert_element_type":
-        return shape if op.params["new_dtype"].itemsize >= 4 else _Shape.OTHER
+        return shape if op.params["new_dtype"].itemsize >= 4 else _Monotonicity.OTHER
     if op.name == "slice" and graph.avals[op.inputs[0]].size == 1:
         return shape
-    known = _MONOTONE | _MONOTONE_IF_POSITIVE | _SPREADING | {"add", "sub", "div"}
-    return shape if op.name in known else _Shape.OTHER
-
-
-@functools.lru_cache(maxsize=16)
-def _varying(graph: Graph) -> set[Node]:
-    return graph.downstream((graph.inputs[1], graph.uniforms))
+    monotone = op.traits.monotone or op.traits.monotone_if_positive or op.traits.additive
+    return shape if monotone or op.traits.reshapes or op.name == "div" else _Monotonicity.OTHER
 
 
 def _flips_once(
-    graph: Graph, op: Op, shapes: dict[Node, _Shape], pivot: Node, noisy: set[Node]
+    graph: Graph, op: Op, shapes: dict[Node, _Monotonicity], pivot: Node, continuous: set[Node]
 ) -> bool:
     moved = [node for node in op.inputs if node in shapes]
     own, out = graph.avals[pivot], graph.avals[op.outputs[0]]
     if len(moved) != 1 or (own.size > 1 and own.shape != out.shape):
         return False
-    mixed = any(node in noisy for node in op.inputs if node not in shapes)
-    return shapes[moved[0]] <= (_Shape.STRICT if mixed else _Shape.FLAT)
+    mixed = any(node in continuous for node in op.inputs if node not in shapes)
+    return shapes[moved[0]] <= (_Monotonicity.STRICT if mixed else _Monotonicity.FLAT)

@@ -3,12 +3,13 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
 
 from jaxregen._base.component import is_traced
 from jaxregen._base.markers import (
@@ -22,19 +23,35 @@ from jaxregen._base.markers import (
     UNIFORM,
     branching,
 )
-from jaxregen._base.types import Known, Node
+from jaxregen._base.types import Array, Known, Node
+from jaxregen._trace.dataflow import Feedback, reachable, walk
 from jaxregen._trace.effects import prints, purified
+from jaxregen._trace.primitives import TABLE, UNKNOWN, Traits
 
-#: The primitives that only call a function, which `called_by` gives.
-CALLS = ("custom_jvp_call", "custom_vjp_call", "closed_call", "eval_jaxpr", "checkpoint", "remat2")
+#: A node, or a pytree of them.
+Nodes: TypeAlias = "Node | Iterable[Nodes] | None"
+Shape: TypeAlias = tuple[int, ...]
+#: The settings of an operation, whose types depend on its primitive.
+Params: TypeAlias = Mapping[str, Any]
+
+
+class Aval(Protocol):
+    """An abstract value: the shape and the type of an array."""
+
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def size(self) -> int: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Op:
     """One primitive applied to nodes, which are numbers that stand for arrays."""
 
-    primitive: Any
-    params: Mapping[str, Any]
+    primitive: Primitive
+    params: Params
     inputs: tuple[Node, ...]
     outputs: tuple[Node, ...]
 
@@ -42,10 +59,15 @@ class Op:
     def name(self) -> str:
         return self.primitive.name
 
+    @property
+    def traits(self) -> Traits:
+        """Its row in the table of primitives."""
+        return TABLE.get(self.primitive.name, UNKNOWN)
+
     def stops_tangent(self, scored: bool) -> bool:
         return self.primitive in (FROZEN, ORDER, OUTCOME if scored else DIRECT)
 
-    def __call__(self, *arguments: Any) -> list[Any]:
+    def __call__(self, *arguments: Any) -> list[Array]:
         if self.primitive in (OUTCOME, FROZEN, ORDER):
             return list(arguments)
         if self.primitive is DIRECT:
@@ -63,7 +85,7 @@ class Graph:
     `uniforms` are further inputs: one node for each call of `uniform()` by a law.
     """
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., object], *arguments: object) -> None:
         closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._clear()
         inputs = [self._node(aval) for aval in closed.in_avals]
@@ -71,10 +93,10 @@ class Graph:
         self.outputs: Any = jax.tree.structure(result).unflatten(self._inline(closed, inputs))
 
     def _clear(self) -> None:
-        self.avals: list[Any] = []
-        self.constants: dict[int, Any] = {}
+        self.avals: list[ShapedArray] = []
+        self.constants: Known = {}
         self.ops: list[Op] = []
-        self.uniforms: list[int] = []
+        self.uniforms: list[Node] = []
         #: For each of `uniforms`, the `light` of its mark.
         self.lights: list[bool | None] = []
         self.producer: dict[Node, Op] = {}
@@ -83,22 +105,59 @@ class Graph:
         #: The operations with `jax.debug` output in them, each with the number of `ops` before it.
         #: If one has results, `ops` has it too, without the output.
         self.printing: dict[Op, int] = {}
-        self._seen: dict[Any, Any] = {}
+        self._seen: dict[Hashable, tuple[Node, ...]] = {}
         self._conditions: set[Node] = set()
 
-    def needed(self, targets: Any, known: Iterable[Node] = ()) -> list[Op]:
+    @property
+    def feedback(self) -> Feedback:
+        """Of a model's step: each leaf of the next state, with the input that it becomes."""
+        return list(zip(self.outputs.state, self.inputs[1], strict=True))
+
+    @functools.cached_property
+    def varying(self) -> set[Node]:
+        """The nodes that depend on more than the first argument, which is the model's numbers."""
+        return self.downstream((self.inputs[1:], self.uniforms))
+
+    def outcomes(self, discrete: bool | None = None) -> list[Node]:
+        """The samples of all the draws, or of the discrete or the continuous ones."""
+        draws = (op for op in self.ops if op.primitive is OUTCOME)
+        return [op.outputs[0] for op in draws if discrete in (None, op.params["discrete"])]
+
+    def downstream(
+        self, sources: Nodes, held: Iterable[Node] = (), feedback: Feedback = ()
+    ) -> set[Node]:
+        """`sources`, and every node that depends on them other than through the nodes `held`."""
+        held = set(held)
+
+        def follow(op: Op) -> Iterable[Node]:
+            return set(op.outputs) - held if held else op.outputs
+
+        return reachable(self.ops, jax.tree.leaves(sources), follow, feedback)
+
+    def upstream(self, targets: Nodes, feedback: Feedback = ()) -> set[Node]:
+        """`targets`, and every node that they depend on."""
+        leaves = jax.tree.leaves(targets)
+        return reachable(self.ops, leaves, lambda op: op.inputs, feedback, backward=True)
+
+    def needed(
+        self, targets: Nodes, known: Container[Node] = (), feedback: Feedback = ()
+    ) -> list[Op]:
         """The operations, in order, that compute `targets` from the `known` nodes."""
-        known = set(known)
-        wanted = set(jax.tree.leaves(targets)) - known
-        ops = []
-        for op in reversed(self.ops):
-            if not wanted.isdisjoint(op.outputs):
-                ops.append(op)
-                wanted.update(node for node in op.inputs if node not in known)
-        return ops[::-1]
+        found = set[Op]()
+
+        def transfer(op: Op, wanted: Mapping[Node, bool]) -> dict[Node, bool]:
+            for node in op.outputs:
+                if node in wanted and node not in known:
+                    found.add(op)
+                    return dict.fromkeys(op.inputs, True)
+            return {}
+
+        seeds = dict.fromkeys(jax.tree.leaves(targets), True)
+        walk(self.ops, seeds, transfer, feedback, backward=True)
+        return sorted(found, key=lambda op: op.outputs[0])
 
     def evaluate(
-        self, targets: Any, values: Known, apply: Callable[..., list[Any]] = Op.__call__
+        self, targets: Nodes, values: Known, apply: Callable[..., list[Array]] = Op.__call__
     ) -> Any:
         """The arrays of a tree of nodes. `values` holds the known nodes, and gains the rest."""
         values.update(self.constants)
@@ -112,17 +171,10 @@ class Graph:
         places = self.printing | {op: place for place, op in enumerate(self.ops)}
         return sorted(places, key=places.__getitem__)
 
-    def downstream(self, sources: Any, held: Iterable[Node] = ()) -> set[Node]:
-        """`sources`, and every node that depends on them other than through the nodes `held`."""
-        reached, held = set(jax.tree.leaves(sources)), set(held)
-        for op in self.ops:
-            if not reached.isdisjoint(op.inputs):
-                reached.update(node for node in op.outputs if node not in held)
-        return reached
-
-    def extend(self, function: Callable[..., Any], *nodes: Node) -> Node:
+    def extend(self, function: Callable[..., Array], *nodes: Node) -> Node:
         """The node of a JAX function of `nodes`."""
-        types = (jax.ShapeDtypeStruct(self.avals[n].shape, self.avals[n].dtype) for n in nodes)
+        vars(self).pop("varying", None)
+        types = (abstract(self.avals[node]) for node in nodes)
         return self._inline(jax.make_jaxpr(function)(*types), nodes)[0]
 
     def part(self, ops: list[Op], inputs: list[Node], outputs: list[Node]) -> "Graph":
@@ -143,6 +195,9 @@ class Graph:
         condition = self.origin(op.inputs[0]) if op.name == "select_n" else None
         return condition if condition in self._conditions else None
 
+    def uniform_shapes(self) -> list[Shape]:
+        return [self.avals[node].shape for node in self.uniforms]
+
     def is_float(self, node: Node) -> bool:
         return jax.numpy.issubdtype(self.avals[node].dtype, np.floating)
 
@@ -157,27 +212,27 @@ class Graph:
         alike = value.size and value.dtype.kind in "fiub" and np.all(value == value.flat[0])
         return float(value.flat[0]) if alike else None
 
-    def _node(self, aval: Any) -> int:
+    def _node(self, aval: Any) -> Node:
         self.avals.append(aval)
         return len(self.avals) - 1
 
-    def _constant(self, value: Any, aval: Any) -> int:
+    def _constant(self, value: Array, aval: Any) -> Node:
         small = aval.size <= 4096 and not is_traced(value)
         key = (aval, np.asarray(value).tobytes()) if small else id(value)
         if key not in self._seen:
-            self._seen[key] = self._node(aval)
-            self.constants[self._seen[key]] = value
-        return self._seen[key]
+            self._seen[key] = (self._node(aval),)
+            self.constants[self._seen[key][0]] = value
+        return self._seen[key][0]
 
-    def _inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+    def _inline(self, closed: ClosedJaxpr, inputs: Sequence[Node]) -> list[Node]:
         jaxpr = closed.jaxpr
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
             nodes[var] = self._constant(value, var.aval)
         return self._equations(jaxpr, nodes)
 
-    def _equations(self, jaxpr: Any, nodes: dict[Any, int]) -> list[int]:
-        def read(var: Any) -> int:
+    def _equations(self, jaxpr: Jaxpr, nodes: dict[Var, Node]) -> list[Node]:
+        def read(var: Var | Literal) -> Node:
             return self._constant(var.val, var.aval) if isinstance(var, Literal) else nodes[var]
 
         for equation in jaxpr.eqns:
@@ -200,7 +255,7 @@ class Graph:
             nodes.update(zip(equation.outvars, results, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    def _add(self, equation: Any, inputs: tuple[Node, ...]) -> Sequence[int]:
+    def _add(self, equation: JaxprEqn, inputs: tuple[Node, ...]) -> Sequence[Node]:
         loud, drawing = prints(equation), draws(equation)
         if not drawing:  # `nesting` takes apart what draws, and its parts come back here.
             if loud:
@@ -224,44 +279,54 @@ class Graph:
 class Body(Graph):
     """What a call, a branch or a loop runs. Its `inputs` and `outputs` are flat lists."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: Jaxpr) -> None:
         self._clear()
         nodes = {var: self._node(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)}
         self.inputs = list(nodes.values())
         self.outputs = self._equations(jaxpr, nodes)
 
 
-def graph_of(body: Any) -> Graph:
+def graph_of(body: Graph | ClosedJaxpr | Jaxpr) -> Graph:
     """For a body that may have constants of its own, which are then no inputs."""
     return body if isinstance(body, Graph) else _graph_of(body)
 
 
 @functools.lru_cache(maxsize=256)
-def _graph_of(body: Any) -> Body:
-    graph, constants = Body(getattr(body, "jaxpr", body)), getattr(body, "consts", ())
+def _graph_of(body: ClosedJaxpr | Jaxpr) -> Body:
+    graph = Body(body if isinstance(body, Jaxpr) else body.jaxpr)
+    constants = getattr(body, "consts", ())
     graph.constants |= dict(zip(graph.inputs, constants, strict=False))
     graph.inputs = graph.inputs[len(constants) :]
     return graph
 
 
 def called_by(op: Op) -> Graph:
-    """The body of one of `CALLS`."""
+    """The body of an operation that is a call."""
     return graph_of(op.params["call_jaxpr" if "call_jaxpr" in op.params else "jaxpr"])
 
 
-def draws(op: Any) -> bool:
+def nested(op: Op | JaxprEqn) -> Iterator[Op | JaxprEqn]:
+    """An operation or an equation, and all those inside what it calls."""
+    yield op
+    for jaxpr in jaxprs_in_params(op.params):
+        for equation in jaxpr.eqns:
+            yield from nested(equation)
+
+
+def draws(op: Op | JaxprEqn) -> bool:
     """Whether an operation or an equation draws, or calls what does. No two such are the same."""
-    inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
-    return op.primitive in (UNIFORM, NOTE) or any(map(draws, inner))
+    return any(each.primitive in (UNIFORM, NOTE) for each in nested(op))
 
 
-def primitives_in(op: Any) -> set[str]:
-    """The name of an operation or an equation, and of all that it calls."""
-    inner = (equation for jaxpr in jaxprs_in_params(op.params) for equation in jaxpr.eqns)
-    return {op.primitive.name}.union(*map(primitives_in, inner))
+def primitives_in(op: Op | JaxprEqn) -> set[str]:
+    return {each.primitive.name for each in nested(op)}
 
 
-def scan_parts(params: Mapping[str, Any]) -> tuple[int, int]:
+def abstract(aval: Aval) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def scan_parts(params: Params) -> tuple[int, int]:
     """How many of the operands of a scan are constants, and how many are carried."""
     if "ft_in" in params:  # As JAX 0.12 has it.
         fixed, count, _ = (len(list(part)) for part in params["ft_in"].unpack())
@@ -269,12 +334,12 @@ def scan_parts(params: Mapping[str, Any]) -> tuple[int, int]:
     return params["num_consts"], params["num_carry"]
 
 
-def callee(params: Mapping[str, Any]) -> str | None:
+def callee(params: Params) -> str | None:
     """The name of the function that an operation calls, if it is a call."""
     inner = params.get("call_jaxpr")
     return getattr(inner, "jaxpr", inner).debug_info.func_name if inner else params.get("name")
 
 
-def assign(nodes: Any, arrays: Any) -> dict[int, Any]:
+def assign(nodes: Nodes, arrays: object) -> dict[Node, Any]:
     """Pair a tree of nodes with a matching tree of arrays."""
     return dict(zip(jax.tree.leaves(nodes), jax.tree.leaves(arrays), strict=True))

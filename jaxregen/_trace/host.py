@@ -1,4 +1,4 @@
-"""A few steps of a program in NumPy, on chosen uniforms, for checks that must not compile.
+"""An interpreter in NumPy, for checks that take a few steps and must not wait for a compiler.
 
 Every array has one more axis than its node, at the back: the lanes, or 1 if they all agree.
 """
@@ -10,26 +10,38 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
+from jax.typing import ArrayLike
 from scipy import special
 
-from jaxregen._base.types import Known
-from jaxregen._trace.graph import Graph, Op, assign, graph_of, primitives_in, scan_parts
+from jaxregen._base.types import Known, Node
+from jaxregen._trace.graph import (
+    Graph,
+    Nodes,
+    Op,
+    Shape,
+    assign,
+    graph_of,
+    primitives_in,
+    scan_parts,
+)
 from jaxregen._trace.layout import Values
 from jaxregen._trace.loops import apply_bounded, endless_loop, has_loop
+from jaxregen._trace.primitives import TABLE
 
 #: The least uniform of the stream, and the distance of the greatest from 1.
 EDGE = 2.0**-53
 _MOST_COPIED = 20_000
 
 
-def _divide(top: Any, bottom: Any) -> Any:
+def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """Integers round towards 0, and a division by 0 sets every bit."""
     if top.dtype.kind == "f":
         return top / bottom
     return np.where(bottom == 0, ~np.zeros_like(top), (top - np.fmod(top, bottom)) // bottom)
 
 
-def _remainder(top: Any, bottom: Any) -> Any:
+def _remainder(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     rest = np.fmod(top, bottom)
     return rest if top.dtype.kind == "f" else np.where(bottom == 0, top, rest)
 
@@ -43,35 +55,28 @@ def _converted(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.where(x >= most, most, np.where(x <= least, least, inside))
 
 
-def _select(which: Any, *cases: Any) -> Any:
+def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     chosen = cases[0]
     for index, case in enumerate(cases[1:], 1):
         chosen = np.where(which if which.dtype == bool else which >= index, case, chosen)
     return chosen
 
 
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    name: getattr(np, name)
-    for name in """abs add cbrt ceil cos cosh exp exp2 expm1 floor log1p sign sin sinh sqrt
-    square tan tanh""".split()  # noqa: SIM905
-} | {
+_SAME_NAME = "abs add ceil exp expm1 floor log1p sign sqrt square tanh"
+#: By primitive: a function of the operands.
+ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
+    **{name: getattr(np, name) for name in _SAME_NAME.split()},
+    **{name: getattr(np, name) for name, traits in TABLE.items() if traits.libm},
+    **{name: getattr(special, traits.scipy) for name, traits in TABLE.items() if traits.scipy},
     "add_any": np.add,
     "and": np.bitwise_and,
     "clamp": lambda low, x, high: np.clip(x, low, high),
-    "copy": np.asarray,
     "div": _divide,
     "eq": np.equal,
-    "erf": special.erf,
-    "erf_inv": special.erfinv,
-    "erfc": special.erfc,
     "ge": np.greater_equal,
     "gt": np.greater,
     "is_finite": np.isfinite,
-    "jaxregen_branch": np.asarray,
     "jaxregen_direct": np.zeros_like,
-    "jaxregen_frozen": np.asarray,
-    "jaxregen_order": np.asarray,
-    "jaxregen_outcome": np.asarray,
     "le": np.less_equal,
     "lgamma": lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x)),
     # NumPy's own log and power may be vectorised, and then differ from C's in the last bit.
@@ -92,62 +97,71 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "sub": np.subtract,
     "xor": np.bitwise_xor,
 }
-_REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "reduce_and": np.bitwise_and.reduce,
-    "reduce_max": np.max,
-    "reduce_min": np.min,
-    "reduce_or": np.bitwise_or.reduce,
-    "reduce_prod": np.prod,
-    "reduce_sum": np.sum,
-}
 
 
 class Stepper:
     """Computes `targets`, a tree of nodes of `graph`, from a state and uniforms."""
 
-    def __init__(self, graph: Graph, values: Values, targets: Any) -> None:
+    def __init__(self, graph: Graph, values: Values, targets: Nodes) -> None:
         self._graph, self._targets = graph, targets
-        fixed = assign(graph.inputs[0], values) | graph.constants
-        self._known = {node: np.asarray(array)[..., None] for node, array in fixed.items()}
-        varying = graph.downstream((graph.inputs[1], graph.uniforms))
-        ops = graph.needed(targets)
-        _apply(graph, [op for op in ops if op.outputs[0] not in varying], self._known)
-        self._ops = [op for op in ops if op.outputs[0] in varying]
+        #: What is the same in every call. It gains each such node that a call has computed.
+        self._standing = _in_all_lanes(assign(graph.inputs[0], values) | graph.constants)
 
     def __call__(self, state: Sequence[np.ndarray], uniforms: Sequence[np.ndarray]) -> Any:
         graph, lanes = self._graph, [*uniforms, *state, np.zeros(1)][0].shape[-1]
-        known = self._known | dict(zip(graph.inputs[1], state, strict=bool(state)))
+        known = self._standing | dict(zip(graph.inputs[1], state, strict=bool(state)))
         known |= dict(zip(graph.uniforms, uniforms, strict=bool(uniforms)))
-        _apply(graph, self._ops, known)
+        _compute(graph, jax.tree.leaves(self._targets), known)
+        self._standing = {node: known[node] for node in known.keys() - graph.varying}
         return jax.tree.map(lambda node: _widened(known[node], lanes), self._targets)
 
 
-def _apply(graph: Graph, ops: list[Op], known: Known) -> None:
-    avals = graph.avals
-    with np.errstate(all="ignore"):
-        for op in ops:
-            results = _results(op, [known[node] for node in op.inputs], avals[op.outputs[0]])
-            for node, result in zip(op.outputs, results, strict=True):
-                result = np.asarray(result, avals[node].dtype)
-                if result.shape[:-1] != avals[node].shape:
-                    result = np.broadcast_to(result, (*avals[node].shape, result.shape[-1]))
-                known[node] = result
+def _in_all_lanes(arrays: Known) -> dict[Node, np.ndarray]:
+    return {node: np.asarray(array)[..., None] for node, array in arrays.items()}
 
 
-def can_step(graph: Graph, targets: Any) -> bool:
+@np.errstate(all="ignore")
+def _compute(graph: Graph, targets: list[Node], known: dict[Node, np.ndarray]) -> None:
+    """Add `targets` to `known`, on demand: a side of a branch that no lane takes is skipped."""
+    avals, pending = graph.avals, list(targets)
+    while pending:
+        if pending[-1] in known:
+            pending.pop()
+            continue
+        op = graph.producer[pending[-1]]
+        inputs = op.inputs if graph.branch_of(op) is None else _taken(op, known)
+        if missing := [node for node in inputs if node not in known]:
+            pending += missing
+            continue
+        results = _results(op, [known[node] for node in inputs], avals[op.outputs[0]])
+        for node, result in zip(op.outputs, results, strict=True):
+            result = np.asarray(result, avals[node].dtype)
+            if result.shape[:-1] != avals[node].shape:
+                result = np.broadcast_to(result, (*avals[node].shape, result.shape[-1]))
+            known[node] = result
+
+
+def _taken(select: Op, known: dict[Node, np.ndarray]) -> tuple[Node, ...]:
+    """The operands that a select needs: first its condition, and then the sides that are taken."""
+    condition, no, yes = select.inputs
+    if condition not in known:
+        return (condition,)
+    return condition, yes if known[condition].all() else no, yes if known[condition].any() else no
+
+
+def can_step(graph: Graph, targets: Nodes) -> bool:
     """False if an extreme input might keep a loop going, or would reach code outside JAX; or if
     the copies that NumPy makes of long arrays would take longer than the run."""
     ops = graph.needed(targets)
     names = {name for op in ops for name in primitives_in(op)}
     if any(name == "while" or "callback" in name or "random" in name for name in names):
         return False
-    updates = (op for op in ops if op.name.startswith(("dynamic_update_slice", "scatter")))
+    updates = (op for op in ops if op.traits.updates)
     return sum(graph.avals[op.outputs[0]].size for op in updates) <= _MOST_COPIED
 
 
 def fresh_uniforms(graph: Graph, random: np.random.Generator, lanes: int) -> list[np.ndarray]:
-    shapes = (graph.avals[node].shape for node in graph.uniforms)
-    return [random.uniform(EDGE, 1 - EDGE, (*shape, lanes)) for shape in shapes]
+    return [random.uniform(EDGE, 1 - EDGE, (*shape, lanes)) for shape in graph.uniform_shapes()]
 
 
 def _widened(array: np.ndarray, lanes: int) -> np.ndarray:
@@ -155,12 +169,19 @@ def _widened(array: np.ndarray, lanes: int) -> np.ndarray:
     return array if wide else np.broadcast_to(array, (*array.shape[:-1], lanes))
 
 
-def _results(op: Op, arrays: list[np.ndarray], aval: Any) -> Sequence[Any]:
-    name, params = op.name, op.params
-    if name in _ELEMENTWISE:
-        return [_ELEMENTWISE[name](*arrays)]
-    if name in _REDUCTIONS and arrays[0].size:
-        return [_REDUCTIONS[name](arrays[0], axis=tuple(params["axes"]))]
+def _results(op: Op, arrays: list[np.ndarray], aval: ShapedArray) -> Sequence[np.ndarray]:
+    """An operation that has no rule here is left to JAX."""
+    name, traits, params = op.name, op.traits, op.params
+    if name in ELEMENTWISE:
+        return [ELEMENTWISE[name](*arrays)]
+    if traits.identity:
+        return arrays
+    if (
+        traits.reduces
+        and arrays[0].size
+        and isinstance(rule := ELEMENTWISE[traits.reduces], np.ufunc)
+    ):
+        return [rule.reduce(arrays[0], axis=tuple(params["axes"]))]
     lanes = max((array.shape[-1] for array in arrays), default=1)
     x = arrays[0] if arrays else np.zeros(1)
     match name:
@@ -222,10 +243,10 @@ def _results(op: Op, arrays: list[np.ndarray], aval: Any) -> Sequence[Any]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _in_jax(op: Op, axes: tuple[int | None, ...], lanes: int) -> Callable[..., Any]:
+def _in_jax(op: Op, axes: tuple[int | None, ...], lanes: int) -> jax.stages.Wrapped:
     """A rare operation is compiled on its own."""
 
-    def one_lane(*arrays: jax.Array) -> tuple[list[jax.Array], Any]:
+    def one_lane(*arrays: jax.Array) -> tuple[Sequence[ArrayLike], ArrayLike]:
         return apply_bounded(op, arrays, np.True_) if has_loop(op) else (op(*arrays), False)
 
     return jax.jit(jax.vmap(one_lane, in_axes=axes, out_axes=-1, axis_size=lanes))
@@ -233,11 +254,11 @@ def _in_jax(op: Op, axes: tuple[int | None, ...], lanes: int) -> Callable[..., A
 
 def _scanned(op: Op, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
     body, (fixed, count) = graph_of(op.params["jaxpr"]), scan_parts(op.params)
-    shared = {node: np.asarray(array)[..., None] for node, array in body.constants.items()}
+    shared = _in_all_lanes(body.constants)
     carry, turns, rows = arrays[fixed : fixed + count], range(op.params["length"]), {}
     for turn in reversed(turns) if op.params["reverse"] else turns:
         given = [*arrays[:fixed], *carry, *(x[turn] for x in arrays[fixed + count :])]
-        _apply(body, body.ops, known := shared | dict(zip(body.inputs, given, strict=True)))
+        _compute(body, body.outputs, known := shared | dict(zip(body.inputs, given, strict=True)))
         results = [known[node] for node in body.outputs]
         carry, rows[turn] = results[:count], [_widened(x, lanes) for x in results[count:]]
     return carry + [np.stack(each) for each in zip(*map(rows.get, turns), strict=True)]
@@ -274,7 +295,7 @@ def _scattered(op: Op, x: np.ndarray, indices: np.ndarray, updates: np.ndarray) 
     return x
 
 
-def _places(x: np.ndarray, starts: list[np.ndarray], shape: tuple[int, ...]) -> tuple[Any, ...]:
+def _places(x: np.ndarray, starts: list[np.ndarray], shape: Shape) -> tuple[np.ndarray, ...]:
     grids = np.indices(shape, sparse=True)
     places = (
         grid[..., None] + _clamped(start, length - size)
@@ -283,7 +304,9 @@ def _places(x: np.ndarray, starts: list[np.ndarray], shape: tuple[int, ...]) -> 
     return (*places, np.arange(x.shape[-1]))
 
 
-def _product(left: np.ndarray, right: np.ndarray, numbers: Any) -> np.ndarray:
+def _product(
+    left: np.ndarray, right: np.ndarray, numbers: jax.lax.DotDimensionNumbers
+) -> np.ndarray:
     (summed, others), (shared, partners) = numbers
     first = list(string.ascii_lowercase[: left.ndim - 1])
     second = list(string.ascii_uppercase[: right.ndim - 1])

@@ -6,8 +6,7 @@ false in a branch that is not taken, and a limit on its iterations.
 """
 
 import functools
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -18,8 +17,8 @@ from jax import lax
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import selected
 from jaxregen._base.types import Array, Known, Node
+from jaxregen._trace.dataflow import walk
 from jaxregen._trace.graph import (
-    CALLS,
     Graph,
     Op,
     assign,
@@ -60,7 +59,7 @@ def bounded(
     """
     graph = Graph(function, fixed, *varying)
     known = assign(graph.inputs, (fixed, varying))
-    return evaluate(graph, graph.outputs, known, live, graph.downstream(graph.inputs[1:]))
+    return evaluate(graph, graph.outputs, known, live, graph.varying)
 
 
 def evaluate(
@@ -123,7 +122,7 @@ def apply_bounded(op: Op, xs: Sequence[Array], live: Array) -> tuple[list[Array]
         return lax.switch(which, branches, which, live, *xs[1:])
     if op.name == "scan":
         return _scan(op, list(xs), live)
-    if op.name in CALLS:
+    if op.traits.call:
         return _call(called_by(op), xs, live)
     return op(*xs), np.False_
 
@@ -175,16 +174,20 @@ def _scan(op: Op, xs: list[Array], live: Array) -> tuple[list[Array], Array]:
 
 def _paths(graph: Graph, ops: list[Op], targets: Any) -> dict[Op, list[_Path]]:
     """For each operation, the ways through selects by which `targets` use it."""
-    of_node = defaultdict[Node, set[_Path]](set)
-    of_node.update({node: {frozenset()} for node in jax.tree.leaves(targets)})
     found: dict[Op, list[_Path]] = {}
-    for op in reversed(ops):
-        every = set[_Path]().union(*(of_node[node] for node in op.outputs))
+
+    def transfer(op: Op, paths: Mapping[Node, set[_Path]]) -> dict[Node, set[_Path]]:
+        every = set[_Path]().union(*(paths.get(node, ()) for node in op.outputs))
         own = [path for path in every if not any(other < path for other in every)]
         own = own if len(own) <= _MOST_PATHS else [frozenset.intersection(*own)]
         found[op], condition = sorted(own, key=sorted), graph.branch_of(op)
-        is_branch = condition is not None and graph.avals[condition].shape == ()
+        after = {node: set(paths.get(node, ())) for node in op.inputs}
         for place, node in enumerate(op.inputs):
-            side: Any = {(condition, place == 2)} if is_branch and place else set()
-            of_node[node].update(path | side for path in own)
+            if place and condition is not None and graph.avals[condition].shape == ():
+                after[node].update(path | {(condition, place == 2)} for path in own)
+            else:
+                after[node].update(own)
+        return after
+
+    walk(ops, {node: {_Path()} for node in jax.tree.leaves(targets)}, transfer, backward=True)
     return found

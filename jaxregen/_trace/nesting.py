@@ -8,14 +8,14 @@ is written twice: as it runs, and with its outcomes frozen, which gives the tang
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxprs_in_params
+from jax.typing import ArrayLike
 
 from jaxregen._base.indexing import selected
 from jaxregen._base.markers import (
@@ -31,7 +31,16 @@ from jaxregen._base.markers import (
 )
 from jaxregen._base.stretching import seed_shape, stretched
 from jaxregen._model.draw import Record, within
-from jaxregen._trace.graph import CALLS, Graph, Op, assign, called_by, draws, graph_of, scan_parts
+from jaxregen._trace.graph import (
+    Graph,
+    Op,
+    assign,
+    called_by,
+    draws,
+    graph_of,
+    nested,
+    scan_parts,
+)
 
 # A scan this short is written out.
 _SHORT = 4
@@ -134,7 +143,7 @@ def _apply(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
         if isinstance(sink, _Loop):
             return _inner_loop(op, xs, sink, branches)
         return _outer_loop(op, xs, sink, branches)
-    if op.name in CALLS and not op.name.startswith("custom_"):
+    if op.traits.call and not op.traits.own_rule:
         return _call(called_by(op), xs, sink, branches)
     raise shared_sample()
 
@@ -222,14 +231,9 @@ def _looped(op: Op, xs: list[Any], loop: _Loop, branches: Any) -> tuple[list[Any
     return last, notes
 
 
-def _no_notes(op: Op, count: Any) -> _Notes:
-    totals = {key: jnp.zeros(()) if key[0] in _SUMS else jnp.array(True) for key in _kinds(op)}
-    return _Notes(count, totals)
-
-
-def _kinds(op: Any) -> Iterator[tuple[str, str]]:
-    if op.primitive is NOTE:
-        yield op.params["kind"], op.params["message"]
-    for jaxpr in jaxprs_in_params(op.params):
-        for equation in jaxpr.eqns:
-            yield from _kinds(equation)
+def _no_notes(op: Op, count: ArrayLike) -> _Notes:
+    notes = (each.params for each in nested(op) if each.primitive is NOTE)
+    keys = ((note["kind"], note["message"]) for note in notes)
+    return _Notes(
+        count, {key: jnp.zeros(()) if key[0] in _SUMS else jnp.array(True) for key in keys}
+    )

@@ -68,7 +68,7 @@ class Program:
         self.parts: dict[int, list[Part]] = {}
         if self.indexed:
             self.parts = parts_of(self.step, self.channels)
-        varying = self.step.downstream((self.step.inputs[1], self.step.uniforms))
+        varying = self.step.varying
         checks = [(check.holds, check.message) for check in self.step.outputs.checks]
         self.step.outputs = self.step.outputs._replace(checks=[node for node, _ in checks])
         self.standing_checks = [check for check in checks if check[0] not in varying]
@@ -76,14 +76,8 @@ class Program:
 
     def lasting(self, nodes: list[Node]) -> list[int]:
         """The leaves of the state on which `nodes` depend, in this step or a later one."""
-        graph, leaves = self.step, list[int]()
-        while True:
-            targets = nodes + [graph.outputs.state[leaf] for leaf in leaves]
-            used = {*targets, *(node for op in graph.needed(targets) for node in op.inputs)}
-            found = [leaf for leaf, node in enumerate(graph.inputs[1]) if node in used]
-            if found == leaves:
-                return leaves
-            leaves = found
+        used = self.step.upstream(nodes, self.step.feedback)
+        return [leaf for leaf, node in enumerate(self.step.inputs[1]) if node in used]
 
     def visible(self, values: Values) -> list[int]:
         """The leaves of the state that are the model's own, and that the future depends on."""

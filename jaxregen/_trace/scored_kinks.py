@@ -6,21 +6,21 @@ derivative misses the curvature that lies in the kink.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxregen._base.markers import FROZEN, OUTCOME
-from jaxregen._base.types import Known, Node
+from jaxregen._base.types import Node
 from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.graph import Graph, Op, assign
+from jaxregen._trace.dataflow import reachable
+from jaxregen._trace.graph import Graph, Op
+from jaxregen._trace.host import Stepper
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import Program
-from jaxregen._trace.steepness import history
-from jaxregen._trace.ties import KINKS, has_kink, slack, ties_of
-
-_IN_NUMPY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative}
+from jaxregen._trace.ties import has_kink, slack, ties_of
 
 
 class Kink(NamedTuple):
@@ -36,16 +36,19 @@ class Kink(NamedTuple):
 @functools.lru_cache(maxsize=128)
 def scored_kinks(program: Program) -> tuple[Kink, ...]:
     graph, flow = program.step, flow_of(program, True)
-    draws = [op for op in graph.ops if op.primitive is OUTCOME]
-    held = [op.outputs[0] for op in graph.ops if op.primitive in (OUTCOME, FROZEN)]
+    held = {op.outputs[0] for op in graph.ops if op.primitive in (OUTCOME, FROZEN)}
     targets = [*program.channels, graph.outputs.log_density]
-    live = set(history(graph, targets, [*held, *graph.stopped]))
-    smeared = _spread(graph, [op.outputs[0] for op in draws if not op.params["discrete"]])
+    live = set(graph.needed(targets, held | graph.stopped, graph.feedback))
+
+    def float_results(op: Op) -> Iterable[Node]:
+        return () if op.primitive is OUTCOME else filter(graph.is_float, op.outputs)
+
+    smeared = reachable(graph.ops, graph.outcomes(discrete=False), float_results, graph.feedback)
     return tuple(
         Kink(op, moved, flow.varying.isdisjoint(op.inputs), not smeared.isdisjoint(op.inputs))
-        for op in history(graph, targets, held)
+        for op in graph.needed(targets, held, graph.feedback)
         if (moved := union(flow.nodes[node] for node in op.inputs).smooth)
-        if (has_kink(op) and not _stays(program, op)) or _is_root_of_square(program, op)
+        if (has_kink(op) and not _is_unmoved(program, op)) or _is_root_of_square(program, op)
         if op in live or not _is_shift(graph, op)
     )
 
@@ -61,20 +64,20 @@ def tying(program: Program, values: Values | None = None) -> int:
 
 def standing_ties(program: Program, values: Values) -> int:
     """The parameters that are at a tie whatever the state, which takes no run to see."""
-    kinks = (kink for kink in scored_kinks(program) if kink.standing and kink.op.name in KINKS)
+    kinks = (kink for kink in scored_kinks(program) if kink.standing and kink.op.traits.kink)
     tied = (kink.parameters for kink in kinks if may_tie(program, values, kink))
     return functools.reduce(int.__or__, tied, 0)
 
 
 def hidden_ties(program: Program) -> int:
     """The parameters whose score may meet a tie at which JAX's rule holds, and not ours."""
-    kinks = (k for k in scored_kinks(program) if k.op.name not in KINKS and has_kink(k.op))
+    kinks = (k for k in scored_kinks(program) if not k.op.traits.kink and has_kink(k.op))
     return functools.reduce(int.__or__, (k.parameters for k in kinks if not k.smeared), 0)
 
 
 def may_tie(program: Program, values: Values, kink: Kink) -> bool:
     """False only for a max, min or abs of the parameters alone that has no tie to break."""
-    if not kink.standing or kink.op.name not in KINKS:
+    if not kink.standing or not kink.op.traits.kink:
         return True
     if not (tied := _tied(program.step, values, kink.op)).any():
         return False
@@ -88,9 +91,11 @@ def may_tie(program: Program, values: Values, kink: Kink) -> bool:
 
 def _tied(graph: Graph, values: Values, op: Op) -> np.ndarray:
     """For each element of the result, the number of branches that tie with the winner."""
-    known: Known = assign(graph.inputs[0], values)
+    nodes = sorted(graph.upstream(op.inputs))
     with jax.enable_x64(True), np.errstate(invalid="ignore"):
-        sides = [np.asarray(side) for side in graph.evaluate(list(op.inputs), known, _on_host)]
+        arrays = Stepper(graph, values, nodes)([], [])
+        known = {node: array[..., 0] for node, array in zip(nodes, arrays, strict=True)}
+        sides = [known[node] for node in op.inputs]
         if len(sides) == 2:
             # No slack is above this. Far from a tie, that saves compiling the exact one.
             terms = [node for each in graph.needed(op.inputs) for node in each.inputs]
@@ -98,37 +103,14 @@ def _tied(graph: Graph, values: Values, op: Op) -> np.ndarray:
             if np.all(apart := np.abs(sides[0] - sides[1]) > 1e-6 * largest):
                 return np.zeros(np.shape(apart), int)
         gap = np.asarray(slack(graph, known, op))
-        if not op.name.startswith("reduce"):
+        if not op.traits.reduces:
             return np.asarray(np.abs(sides[0] - sum(sides[1:])) <= gap, int)
         axes = tuple(op.params["axes"])
         best = (np.max if op.name == "reduce_max" else np.min)(sides[0], axes, keepdims=True)
         return np.maximum(np.sum(np.abs(sides[0] - best) <= gap, axes) - 1, 0)
 
 
-def _on_host(op: Op, *arguments: Any) -> list[Any]:
-    """JAX would compile each operation, which is most of the cost of looking for a tie."""
-    if op.name == "convert_element_type":
-        return [np.asarray(arguments[0]).astype(op.params["new_dtype"])]
-    if op.name in _IN_NUMPY:
-        return [_IN_NUMPY[op.name](*map(np.asarray, arguments))]
-    return op(*arguments)
-
-
-def _spread(graph: Graph, sources: list[int]) -> set[int]:
-    """The floats that follow from `sources` by way of floats, in this step or a later one."""
-    reached = set(sources)
-    while True:
-        count = len(reached)
-        for op in graph.ops:
-            if op.primitive is not OUTCOME and not reached.isdisjoint(op.inputs):
-                reached.update(filter(graph.is_float, op.outputs))
-        pairs = zip(graph.inputs[1], graph.outputs.state, strict=True)
-        reached.update([before for before, after in pairs if after in reached])
-        if len(reached) == count:
-            return reached
-
-
-def _stays(program: Program, op: Op) -> bool:
+def _is_unmoved(program: Program, op: Op) -> bool:
     """Whether a kink is at 0 in a product whose sign no parameter changes: max(x / scale, 0)."""
     graph, flow = program.step, flow_of(program, True)
 

@@ -5,12 +5,13 @@ many, but if the step sets `counts` by `.at[i]`, summation by parts needs only t
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxregen._base.types import Node
-from jaxregen._trace.entries import ELEMENTWISE, start_of
+from jaxregen._trace.entries import start_of
 from jaxregen._trace.graph import Graph, Op
 
 #: Scalars that a part is multiplied by, each with whether it is a condition for it to count.
@@ -58,7 +59,7 @@ def parts_of(graph: Graph, channels: list[Node]) -> dict[int, list[Part]]:
 class _Reader:
     def __init__(self, graph: Graph, channels: list[Node]) -> None:
         self._graph, self._channels = graph, channels
-        self._varying = graph.downstream((graph.inputs[1], graph.uniforms))
+        self._varying = graph.varying
         self._tuned = graph.downstream(graph.inputs[0].parameters)
         self._next = dict(zip(graph.inputs[1], graph.outputs.state, strict=True))
 
@@ -108,7 +109,7 @@ class _Reader:
         return False
 
     def _scaled(self, node: Node, factors: _Factors) -> Node:
-        def product(value: Any, *scalars: Any) -> Any:
+        def product(value: jax.Array, *scalars: jax.Array) -> jax.Array:
             value = value.astype(float)
             for scalar, (_, is_condition) in zip(scalars, factors, strict=True):
                 value = jnp.where(scalar, value, 0.0) if is_condition else value * scalar
@@ -119,7 +120,11 @@ class _Reader:
     def _held(self, level: Node, factors: _Factors) -> Held:
         if self._graph.avals[level].ndim != 1:
             raise _Dense
-        restarts, changes, upsets = dict[Node, None](), dict[Any, None](), dict[Node, None]()
+        restarts, changes, upsets = (
+            dict[Node, None](),
+            dict[tuple[Node, int], None](),
+            dict[Node, None](),
+        )
         for leaf, offset in dict.fromkeys(self._leaves(level, 0, restarts)):
             indices = self._updates(self._next[leaf], leaf, upsets)
             changes |= dict.fromkeys((index, offset) for index in indices)
@@ -150,7 +155,7 @@ class _Reader:
                 raise _Dense
             restarts[taken] = None
             yield from self._leaves(op.inputs[1], offset, restarts)
-        elif op is not None and op.name in ELEMENTWISE:
+        elif op is not None and op.traits.basic:
             for source in op.inputs:
                 # One entry that is spread over the array changes all of it.
                 if source in self._varying and graph.avals[source].shape != graph.avals[node].shape:
@@ -175,7 +180,7 @@ class _Reader:
                 node = op.inputs[1]
                 continue
             is_slice = op.name == "dynamic_update_slice"
-            if not (is_slice or op.name.startswith("scatter")):
+            if not op.traits.updates:
                 raise _Dense
             if graph.avals[op.inputs[1 if is_slice else 2]].size != 1:
                 raise _Dense

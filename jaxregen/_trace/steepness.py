@@ -8,20 +8,8 @@ products.
 
 import functools
 
-from jaxregen._base.markers import OUTCOME
 from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.graph import Graph, Op
 from jaxregen._trace.program import Program
-from jaxregen._trace.ties import KINKS, OTHER_KINKS
-
-_PLAIN = frozenset(
-    """
-    add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
-    dynamic_update_slice gather jaxregen_outcome neg pad reduce_sum reshape rev scatter scatter-add
-    scatter_add select_n slice split squeeze stack sub tile transpose unstack
-    """.split()  # noqa: SIM905
-)
-_PRODUCTS = frozenset({"mul", "dot_general", "square"})
 
 
 @functools.lru_cache(maxsize=1024)
@@ -31,34 +19,23 @@ def ramps(program: Program, measure: str, scored: bool, densities: bool = False)
     With `densities`, the way may lead through the law of a draw although its outcome is `scored`.
     """
     graph, flow = program.step, flow_of(program, scored)
-    outcomes = [op.outputs[0] for op in graph.ops if op.primitive is OUTCOME]
+    outcomes = graph.outcomes()
     # The samplers of the built-in laws have no ramps.
     sources = outcomes if program.centred_score else [*outcomes, *graph.uniforms]
     random = graph.downstream((graph.inputs[1], sources))
     channels = [program.channels[channel] for channel in program.measures[measure]]
+    held = set(outcomes if scored and not densities else ())
     bent = magnified = 0
-    for op in history(graph, channels, outcomes if scored and not densities else []):
-        own_rule = op.name == "custom_jvp_call"  # It need not be the derivative of the function.
-        if op.name in _PLAIN or (random.isdisjoint(op.inputs) and not own_rule):
+    for op in graph.needed(channels, held, graph.feedback):
+        traits = op.traits
+        # A function's own rule need not be its derivative.
+        if traits.linear or (random.isdisjoint(op.inputs) and not traits.own_rule):
             continue
         moved = union(flow.nodes[node] for node in op.outputs).smooth
-        if op.name not in _PRODUCTS and (op.name != "div" or op.inputs[1] in random):
+        if not traits.product and (op.name != "div" or op.inputs[1] in random):
             bent |= moved
-        if op.name not in KINKS | OTHER_KINKS:
+        if not (traits.kink or traits.jax_kink):
             magnified |= moved
     # A parameter with no score has no tangent under that rule.
     jumps = union(flow.channels[channel] for channel in program.measures[measure]).jump
     return bent & magnified & ~(jumps | flow.no_score if scored else 0)
-
-
-def history(graph: Graph, targets: list[int], known: list[int]) -> list[Op]:
-    """The operations that `targets` follow from, in this step or through the state."""
-    wanted = set(targets)
-    while True:
-        ops = graph.needed(list(wanted), known)
-        used = wanted.union(*(op.inputs for op in ops))
-        pairs = zip(graph.inputs[1], graph.outputs.state, strict=True)
-        earlier = {after for before, after in pairs if before in used}
-        if earlier <= wanted:
-            return ops
-        wanted |= earlier

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxregen._base.markers import OUTCOME
+from jaxregen._base.types import Node
 from jaxregen._trace.graph import Graph, Op, primitives_in
 from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms
 from jaxregen._trace.layout import Values, components
+from jaxregen._trace.primitives import names_where
 from jaxregen._trace.program import Program
 from jaxregen.laws import Empirical
 
@@ -19,7 +21,7 @@ _LANES = 16
 # A draw is wide if the run has missed this share of its fourth moment.
 _WIDE = 0.3
 _DECADES = np.array([0, 0.3, 0.6, 1, 1.5, 2, 3, 4.5, 6, 9, 16])
-_GROWING = frozenset({"exp", "exp2", "expm1", "pow", "sinh", "cosh", "tan"})
+_GROWING = names_where(lambda traits: traits.grows)
 
 
 class WideDraw(NamedTuple):
@@ -140,28 +142,22 @@ def suspects(program: Program) -> tuple[list[int], list[int]]:
     drawn = graph.downstream(outcomes, whole) & in_samplers
     watched += [node for node in outcomes if graph.producer[node].inputs[0] in drawn]
     watched = [node for node in dict.fromkeys(watched) if can_step(graph, node)]
-    used = {node for op in graph.needed(watched) for node in op.inputs}
+    used = graph.upstream(watched)
     if not used.isdisjoint(graph.inputs[1]):
-        used |= {node for op in graph.needed(graph.outputs.state) for node in op.inputs}
+        used |= graph.upstream(graph.outputs.state)
     return [place for place, node in enumerate(graph.uniforms) if node in used], watched
 
 
-def random_nodes(graph: Graph, held: Sequence[int] = ()) -> set[int]:
+def random_nodes(graph: Graph, held: Sequence[Node] = ()) -> set[Node]:
     """The nodes that the uniforms of this step or an earlier one reach, other than by `held`."""
-    sources = set(graph.uniforms)
-    while True:
-        reached = graph.downstream(list(sources), held)
-        pairs = zip(graph.inputs[1], graph.outputs.state, strict=True)
-        carried = {before for before, after in pairs if after in reached}
-        if carried <= sources:
-            return reached
-        sources |= carried
+    return graph.downstream(graph.uniforms, held, graph.feedback)
 
 
-def _inflates(op: Op, random: set[int], dense: set[int]) -> bool:
+def _inflates(op: Op, random: set[Node], dense: set[Node]) -> bool:
     if op.name in ("div", "rsqrt") or (op.name == "integer_pow" and op.params["y"] < 0):
         return op.inputs[-1] in dense
     if op.name == "integer_pow":
         return op.params["y"] > 2 and op.inputs[0] in random
-    inner = primitives_in(op) if op.name in ("cond", "scan", "checkpoint", "remat2") else {op.name}
+    # The functions with a rule of their own, such as softplus, use `exp` but do not grow.
+    inner = {op.name} if op.traits.own_rule else primitives_in(op)
     return not _GROWING.isdisjoint(inner) and not random.isdisjoint(op.inputs)

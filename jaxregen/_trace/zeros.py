@@ -7,24 +7,14 @@ in x / rate or x / (x + y), makes no such jump.
 """
 
 from collections.abc import Hashable
+from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
-from jaxregen._base.markers import OUTCOME
 from jaxregen._trace.graph import Graph, Op
-
-_SCALINGS = frozenset(
-    {"neg", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy", OUTCOME.name}
-)
-_THROUGH_ZERO = frozenset(
-    {"sin", "sinh", "tanh", "asin", "asinh", "atan", "atanh", "erf", "expm1", "log1p"}
-)
-# These have different limits at the two infinities.
-_SATURATING = frozenset({"atan", "tanh", "erf", "erfc", "logistic"})
-_EXPONENTS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
 
 
 class Power(NamedTuple):
-    """How a node goes near a root. A negative order is a pole."""
+    """A node near a root, as a power of it. A negative order is a pole."""
 
     order: float = 1.0
     #: Whether it is another formula on each side, as after an `abs`.
@@ -37,8 +27,8 @@ Zeros: TypeAlias = dict[Hashable, Power]
 
 def zeros_after(graph: Graph, op: Op, inputs: list[Zeros]) -> tuple[Zeros, bool]:
     """The zeros of the result of `op`, from those of its inputs, and whether it jumps at one."""
-    name, first = op.name, inputs[0]
-    if name in _SCALINGS:
+    name, traits, first = op.name, op.traits, inputs[0]
+    if traits.identity or traits.reshapes or name in ("neg", "convert_element_type"):
         return first, False
     if name == "abs":
         return _raised(first, 1.0, folded=True), False
@@ -46,10 +36,10 @@ def zeros_after(graph: Graph, op: Op, inputs: list[Zeros]) -> tuple[Zeros, bool]
         return _product(first, _raised(inputs[1], 1.0 if name == "mul" else -1.0))
     if (exponent := _exponent(graph, op)) is not None:
         return _raised(first, exponent, folded=exponent % 1 != 0), False
-    if name in _THROUGH_ZERO | _SATURATING:
+    if traits.through_zero or traits.saturates:
         poles = (root for root, power in first.items() if power.order < 0)
-        jumps = name in _SATURATING and any(isinstance(root, frozenset) for root in poles)
-        return (_vanishing(first) if name in _THROUGH_ZERO else {}), jumps
+        jumps = traits.saturates and any(isinstance(root, frozenset) for root in poles)
+        return (_vanishing(first) if traits.through_zero else {}), jumps
     if name == "exp":
         return {}, False
     if name == "tan":
@@ -67,7 +57,9 @@ def zeros_after(graph: Graph, op: Op, inputs: list[Zeros]) -> tuple[Zeros, bool]
 def _exponent(graph: Graph, op: Op) -> float | None:
     if op.name == "integer_pow":
         return op.params["y"]
-    return graph.number(op.inputs[1]) if op.name == "pow" else _EXPONENTS.get(op.name)
+    if op.name == "pow":
+        return graph.number(op.inputs[1])
+    return float(Fraction(op.traits.power)) if op.traits.power else None
 
 
 def _raised(zeros: Zeros, exponent: float, folded: bool = False) -> Zeros:

@@ -7,6 +7,7 @@ import functools
 import gc
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import NamedTuple
 
 import jax
@@ -18,9 +19,11 @@ from jax import ad_checkpoint, lax
 from jax.extend.core import Primitive, primitives
 from jax.scipy import special
 
-from jaxregen._backends.native.emitting import has_rule
+from jaxregen._backends.native.emitting import RULES, has_rule
 from jaxregen._base import markers
+from jaxregen._trace import host
 from jaxregen._trace.graph import primitives_in
+from jaxregen._trace.primitives import TABLE, names_where
 
 
 @pytest.fixture(autouse=True)
@@ -234,3 +237,46 @@ def test_every_supported_primitive_has_a_case():
         jaxpr = jax.make_jaxpr(function)(*one_lane(arrays)).jaxpr
         supported -= set().union(*map(primitives_in, jaxpr.eqns))
     assert not supported
+
+
+def test_the_table_and_the_rules_cover_the_same_primitives():
+    # Each of these is in only one of the supported releases of JAX.
+    assert TABLE.keys() - existing().keys() <= {
+        *("closed_call", "fmuladd", "log2", "one_minus_square", "polynomial")
+    }
+    assert set().union(*RULES, host.ELEMENTWISE) <= TABLE.keys()
+    assert {name for name in TABLE if not has_rule(name)} == names_where(lambda row: row.xla_only)
+    assert host.ELEMENTWISE.keys() <= names_where(lambda row: row.elementwise)
+    # A check that meets one of these on the host waits for JAX to compile it.
+    compiled = names_where(lambda row: row.elementwise and not row.identity) - {*host.ELEMENTWISE}
+    assert compiled - {"convert_element_type", "integer_pow", "round"} == {
+        *("fmuladd", "igamma_grad_a", "le_to", "lt_to", "one_minus_square", "polygamma"),
+        *("polynomial", "shift_left", "shift_right_arithmetic", "shift_right_logical"),
+    }
+
+
+UNARY = sorted(
+    name
+    for name, row in TABLE.items()
+    if row.elementwise and row.continuous and hasattr(lax, name) and name != "integer_pow"
+    if not (row.linear or row.kink or row.jax_kink)
+    if name not in ("div", "igamma", "igammac", "mul", "polygamma", "pow")
+)
+
+
+@pytest.mark.parametrize("name", UNARY)
+def test_the_traits_of_a_function_are_true_of_its_values(name):
+    row, x = TABLE[name], np.concatenate([np.arange(-256, 257) / 64, [-np.inf, np.inf, 1e3]])
+    y, slope = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(getattr(lax, name))))(x))
+    (low, high, far), zero, finite = y[-3:], 256, np.isfinite(y[:-3])
+    assert row.partial or (finite.all() and np.isfinite(far))
+    assert row.singular or not np.isinf(slope[:-3][finite]).any()
+    assert row.saturates == bool(np.isfinite(low) and np.isfinite(high) and low != high)
+    assert row.grows or not np.isinf(far)
+    if row.monotone or row.monotone_if_positive:
+        rises = np.sign(np.diff(y[0 if row.monotone else zero + 1 : -3]))
+        assert abs(rises.sum()) == len(rises)
+    if row.through_zero:
+        assert y[zero] == 0 and 0 < slope[zero] < np.inf
+    if row.power:
+        np.testing.assert_allclose(y[zero + 1 : -3], x[zero + 1 : -3] ** float(Fraction(row.power)))

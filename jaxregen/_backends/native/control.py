@@ -1,6 +1,7 @@
 """Branches and loops. Where lanes disagree, all go every way and each keeps its own result."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -33,14 +34,10 @@ def _chosen(b: Builder, which: Array, cases: Sequence[Array]) -> Array:
 
 def widths(graph: Graph, wide: Sequence[bool], first: int, count: int) -> list[bool]:
     """Which outputs are wide, if `count` of them become the inputs from `first` on, and so on."""
-    wide = list(wide)
-    while True:
-        reached = graph.downstream([n for n, own in zip(graph.inputs, wide, strict=True) if own])
-        outputs = [node in reached for node in graph.outputs]
-        carried = [a or b for a, b in zip(wide[first : first + count], outputs, strict=False)]
-        if carried == wide[first : first + count]:
-            return carried + outputs[count:]
-        wide[first : first + count] = carried
+    carry = graph.inputs[first : first + count]
+    feedback = list(zip(graph.outputs, carry, strict=False))
+    reached = graph.downstream(list(itertools.compress(graph.inputs, wide)), (), feedback)
+    return [node in reached for node in carry + graph.outputs[count:]]
 
 
 def row(b: Builder, x: Array, index: Scalar | int) -> Array:

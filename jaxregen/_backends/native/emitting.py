@@ -11,11 +11,14 @@ from jaxregen._backends.native import control, expansions, indexing, library, sc
 from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.memory import Slot
-from jaxregen._backends.native.scheduling import IDENTITIES, scheduled
-from jaxregen._trace.graph import CALLS, Graph, Op, called_by
+from jaxregen._backends.native.scheduling import scheduled
+from jaxregen._trace.graph import Graph, Op, called_by
+from jaxregen._trace.primitives import TABLE, UNKNOWN
 
 _TYPES = [np.dtype(letter) for letter in "?bBhHiIqQfd"]
 _ARRAY_RULES = shaping.RULES | indexing.RULES
+#: The rules for single primitives. Those for whole kinds are chosen by the table of primitives.
+RULES = (scalars.RULES, _ARRAY_RULES, control.RULES, expansions.ELEMENTWISE, expansions.SHAPED)
 
 
 def evaluate(
@@ -64,9 +67,9 @@ def call(
 
 def has_rule(name: str) -> bool:
     """Whether the primitive of this name can be compiled, in some of its forms."""
-    tables = (IDENTITIES, CALLS, scalars.RULES, _ARRAY_RULES, control.RULES, library.SPECIAL)
-    more = (library.STANDARD, expansions.ELEMENTWISE, expansions.SHAPED)
-    return any(name in table for table in tables + more)
+    traits = TABLE.get(name, UNKNOWN)
+    general = traits.identity or traits.call or traits.libm or bool(traits.scipy)
+    return general or any(name in rules for rules in RULES)
 
 
 def _send_home(b: Builder, x: Array, home: Slot | None) -> None:
@@ -86,7 +89,7 @@ def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
     for out in outs:
         if out.dtype not in _TYPES:
             raise Unsupported(f"the primitive {name} in {out.dtype}")
-    if name in IDENTITIES:
+    if op.traits.identity:
         return xs
     if not any(out.size for out in outs):
         return [b.constant(np.zeros(out.shape), out.dtype) for out in outs]
@@ -96,7 +99,7 @@ def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
         return [_ARRAY_RULES[name](b, xs, outs[0], **op.params)]
     if name in control.RULES:
         return control.RULES[name](call, b, xs, outs, **op.params)
-    if name in CALLS:
+    if op.traits.call:
         return call(b, called_by(op), xs)
     if name in expansions.SHAPED:
         types = tuple((x.shape, x.dtype) for x in xs)
@@ -116,7 +119,7 @@ def _scalar_rule(b: Builder, op: Op, xs: Sequence[Any], out: Any) -> Callable[..
     expansion = expansions.ELEMENTWISE.get(name)
     if op in b.approximate and name in expansions.APPROXIMATE:
         expansion = expansions.APPROXIMATE[name]
-    elif name in library.SPECIAL or name in library.STANDARD:
+    elif op.traits.libm or op.traits.scipy:
         return functools.partial(library.call, code, name)
     if expansion is None:
         return None

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxregen._backends import elementary
 from jaxregen._backends.native.code import Unsupported
+from jaxregen._trace.primitives import TABLE, binary
 
 # A sort compares every pair.
 _LONGEST_SORT = 64
@@ -169,10 +170,13 @@ def _tile(x: jax.Array, reps: tuple[int, ...]) -> jax.Array:
     return spread.reshape(tuple(map(math.prod, pairs)))
 
 
-_CUMULATIVE = {"sum": lax.add, "prod": lax.mul, "max": lax.max, "min": lax.min}
 #: The same, traced for the operands' shapes.
 SHAPED: dict[str, Callable[..., Any]] = {
-    **{f"cum{name}": functools.partial(_cumulative, own) for name, own in _CUMULATIVE.items()},
+    **{
+        name: functools.partial(_cumulative, binary(traits.accumulates))
+        for name, traits in TABLE.items()
+        if traits.accumulates
+    },
     "cumlogsumexp": functools.partial(_cumulative, jnp.logaddexp),
     "argmax": functools.partial(_first_best, jnp.max),
     "argmin": functools.partial(_first_best, jnp.min),

@@ -17,8 +17,8 @@ from jaxregen._backends.native import scalars
 from jaxregen._backends.native.arrays import Array, Builder, core
 from jaxregen._backends.native.code import BOOL, Scalar, Unsupported, constant
 from jaxregen._backends.native.memory import Index, Shape
+from jaxregen._trace.primitives import TABLE
 
-_COMBINATIONS = ("add", "sub", "mul", "min", "max")
 _SHORT = 8
 
 
@@ -162,7 +162,11 @@ def _scatter(
 
 #: As `shaping.RULES`.
 RULES: dict[str, Callable[..., Array]] = {
-    **{f"scatter-{name}": functools.partial(_scatter, name) for name in _COMBINATIONS},
+    **{
+        name: functools.partial(_scatter, own.scatters)
+        for name, own in TABLE.items()
+        if own.scatters
+    },
     "scatter": functools.partial(_scatter, None),
     "gather": _gather,
     "dynamic_slice": _dynamic_slice,

@@ -161,7 +161,7 @@ class Kernel:
     def _standing(self, b: Builder, values: Values) -> dict[int, Array]:
         """What a step needs that depends on the parameters alone, computed once."""
         graph = self._step
-        nodes = _handed(graph, graph.downstream(graph.inputs[1:]))
+        nodes = _handed(graph, graph.varying)
         known = dict(zip(jax.tree.leaves(graph.inputs[0]), trees.leaves(values), strict=True))
         found = dict(zip(nodes, emitting.evaluate(b, graph, known, nodes), strict=True))
         b.flush()

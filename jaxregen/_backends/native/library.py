@@ -7,26 +7,9 @@ import numpy as np
 
 from jaxregen._backends.native import scalars
 from jaxregen._backends.native.code import Code, Scalar, Unsupported, constant
+from jaxregen._trace.primitives import TABLE
 
 _DOUBLE = np.dtype(np.float64)
-#: SciPy's name for each primitive.
-SPECIAL = {
-    "lgamma": "gammaln",
-    "digamma": "psi",
-    "erf": "erf",
-    "erfc": "erfc",
-    "erf_inv": "erfinv",
-    "igamma": "gammainc",
-    "igammac": "gammaincc",
-    "regularized_incomplete_beta": "betainc",
-    "bessel_i0e": "i0e",
-    "bessel_i1e": "i1e",
-}
-#: Those in C's mathematical library, under their own names.
-STANDARD = frozenset(
-    """sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 log log2
-    pow""".split()  # noqa: SIM905
-)
 
 
 @functools.cache
@@ -45,10 +28,11 @@ def _address(name: str, count: int) -> int:
 
 
 def call(code: Code, name: str, *xs: Scalar) -> Scalar:
-    special = name in SPECIAL
+    scipy_name = TABLE[name].scipy
+    special = bool(scipy_name)
     symbol = f"@scipy_{name}" if special else f"@{name}"
     if special:
-        code.imports[symbol[1:]] = _address(SPECIAL[name], len(xs))
+        code.imports[symbol[1:]] = _address(scipy_name, len(xs))
     types = ", ".join(["double"] * len(xs) + ["i32"] * special)
     code.globals[symbol] = f"declare double {symbol}({types}) nounwind willreturn memory(none)"
     doubles = [scalars.convert(code, x, _DOUBLE) for x in xs]

@@ -4,6 +4,7 @@ A processor overlaps the turns of a loop only while each is a short chain. So th
 passes over the block, with a new one at each costly operation in a chain.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,9 +14,9 @@ from jaxregen._backends.native import control, emitting, trees
 from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.carrying import Carry
 from jaxregen._backends.native.code import Scalar
-from jaxregen._trace.graph import Graph
-
-_COSTLY = frozenset({"log", "exp", "pow", "log1p", "expm1", "sqrt", "erf_inv"})
+from jaxregen._base.types import Node
+from jaxregen._trace.dataflow import walk
+from jaxregen._trace.graph import Graph, Op
 
 
 def of_block(
@@ -62,13 +63,14 @@ def of_block(
 
 def _passes(graph: Graph) -> dict[int, int]:
     """The pass of each uniform, of each costly function of them, and of what lies between."""
-    moving, passes = graph.downstream(graph.inputs[1:3]), dict.fromkeys(graph.inputs[3], 0)
-    ops = graph.needed(graph.outputs)
-    costly = [op.outputs for op in ops if op.name in _COSTLY and op.outputs[0] not in moving]
-    for op in graph.needed(costly):
-        if before := [passes[node] for node in op.inputs if node in passes]:
-            passes |= dict.fromkeys(op.outputs, max(1, max(before) + (op.name in _COSTLY)))
-    return passes
+    moving, ops = graph.downstream(graph.inputs[1:3]), graph.needed(graph.outputs)
+    costly = [op.outputs for op in ops if op.traits.costly and op.outputs[0] not in moving]
+
+    def transfer(op: Op, passes: Mapping[Node, int]) -> dict[Node, int]:
+        latest = max(passes.get(node, 0) for node in op.inputs)
+        return dict.fromkeys(op.outputs, max(1, latest + op.traits.costly))
+
+    return walk(graph.needed(costly), dict.fromkeys(graph.inputs[3], 0), transfer)
 
 
 def _draw(

@@ -7,26 +7,19 @@ only one of its sides needs.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from types import SimpleNamespace
 from typing import Any
 
-from jaxregen._base.markers import CALLED, OUTCOME
+from jax.extend.core.primitives import cond_p
+
 from jaxregen._base.types import Node
 from jaxregen._trace.graph import Graph, Op
-
-#: How the names of the primitives begin that give a changed copy of their first operand.
-UPDATES = ("dynamic_update_slice", "scatter")
-IDENTITIES = (*CALLED, OUTCOME.name, "copy", "name", "optimization_barrier", "device_put")
-# The result of these, if it is large, is read from the memory of their operand.
-_VIEWS = (*IDENTITIES, "broadcast_in_dim", "reshape", "rev", "slice", "squeeze", "transpose")
-_FORK = SimpleNamespace(name="cond")
 
 
 def origin_of(graph: Graph, result: int) -> int | None:
     """The input of which an output is an updated copy."""
     node = graph.outputs[result]
     while (op := graph.producer.get(node)) is not None:
-        if not op.name.startswith(UPDATES) and graph.branch_of(op) is None:
+        if not op.traits.updates and graph.branch_of(op) is None:
             break
         node = op.inputs[op.name == "select_n"]
     return graph.inputs.index(node) if node in graph.inputs else None
@@ -37,7 +30,7 @@ def scheduled(
 ) -> list[Op]:
     """`ops` in their order. Arrays up to `small` have no memory to overwrite."""
     conditions = {op: c for op in ops if forks and (c := graph.branch_of(op)) is not None}
-    if not conditions and not any(op.name.startswith((*UPDATES, "scan", "while")) for op in ops):
+    if not conditions and not any(op.traits.updates or op.name in ("scan", "while") for op in ops):
         return ops
     return _Schedule(graph, ops, targets, small, conditions).order
 
@@ -67,13 +60,13 @@ class _Schedule:
                 self._readers[self._views.get(node, node)] |= 1 << place
             self._ancestors.append(before)
             made |= dict.fromkeys(op.outputs, before | 1 << place)
-            if op.name in _VIEWS and self._is_large(op.outputs[0]):
+            if op.traits.is_view and self._is_large(op.outputs[0]):
                 self._views[op.outputs[0]] = self._views.get(op.inputs[0], op.inputs[0])
         self.order, self._done, self._open = list[Op](), 0, 0
         # Each update ends a loop over the arrays that are waiting, so it comes as late as it can.
         for late in (False, True):
             for place, op in enumerate(self._ops):
-                if late or not (op.name.startswith(UPDATES) or op in conditions):
+                if late or not (op.traits.updates or op in conditions):
                     self._emit(place)
 
     def _is_large(self, node: Node) -> bool:
@@ -123,9 +116,9 @@ class _Schedule:
 
     def _overwritten(self, place: int) -> Iterator[Node]:
         op, avals = self._ops[place], self._graph.avals
-        if op.name.startswith(UPDATES):
+        if op.traits.updates:
             yield from filter(self._is_large, op.inputs[:1])
-        elif op in self._conditions or op.name in ("cond", "scan", "while"):
+        elif op in self._conditions or op.traits.control:
             shapes = {avals[node].shape for node in op.outputs if self._is_large(node)}
             yield from (node for node in self._reads[place] if avals[node].shape in shapes)
 
@@ -139,7 +132,7 @@ class _Schedule:
             self._graph.part(ops, given, own) for (ops, _), own in zip(sides, results, strict=True)
         ]
         outputs = tuple(op.outputs[0] for op in selects)
-        return Op(_FORK, {"branches": branches}, (self._conditions[selects[0]], *given), outputs)
+        return Op(cond_p, {"branches": branches}, (self._conditions[selects[0]], *given), outputs)
 
 
 def _inside(ops: list[Op], targets: Sequence[Node], conditions: dict[Op, Node]) -> set[Op]:

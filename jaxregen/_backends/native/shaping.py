@@ -11,9 +11,7 @@ from jaxregen._backends.native import scalars
 from jaxregen._backends.native.arrays import Array, Builder, Formula, core
 from jaxregen._backends.native.code import INDEX, Scalar, constant
 from jaxregen._backends.native.memory import Index, Shape
-
-_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
-_REDUCTIONS |= {name: name for name in ("and", "or", "xor")}
+from jaxregen._trace.primitives import TABLE
 
 
 def rearranged(b: Builder, x: Array, shape: Shape, origin: Callable[[Index], Any]) -> Array:
@@ -204,7 +202,7 @@ def _dot(b: Builder, xs: list[Array], out: Any, dimension_numbers: Any, **_: Any
 
 #: By primitive: a function of the builder, the operands, the result's type, and the parameters.
 RULES: dict[str, Callable[..., Array]] = {
-    **{f"reduce_{name}": _reduction(own) for name, own in _REDUCTIONS.items()},
+    **{name: _reduction(traits.reduces) for name, traits in TABLE.items() if traits.reduces},
     "broadcast_in_dim": _broadcast,
     "transpose": _transpose,
     "reshape": _reshape,

@@ -16,27 +16,8 @@ from jax import lax
 from jaxregen._backends import elementary
 from jaxregen._backends.xla import indexing
 from jaxregen._base.types import Known, Node
-from jaxregen._trace.graph import Graph, Op, assign
-
-ELEMENTWISE = frozenset(
-    """
-    abs add add_any and cbrt ceil clamp convert_element_type copy cos digamma div eq erf erf_inv
-    erfc exp expm1 floor ge gt integer_pow is_finite jaxregen_frozen jaxregen_outcome le lgamma log
-    log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor
-    """.split()  # noqa: SIM905
-)
-# These name their axes from the front, so an extra axis at the back changes nothing.
-_UNMOVED = frozenset({"concatenate", "stack", "unstack", "split", "squeeze", "rev"})
-_REDUCTIONS = {
-    "reduce_sum": lax.add,
-    "reduce_prod": lax.mul,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_or": lax.bitwise_or,
-    "reduce_and": lax.bitwise_and,
-}
-_RESHAPES = frozenset({"broadcast_in_dim", "reshape", "slice", "transpose"})
+from jaxregen._trace.graph import Graph, Op, abstract, assign
+from jaxregen._trace.primitives import binary
 
 
 def over_lanes(
@@ -66,8 +47,7 @@ def over_lanes(
         if op.outputs[0] not in varying:
             return [simpler(*arrays)] if simpler else op(*arrays)
         if simpler:
-            avals = (graph.avals[node] for node in op.inputs)
-            inner = Graph(simpler, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
+            inner = Graph(simpler, *(abstract(graph.avals[node]) for node in op.inputs))
             given = assign(inner.inputs, arrays)
             mine = {
                 n: given.pop(n)
@@ -75,7 +55,7 @@ def over_lanes(
                 if o in varying
             }
             return [over_lanes(inner, inner.outputs, given, mine, lanes)]
-        if op.name in ELEMENTWISE | _UNMOVED | _RESHAPES or op.name in _REDUCTIONS:
+        if _can_keep_lanes_last(op):
             shape = (*graph.avals[op.outputs[0]].shape, lanes)
             wide = list(map(widened, op.inputs, arrays))
             if op.name == "log" and op in approximate and wide[0].dtype == np.float64:
@@ -97,6 +77,13 @@ def over_lanes(
     return jax.tree.map(widened, targets, graph.evaluate(targets, shared | own, apply))
 
 
+def _can_keep_lanes_last(op: Op) -> bool:
+    """`pad` and `tile` have a setting for each axis, and so go through `vmap`."""
+    traits = op.traits
+    moves = traits.moves_data and not traits.identity and op.name not in ("pad", "tile")
+    return traits.elementwise or moves or bool(traits.reduces)
+
+
 def _matrix_times_lanes(op: Op, arrays: Sequence[Any], varying: set[int]) -> list[Any]:
     """A shared matrix times each lane's vector. XLA is many times slower if it has to transpose."""
     contracted, batch = op.params["dimension_numbers"]
@@ -112,7 +99,7 @@ def _matrix_times_lanes(op: Op, arrays: Sequence[Any], varying: set[int]) -> lis
 
 def _keeping_lanes_last(op: Op, shape: tuple[int, ...], arrays: list[Any]) -> list[Any]:
     params, first, lanes = op.params, arrays[0], shape[-1]
-    if op.name in ELEMENTWISE:
+    if op.traits.elementwise:
         return op(*(_spread(array, shape, range(array.ndim - 1)) for array in arrays))
     if op.name == "broadcast_in_dim":
         return [_spread(first, shape, params["broadcast_dimensions"])]
@@ -125,11 +112,11 @@ def _keeping_lanes_last(op: Op, shape: tuple[int, ...], arrays: list[Any]) -> li
         strides = params["strides"] and (*params["strides"], 1)
         starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], lanes)
         return [lax.slice(first, starts, limits, strides or None)]
-    if op.name in _REDUCTIONS and first.size:
+    if op.traits.reduces and first.size:
         for axis in sorted(params["axes"], reverse=True):
-            first = _reduced(_REDUCTIONS[op.name], first, axis)
+            first = _reduced(binary(op.traits.reduces), first, axis)
         return [first]
-    return op(*arrays)
+    return op(*arrays)  # It names its axes from the front, so one more at the back changes nothing.
 
 
 def _reduced(combine: Callable[..., Any], array: Any, axis: int) -> Any:

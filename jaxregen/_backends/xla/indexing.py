@@ -16,7 +16,6 @@ from jax import lax
 from jaxregen._trace.graph import Graph, Op
 
 SHORT = 64
-_SCATTERS = {"scatter": lambda old, new: new, "scatter-add": lax.add, "scatter_add": lax.add}
 
 
 def slices(array: jax.Array, axis: int, keepdims: bool = False) -> list[jax.Array]:
@@ -40,7 +39,7 @@ def rewrite(graph: Graph, op: Op) -> Callable[..., Any] | None:
         axes = [axis for axis, size in enumerate(params["slice_sizes"]) if size != shape[axis]]
         if short(axes) and all(params["slice_sizes"][axis] == 1 for axis in axes):
             return lambda array, *starts: _pick(array, {axis: starts[axis] for axis in axes})
-    if op.name != "gather" and op.name not in _SCATTERS:
+    if op.name not in ("gather", "scatter", "scatter-add"):
         return None
     if op.name == "scatter" and params["update_jaxpr"] is not None:
         return None
@@ -100,6 +99,5 @@ def _scatter(op: Op, array: jax.Array, index: jax.Array, update: jax.Array) -> j
             start = jnp.clip(start, 0, array.shape[axis] - 1)
         chosen &= lax.broadcasted_iota(start.dtype, array.shape, axis) == start
     update = update.reshape([1 if axis in axes else size for axis, size in enumerate(array.shape)])
-    return jnp.where(
-        chosen, _SCATTERS[op.name](array, jnp.broadcast_to(update, array.shape)), array
-    )
+    update = jnp.broadcast_to(update, array.shape)
+    return jnp.where(chosen, update if op.name == "scatter" else array + update, array)

@@ -109,7 +109,7 @@ class Backward:
         They then share the way back to the operations at which parameters meet the step.
         """
         graph, sources = self._graph, sources_of(self._graph, self._direction)
-        varying = graph.downstream((graph.inputs[1], graph.uniforms))
+        varying = graph.varying
         standing = graph.downstream(sources) - varying
         density = graph.outputs.log_density
         ops = [op for op in path_of(graph, sources, [density], True) if op.outputs[0] in varying]

@@ -15,9 +15,6 @@ from jaxregen._backends.xla import batching
 from jaxregen._base.types import Known, Node
 from jaxregen._trace.graph import Graph, assign
 
-# Left beside their users, these cost nothing.
-_VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "unstack"})
-
 
 class Stages:
     """`step(values, left, carry, uniforms) -> carry`, run over blocks of steps and lanes."""
@@ -69,5 +66,7 @@ class Stages:
         return batching.over_lanes(graph, targets, shared, own, lanes, graph.inputs[3], approximate)
 
     def _source(self, node: Node) -> int:
+        """A reshape or a slice costs nothing if it is left beside its user."""
         op = self._graph.producer.get(node)
-        return self._source(op.inputs[0]) if op is not None and op.name in _VIEWS else node
+        is_free = op is not None and (op.traits.reshapes or op.traits.slices)
+        return self._source(op.inputs[0]) if op and is_free else node
