@@ -20,10 +20,12 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Array
 from jaxregen._optimize.cost import Goals, Means
+from jaxregen._results.tables import Json
 from jaxregen._trace.fingerprints import Fingerprint, digest, fingerprint
 from jaxregen._trace.layout import Layout, Values
 from jaxregen._trace.program import Program
@@ -34,8 +36,7 @@ _KIND = "jaxregen search"
 _SECONDS_APART, _SHARE = 1.0, 0.05
 
 Tree = TypeVar("Tree")
-#: An argument of `minimize`, as JSON.
-Setting = str | float | list[str] | list[int] | None
+Records = dict[str, list[np.ndarray]]
 
 
 class SearchCheckpoint:
@@ -43,8 +44,8 @@ class SearchCheckpoint:
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self._path, self._due, self.legacy = None, 0.0, False
-        self._call: dict[str, Setting] = {}
-        self._records: dict[str, list[np.ndarray]] = {}
+        self._call: dict[str, Json] = {}
+        self._records: Records = {}
         self._stored: dict[str, Any] | None = None
         self._code: dict[str, Fingerprint | str] | None = None
         if path is None:
@@ -58,12 +59,12 @@ class SearchCheckpoint:
             self._stored, self._records = _read(self._path)
             self.legacy = bool(self._stored.get("legacy", True))
 
-    def require_call(self, call: dict[str, Setting]) -> None:
+    def require_call(self, call: dict[str, Json]) -> None:
         """`call` has the arguments, by name, that the stored search must share."""
         self._call = call
         for name, value in call.items():
-            stored = value if self._stored is None else self._stored["call"].get(name)
-            self.require(stored == value, f"another {name}")
+            same = self._stored is None or self._stored["call"].get(name) == value
+            self.require(same, f"another {name}")
 
     def attach(self, program: Program, goals: Goals) -> None:
         """Checks the code of the goals, and of the first model that runs."""
@@ -86,12 +87,7 @@ class SearchCheckpoint:
         self._code = {"model": model, "cost": cost}
 
     def label(
-        self,
-        kind: str,
-        key: jax.Array,
-        layout: Layout,
-        values: Values,
-        *more: float | Sequence[float],
+        self, kind: str, key: jax.Array, layout: Layout, values: Values, *more: ArrayLike
     ) -> str:
         """A digest of all that decides the result of a run."""
         if self._path is None:
@@ -133,9 +129,7 @@ class SearchCheckpoint:
         data = b"".join(array.tobytes() for own in records.values() for array in own)
         partial = self._path.with_name(f"{self._path.name}.partial")
         with partial.open("wb") as file:
-            np.savez(
-                file, header=np.frombuffer(text, np.uint8), bytes=np.frombuffer(data, np.uint8)
-            )
+            np.savez(file, header=np.frombuffer(text, "u1"), bytes=np.frombuffer(data, "u1"))
             file.flush()
             os.fsync(file.fileno())
         partial.replace(self._path)
@@ -143,7 +137,7 @@ class SearchCheckpoint:
         self._due = now + max(_SECONDS_APART, (now - began) / _SHARE)
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
+def _read(path: Path) -> tuple[dict[str, Any], Records]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
@@ -161,9 +155,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
     )
 
 
-def _unpack(
-    labels: dict[str, list[tuple[str, list[int]]]], data: bytes
-) -> dict[str, list[np.ndarray]]:
+def _unpack(labels: dict[str, list[tuple[str, list[int]]]], data: bytes) -> Records:
     records, offset = {label: list[np.ndarray]() for label in labels}, 0
     for label, kinds in labels.items():
         for dtype, shape in kinds:

@@ -1,12 +1,11 @@
 """The public function: it checks the arguments, and hands the problem to a strategy."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
@@ -14,17 +13,18 @@ from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.transformations import refuse_transformations
 from jaxregen._driver.precision import Precision
 from jaxregen._driver.running import progress_bar
-from jaxregen._driver.wrappers.horizon import read_horizon
+from jaxregen._driver.wrappers.horizon import HorizonOptions, read_horizon
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._optimize.approximation.optimizers import Optimizer, check_optimizer
-from jaxregen._optimize.checkpoint import SearchCheckpoint, Setting
+from jaxregen._optimize.checkpoint import SearchCheckpoint
 from jaxregen._optimize.cost import Cost, Goals, stack_goals
 from jaxregen._optimize.lattice import read_lattice
 from jaxregen._optimize.optimum import M, Optimum
 from jaxregen._optimize.problem import Problem
 from jaxregen._optimize.region import Bounds, Budget
 from jaxregen._optimize.strategies.choice import solve
+from jaxregen._results.tables import Json
 from jaxregen._trace.fingerprints import digest
 from jaxregen._trace.layout import take_apart
 from jaxregen._trace.selection import Selector
@@ -46,7 +46,7 @@ def minimize(
     progress: bool | None = None,
     budget: Budget = None,
     constraints: Cost[M] | Sequence[Cost[M]] = (),
-    horizon: Mapping[str, float | str | Callable[..., ArrayLike]] | None = None,
+    horizon: HorizonOptions | None = None,
     rtol: float | None = None,
     max_steps: float = 1e10,
     backend: str = "auto",
@@ -162,7 +162,7 @@ def minimize(
     return cast(Optimum[M], optimum)
 
 
-def _settings(problem: Problem) -> dict[str, Setting]:
+def _settings(problem: Problem) -> dict[str, Json]:
     """The parts of a call that a checkpoint compares, by the words that a refusal uses."""
     lattice, horizon = problem.lattice, problem.horizon
     region = problem.region if problem.parameters else ()

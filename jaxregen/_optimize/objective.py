@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from jaxregen._estimators.quantile_search import Thresholds, solved
 from jaxregen._methods.sampling import run_count
 from jaxregen._model.model import Model
 from jaxregen._optimize.cost import Means, measures_read
-from jaxregen._optimize.observation import MOST_FOR_NEWTON, Observation, Simulation
+from jaxregen._optimize.observation import MOST_FOR_NEWTON, Estimates, Observation, Simulation
 from jaxregen._optimize.optimum import Optimum
 from jaxregen._optimize.problem import Problem
 from jaxregen._run.run import Effort
@@ -34,9 +33,6 @@ _FEWEST_LANES = 8
 _LANES_IN_A_RUN = 32
 _LAST_BATCHES = 16
 
-Answer = TypeVar("Answer")
-Estimates = dict[str, Replicates]
-
 
 class Objective:
     def __init__(self, problem: Problem, prepared: Prepared, thresholds: Thresholds) -> None:
@@ -49,9 +45,20 @@ class Objective:
         self.repeats = round(run_count(self.plan))
         self._compiled: Compiled | None = None
 
+    def start(self) -> np.ndarray:
+        """The tuned parameters as one flat vector, moved inside their bounds."""
+        point = self.layout.join(self.problem.parameters, self.prepared.values)
+        return np.clip(point, *self.problem.region.bounds)
+
     def values(self, point: Array, others: Values | None = None) -> Values:
+        """With the tuned parameters taken from `point`, unless that is empty."""
         others = others or self.prepared.values
-        return self.problem.values_at(point, others) if self.plan.parameters else others
+        moved = self.layout.split(self.problem.parameters, point) if len(point) else {}
+        kept = enumerate(others.parameters)
+        return others._replace(parameters=tuple(moved.get(i, value) for i, value in kept))
+
+    def model(self, point: Array) -> Model:
+        return self.layout.build(self.values(point))
 
     def status(self, point: np.ndarray) -> Status:
         return status_of(self.plan.program, self.values(point))
@@ -92,12 +99,8 @@ class Objective:
         self, point: np.ndarray, key: jax.Array, steps: float, patience: float | None = None
     ) -> Observation:
         """A run, or the checkpoint's record of it."""
-        checkpoint, label = self.problem.checkpoint, self._label(point, key, steps)
-        if (record := self._recall(label)) is None:
-            before, here = self.problem.spent, self.simulate(point, key, steps, patience)
-            taken = self.problem.spent - before
-            checkpoint.store(label, (here.observation[1:], self._thresholds.saved(), taken))
-            return here.observation
+        if (record := self._recall(label := self._label(point, key, steps))) is None:
+            return self.simulate(point, key, steps, patience, label=label).observation
         self._thresholds.restore(record[1])
         self.problem.spend(int(record[2]))
         self.problem.bar.update(steps)
@@ -105,16 +108,13 @@ class Objective:
 
     def verify(self, point: np.ndarray, key: jax.Array, steps: float) -> Simulation:
         """A run that is made even if the checkpoint has it, and must then agree with the record."""
-        checkpoint, label = self.problem.checkpoint, self._label(point, key, steps)
-        before, here = self.problem.spent, self.simulate(point, key, steps)
-        if (record := self._recall(label)) is None:
-            taken = self.problem.spent - before
-            checkpoint.store(label, (here.observation[1:], self._thresholds.saved(), taken))
-        else:
-            then, now = record[0].values, here.observation.values
-            agrees = then.shape == now.shape and np.allclose(then, now, 1e-6, 0)
-            checkpoint.require(agrees, "another model, cost or release: its first run differs")
-        return here
+        if (record := self._recall(label := self._label(point, key, steps))) is None:
+            return self.simulate(point, key, steps, label=label)
+        then, now = record[0].values, (run := self.simulate(point, key, steps)).observation.values
+        agrees = then.shape == now.shape and np.allclose(then, now, 1e-6, 0)
+        cause = "another model, cost or release: its first run differs"
+        self.problem.checkpoint.require(agrees, cause)
+        return run
 
     def _label(self, point: np.ndarray, key: jax.Array, steps: float) -> str:
         kind, windows = f"run by {self.plan.methods}", self._thresholds.windows.values()
@@ -123,7 +123,7 @@ class Objective:
 
     def _recall(self, label: str) -> tuple[Observation, np.ndarray, int] | None:
         """The observation without its point, the windows of the quantiles, and the steps taken."""
-        means = dict.fromkeys(self.plan.measures, Replicates(0, 0))
+        means = dict.fromkeys(self.plan.measures, Replicates(*np.zeros((2, 1))))
         blank = Observation._make([None, 0, 0, 0, means, 0])
         return self.problem.checkpoint.recall(label, (blank, np.zeros(0), 0))
 
@@ -134,10 +134,15 @@ class Objective:
         steps: float,
         patience: float | None = None,
         last: bool = False,
+        label: str = "",
     ) -> Simulation:
-        """The `last` run is long enough, and has enough lanes, for the driver to review it."""
+        """The `last` run is long enough, and has enough lanes, for the driver to review it.
+
+        With a `label`, the checkpoint stores the run.
+        """
         if last and self.layout.estimator == "batch-means":
             steps = max(steps, _LAST_BATCHES * self._lanes * length_of(self.prepared.values))
+        before = self.problem.spent
         effort = self._effort(steps, patience, _LANES_IN_A_RUN if last else _FEWEST_LANES)
 
         def simulate(values: Values) -> running.Outcome:
@@ -158,7 +163,10 @@ class Objective:
         means = {name: Replicates(x.value[:1], x.gradient[:1]) for name, x in estimates.items()}
         length = float(tally.channels[STEPS].sum() / tally.cycles.sum())
         kept = slopes if len(point) <= MOST_FOR_NEWTON else slopes[:1]
-        here = Observation(point, values, kept, debiased(slopes), means, length)
+        here = Observation(point, values, kept, np.asarray(debiased(slopes)), means, length)
+        if label:
+            taken = self.problem.spent - before
+            self.problem.checkpoint.store(label, (here[1:], self._thresholds.saved(), taken))
         return Simulation(here, outcome, quantiles)
 
     def _effort(self, steps: float, patience: float | None, fewest_lanes: int) -> Effort:
@@ -188,8 +196,8 @@ class Objective:
 
 
 def drive_objective(
-    problem: Problem, request: Request, share: float, task: Callable[[Objective], Answer]
-) -> Answer:
+    problem: Problem, request: Request, share: float, task: Callable[[Objective], Optimum[Model]]
+) -> Optimum[Model]:
     """Has the driver run `task`, whose longest run takes that `share` of the steps."""
     program = problem.trace(request)
     names, targets = measures_read(problem.goals, program)
@@ -197,7 +205,7 @@ def drive_objective(
         raise ArgumentError("means.quantile is of a steady state. Leave out horizon=.")
     problem.checkpoint.attach(program, problem.goals)
     thresholds = Thresholds(targets, share * problem.steps)
-    request = request._replace(measures=names, wrap=thresholds.wrap)
+    request = request._replace(measures=names, wrap=request.wrap or thresholds.wrap)
     return drive(problem.model, request, lambda ready: task(Objective(problem, ready, thresholds)))
 
 

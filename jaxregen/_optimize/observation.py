@@ -20,6 +20,8 @@ from jaxregen._trace.validity import Status
 #: With more parameters than this, no Hessian is estimated.
 MOST_FOR_NEWTON = 100
 
+Estimates = dict[str, Replicates]
+
 
 class Observation(NamedTuple):
     """One run at one point: the cost and then each constraint, with their gradients.
@@ -34,12 +36,12 @@ class Observation(NamedTuple):
     slopes: np.ndarray
     slope: np.ndarray
     #: Each measure and its gradient, from all lanes.
-    means: dict[str, Replicates]
+    means: Estimates
     cycle_length: float
 
     @property
     def value(self) -> np.ndarray:
-        return debiased(self.values)
+        return np.asarray(debiased(self.values))
 
     @property
     def lanes(self) -> int:

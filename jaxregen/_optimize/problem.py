@@ -8,7 +8,6 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.types import Array
 from jaxregen._driver.precision import Precision
 from jaxregen._driver.request import Request, checked, steady_effort
 from jaxregen._driver.wrappers.horizon import Horizon
@@ -20,7 +19,7 @@ from jaxregen._optimize.cost import Goals
 from jaxregen._optimize.lattice import Lattice
 from jaxregen._optimize.region import Bounds, Budget, Region, read_region
 from jaxregen._run.run import PATIENCE
-from jaxregen._trace.layout import Layout, Values, take_apart
+from jaxregen._trace.layout import Layout, take_apart
 from jaxregen._trace.program import Program, program_of
 from jaxregen._trace.selection import Selector, select_parameters
 
@@ -117,18 +116,9 @@ class Problem:
     def trace(self, request: Request) -> Program:
         return program_of(request.wrapped(*checked(self.model))[0])
 
-    def values_at(self, point: Array, values: Values) -> Values:
-        """`values`, with the tuned parameters taken from the flat vector `point`."""
-        moved, kept = self.layout.split(self.parameters, point), enumerate(values.parameters)
-        return values._replace(parameters=tuple(moved.get(i, value) for i, value in kept))
-
-    def start(self, values: Values) -> np.ndarray:
-        """The tuned parameters of `values` as a flat vector, moved inside their bounds."""
-        return np.clip(self.layout.join(self.parameters, values), *self.region.bounds)
-
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        """Of the elements of that vector."""
+        """Of each element of the tuned parameters."""
         return tuple(self.layout.elements(self.parameters))
 
     def describe(self, point: np.ndarray) -> str:

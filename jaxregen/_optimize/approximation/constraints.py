@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from optax import projections
 
 from jaxregen._base.types import Array
@@ -18,27 +19,45 @@ _SWEEPS, _TIGHT = 400, 1e-7
 class LinearConstraints(NamedTuple):
     """After a move `d`, `values + normals @ d` must be at most 0, and where `equal` exactly 0."""
 
+    point: np.ndarray
+    sizes: np.ndarray
+    bounds: np.ndarray
     values: np.ndarray
     normals: np.ndarray
     equal: np.ndarray
 
-    def slack(self, move: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """How far inside each constraint a move lands; negative outside."""
-        lengths = np.linalg.norm(self.normals * sizes, axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.nan_to_num(-(self.values + self.normals @ move) / lengths)
+    def lengths(self) -> np.ndarray:
+        return np.linalg.norm(self.normals * self.sizes, axis=1)
 
-    def binding(self, move: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return self.slack(move, sizes) < _TIGHT
+    @np.errstate(divide="ignore", invalid="ignore")
+    def slack(self, target: np.ndarray) -> np.ndarray:
+        """How far `target` is inside each constraint; negative outside."""
+        return np.nan_to_num(-(self.values + self.normals @ (target - self.point)) / self.lengths())
 
-    def met(self, move: np.ndarray, sizes: np.ndarray) -> bool:
-        slack = self.slack(move, sizes)
+    def binding(self, target: np.ndarray) -> np.ndarray:
+        return self.slack(target) < _TIGHT
+
+    def met(self, target: np.ndarray) -> bool:
+        slack = self.slack(target)
         return bool(np.all(np.where(self.equal, np.abs(slack), -slack) < 100 * _TIGHT))
+
+    def project(self, move: np.ndarray) -> np.ndarray:
+        """The feasible point nearest to `point + move`, or else a close one within the bounds."""
+        point, sizes, (low, high), values, normals, equal = self
+        if not (moves := (lengths := self.lengths()) > 0).any():
+            return np.clip(point + move, low, high)
+        # A constraint that no parameter moves is replaced by one that always holds.
+        lengths, box = np.where(moves, lengths, 1.0), (self.bounds - point) / sizes
+        normals = np.where(moves[:, None], normals * sizes / lengths[:, None], 1.0)
+        offsets = np.where(moves, np.clip(-values / lengths, -1e3, 1e3), 1e300)
+        found = np.asarray(_dykstra(move / sizes, box, normals, offsets, equal & moves))
+        return np.select([found <= box[0], found >= box[1]], [low, high], point + found * sizes)
 
 
 class KKT(NamedTuple):
     """The conditions of Karush, Kuhn and Tucker, as nearly as they hold at a point."""
 
+    constraints: LinearConstraints
     multipliers: np.ndarray
     #: The constraints, and the parameters at a bound, that the cost presses against.
     active: np.ndarray
@@ -55,61 +74,26 @@ class KKT(NamedTuple):
         return np.einsum("rkp,k->rp", slopes, self.weights(slopes.shape[1]))
 
 
-def fit_multipliers(
-    point: np.ndarray,
-    gradient: np.ndarray,
-    bounds: np.ndarray,
-    limits: LinearConstraints,
-    touched: np.ndarray | bool,
-    sizes: np.ndarray,
-) -> KKT:
-    """Those of the binding and the `touched` constraints, by non-negative least squares."""
-    low, high = point <= bounds[0], point >= bounds[1]
-    multipliers = np.zeros(len(limits.values))
-    lengths = np.linalg.norm(limits.normals * sizes, axis=1)
-    candidates = touched | limits.binding(0 * sizes, sizes) | limits.equal
+def fit_kkt(constraints: LinearConstraints, gradient: np.ndarray, touched: ArrayLike) -> KKT:
+    """Fits multipliers to the binding and `touched` constraints, by non-negative least squares."""
+    point, sizes, bounds, _, normals, equal = constraints
+    low, high, lengths = point <= bounds[0], point >= bounds[1], constraints.lengths()
+    multipliers = np.zeros(len(normals))
+    candidates = np.logical_or(touched, equal) | constraints.binding(point)
     if len(rows := np.flatnonzero(candidates & (lengths > 0))):
         from scipy.optimize import nnls
 
-        units = limits.normals[rows] * sizes / lengths[rows, None]
-        walls = [
-            (np.arange(len(point)) == i) * (2.0 * high[i] - 1) for i in np.flatnonzero(low | high)
-        ]
-        columns = np.vstack([units, -units * limits.equal[rows, None], *walls]).T
+        units, places = normals[rows] * sizes / lengths[rows, None], np.arange(len(point))
+        walls = [(places == i) * (2.0 * high[i] - 1) for i in np.flatnonzero(low | high)]
+        columns = np.vstack([units, -units * equal[rows, None], *walls]).T
         scale = np.linalg.norm(gradient * sizes) or 1.0
         found = nnls(columns, -gradient * sizes / scale, maxiter=30 * columns.shape[1])[0]
         multipliers[rows] = (found[: len(rows)] - found[len(rows) : 2 * len(rows)]) * scale
         multipliers[rows] /= lengths[rows]
-        gradient = gradient + multipliers @ limits.normals
+        gradient = gradient + multipliers @ normals
         gradient = np.where(np.abs(gradient * sizes) < 1e-9 * scale, 0.0, gradient)
     pinned = (low & (gradient >= 0)) | (high & (gradient <= 0))
-    return KKT(multipliers, limits.equal | (multipliers > 0), pinned, gradient)
-
-
-def project(
-    point: np.ndarray,
-    move: np.ndarray,
-    bounds: np.ndarray,
-    limits: LinearConstraints,
-    sizes: np.ndarray,
-) -> np.ndarray:
-    """The point nearest to `point + move` that is within `bounds` and meets `limits`.
-
-    If none does, it is one within `bounds` that comes close.
-    """
-    normals = limits.normals * sizes
-    lengths = np.linalg.norm(normals, axis=1)
-    if not lengths.any():
-        return np.clip(point + move, *bounds)
-    # A constraint that no parameter moves is replaced by one that always holds.
-    moves, lengths = lengths > 0, np.where(lengths > 0, lengths, 1.0)
-    normals = np.where(moves[:, None], normals / lengths[:, None], 1.0)
-    offsets = np.where(moves, np.clip(-limits.values / lengths, -1e3, 1e3), 1e300)
-    box = (bounds - point) / sizes
-    found = np.asarray(_dykstra(move / sizes, box, normals, offsets, limits.equal & moves))
-    return np.where(
-        found <= box[0], bounds[0], np.where(found >= box[1], bounds[1], point + found * sizes)
-    )
+    return KKT(constraints, multipliers, equal | (multipliers > 0), pinned, gradient)
 
 
 @jax.jit

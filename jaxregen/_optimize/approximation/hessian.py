@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxregen._optimize.approximation.constraints import KKT, LinearConstraints
+from jaxregen._optimize.approximation.constraints import KKT
 from jaxregen._optimize.approximation.iterates import Iterates
 from jaxregen._statistics.ratios import stderr
 from jaxregen._statistics.significance import critical
 
-# The widest perturbation, and the relative error of an eigenvalue that is good enough.
-_WIDEST, _PRECISE = 0.15, 0.2
+# The relative error of an eigenvalue that is good enough.
+_PRECISE = 0.2
 
 
 class Hessian(NamedTuple):
@@ -33,43 +33,42 @@ class Hessian(NamedTuple):
     free: np.ndarray
 
 
-def estimate_hessian(
-    iterates: Iterates,
-    point: np.ndarray,
-    limits: LinearConstraints,
-    kkt: KKT,
-    steps: float,
-    widest: float = _WIDEST,
-) -> Hessian:
+def estimate_hessian(iterates: Iterates, kkt: KKT, steps: float, widest: float = 0.15) -> Hessian:
     """`steps` is the length of all the runs together, unless their noise calls for more.
 
     No parameter is perturbed by more than the share `widest` of its size.
     """
+    point, bounds = kkt.constraints.point, kkt.constraints.bounds
     sizes, free = iterates.sizes(point), np.eye(len(point))[:, ~kkt.pinned]
-    normals = (limits.normals * sizes * kkt.active[:, None]) @ free
+    normals = (kkt.constraints.normals * sizes * kkt.active[:, None]) @ free
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
     lengths[lengths == 0] = 1
     onto = free @ np.linalg.pinv(normals / lengths, rtol=1e-9) / lengths.T
     shares, vectors = np.linalg.eigh(free.T @ onto @ normals)
     basis = free @ vectors[:, shares < 0.5]
     if not basis.size:
-        return Hessian(
-            np.zeros((len(point), len(point))), sizes[:, None] * onto, True, 0.0, basis.T, basis
-        )
+        return Hessian(np.diag(0 * sizes), sizes[:, None] * onto, True, 0.0, basis.T, basis)
+
+    def differences(moves: np.ndarray, steps: float) -> np.ndarray:
+        """The replicates of `basis.T @ Hessian`, with each parameter in units of its size."""
+        spans, changes = [], []
+        for move in moves * sizes:
+            key, ends = iterates.key(), np.clip([point + move, point - move], *bounds)
+            up, down = (iterates.observe(point, end, key, steps / (2 * len(moves))) for end in ends)
+            spans.append((up.point - down.point) / sizes)
+            changes.append((kkt.lagrangian(up.slopes) - kkt.lagrangian(down.slopes)) * sizes)
+        return np.linalg.pinv(np.array(spans) @ basis) @ np.stack(changes, axis=1)
+
     # Long cycles mean that instability is near, and that the curvature changes fast.
-    share = (
-        0.05
-        if iterates.objective.is_finite
-        else np.clip(0.2 / iterates.here.cycle_length, 0.01, 0.05)
-    )
+    length = 1 if iterates.objective.is_finite else iterates.here.cycle_length
+    share, count = np.clip(0.2 / length, 0.01, 0.05), free.shape[1]
     tries = [(share, steps)] * int(share < widest) + [(widest, n * steps) for n in (1, 4, 16)]
-    count = free.shape[1]
     signs = linalg.hadamard(1 << (count - 1).bit_length())[:, :count] @ free.T @ basis @ basis.T
     signs = signs[np.abs(signs).max(axis=1) > 0.1]
     signs /= np.maximum(np.abs(signs).max(axis=1, keepdims=True), 1)
     while True:
         share, steps = tries.pop(0)
-        across = _differences(iterates, point, kkt, share * signs, basis, steps)
+        across = differences(share * signs, steps)
         rows = across @ basis
         rows = (rows + rows.transpose(0, 2, 1)) / 2
         eigenvalues, vectors = np.linalg.eigh(rows[0])
@@ -78,12 +77,9 @@ def estimate_hessian(
         weights = np.minimum(np.abs(eigenvalues)[:, None] / (np.abs(eigenvalues) + 1e-300), 1)
         noise = np.sqrt(np.sum(errors**2 * weights, axis=1))
         # A pathwise gradient is precise at once. A score needs wide moves, and perhaps long runs.
+        is_precise = np.all(noise <= _PRECISE * np.abs(eigenvalues))
         # Most of what is left under `max_steps` is for the steps that the Hessian serves.
-        if (
-            not tries
-            or 4 * tries[0][1] > iterates.spare()
-            or np.all(noise <= _PRECISE * np.abs(eigenvalues))
-        ):
+        if is_precise or not tries or 4 * tries[0][1] > iterates.spare():
             break
     # Noise must not make a step long, so each eigenvalue gets a floor.
     least = np.maximum(2 * noise, 1e-9 * np.max(np.abs(eigenvalues)))
@@ -96,29 +92,5 @@ def estimate_hessian(
     scaled = sizes[:, None] * basis
     significant = critical(len(rows) - 1, len(eigenvalues)) * np.diag(errors)
     convex = bool(np.all(eigenvalues > np.maximum(least, significant)))
-    return Hessian(
-        scaled @ reduced @ scaled.T, restore, convex, bias, share * signs * sizes, scaled
-    )
-
-
-def _differences(
-    iterates: Iterates,
-    point: np.ndarray,
-    kkt: KKT,
-    perturbations: np.ndarray,
-    basis: np.ndarray,
-    steps: float,
-) -> np.ndarray:
-    """The replicates of `basis.T @ Hessian`, with each parameter in units of its size."""
-    sizes, moves, changes = iterates.sizes(point), [], []
-    for move in perturbations * sizes:
-        key, ends = (
-            iterates.key(),
-            (np.clip(point + s * move, *iterates.region.bounds) for s in (1, -1)),
-        )
-        up, down = (
-            iterates.observe(point, end, key, steps / (2 * len(perturbations))) for end in ends
-        )
-        moves.append((up.point - down.point) / sizes)
-        changes.append((kkt.lagrangian(up.slopes) - kkt.lagrangian(down.slopes)) * sizes)
-    return np.linalg.pinv(np.array(moves) @ basis) @ np.stack(changes, axis=1)
+    inverse = scaled @ reduced @ scaled.T
+    return Hessian(inverse, restore, convex, bias, share * signs * sizes, scaled)

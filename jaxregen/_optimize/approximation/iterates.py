@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxregen._base.errors import ArgumentError, UnstableError
 from jaxregen._driver.reviewing import require_cycles
-from jaxregen._optimize.approximation.constraints import LinearConstraints, fit_multipliers, project
+from jaxregen._optimize.approximation.constraints import LinearConstraints, fit_kkt
 from jaxregen._optimize.objective import Objective
 from jaxregen._optimize.observation import MOST_FOR_NEWTON, Observation
 from jaxregen._run.run import Run
@@ -46,8 +46,8 @@ class Iterates:
         self.objective, self.problem = objective, (problem := objective.problem)
         self.region, self._spent_before, left = problem.region, problem.spent, problem.steps_left()
         self._keys = (jax.random.fold_in(problem.key, index) for index in itertools.count())
-        start = problem.start(objective.prepared.values)
-        self._floor = _size_floor(objective, start)
+        start = objective.start()
+        self._floor = _least_sizes(objective, start)
         start = self._scale_to_budget(start)
         steps = min(problem.steps, left / objective.repeats)
         shortest = objective.shortest_run(start, self.key())
@@ -59,8 +59,8 @@ class Iterates:
         self._limit = problem.max_steps - objective.expected_steps(self.last_steps)
         #: The point, cost and gradient of each iterate.
         self.history: list[tuple[np.ndarray, float, np.ndarray]] = []
-        first = objective.verify(start, self.key(), self.steps)
-        self.accept(first.observation, False)
+        first = objective.verify(start, key := self.key(), self.steps)
+        self._accept(first.observation, key, False)
         # A model that does not state its load shows it by its cycles, so give up on those early.
         longest = first.outcome.run.longest_cycle()
         self._patience, self._stalls = max(objective.prepared.effort.patience / 4, 32 * longest), 0
@@ -95,36 +95,35 @@ class Iterates:
         return move / max(1, np.max(np.abs(move) / (0.5 * self.sizes())))
 
     def linearise(
-        self, point: np.ndarray, value: np.ndarray, slope: np.ndarray
+        self, point: np.ndarray, goals: np.ndarray, slopes: np.ndarray
     ) -> LinearConstraints:
-        """The constraints among goals with that `value` and `slope`, and then the budgets."""
-        _, normals, totals, equal = self.region
-        return LinearConstraints(
-            np.r_[value[1:], normals @ point - totals],
-            np.vstack([slope[1:], normals]),
-            np.r_[np.zeros(len(value[1:]), bool), equal],
-        )
+        """The constraints among `goals`, and then the budgets."""
+        bounds, normals, totals, equal = self.region
+        values = np.r_[goals[1:], normals @ point - totals]
+        normals = np.vstack([slopes[1:], normals])
+        equal = np.r_[np.zeros(len(goals[1:]), bool), equal]
+        return LinearConstraints(point, self.sizes(point), bounds, values, normals, equal)
 
-    def accept(self, here: Observation, touched: np.ndarray | bool) -> None:
-        """Makes `here` the latest iterate. The step to it has `touched` some constraints."""
-        self.here, value, sizes = here, here.value, self.sizes(here.point)
-        self.constraints = self.linearise(here.point, value, here.slope)
-        self.kkt = fit_multipliers(
-            here.point, here.slope[0], self.region.bounds, self.constraints, touched, sizes
-        )
+    def move_to(self, target: np.ndarray, touched: np.ndarray) -> None:
+        """Makes the next iterate. The step to it has `touched` some constraints."""
+        key = self.key()
+        self._accept(self.observe(self.here.point, target, key, self.steps), key, touched)
+
+    def _accept(self, here: Observation, key: jax.Array, touched: np.ndarray | bool) -> None:
+        self.here, self.here_key, value = here, key, here.value
+        self.kkt = fit_kkt(self.linearise(here.point, value, here.slope), here.slope[0], touched)
         self.history.append((here.point, value[0], here.slope[0]))
         self.problem.show(value[0])
 
     def step(self, move: np.ndarray, gain: float = 1.0) -> None:
         """Takes the projected `move`, and a share `gain` of the way back onto the constraints."""
-        point, (values, normals, _), active = self.here.point, self.constraints, self.kkt.active
-        sizes, due = self.sizes(), active | (values > 0)
-        wanted = LinearConstraints(np.where(due, gain, 1) * values, normals, active)
-        target = self._project(point, move, wanted)
-        touched = active | wanted.binding(target - point, sizes)
-        if np.any(np.abs(target - point) > 0.5 * sizes):
+        point, now, active = self.here.point, self.kkt.constraints, self.kkt.active
+        values = np.where(active | (now.values > 0), gain, 1) * now.values
+        target = self._project(move, wanted := now._replace(values=values, equal=active))
+        touched = active | wanted.binding(target)
+        if np.any(np.abs(target - point) > 0.5 * now.sizes):
             target = point + self.shorten(target - point)
-        self.accept(self.observe(point, target, self.key(), self.steps), touched)
+        self.move_to(target, touched)
 
     def observe(
         self, origin: np.ndarray, target: np.ndarray, key: jax.Array, steps: float
@@ -154,11 +153,8 @@ class Iterates:
 
     def may_run(self, origin: np.ndarray, point: np.ndarray) -> bool:
         """Whether a move ends within the bounds and the budgets, at a valid and stable model."""
-        return (
-            self.region.is_within_bounds(point)
-            and self._budgets(point).met(0 * point, self.sizes(point))
-            and self._is_safe(origin, point)
-        )
+        is_inside = self.region.is_within_bounds(point) and self._budgets(point).met(point)
+        return is_inside and self._is_safe(origin, point)
 
     def _is_safe(self, origin: np.ndarray, point: np.ndarray) -> bool:
         """Never go more than half-way to instability, where estimates are at their worst."""
@@ -167,30 +163,25 @@ class Iterates:
             objective.is_finite or objective.status(2 * point - origin) != Status.UNSTABLE
         )
 
-    def _project(
-        self, point: np.ndarray, move: np.ndarray, wanted: LinearConstraints
-    ) -> np.ndarray:
+    def _project(self, move: np.ndarray, wanted: LinearConstraints) -> np.ndarray:
         """A pinned parameter leaves its bound only if the constraints cannot be met otherwise."""
-        sizes, bounds = self.sizes(), self.region.bounds
-        pinned = np.where(self.kkt.pinned, point, bounds) if len(wanted.values) else bounds
-        relaxed = wanted._replace(equal=self.constraints.equal)
-        for box, constraints in ((pinned, wanted), (bounds, relaxed)):
-            target = project(point, move, box, constraints, sizes)
-            if constraints.met(target - point, sizes):
+        point, is_held = wanted.point, self.kkt.pinned & (len(wanted.values) > 0)
+        strict = wanted._replace(bounds=np.where(is_held, point, wanted.bounds))
+        for constraints in (strict, wanted._replace(equal=self.kkt.constraints.equal)):
+            if constraints.met(target := constraints.project(move)):
                 return target
-        return project(point, target - point, bounds, self._budgets(point), sizes)
+        return self._budgets(point).project(target - point)
 
     def _budgets(self, point: np.ndarray) -> LinearConstraints:
-        _, normals, totals, equal = self.region
-        return LinearConstraints(normals @ point - totals, normals, equal)
+        return self.linearise(point, np.empty(0), np.empty((0, len(point))))
 
     def _scale_to_budget(self, start: np.ndarray) -> np.ndarray:
         if not len(self.region.totals):
             return start
         # In this metric the parts of a budget change in proportion.
-        sizes, budgets = np.sqrt(self.sizes(start) * self.sizes(start).max()), self._budgets(start)
-        moved = project(start, 0 * start, self.region.bounds, budgets, sizes)
-        if not budgets.met(moved - start, sizes):
+        sizes = np.sqrt(self.sizes(start) * self.sizes(start).max())
+        budgets = self._budgets(start)._replace(sizes=sizes)
+        if not budgets.met(moved := budgets.project(0 * start)):
             raise ArgumentError("The budgets and the bounds cannot all be met. Loosen one.")
         if (status := self.objective.status(moved)) != Status.OK:
             raise (UnstableError if status == Status.UNSTABLE else ArgumentError)(
@@ -201,7 +192,7 @@ class Iterates:
         return moved
 
 
-def _size_floor(objective: Objective, start: np.ndarray) -> np.ndarray:
+def _least_sizes(objective: Objective, start: np.ndarray) -> np.ndarray:
     """The least size of each parameter, which lets it cross 0.
 
     It is a twentieth of its first size; for a 0, of its array's, or of its range. A parameter that

@@ -49,18 +49,14 @@ def find_between(iterates: Iterates, latest: list[Observation], kkt: KKT) -> Ben
     if excess[worst] < 2:
         return None
     ends = points[np.argmin(slopes[:, worst])], points[np.argmax(slopes[:, worst])]
-    bends = (
-        _find_bend(field, *ends, kkt)
-        for field in _gradient_fields(iterates, (ends[0] + ends[1]) / 2, kkt)
-    )
+    fields = _gradient_fields(iterates, (ends[0] + ends[1]) / 2, kkt)
+    bends = (_find_bend(field, *ends, kkt) for field in fields)
     return next((bend for bend in bends if bend and bend.is_kink), None)
 
 
-def find_around(
-    iterates: Iterates, point: np.ndarray, perturbations: np.ndarray, kkt: KKT
-) -> Bend | None:
+def find_around(iterates: Iterates, perturbations: np.ndarray, kkt: KKT) -> Bend | None:
     """A bend within the perturbations that gave the Hessian; a kink if there is one."""
-    fields, found = _gradient_fields(iterates, point, kkt), None
+    fields, found = _gradient_fields(iterates, point := kkt.constraints.point, kkt), None
     for move in perturbations[:2]:
         ends = [_backtrack(iterates, point, side * move) for side in (-1, 1)]
         for field in fields:
@@ -75,9 +71,7 @@ def _backtrack(iterates: Iterates, point: np.ndarray, move: np.ndarray) -> np.nd
     return next((end for end in ends if iterates.may_run(point, end)), point)
 
 
-def _gradient_fields(
-    iterates: Iterates, centre: np.ndarray, kkt: KKT
-) -> tuple[GradientField, GradientField]:
+def _gradient_fields(iterates: Iterates, centre: np.ndarray, kkt: KKT) -> list[GradientField]:
     """Two ways to get the gradient near `centre`.
 
     The first extrapolates the means of one run, and shows a kink in the cost through any noise.
@@ -92,7 +86,7 @@ def _gradient_fields(
     def simulated(point: np.ndarray) -> np.ndarray:
         return kkt.lagrangian(iterates.observe(point, point, key, iterates.steps).slopes)
 
-    return extrapolated, simulated
+    return [extrapolated, simulated]
 
 
 def _find_bend(field: GradientField, start: np.ndarray, end: np.ndarray, kkt: KKT) -> Bend | None:
@@ -117,13 +111,13 @@ def _find_bend(field: GradientField, start: np.ndarray, end: np.ndarray, kkt: KK
     return Bend(True, moved)
 
 
+@np.errstate(invalid="ignore")
 def _differences(slopes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The size of the second difference, or 0 where noise may explain it; and of the two first."""
-    with np.errstate(invalid="ignore"):
-        second = slopes[0] - 2 * slopes[1] + slopes[2]
-        noise = critical(len(second) - 1, second[0].size) * stderr(second)
-        significant = np.abs(second[0]) > noise + 1e-9 * np.abs(slopes[1][0])
-        changes = np.abs(np.diff([rows[0] for rows in slopes], axis=0))
+    second = slopes[0] - 2 * slopes[1] + slopes[2]
+    noise = critical(len(second) - 1, second[0].size) * stderr(second)
+    significant = np.abs(second[0]) > noise + 1e-9 * np.abs(slopes[1][0])
+    changes = np.abs(np.diff([rows[0] for rows in slopes], axis=0))
     return np.where(significant, np.abs(second[0]), 0.0), np.nan_to_num(changes)
 
 

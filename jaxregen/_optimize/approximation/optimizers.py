@@ -10,12 +10,12 @@ import optax
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Array
-from jaxregen._optimize.observation import Observation
-from jaxregen._statistics.ratios import Replicates
+from jaxregen._optimize.observation import Estimates, Observation
 
 _MOST_ACCUMULATED = 1024
 
-Estimates = dict[str, Replicates]
+#: Gives the move from an iterate, for its gradient.
+StepRule = Callable[[np.ndarray, Observation], np.ndarray]
 
 
 class Optimizer(Protocol):
@@ -37,7 +37,7 @@ def check_optimizer(optimizer: Optimizer | None) -> None:
 
 def step_rule(
     optimizer: Optimizer, start: np.ndarray, goals: Callable[[Array, Array, Estimates], Array]
-) -> Callable[[np.ndarray, Observation], np.ndarray]:
+) -> StepRule:
     """The optimiser's move for a gradient. A line search gets the linearised `goals` to probe."""
     accepted = inspect.signature(optimizer.update).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())

@@ -1,7 +1,7 @@
 """Lanes that run on while a policy changes, observed after each short segment of steps."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -13,8 +13,6 @@ from jaxregen._backends.interface import compiled, shares
 from jaxregen._backends.stream import lane_seeds
 from jaxregen._base.types import Array, State
 from jaxregen._derive.plan import Direction, Plan
-from jaxregen._driver.calls import drive
-from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request
 from jaxregen._driver.wrappers.base import Wrapper
 from jaxregen._methods.conditions import unscored
@@ -51,7 +49,7 @@ class NonRegenerating(Wrapper):
         """A rollout needs none, so the driver is not to refuse a model that has none."""
 
 
-def _request(problem: Problem) -> Request:
+def rollout_request(problem: Problem) -> Request:
     return problem.request()._replace(
         wrap=lambda layout, values: wrapped(layout, values, NonRegenerating),
         estimator="regenerative",
@@ -76,7 +74,7 @@ def policy_scores(problem: Problem) -> Direction | None:
         or any(x is not None for x in (problem.optimizer, problem.precision, problem.horizon))
     ):
         return None
-    program = problem.trace(_request(problem))
+    program = problem.trace(rollout_request(problem))
     measures, quantiles = measures_read(problem.goals, program)
     if quantiles or program.weighted:
         return None
@@ -93,14 +91,6 @@ def policy_scores(problem: Problem) -> Direction | None:
     return Direction("lr", members, sum(sizes[p] for p in members), (), (), True, scored=True)
 
 
-def drive_policy(problem: Problem, task: Callable[[Prepared], T]) -> T:
-    """The driver prepares the model for rollouts, and restarts `task` if an array is too short."""
-    program = problem.trace(request := _request(problem))
-    problem.checkpoint.attach(program, problem.goals)
-    measures, _ = measures_read(problem.goals, program)
-    return drive(problem.model, request._replace(measures=measures), task)
-
-
 class Segments(NamedTuple):
     """Arrays by segment and lane."""
 
@@ -114,17 +104,17 @@ class Segments(NamedTuple):
 class Rollouts:
     def __init__(self, plan: Plan, values: Values, key: jax.Array, steps: float) -> None:
         """Each round takes about `steps`. The plan has one direction, of pure scores."""
-        self._plan, self.length, parts = plan, block_steps(plan), shares(plan)
-        wanted = np.clip(steps // (WIDTH * self.length * _SEGMENTS), 1, _MOST_GROUPS)
+        self._plan, length, parts = plan, block_steps(plan), shares(plan)
+        wanted = np.clip(steps // (WIDTH * length * _SEGMENTS), 1, _MOST_GROUPS)
         self._groups = parts * -(-int(wanted) // parts)
         lanes = self._groups * WIDTH
-        self._count = max(round(steps / (lanes * self.length)), 2)
-        self.steps = self._count * lanes * self.length
+        self._count = max(round(steps / (lanes * length)), 2)
+        self.steps = self._count * lanes * length
         self._quotas = Effort(lanes, patience=np.inf).quotas(plan)
         start, self._advance = compiled(plan, self._groups, tuple(jax.devices()))
         numbers = np.arange(lanes, dtype=np.uint32).reshape(-1, WIDTH)
         seeds = np.stack([lane_seeds(key, group) for group in numbers])
-        self.group = jax.tree.map(np.asarray, start(self._repeated(values), seeds, self._quotas))
+        self.group = jax.tree.map(np.asarray, start(self._replicate(values), seeds, self._quotas))
         program = plan.program
 
         def vector(values: Values, state: list[Array]) -> jax.Array:
@@ -134,7 +124,7 @@ class Rollouts:
         self._vectors = jax.jit(jax.vmap(vector, (None, 0)))
 
     def advance(self, values: Values) -> Segments:
-        repeated, one = self._repeated(values), np.ones(self._groups, np.int64)
+        repeated, one = self._replicate(values), np.ones(self._groups, np.int64)
         states, sums, scores = [self.group.lane_state.state], [], []
         empty = jax.tree.map(np.zeros_like, self.group.tally)
         for _ in range(self._count):
@@ -148,15 +138,15 @@ class Rollouts:
             sums.append(group.tally.channels)
             scores.append(group.tally.scores[0])
             self.group = group._replace(tally=empty)
-        flat = [leaf.reshape(-1, *leaf.shape[2:]) for leaf in _stacked(states)]
+        flat = [leaf.reshape(-1, *leaf.shape[2:]) for leaf in _stack(states)]
         vectors = np.asarray(self._vectors(values, flat)).reshape(len(states), len(one) * WIDTH, -1)
-        return Segments(vectors, _stacked(sums), _stacked(scores))
+        return Segments(vectors, _stack(sums), _stack(scores))
 
-    def _repeated(self, values: Values) -> Values:
+    def _replicate(self, values: Values) -> Values:
         return jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], self._groups, 0), values)
 
 
-def _stacked(rows: Sequence[T]) -> T:
+def _stack(rows: Sequence[T]) -> T:
     """From groups with their lanes last, to one axis of segments and then one of lanes."""
 
     def stack(*leaves: np.ndarray) -> np.ndarray:

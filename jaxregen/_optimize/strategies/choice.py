@@ -12,7 +12,7 @@ from jaxregen._optimize.approximation.iterates import LAST_RUN, Iterates
 from jaxregen._optimize.objective import Objective, drive_objective
 from jaxregen._optimize.observation import MOST_FOR_NEWTON
 from jaxregen._optimize.optimum import Optimum
-from jaxregen._optimize.policy.rollouts import drive_policy, policy_scores
+from jaxregen._optimize.policy.rollouts import policy_scores, rollout_request
 from jaxregen._optimize.problem import Problem
 from jaxregen._optimize.strategies.base import Strategy, unconverged
 from jaxregen._optimize.strategies.first_order import FirstOrderSearch
@@ -39,9 +39,8 @@ def solve(problem: Problem) -> Optimum[Model]:
         # A restart may go back to the first point, so an earlier search may have done better.
         found = [named(best, each) for each in started if (best := each.best_so_far())]
         best = min(found, key=_rank, default=None)
-        raise Interrupted(
-            best and unconverged(best, "unfinished", "The search was interrupted.")
-        ) from None
+        best = best and unconverged(best, "unfinished", "The search was interrupted.")
+        raise Interrupted(best) from None
 
 
 def _choose(problem: Problem, run: Callable[[Strategy], Optimum[Model]]) -> Optimum[Model]:
@@ -51,11 +50,14 @@ def _choose(problem: Problem, run: Callable[[Strategy], Optimum[Model]]) -> Opti
     has_many = problem.region.bounds.shape[1] > MOST_FOR_NEWTON
     if has_many and problem.precision is not None:
         raise ArgumentError(f"rtol serves up to {MOST_FOR_NEWTON} parameters. Give steps=.")
+    request = problem.request()._replace(method=problem.method, wrt=problem.wrt)
     if (scores := policy_scores(problem)) is not None:
-        return drive_policy(problem, lambda ready: run(NaturalGradient(problem, ready, scores)))
+        request = rollout_request(problem)
 
     def search(objective: Objective) -> Optimum[Model]:
         problem.expect(problem.steps)
+        if scores is not None:
+            return run(NaturalGradient(objective, scores))
         iterates = Iterates(objective)
         if has_many:
             return run(FirstOrderSearch(iterates))
@@ -63,7 +65,6 @@ def _choose(problem: Problem, run: Callable[[Strategy], Optimum[Model]]) -> Opti
             return run(ShortBudgetSearch(iterates))
         return run(StochasticNewton(iterates))
 
-    request = problem.request()._replace(method=problem.method, wrt=problem.wrt)
     return drive_objective(problem, request, LAST_RUN, search)
 
 

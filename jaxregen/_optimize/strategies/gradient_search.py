@@ -45,24 +45,23 @@ class GradientSearch(Strategy):
             doubts = last.review(prepared, with_gradients=len(found.point) <= MOST_FOR_NEWTON)
             doubts += require_settling(prepared, last.outcome.run)
         except Replan as replan:  # The set-up suited the start, but not the end: go on from there.
-            raise Replan(replan.attempt._replace(model=self._model(found.point))) from None
+            raise Replan(replan.attempt._replace(model=self.objective.model(found.point))) from None
         best = self._report(last, doubts, None if reason else found.covariance)
         best = dataclasses.replace(best, warnings=(*best.warnings, *found.notes))
         return unconverged(best, outcome, reason) if reason else best
 
     def best_so_far(self) -> Optimum[Model]:
-        """The latest iterate, simulated again since it may have come from a checkpoint."""
-        iterates = self.iterates
-        steps = min(iterates.steps, self.problem.shortened().steps)
-        return self._report(self.objective.simulate(iterates.here.point, iterates.key(), steps), [])
-
-    def _model(self, point: np.ndarray) -> Model:
-        return self.objective.layout.build(self.objective.values(point))
+        """The latest iterate. Its run is repeated, since a checkpoint does not store all of it."""
+        point, key = self.iterates.here.point, self.iterates.here_key
+        steps = min(self.iterates.steps, self.problem.shortened().steps)
+        return self._report(self.objective.simulate(point, key, steps), [])
 
     def _report(
         self, run: Simulation, doubts: list[Doubt], covariance: np.ndarray | None = None
     ) -> Optimum[Model]:
-        found = run.report(self._model(run.observation.point), self.objective.prepared, doubts)
+        found = run.report(
+            self.objective.model(run.observation.point), self.objective.prepared, doubts
+        )
         columns = map(np.array, zip(*self.iterates.history, strict=True))
         return self.with_path(found, Trace(self.problem.names, *columns), covariance)
 

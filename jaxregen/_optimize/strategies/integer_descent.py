@@ -67,9 +67,8 @@ class IntegerDescent(Strategy):
             # With constraints a neighbour has two ways to pass.
             risk = (1 - self.problem.confidence) / (test * (test + 1)) / (1 + len(own.constraints))
             limit = -special.stdtrit(_FREEDOM[self.problem.horizon is not None], risk)
-            passes = self._excess(own, limit) <= 0 and all(
-                self._beats(own, r, limit) for r in rivals
-            )
+            is_best = all(self._beats(own, rival, limit) for rival in rivals)
+            passes = is_best and self._excess(own, limit) <= 0
             hopeless = all(self._excess(each, -limit) > 0 for each in (own, *rivals))
             stuck = hopeless and self._descend(point) == point
             if passes or stuck or growths == _MOST_GROWTHS or self._has_diverged():
@@ -81,9 +80,8 @@ class IntegerDescent(Strategy):
             doubts = [f"Of a neighbour: {w}" for r in rivals if r.converged for w in r.warnings]
             own = dataclasses.replace(own, warnings=(*own.warnings, *dict.fromkeys(doubts)))
             return self._report(point, own, self.problem.confidence)
-        outcome = (
-            "infeasible" if hopeless else "no-minimum" if self._has_diverged() else "unfinished"
-        )
+        outcome = "no-minimum" if self._has_diverged() else "unfinished"
+        outcome = "infeasible" if hopeless else outcome
         reason = _REASONS[outcome]
         if passes:
             named = " and ".join(str(self._choice(each)) for each in unknown)
@@ -96,10 +94,8 @@ class IntegerDescent(Strategy):
         if not known:
             return None
         point = min(known, key=lambda point: self._rank(point, point))
-        recalled = self._recalled.get(point)
-        return self._report(
-            point, evaluate(recalled.shortened()) if recalled else known[point], 0.0
-        )
+        run = self._recalled.get(point)
+        return self._report(point, evaluate(run.shortened()) if run else known[point], 0.0)
 
     def _choice(self, point: Point) -> dict[str, int]:
         return dict(zip(self._lattice.names, point, strict=True))
@@ -155,9 +151,9 @@ class IntegerDescent(Strategy):
             for model in self._starts(origin):
                 try:
                     model = self._lattice.place(model, point)
-                except ArgumentError:
-                    continue
-                if not _can_run(model):
+                    check_requirements(model)
+                    check_stable(model)
+                except (ArgumentError, UnstableError):  # The model shows that without a run.
                     continue
                 try:
                     self._known[point] = self._tune(point, model)
@@ -208,9 +204,8 @@ class IntegerDescent(Strategy):
         if not self.problem.wrt:
             self._recalled[point] = run
         own = {name: x if x.ndim else x.item() for name, x in zip(_FIGURES, figures, strict=True)}
-        return dataclasses.replace(
-            self._first, model=model, warnings=tuple(warnings.tolist()), **own
-        )
+        found = dataclasses.replace(self._first, model=model, warnings=tuple(warnings.tolist()))
+        return dataclasses.replace(found, **own)
 
     def _reevaluate(self, point: Point) -> Optimum[Model]:
         """With its parameters as they were tuned, and its figures from a new run."""
@@ -221,16 +216,6 @@ class IntegerDescent(Strategy):
             run = dataclasses.replace(found, **{name: getattr(run, name) for name in _FIGURES})
         self._known[point] = run
         return run
-
-
-def _can_run(model: Model) -> bool:
-    """False only where the model itself shows that it is invalid or unstable, with no run."""
-    try:
-        check_requirements(model)
-        check_stable(model)
-    except (ArgumentError, UnstableError):
-        return False
-    return True
 
 
 _UNSETTLED = (

@@ -16,11 +16,10 @@ from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
 from jaxregen._base.types import Array
 from jaxregen._derive.plan import Direction
-from jaxregen._driver.preparing import Prepared
 from jaxregen._model.model import Model
 from jaxregen._optimize.approximation.iterates import LAST_RUN
 from jaxregen._optimize.cost import Means
-from jaxregen._optimize.objective import evaluate
+from jaxregen._optimize.objective import Objective, evaluate
 from jaxregen._optimize.optimum import Optimum, Trace
 from jaxregen._optimize.policy.critic import Critic, advantages, initial_critic, solve_ridge
 from jaxregen._optimize.policy.rollouts import Rollouts, Segments
@@ -54,21 +53,20 @@ class _TrainingState(NamedTuple):
 class NaturalGradient(Strategy):
     name = "natural-gradient"
 
-    def __init__(self, problem: Problem, prepared: Prepared, scores: Direction) -> None:
-        self.problem, self._values = problem, prepared.values
-        self._plan = dataclasses.replace(prepared.plan, directions=(scores,))
+    def __init__(self, objective: Objective, scores: Direction) -> None:
+        self._objective, self.problem = objective, (problem := objective.problem)
+        self._plan = dataclasses.replace(objective.plan, directions=(scores,))
         self._steps = min(problem.steps, problem.steps_left())
-        point, none = problem.start(self._values), np.zeros(1)
+        point, none = objective.start(), np.zeros(1)
         critic, history = Critic(*[none] * len(Critic._fields)), np.empty((0, 2 + 2 * len(point)))
         self._now = _TrainingState(point, critic, none, none, history)
 
         def cost(point: Array, estimates: dict[str, Array]) -> jax.Array:
-            return problem.goals(self._model(point), Means(self._plan.program, estimates))[0]
+            return problem.goals(objective.model(point), Means(self._plan.program, estimates))[0]
 
         self._cost = jax.jit(jax.value_and_grad(cost, (0, 1)))
 
     def search(self) -> Optimum[Model]:
-        self.problem.expect(self._steps)
         self._train(self._steps - LAST_RUN * self._steps)
         best, history = self._report(evaluate(self._last_run())), self._now.history
         costs, errors = history[-2 * (len(history) // 4) :, :2].T
@@ -83,39 +81,37 @@ class NaturalGradient(Strategy):
             return None
         return self._report(evaluate(self._last_run().shortened()))
 
-    def _model(self, point: Array) -> Model:
-        return self._plan.program.layout.build(self.problem.values_at(point, self._values))
-
     def _last_run(self) -> Problem:
-        return self.problem.subproblem(self._model(self._now.point), 1, int(LAST_RUN * self._steps))
+        model = self._objective.model(self._now.point)
+        return self.problem.subproblem(model, 1, int(LAST_RUN * self._steps))
 
     def _report(self, found: Optimum[Model]) -> Optimum[Model]:
         points, gradients = np.split((history := self._now.history)[:, 2:], 2, axis=1)
         return self.with_path(found, Trace(self.problem.names, points, history[:, 0], gradients))
 
     def _train(self, steps: float) -> None:
-        problem, key, point = self.problem, jax.random.fold_in(self.problem.key, 0), self._now.point
+        problem, objective, point = self.problem, self._objective, self._now.point
+        key, values = jax.random.fold_in(problem.key, 0), objective.prepared.values
         least = max(_SHORTEST, _SEGMENTS * len(point) * block_steps(self._plan))
         rounds = int(np.clip(steps // least, _FEWEST_ROUNDS, _ROUNDS))
-        lanes = Rollouts(self._plan, problem.values_at(point, self._values), key, steps / rounds)
-        label = problem.checkpoint.label("training", key, self._plan.program.layout, self._values)
-        if stored := problem.checkpoint.recall(label, (self._now, lanes.group)):
-            self._now, lanes.group = stored
-            problem.spend(len(self._now.history) * lanes.steps)
-            problem.bar.update(len(self._now.history) * lanes.steps)
+        rollouts = Rollouts(self._plan, objective.values(point), key, steps / rounds)
+        label = problem.checkpoint.label("training", key, objective.layout, values)
+        if stored := problem.checkpoint.recall(label, (self._now, rollouts.group)):
+            self._now, rollouts.group = stored
+            problem.spend(len(self._now.history) * rollouts.steps)
+            problem.bar.update(len(self._now.history) * rollouts.steps)
         for index in range(len(self._now.history), rounds):
             done = (index - _WARM_UP) / (rounds - _WARM_UP)
             rate = _RATE * (1 - done) if index >= _WARM_UP else 0.0
-            seen = lanes.advance(problem.values_at(self._now.point, self._values))
-            self._now = self._round(self._now, seen, lanes.length, rate)
-            problem.checkpoint.store(label, (self._now, lanes.group))
-            problem.spend(lanes.steps)
-            problem.bar.update(lanes.steps)
+            seen = rollouts.advance(objective.values(self._now.point))
+            self._now = self._round(seen, rate)
+            problem.checkpoint.store(label, (self._now, rollouts.group))
+            problem.spend(rollouts.steps)
+            problem.bar.update(rollouts.steps)
             problem.show(self._now.history[-1, 0])
 
-    def _round(
-        self, now: _TrainingState, seen: Segments, length: int, rate: float
-    ) -> _TrainingState:
+    def _round(self, seen: Segments, rate: float) -> _TrainingState:
+        now, length = self._now, block_steps(self._plan)
         cost, direct, costs = self._linearise(now.point, seen)
         size, warming = len(now.point), len(now.history) < _WARM_UP - 1
         critic = initial_critic(seen.states) if warming else now.critic
@@ -164,6 +160,6 @@ class NaturalGradient(Strategy):
         for halvings in range(20):
             target = np.clip(point + move / 2**halvings, *self.problem.region.bounds)
             with contextlib.suppress(ArgumentError):
-                check_requirements(self._model(target))
+                check_requirements(self._objective.model(target))
                 return target
         return point

@@ -1,13 +1,11 @@
 """Stochastic Newton: Robbins-Monro steps scaled by an estimated Hessian, and then averaged."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from jaxregen._optimize.approximation.correction import Average, Solution, correct_average
+from jaxregen._optimize.approximation.correction import Average, Solution, correct
 from jaxregen._optimize.approximation.hessian import estimate_hessian
 from jaxregen._optimize.approximation.iterates import FIRST_STEP, LAST_RUN, robbins_monro
-from jaxregen._optimize.approximation.optimizers import step_rule
+from jaxregen._optimize.approximation.optimizers import StepRule, step_rule
 from jaxregen._optimize.observation import Observation
 from jaxregen._optimize.strategies.gradient_search import GradientSearch
 from jaxregen._statistics.ratios import stderr
@@ -18,63 +16,47 @@ _REVERSALS, _LATER_RUNS = 6, 48
 # The check for a kink takes about this many runs, and an average no fewer than so many.
 _KINK_RUNS, _FEWEST_RUNS = 8, 16
 
-#: Gives the move from an iterate, for its gradient.
-StepRule = Callable[[np.ndarray, Observation], np.ndarray]
-
 
 class StochasticNewton(GradientSearch):
     name = "newton"
 
     def iterate(self) -> Solution:
         """With a `precision`, longer rounds follow until it is met or is out of reach."""
-        iterates, optimizer, precision = (
-            self.iterates,
-            self.problem.optimizer,
-            self.problem.precision,
-        )
-        rule = self._sign_step
-        if optimizer is not None:
-            rule = step_rule(optimizer, iterates.here.point, self.objective.linearised)
+        iterates, problem, rule = self.iterates, self.problem, self._sign_step
+        if problem.optimizer is not None:
+            rule = step_rule(problem.optimizer, iterates.here.point, self.objective.linearised)
         gain = self._approach(rule)
-        hessian_steps = _HESSIAN * iterates.runs * iterates.steps
-        runs = int(iterates.runs * (1 - 2 * _HESSIAN - LAST_RUN)) - len(iterates.history)
-        inverse, failures, approach_steps = None, 0, iterates.spent()
-        if optimizer is None:
-            at = iterates.here.point, iterates.constraints, iterates.kkt
-            inverse = estimate_hessian(iterates, *at, hessian_steps).inverse
+        hessian_steps, done = _HESSIAN * iterates.runs * iterates.steps, len(iterates.history)
+        runs = int(iterates.runs * (1 - 2 * _HESSIAN - LAST_RUN)) - done
+        inverse, failures, spent = None, 0, iterates.spent()
+        if problem.optimizer is None:
+            inverse = estimate_hessian(iterates, iterates.kkt, hessian_steps).inverse
         # Runs overrun, so the average stops in time for `max_steps` to pay for the second Hessian.
-        reserve = max(
-            iterates.spent() - approach_steps, self.objective.expected_steps(hessian_steps)
-        )
-        room = (iterates.spare() - 1.1 * reserve) * len(
-            iterates.history
-        ) / approach_steps - _KINK_RUNS
+        reserve = max(iterates.spent() - spent, self.objective.expected_steps(hessian_steps))
+        room = (iterates.spare() - 1.1 * reserve) * done / spent - _KINK_RUNS
         runs = int(min(runs, room)) if room >= _FEWEST_RUNS else runs
         while True:
             if inverse is not None:
                 rule, gain = self._newton_rule(inverse), 0.8
             average = self._average(rule, gain, runs)
-            found, inverse = correct_average(iterates, average, hessian_steps)
+            found, inverse = correct(iterates, average, hessian_steps)
             failures += not found.converged
-            if precision is None or failures > 2 or found.kinked:
+            if problem.precision is None or failures > 2 or found.kinked:
                 return found
-            growth, rtol, most = 4.0, precision.rtol, precision.max_steps
+            growth, rtol, most = 4.0, problem.precision.rtol, problem.precision.max_steps
             if found.covariance is not None:
                 half_widths = 1.97 * np.sqrt(np.diag(found.covariance))
                 if (error := np.max(half_widths / iterates.sizes(found.point))) <= rtol:
                     return found
                 growth = np.clip(1.3 * (error / rtol) ** 2, 2, 100)
-            room = (most - self.problem.spent) / (len(average.observations) * iterates.steps * 1.3)
+            room = (most - problem.spent) / (len(average.runs) * iterates.steps * 1.3)
             if room < 1.5:
                 note = f"rtol={rtol} was not reached within max_steps={most:.3g}. Raise either."
                 return found._replace(notes=(note,))
             runs, hessian_steps = _LATER_RUNS, hessian_steps * (1 if found.converged else 2)
-            iterates.steps *= min(growth, room) * len(average.observations) / (runs - runs // 8)
-            self.problem.expect(runs * iterates.steps + hessian_steps)
-            there = iterates.observe(
-                iterates.here.point, found.point, iterates.key(), iterates.steps
-            )
-            iterates.accept(there, iterates.kkt.active)
+            iterates.steps *= min(growth, room) * len(average.runs) / (runs - runs // 8)
+            problem.expect(runs * iterates.steps + hessian_steps)
+            iterates.move_to(found.point, iterates.kkt.active)
 
     def _sign_step(self, gradient: np.ndarray, here: Observation) -> np.ndarray:
         return -FIRST_STEP * np.sign(gradient) * self.iterates.sizes()
@@ -91,10 +73,8 @@ class StochasticNewton(GradientSearch):
         for _ in range(int(_APPROACH * iterates.runs)):
             move = iterates.shorten(rule(iterates.free_gradient(), iterates.here))
             turned, signs = np.sign(move) * signs < 0, np.sign(move)
-            gain, reversals = (
-                np.where(turned, gain / 2, np.minimum(gain * 1.2, 1)),
-                reversals + turned,
-            )
+            gain = np.where(turned, gain / 2, np.minimum(gain * 1.2, 1))
+            reversals += turned
             iterates.step(gain * move)
             settled = (iterates.free_gradient() == 0) | (reversals >= _REVERSALS)
             if settled.all() and self._is_near_constraints():
@@ -103,11 +83,11 @@ class StochasticNewton(GradientSearch):
 
     def _is_near_constraints(self) -> bool:
         """Whether each constraint is slack, or about as near to 0 as one run can place it."""
-        iterates, sizes = self.iterates, self.iterates.sizes()
-        values, errors = iterates.here.value[1:], stderr(iterates.here.values)[1:]
-        slack = iterates.constraints.slack(0 * sizes, sizes)[: len(values)]
+        here, kkt = self.iterates.here, self.iterates.kkt
+        values, errors = here.value[1:], stderr(here.values)[1:]
+        slack = kkt.constraints.slack(here.point)[: len(values)]
         near = (np.abs(values) <= 2 * errors) | (np.abs(slack) < 1e-3)
-        return bool(np.all(near | ((values < 0) & ~iterates.kkt.active[: len(values)])))
+        return bool(np.all(near | ((values < 0) & ~kkt.active[: len(values)])))
 
     def _newton_rule(self, inverse: np.ndarray) -> StepRule:
         """The Hessian leaves out the directions of active bounds and constraints. Those may come
@@ -115,8 +95,9 @@ class StochasticNewton(GradientSearch):
         kkt, sizes = self.iterates.kkt, self.iterates.sizes()
         slopes = np.abs(kkt.gradient) * sizes
         release = np.diag(0.05 * sizes**2 / np.where(kkt.pinned & (slopes > 0), slopes, np.inf))
-        normals = self.iterates.constraints.normals * sizes
-        for normal, multiplier in zip(normals, kkt.multipliers, strict=True):
+        for normal, multiplier in zip(
+            kkt.constraints.normals * sizes, kkt.multipliers, strict=True
+        ):
             if multiplier > 0:
                 away = normal * sizes
                 release += 0.05 * np.outer(away, away) / (multiplier * np.linalg.norm(normal) ** 3)
