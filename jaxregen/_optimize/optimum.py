@@ -1,7 +1,7 @@
 """What `minimize` returns."""
 
 import dataclasses
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -9,7 +9,7 @@ from scipy import special
 from jaxregen._base.errors import ArgumentError
 from jaxregen._model.model import Model
 from jaxregen._results.results import Result, interval
-from jaxregen._results.tables import Json, Sheet, Tabular, figures, shown
+from jaxregen._results.tables import Json, Record, Sheet, Tabular, figures, shown
 from jaxregen._trace.layout import take_apart
 
 # The standard error of an optimum pools thousands of lanes.
@@ -122,7 +122,7 @@ class Optimum(Tabular, Generic[M]):
             return np.full(len(self.trace.names), np.inf)
         return np.diag(self.covariance) ** 0.5
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         constraints = (f"constraint {i}" for i in range(len(self.constraints)))
         names = [*self.trace.names, "cost", *constraints]
         values = np.r_[self._point(self.model), self.cost, self.constraints]
@@ -143,7 +143,7 @@ class Optimum(Tabular, Generic[M]):
         notes = [f"{self.steps:,} steps in {len(self.trace.cost)} iterations ({self.strategy})"]
         if self.converged and self.covariance is None:
             records, notes = records[count:], [f"{count:,} parameters tuned; {notes[0]}"]
-        rows = [[record["name"], *shown(record)] for record in records]
+        rows = [[str(record["name"]), *shown(record)] for record in records]
         if (own := self.selection) is not None:
             rows = [[name, str(number), ""] for name, number in own.choice.items()] + rows
             sure = f"With probability {own.probability:g}, no neighbour is better by over "
