@@ -21,8 +21,8 @@ from jaxregen._results.results import Result
 
 MEASURES = ("service_level", "wait", "abandonment", "occupancy")
 MOST_SERVERS, _MOST_ARRIVALS, _MOST_SERVICES = 20_000, 2_000_000, 2**14
-#: The callers behind a figure, and behind a step of a search for a speed.
-CALLERS, SEARCH_CALLERS = 3e6, 1e6
+#: The callers behind a figure.
+CALLERS = 3e6
 #: One number for the whole day, or one for each period.
 ByPeriod: TypeAlias = float | np.ndarray
 _UNTIL, _POISSON = {"until": "closed"}, exponential_strata()
@@ -152,7 +152,9 @@ class Simulator:
         capacity = np.bincount(entries, seconds, _size(count + 1, 64, 2))
         capacity[count] = 0
         abandoners = np.array(DEFINITIONS[self._goal.definition][0])
-        most = _size(servers.max() + 1, 256, 4) - 1
+        # A small calendar is quicker. Each size compiles, so leave room for what a search may try.
+        needed = max(servers.max(), 1.3 * demand.loads.max() + 6)
+        most = 31 if needed < 32 else _size(needed + 1, 256, 4) - 1
         share = volume / (1 + self._step)
         return QueueDay(share, slots, self._samples, self._goal.within, abandoners, capacity, most)
 

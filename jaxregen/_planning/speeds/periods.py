@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxregen._planning.figures import Figure, figures_of, neighbours, warnings_of_a_day
 from jaxregen._planning.simulation.replay import Replay
-from jaxregen._planning.simulation.simulator import CALLERS, SEARCH_CALLERS, Simulator
+from jaxregen._planning.simulation.simulator import CALLERS, Simulator
 from jaxregen._planning.speeds.solver import FASTEST, SLOWEST, SpeedGoal, best_speeds
 from jaxregen._planning.speeds.validation import validated_by_period
 
@@ -58,7 +58,7 @@ def by_period(
 def _speeds(simulator: Simulator, servers: int, goal: SpeedGoal) -> np.ndarray:
     """A closed period has the speed of the one before, whose line it finishes."""
     demand, seen = simulator.demand, simulator.is_open
-    days = simulator.days_for(SEARCH_CALLERS / (1 if goal.target else 2))
+    days = simulator.days_for(CALLERS / (3 if goal.target else 6))
     places, lengths = (np.cumsum(seen) - 1).clip(0), np.diff(demand.edges)
 
     def waits(speeds: np.ndarray) -> np.ndarray:

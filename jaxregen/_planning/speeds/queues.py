@@ -10,7 +10,7 @@ from tqdm import tqdm
 from jaxregen._base.errors import UnstableError
 from jaxregen._estimators.steady_state import steady_state
 from jaxregen._planning.figures import Figure, figure, figures_of, warnings_of_a_day
-from jaxregen._planning.simulation.simulator import CALLERS, SEARCH_CALLERS, Simulator
+from jaxregen._planning.simulation.simulator import CALLERS, Simulator
 from jaxregen._planning.speeds.resampling import resampled
 from jaxregen._planning.workload.demand import Demand
 from jaxregen._planning.workload.trace import Trace
@@ -18,8 +18,9 @@ from jaxregen._results.results import Result
 from jaxregen.laws import Scaled
 from jaxregen.models import Queue
 
-# The customers behind a gradient, where nobody hangs up.
-_GRADIENT_CALLERS = 1e7
+# The customers behind a gradient, where nobody hangs up; and behind a step of a search, which a
+# long run then corrects.
+_GRADIENT_CALLERS, _SEARCH_CALLERS = 1e7, 4e5
 
 
 class Sensitivity(NamedTuple):
@@ -87,7 +88,7 @@ class PatientQueue(SteadyQueue):
         return steady_state(queue, key=self._key, steps=steps, measures="wait", method=tilts)
 
     def rough_wait(self, speed: float) -> float:
-        return float(self._run(self.servers, speed, SEARCH_CALLERS)["wait"].value)
+        return float(self._run(self.servers, speed, _SEARCH_CALLERS)["wait"].value)
 
     def figures(self, servers: int, speed: float, label: str) -> dict[str, Figure]:
         result = self._run(servers, speed, CALLERS)
@@ -141,7 +142,7 @@ class ImpatientQueue(SteadyQueue):
         self._days = self._simulator.days_for(CALLERS)
 
     def rough_wait(self, speed: float) -> float:
-        days = self._simulator.days_for(SEARCH_CALLERS)
+        days = self._simulator.days_for(_SEARCH_CALLERS)
         return float(self._simulator.run(self.servers, days, speed)["wait"].value[0])
 
     def figures(self, servers: int, speed: float, label: str) -> dict[str, Figure]:

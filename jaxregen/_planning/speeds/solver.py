@@ -43,7 +43,8 @@ def best_speeds(
     logs = np.log(np.atleast_1d(start)).clip(low, high)
     shares, durations = weights or (np.ones(1), np.ones(1))
     limits, taken = np.full(len(logs), _LONGEST_STEP), np.zeros(len(logs))
-    elasticities, last, spacing = np.zeros(0), np.inf, 0.03 if goal.target else 0.01
+    elasticities, last, before = np.zeros(0), np.inf, np.zeros(0)
+    spacing = 0.03 if goal.target else 0.01
     for _ in range(_MOST_STEPS):
         here = waits(np.exp(logs))
         if goal.target:
@@ -56,8 +57,10 @@ def best_speeds(
                 break
             if not elasticities.size or worst > max(0.6 * last, 4 * tolerance):
                 elasticities = np.minimum(_slopes(waits, logs, here, spacing), 0) / shifted[:, None]
-                np.fill_diagonal(elasticities, np.minimum(elasticities.diagonal(), -1))
-            step, last = np.zeros(len(logs)), worst
+            elif len(logs) == 1:  # The secant costs no run.
+                elasticities = ((miss - before) / taken)[None]
+            np.fill_diagonal(elasticities, np.minimum(elasticities.diagonal(), -1))
+            step, last, before = np.zeros(len(logs)), worst, miss
             step[free] = -np.linalg.lstsq(elasticities[np.ix_(free, free)], miss[free])[0]
         else:
             slopes = _slopes(waits, logs, here, spacing)
