@@ -15,7 +15,7 @@ from jaxregen._fitting import nonregular
 from jaxregen._fitting.intervals import end_point_intervals
 from jaxregen._fitting.likelihood import MaximumLikelihood, flat_parameters, search, shaped_as
 from jaxregen._results.results import interval
-from jaxregen._results.tables import Sheet, Tabular, figures, rounded
+from jaxregen._results.tables import Record, Sheet, Tabular, figures, rounded
 from jaxregen._trace.layout import indexed
 from jaxregen.laws import (
     Exponential,
@@ -94,10 +94,10 @@ class Fit(Tabular):
             for i in np.ndindex(np.shape(x))
         ]
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         return [record for fit in (self, *self.alternatives) for record in fit._own_records(level)]
 
-    def _own_records(self, level: float) -> list[dict[str, Any]]:
+    def _own_records(self, level: float) -> list[Record]:
         parameters = list(enumerate(self._parameters()))
         ranges = {place: interval(x, error, np.inf, level) for place, (_, x, error) in parameters}
         if self._sample is not None:

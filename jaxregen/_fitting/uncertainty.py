@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._fitting.fit import Fit
 from jaxregen._results.results import Estimate, interval
-from jaxregen._results.tables import Sheet, Tabular, figures, shown
+from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
 from jaxregen._trace.layout import indexed
 from jaxregen._trace.selection import named
 from jaxregen.laws._numerics import Numbers
@@ -54,7 +53,7 @@ class Uncertainty(Tabular):
             f"data for {name}": error for name, error in self.inputs.items()
         }
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         arrays = (self.value, self.stderr, *self.interval(level))
         return [
             {"element": indexed("", part)}

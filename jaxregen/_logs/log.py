@@ -11,7 +11,7 @@ from jaxregen._logs.cells.days import names_of, weekday_of
 from jaxregen._logs.cells.durations import DAY
 from jaxregen._logs.cells.times import Timestamps
 from jaxregen._logs.formatting import paragraph, time_of_day, time_text
-from jaxregen._results.tables import Sheet, Tabular
+from jaxregen._results.tables import Record, Sheet, Tabular
 
 
 class Intervals(NamedTuple):
@@ -152,7 +152,7 @@ class Log(Tabular):
             "notes": list(account.notes),
         }
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         times, report = self.arrivals, self.intervals
         arrivals = times.seconds if times.local is None else times.local
         columns: dict[str, np.ndarray | None] = {"arrival": arrivals}

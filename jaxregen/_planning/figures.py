@@ -6,6 +6,7 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from jaxregen._base.types import Array
 from jaxregen._fitting.uncertainty import Uncertainty
 from jaxregen._results.results import Estimate
 
@@ -29,8 +30,8 @@ class Figure(TypedDict):
     stderr: NotRequired[dict[str, float]]
 
 
-def figure(value: float, ends: Sequence[float] | np.ndarray) -> Figure:
-    return {"value": float(value), "low": float(min(ends)), "high": float(max(ends))}
+def figure(value: float | Array, ends: Sequence[float | Array] | np.ndarray) -> Figure:
+    return {"value": float(value), "low": min(map(float, ends)), "high": max(map(float, ends))}
 
 
 def figures_of(

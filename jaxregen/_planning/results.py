@@ -13,10 +13,11 @@ import numpy as np
 from scipy import special
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.types import Json
 from jaxregen._logs.log import Log
 from jaxregen._planning.speeds import report as speed_report
 from jaxregen._planning.staffing import report as staff_report
-from jaxregen._results.tables import Tabular
+from jaxregen._results.tables import Record, Tabular
 
 _SHARES = ("service_level", "abandonment", "real_service_level", "simulated_service_level")
 
@@ -91,7 +92,7 @@ class _Report(Tabular):
         ratio = float(special.ndtri((1 + level) / 2) / special.ndtri(0.975))
         return self._content if level == 0.95 else _stretched(self._content, ratio, "")
 
-    def _period_rows(self, plans: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def _period_rows(self, plans: list[dict[str, Any]]) -> list[Record]:
         where = {"where": " ".join(self._log.account.where)} if self._log else {}
         where = where if any(where.values()) else {}
         rows = ((plan, row) for plan in plans for row in plan["periods"])
@@ -106,7 +107,7 @@ class Staffing(_Report):
     def _body(self) -> str:
         return staff_report.describe(self._content)
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         return self._period_rows(self._at(level)["plans"])
 
 
@@ -118,7 +119,7 @@ class Advice(_Report):
     def _body(self) -> str:
         return speed_report.describe(self._content | {"notes": self._own_notes()})
 
-    def _records(self, level: float) -> list[dict[str, Any]]:
+    def _records(self, level: float) -> list[Record]:
         """A row for each period; or without periods, for each figure."""
         content = self._at(level)
         if content["by_period"] is not None:
@@ -160,7 +161,7 @@ def _stretched(tree: Any, ratio: float, name: str) -> Any:
     return tree | {"low": low, "high": min(high, 1.0) if name in _SHARES else high}
 
 
-def _cell(value: str | float | None) -> str | float | None:
+def _cell(value: Json) -> Json:
     """A spreadsheet would run text that begins as a formula does."""
     if isinstance(value, str):
         text = "".join(x if x.isprintable() else " " for x in value)

@@ -52,7 +52,7 @@ def effects(network: Network, measure: str, key: jax.Array, steps: int) -> tuple
     slopes, errors = (
         np.array(list(map(sum, factors(tree)))) for tree in (found.grad, found.grad_stderr)
     )
-    return loads["utilization"].value, -slopes / 100, errors / 100
+    return np.asarray(loads["utilization"].value), -slopes / 100, errors / 100
 
 
 def _places(top: Topology) -> np.ndarray:

@@ -67,10 +67,10 @@ class _Servers(NamedTuple):
     size: jax.Array
 
     @property
-    def least(self) -> jax.Array:
+    def least(self) -> Array:
         return self.calendar.first()[1]
 
-    def replaced(self, time: jax.Array) -> "_Servers":
+    def replaced(self, time: Array) -> "_Servers":
         """With `time` in place of the least."""
         return self._replace(calendar=self.calendar.set(self.calendar.first()[0], time))
 

@@ -25,7 +25,7 @@ MOST_SERVERS, _MOST_ARRIVALS, _MOST_SERVICES = 20_000, 2_000_000, 2**14
 CALLERS = 3e6
 #: One number for the whole day, or one for each period.
 ByPeriod: TypeAlias = float | np.ndarray
-_UNTIL, _POISSON = {"until": "closed"}, exponential_strata()
+_POISSON = exponential_strata()
 
 
 @contextlib.contextmanager
@@ -105,7 +105,7 @@ class Simulator:
     def run(self, servers: ByPeriod, days: int, speeds: ByPeriod = 1.0) -> Result:
         model = self._model(servers, speeds)
         options = {"replications": days, "measures": MEASURES, "wrt": (), "progress": False}
-        result = finite_horizon(model, key=self._key, **_UNTIL, **options)
+        result = finite_horizon(model, key=self._key, until="closed", **options)
         self._bar.update(days)
         return result
 
@@ -114,7 +114,9 @@ class Simulator:
     ) -> tuple[Result, float]:
         """A central difference in "volume" or "handle_time", and its factor for a change of 1%."""
         ends = (self._model(servers, speeds, **{what: 1 + x * self._step}) for x in (-1, 1))
-        result = compare(*ends, key=self._key, horizon=_UNTIL, replications=days, measures=MEASURES)
+        result = compare(
+            *ends, key=self._key, horizon={"until": "closed"}, replications=days, measures=MEASURES
+        )
         self._bar.update(2 * days)
         return result, 0.01 / (2 * self._step)
 
