@@ -10,8 +10,8 @@ The functions here take one lane, or many along the last axis of each array.
 import functools
 import math
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxregen._base.types import Array, Sums
 from jaxregen._derive import lane
 from jaxregen._derive.audit import Audit, early_lanes, empty_audit, with_block
 from jaxregen._derive.epochs import Epochs, no_epochs, with_epoch
-from jaxregen._derive.lane import LaneState, Tally
+from jaxregen._derive.lane import Carry, LaneState, Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._derive.sums import settled
 from jaxregen._trace import loops
@@ -81,7 +81,7 @@ class Compiled(NamedTuple):
     #: From values, seeds and quotas: new groups.
     start: Callable[..., Group]
     #: From values, groups, quotas and the most blocks to run: the groups, and which go on.
-    advance: Callable[..., tuple[Group, Any]]
+    advance: Callable[..., tuple[Group, Array]]
 
 
 def block_steps(plan: Plan) -> int:
@@ -113,25 +113,23 @@ def next_slice(blocks: int, seconds: float, wanted: float) -> int:
     return max(1, int(blocks * (min(wanted / seconds, 64) if seconds else 2)))
 
 
-def first_carry(plan: Plan, values: Values, uniforms: Any, wanted: Any) -> tuple[LaneState, Tally]:
+def first_carry(plan: Plan, values: Values, uniforms: Sequence[Array], wanted: Array) -> Carry:
     """Of one lane."""
     first, tally = functools.partial(lane.first_state, plan), lane.empty_tally(plan)
     if not has_loops(plan.program):
         return first(values, uniforms, wanted), tally
     lane_state, endless = loops.bounded(first, values, uniforms, wanted)
-    return lane_state, _marked(tally, endless)
+    return lane_state, _mark_endless(tally, endless)
 
 
-def step(
-    plan: Plan, values: Values, left: Array, carry: tuple[LaneState, Tally], uniforms: list[Array]
-) -> tuple[LaneState, Tally]:
+def step(plan: Plan, values: Values, left: Array, carry: Carry, uniforms: Sequence[Array]) -> Carry:
     """`lane.advance`, which always returns. After an endless loop, a lane enters no other."""
     advance = functools.partial(lane.advance, plan)
     if not has_loops(plan.program):
         return advance(values, left, carry, uniforms)
     live = ~met_endless_loop(carry[1])
     (lane_state, tally), endless = loops.bounded(advance, values, left, carry, uniforms, live=live)
-    return lane_state, _marked(tally, endless)
+    return lane_state, _mark_endless(tally, endless)
 
 
 def first_status(program: Program, values: Values) -> Array:
@@ -147,7 +145,7 @@ def has_loops(program: Program) -> bool:
     return any(loops.has_loop(op) for graph in (program.start, program.step) for op in graph.ops)
 
 
-def _marked(tally: Tally, endless: Array) -> Tally:
+def _mark_endless(tally: Tally, endless: loops.Flag) -> Tally:
     """A lane in which a loop was cut off has NaN for its number of cycles, which nothing undoes."""
     return tally._replace(cycles=jnp.where(endless, jnp.nan, tally.cycles))
 
@@ -156,28 +154,30 @@ def met_endless_loop(tally: Tally) -> Array:
     return tally.cycles != tally.cycles
 
 
-def is_wanted(quota: Quota) -> jax.Array:
+def is_wanted(quota: Quota) -> Array:
     return (quota.steps > 0) & (quota.cycles > 0)
 
 
-def first_group(plan: Plan, seeds: Any, lane_state: LaneState, tally: Tally, status: Any) -> Group:
+def first_group(
+    plan: Plan, seeds: Array, lane_state: LaneState, tally: Tally, status: Array
+) -> Group:
     lost = None if tally.cycles.dtype == jnp.float64 else tally
     idle, block = jnp.zeros_like(tally.cycles), jnp.zeros((), int)
     checks = no_epochs(plan, lane_state), empty_audit(plan, lane_state, tally)
     return Group(seeds, block, lane_state, tally, lost, idle, idle, status, *checks)
 
 
-def cycles_left(group: Group, quota: Quota) -> jax.Array:
+def cycles_left(group: Group, quota: Quota) -> Array:
     short = group.tally.channels[STEPS] < quota.steps
     return jnp.where(short, quota.cycles - group.tally.cycles, 0.0)
 
 
-def is_unfinished(group: Group, quota: Quota) -> jax.Array:
+def is_unfinished(group: Group, quota: Quota) -> Array:
     # A lane that met an endless loop in its start goes on, to fail at the end of its first block.
     return group.lane_state.counting | ~(cycles_left(group, quota) <= 0)
 
 
-def goes_on(group: Group, quota: Quota) -> jax.Array:
+def goes_on(group: Group, quota: Quota) -> Array:
     return (group.status == Status.OK) & jnp.any(is_unfinished(group, quota))
 
 
@@ -207,10 +207,10 @@ def after_block(
     )
 
 
-def faults(plan: Plan, group: Group, quota: Quota) -> jax.Array:
+def faults(plan: Plan, group: Group, quota: Quota) -> Array:
     """The status of each lane by itself."""
 
-    def any_of(flags: list[jax.Array]) -> jax.Array:
+    def any_of(flags: Sequence[Array]) -> Array:
         lanes = (jnp.any(x, axis=tuple(range(x.ndim - group.idle.ndim))) for x in flags)
         return functools.reduce(jnp.logical_or, lanes, jnp.zeros(group.idle.shape, bool))
 
@@ -226,7 +226,7 @@ def faults(plan: Plan, group: Group, quota: Quota) -> jax.Array:
     return status.astype(jnp.int32)
 
 
-def closed(group: Group, quota: Quota, faults: jax.Array) -> Group:
+def closed(group: Group, quota: Quota, faults: Array) -> Group:
     """A whole group at the end of a block, given the `faults` of its lanes."""
     stalling = jnp.sum(group.idle > quota.patience * COMMON_STALL, dtype=jnp.int32) > WIDTH // 2
     status = jnp.maximum(jnp.max(faults), jnp.where(stalling, Status.STALLED, Status.OK))

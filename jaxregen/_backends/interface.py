@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxregen._backends import processes
-from jaxregen._backends.debugging import Printer, has_output
-from jaxregen._backends.exporting import unless_exported
+from jaxregen._backends.debug_output import Printer, has_output
+from jaxregen._backends.export import unless_exported
 from jaxregen._backends.group import Compiled, Quota, Totals
 from jaxregen._backends.native import callback
 from jaxregen._backends.native.code import Unsupported
@@ -55,7 +55,9 @@ def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
     return Compiled(printer.start, printer.advance)
 
 
-def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Totals, Any]:
+def run_whole(
+    plan: Plan, values: Values, seeds: jax.Array, quotas: Quota
+) -> tuple[Totals, jax.Array]:
     """For a caller's trace: the tallies of groups that have met their quotas, and a status."""
     if has_output(plan.program):
         warn(
@@ -65,7 +67,7 @@ def run_whole(plan: Plan, values: Values, seeds: jax.Array, quotas: Quota) -> tu
     if (kernel := _native(plan)) is None:
         return xla.traceable(plan)(values, seeds, quotas)
 
-    def exported(values: Values, seeds: jax.Array) -> tuple[Totals, Any]:
+    def exported(values: Values, seeds: jax.Array) -> tuple[Totals, jax.Array]:
         if plan.program.layout.backend == "native":
             raise ArgumentError(
                 'The native back end cannot be exported. Use backend="auto" or "xla".'

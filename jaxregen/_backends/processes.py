@@ -6,12 +6,12 @@ Between calls every process holds all the groups, and so decides the same.
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxregen._backends.group import Compiled, cores
+from jaxregen._base.types import Tree
 
 
 def spread(own: Compiled) -> Compiled:
@@ -23,7 +23,7 @@ def spread(own: Compiled) -> Compiled:
     )
 
 
-def gathered(tree: Any) -> Any:
+def gathered(tree: Tree) -> Tree:
     """Each process's arrays, joined along their first axis. They travel as one array of bytes."""
     from jax.experimental import multihost_utils
 
@@ -37,7 +37,7 @@ def gathered(tree: Any) -> Any:
     )
 
 
-def _shared(function: Callable[..., Any], *stacks: Any) -> Any:
+def _shared(function: Callable[..., Tree], *stacks: object) -> Tree:
     # In turn, so that no process gets all the groups of a sweep's slowest model.
     count, size = jax.process_count(), len(jax.tree.leaves(stacks)[0])
     own = jax.tree.map(lambda leaf: leaf[jax.process_index() :: count], stacks)
@@ -45,8 +45,8 @@ def _shared(function: Callable[..., Any], *stacks: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[places], gathered(function(*own)))
 
 
-def _on_threads(function: Callable[..., Any], *stacks: Any) -> Any:
-    def one(index: int) -> Any:
+def _on_threads(function: Callable[..., Tree], *stacks: object) -> Tree:
+    def one(index: int) -> Tree:
         return function(*jax.tree.map(lambda leaf: leaf[index : index + 1], stacks))
 
     with ThreadPoolExecutor(cores()) as pool:

@@ -10,24 +10,25 @@ block. Without 64-bit integers, JAX's generator fills the block.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._backends import threefry
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.stretching import GOLDEN, splitmix, to_uniform
 from jaxregen._base.transformations import is_transformed
+from jaxregen._base.types import Array
 
 # A checkpoint of format 1 has used the counters from 0 on as uniforms, so blocks start half-way.
 _HALF_WAY = 2**63
 Shapes = Sequence[tuple[int, ...]]
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: object) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
@@ -36,7 +37,7 @@ def as_key(key: Any) -> jax.Array:
     raise ArgumentError(f"key must be one JAX key, such as jax.random.key(0), but it is {key!r}.")
 
 
-def lane_seeds(key: jax.Array, lanes: Any) -> Any:
+def lane_seeds(key: jax.Array, lanes: Array) -> Array:
     usual = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
     if usual and _is_double() and not (is_transformed() or is_traced((key, lanes))):
         return threefry.folded_bits(np.asarray(jax.random.key_data(key)), np.asarray(lanes))
@@ -59,13 +60,15 @@ def xoshiro(state: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
     return [a ^ d, b ^ c, c ^ (b << 17), (d << 45) | (d >> 19)], output
 
 
-def first_state(seeds: jax.Array, block: Any) -> list[jax.Array]:
+def first_state(seeds: Array, block: ArrayLike) -> list[jax.Array]:
     """Of a block. Its words differ, since the hash is one to one, and so are never all 0."""
     base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(4 * GOLDEN % 2**64)
     return [splitmix(base + np.uint64((_HALF_WAY + i) * GOLDEN % 2**64)) for i in range(1, 5)]
 
 
-def next_uniforms(state: list[jax.Array], shape: tuple[int, ...]) -> tuple[list[jax.Array], Any]:
+def next_uniforms(
+    state: list[jax.Array], shape: tuple[int, ...]
+) -> tuple[list[jax.Array], jax.Array]:
     """The state after an array of uniforms, and that array, with any lanes last."""
 
     # XLA is several times as fast on one array as on four.
@@ -80,7 +83,7 @@ def next_uniforms(state: list[jax.Array], shape: tuple[int, ...]) -> tuple[list[
     return list(words), to_uniform(bits.reshape((*shape, *state[0].shape)))
 
 
-def uniforms(seeds: jax.Array, block: Any, steps: int, shapes: Shapes) -> list[jax.Array]:
+def uniforms(seeds: Array, block: ArrayLike, steps: int, shapes: Shapes) -> list[jax.Array]:
     """For each of `shapes`, a block's uniforms, as an array (steps, *shape, lanes)."""
     if not (_is_double() and shapes):
         return hashed(seeds, block, steps, shapes)
@@ -90,7 +93,7 @@ def uniforms(seeds: jax.Array, block: Any, steps: int, shapes: Shapes) -> list[j
     return [x.reshape(steps, *shape, len(seeds)) for x, shape in zip(parts, shapes, strict=True)]
 
 
-def hashed(seeds: jax.Array, block: Any, steps: int, shapes: Shapes) -> list[jax.Array]:
+def hashed(seeds: Array, block: ArrayLike, steps: int, shapes: Shapes) -> list[jax.Array]:
     """As `uniforms`, each by the hash alone: for a start, and for a checkpoint of format 1."""
     ends = _ends(shapes)
     count = steps * ends[-1]
@@ -109,7 +112,7 @@ def hashed(seeds: jax.Array, block: Any, steps: int, shapes: Shapes) -> list[jax
     return [to_uniform(bits[place]) for place in places]
 
 
-def of_step(seed: jax.Array, step: Any, shapes: Shapes) -> list[jax.Array]:
+def of_step(seed: jax.Array, step: ArrayLike, shapes: Shapes) -> list[jax.Array]:
     """The same numbers as `hashed`, for one lane and the step of that number, in float64."""
     ends = _ends(shapes)
     base = seed + jnp.asarray(step).astype("uint64") * np.uint64(ends[-1] * GOLDEN % 2**64)

@@ -6,14 +6,20 @@ known before the step. The error of a long-run average is close to such a sum (H
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxregen._base.types import Known
+from jaxregen._base.types import Array, Known
 from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.graph import Graph, Op
 from jaxregen._trace.program import Program
+
+if TYPE_CHECKING:
+    from jaxregen._derive.lane import LaneState
+    from jaxregen._derive.plan import Direction
 
 # Each control costs a pass over the lanes in every step, and a degree of freedom.
 _MOST = 16
@@ -33,7 +39,7 @@ class Controls(NamedTuple):
     kept: tuple[int, ...] = ()
 
 
-def controls_for(program: Program, directions: Any) -> Controls:
+def controls_for(program: Program, directions: Sequence["Direction"]) -> Controls:
     """The draws, if the step has only a few plain ones; and otherwise the scores."""
     graph = program.step
     random = graph.downstream(graph.uniforms)
@@ -86,9 +92,9 @@ def _is_arithmetic(graph: Graph, op: Op) -> bool:
 
 
 def control_terms(
-    controls: Controls, known: Known, lane_state: Any, scores: list[Any]
-) -> list[Any]:
-    """What a step from `lane_state` adds to each vector of controls. `scores` are its own."""
+    controls: Controls, known: Known, lane_state: "LaneState", scores: Mapping[int, Array]
+) -> list[Array]:
+    """What a step from `lane_state` adds to each vector of controls. `scores` are the step's."""
     level = _total([lane_state.state[leaf] for leaf in controls.leaves], 0)
     factors = [jnp.ones(1), *([level[None]] if controls.leaves else [])]
     for index, places in controls.factors:
@@ -102,12 +108,12 @@ def control_terms(
     ]
 
 
-def control_sizes(controls: Controls, directions: Any) -> list[int]:
+def control_sizes(controls: Controls, directions: Sequence["Direction"]) -> list[int]:
     factors = [1] * (1 + bool(controls.leaves)) + [directions[i].size for i, _ in controls.factors]
     scores = [directions[i].size for i in controls.scores]
     return [*controls.kept, *factors * len(controls.draws), *scores]
 
 
-def _total(arrays: list[Any], kept: int) -> Any:
+def _total(arrays: list[Array], kept: int) -> Array:
     sums = [jnp.sum(array, axis=tuple(range(kept, jnp.ndim(array)))) for array in arrays]
-    return functools.reduce(jnp.add, sums) if sums else 0.0
+    return functools.reduce(jnp.add, sums) if sums else np.zeros(())

@@ -4,25 +4,29 @@ If a declared regeneration is true, both are the same every time. They are sampl
 block of steps ends on one, which costs next to nothing.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
+from jaxregen._base.types import Array
 from jaxregen._derive.lane import LaneState
 from jaxregen._derive.plan import Plan
 
 _FIRST = 8
+#: The leaves of the state, and the tangents of each direction.
+_Watched: TypeAlias = tuple[list[Array], list[list[Array]]]
 
 
 class Epochs(NamedTuple):
-    """Each is a pair: the leaves of the state, and the tangents of each direction."""
+    """The least and the greatest values that were seen at a regeneration."""
 
-    least: Any
-    most: Any
+    least: _Watched
+    most: _Watched
 
 
-def _watched(plan: Plan, lane_state: LaneState) -> Any:
+def _sampled_leaves(plan: Plan, lane_state: LaneState) -> _Watched:
     """Of an indexed model, no tangents and only the start of each array."""
     watched = lane_state.state, lane_state.tangents
     if plan.program.indexed:
@@ -32,18 +36,20 @@ def _watched(plan: Plan, lane_state: LaneState) -> Any:
 
 
 def no_epochs(plan: Plan, lane_state: LaneState) -> Epochs:
-    def filled(value: float) -> Any:
-        return jax.tree.map(lambda leaf: jnp.full_like(leaf, value), _watched(plan, lane_state))
+    def filled(value: float) -> _Watched:
+        return jax.tree.map(
+            lambda leaf: jnp.full_like(leaf, value), _sampled_leaves(plan, lane_state)
+        )
 
     return Epochs(filled(jnp.inf), filled(-jnp.inf))
 
 
 def with_epoch(plan: Plan, epochs: Epochs, lane_state: LaneState) -> Epochs:
-    def widened(ends: Any, beyond: Any) -> Any:
-        def leaf(end: Any, now: Any) -> Any:
+    def widened(ends: _Watched, beyond: Callable[[Array, Array], Array]) -> _Watched:
+        def leaf(end: Array, now: Array) -> Array:
             fresh = jnp.broadcast_to(lane_state.regenerated, now.shape)
             return jnp.where(fresh & beyond(now, end), now, end)
 
-        return jax.tree.map(leaf, ends, _watched(plan, lane_state))
+        return jax.tree.map(leaf, ends, _sampled_leaves(plan, lane_state))
 
     return Epochs(widened(epochs.least, jnp.less), widened(epochs.most, jnp.greater))

@@ -1,7 +1,8 @@
 """One step of one lane: the model's step, its tangents and scores, and the running sums."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,16 @@ from jaxregen._base.types import Array, Known, Node, Sums
 from jaxregen._derive import sums, tables
 from jaxregen._derive.controls import control_sizes, control_terms
 from jaxregen._derive.plan import Direction, Plan
-from jaxregen._derive.starting import first_tangents
+from jaxregen._derive.start_tangents import first_tangents
 from jaxregen._derive.tangents import Rule, can_reverse, pull, push
 from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.graph import Graph, assign
 from jaxregen._trace.layout import Values
 from jaxregen._trace.ties import Ties, slack, ties_of
 from jaxregen.laws._discrete import rise
+
+#: For each direction, an array; or None, if the direction has no use for it.
+ByDirection: TypeAlias = list[Array | None]
 
 
 class LaneState(NamedTuple):
@@ -28,9 +32,9 @@ class LaneState(NamedTuple):
     #: For each direction, the tangents of the leaves of the state that have one.
     tangents: list[list[Array]]
     #: For each direction, the score since the cycle began; None if it is pathwise.
-    scores: list[Array]
+    scores: ByDirection
     #: Under a lag window a score spans two batches, and this is its part since the second began.
-    recent: list[Array]
+    recent: ByDirection
     #: The sums since the cycle began of the channels that the whole-cycle score multiplies.
     open: Sums
     #: Whether the present cycle is one that the lane counts.
@@ -53,11 +57,15 @@ class Tally(NamedTuple):
     #: For each direction, the derivatives of its channels.
     slopes: list[Sums]
     #: For each direction, nonzero where a parameter can raise a probability that is 0.
-    unseen: list[Array]
+    unseen: ByDirection
     #: Vectors of sums whose mean is 0.
     controls: list[Array]
     #: For each direction, the sum of its score, where that should have a mean of 0.
-    scores: list[Array]
+    scores: ByDirection
+
+
+#: What a step takes and hands on.
+Carry: TypeAlias = tuple[LaneState, Tally]
 
 
 def empty_tally(plan: Plan) -> Tally:
@@ -72,7 +80,7 @@ def empty_tally(plan: Plan) -> Tally:
     )
 
 
-def first_state(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) -> LaneState:
+def first_state(plan: Plan, values: Values, uniforms: Sequence[Array], wanted: Array) -> LaneState:
     program, graph = plan.program, plan.program.start
     known = assign((graph.inputs, graph.uniforms), (values, uniforms))
     state = graph.evaluate(graph.outputs.state, known)
@@ -85,7 +93,7 @@ def first_state(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) ->
         found = _push(graph, known, direction, {}, targets, None)
         tangents.append([_or_zeros(found, graph, direction, node) for node in targets])
     whole = {c for d in plan.directions if d.whole_cycle for c in d.channels}
-    scores = [jnp.zeros(d.size) if d.scored else None for d in plan.directions]
+    scores: ByDirection = [jnp.zeros(d.size) if d.scored else None for d in plan.directions]
     return LaneState(
         state,
         tangents,
@@ -101,43 +109,46 @@ def first_state(plan: Plan, values: Values, uniforms: list[Any], wanted: Any) ->
 
 
 def advance(
-    plan: Plan, values: Values, left: Any, carry: tuple[LaneState, Tally], uniforms: list[Any]
-) -> tuple[LaneState, Tally]:
+    plan: Plan, values: Values, left: Array, carry: Carry, uniforms: Sequence[Array]
+) -> Carry:
     """Take a step. A new cycle is counted only while the tally has fewer than `left`."""
     program, graph, (lane_state, tally) = plan.program, plan.program.step, carry
     known = assign((graph.inputs, graph.uniforms), (values, lane_state.state, uniforms))
     outputs = graph.evaluate(graph.outputs._replace(terms=[]), known)
-    regenerates, counting = _strictly(plan, known, outputs.regenerates), lane_state.counting
+    regenerates, counting = _unless_tied(plan, known, outputs.regenerates), lane_state.counting
     levels, totals, slopes = sums.with_changes(
         plan, known, lane_state.levels, tally.channels, tally.slopes
     )
 
-    def count(total: Any, term: Any) -> Any:
+    def count(total: Array, term: Array) -> Array:
         return total + jnp.where(counting, term, 0.0)
 
-    def reset(total: Any, kept: Any = None) -> Any:
+    def reset(total: Array, kept: Array | None = None) -> Array:
         return jnp.where(regenerates, 0.0 if kept is None else kept, total)
 
-    tangents, scores, recent, unseen, own_scores = [], [], [], [], []
+    tangents, own_scores = [], dict[int, Array]()
+    scores, recent, unseen = list(lane_state.scores), list(lane_state.recent), list(tally.unseen)
     for index, direction in enumerate(plan.directions):
         state, direct, score, zeros = _differentiate(
             plan, known, direction, lane_state.tangents[index]
         )
         tangents.append(state)
-        own_scores.append(score)
-        before = lane_state.scores[index]
-        so_far = None if before is None else before + score
+        so_far = _plus(scores[index], score)
         whole = lane_state.open if direction.whole_cycle else {}
         for c, total in slopes[index].items():
-            earlier = sums.outer(score, whole[c]) if c in whole else None
-            slopes[index][c] = _sloped(plan, known, c, total, counting, direct, so_far, earlier)
-        lately = None if lane_state.recent[index] is None else lane_state.recent[index] + score
-        scores.append(None if so_far is None else reset(so_far, lately))
-        recent.append(None if lately is None else reset(lately))
+            earlier = sums.outer(score, whole[c]) if score is not None and c in whole else None
+            slopes[index][c] = _add_derivative(
+                plan, known, c, total, counting, direct, so_far, earlier
+            )
+        if score is not None and so_far is not None:
+            own_scores[index], lately = score, _plus(recent[index], score)
+            scores[index] = reset(so_far, lately)
+            recent[index] = None if lately is None else reset(lately)
         if zeros is not None:
             place = jnp.hstack([jnp.ravel(values.parameters[p]) for p in direction.parameters])
-            zeros = tally.unseen[index] + rise(zeros, place, outputs.impossible)
-        unseen.append(zeros)
+            unseen[index] = _plus(
+                unseen[index], rise(jnp.asarray(zeros), place, outputs.impossible)
+            )
 
     cycles = count(tally.cycles, jnp.where(regenerates, 1.0, 0.0))
     checks = zip(lane_state.holds, program.running_checks, strict=True)
@@ -156,12 +167,17 @@ def advance(
     controls = control_terms(plan.controls, known, lane_state, own_scores)
     controls = jax.tree.map(count, tally.controls, controls)
     channels = {c: sums.added(plan, known, c, total, counting) for c, total in totals.items()}
-    pairs = zip(tally.scores, own_scores, strict=True)
-    own = [None if total is None else count(total, score) for total, score in pairs]
+    own = [None if x is None else count(x, own_scores[i]) for i, x in enumerate(tally.scores)]
     return after, Tally(cycles, channels, slopes, unseen, controls, own)
 
 
-def _counting_after(lane_state: LaneState, regenerates: Array, left: Array) -> tuple[Array, Array]:
+def _plus(total: Array | None, term: Array | None) -> Array | None:
+    return None if total is None or term is None else total + term
+
+
+def _counting_after(
+    lane_state: LaneState, regenerates: Array, left: Array
+) -> tuple[Array, Array | None]:
     """Whether the lane counts the present cycle and the next, if it has room for `left` more.
 
     An exponential clock that runs through a regeneration carries a tangent into the next cycle, so
@@ -178,15 +194,15 @@ def _counting_after(lane_state: LaneState, regenerates: Array, left: Array) -> t
     )
 
 
-def _sloped(
+def _add_derivative(
     plan: Plan,
     known: Known,
     channel: int,
     total: Array,
     counting: Array,
-    direct: dict[Node, Any],
-    score: Any,
-    earlier: Any,
+    direct: dict[Node, Array],
+    score: Array | None,
+    earlier: Array | None,
 ) -> Array:
     """The sum of a channel's derivatives, with this step's.
 
@@ -195,7 +211,7 @@ def _sloped(
     """
     graph, dense = plan.program.step, plan.program.channels[channel]
 
-    def slope(node: Node) -> Any:
+    def slope(node: Node) -> Array | None:
         weighted = None if score is None else sums.outer(score, graph.evaluate(node, known))
         parts = [part for part in (weighted, earlier, direct.get(node)) if part is not None]
         return functools.reduce(jnp.add, parts) if parts else None
@@ -217,7 +233,7 @@ def _needed_state(plan: Plan, before: list[Array], after: list[Array]) -> list[A
     return [after[leaf] if leaf in needed else old for leaf, old in enumerate(before)]
 
 
-def _strictly(plan: Plan, known: Known, regenerates: Any) -> Any:
+def _unless_tied(plan: Plan, known: Known, regenerates: Array) -> Array:
     """At a tie the state starts afresh but a one-sided tangent does not, so no cycle ends there."""
     program = plan.program
     if any(d.side != "right" for d in plan.directions):
@@ -228,8 +244,8 @@ def _strictly(plan: Plan, known: Known, regenerates: Any) -> Any:
 
 
 def _differentiate(
-    plan: Plan, known: Known, direction: Direction, tangents: list[Any]
-) -> tuple[list[Any], dict[int, Any], Any, Any]:
+    plan: Plan, known: Known, direction: Direction, tangents: list[Array]
+) -> tuple[list[Array], Known, Array | None, Array | None]:
     """The derivatives of the next state, the channels, the log-density and the zero masses."""
     program, graph = plan.program, plan.program.step
     weights = [graph.outputs.log_density] if direction.scored else []
@@ -284,10 +300,10 @@ def _push(
     graph: Graph,
     known: Known,
     direction: Direction,
-    state: dict[int, Any],
+    state: dict[Node, Array],
     targets: list[int],
     ties: Ties | None,
-) -> dict[int, Any]:
+) -> dict[Node, Array]:
     """Tangents for each coordinate of a direction, along a leading axis."""
     if not targets:
         return {}
@@ -304,7 +320,7 @@ def _push(
     return jax.vmap(lambda seed: push(graph, known, seed, targets, rule), axis_size=size)(seeds)
 
 
-def _or_zeros(found: dict[int, Any], graph: Graph, direction: Direction, node: Node) -> Any:
+def _or_zeros(found: dict[Node, Array], graph: Graph, direction: Direction, node: Node) -> Array:
     return found[node] if node in found else jnp.zeros((direction.size, *graph.avals[node].shape))
 
 

@@ -6,8 +6,8 @@ entries that change. The derivatives follow in the same way from those of the cl
 """
 
 import functools
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,11 @@ def held_parts(plan: Plan) -> list[tuple[int, Held]]:
 
 def first_levels(plan: Plan) -> list[Level]:
     return [
-        Level(jnp.zeros(plan.program.shape(c)), [np.int32(0)] * len(part.changes), np.True_)
+        Level(
+            jnp.zeros(plan.program.shape(c)),
+            [np.zeros((), np.int32)] * len(part.changes),
+            np.ones((), bool),
+        )
         for c, part in held_parts(plan)
     ]
 
@@ -71,18 +75,20 @@ def with_changes(
             now = entry(graph, known, graph.varying, part.level, index).astype(float)
             fall, values = get(values, index) - now, put(values, index, now)
             totals = [
-                _each(add, total, sums[part.clock] * fall, index)
+                _update_rows(add, total, sums[part.clock] * fall, index)
                 for total, sums in zip(totals, moving, strict=True)
             ]
         for sums, total in zip(moving, totals, strict=True):
             sums[channel] = total
         indices = [(graph.evaluate(node, known), offset) for node, offset in part.changes]
-        changes = [
+        changes: list[Array] = [
             jnp.clip(jnp.reshape(index, ()).astype(np.int32) - offset, 0, len(values) - 1)
             for index, offset in indices
         ]
         upsets = graph.evaluate(part.upsets, known)
-        after.append(Level(values, changes, functools.reduce(jnp.logical_or, upsets, np.False_)))
+        after.append(
+            Level(values, changes, functools.reduce(jnp.logical_or, upsets, np.zeros((), bool)))
+        )
     return after, channels, slopes
 
 
@@ -99,14 +105,19 @@ def settled(
 
 
 def added(
-    plan: Plan, known: Known, channel: int, total: Array, counting: Array, terms: Any = None
+    plan: Plan,
+    known: Known,
+    channel: int,
+    total: Array,
+    counting: Array,
+    terms: Callable[[Node], Array | None] | None = None,
 ) -> Array:
     """`total` with a step's terms, if the lane counts it. They are the channel's own; or, for its
     derivatives, `terms(node)`, which is None where that is 0."""
     graph, own = plan.program.step, terms is None
     terms = terms or functools.partial(graph.evaluate, values=known)
 
-    def counted(term: Any) -> Any:
+    def counted(term: Array) -> Array:
         # A choice between the new total and the old is a masked store, which is slow on AMD.
         return jnp.where(counting, term, 0.0)
 
@@ -114,14 +125,16 @@ def added(
         op = graph.producer.get(node := plan.program.channels[channel])
         if own and op and plan.program.indexed and _is_seldom(graph, op):
             taken = graph.evaluate(graph.branch_of(op), known)
-            return selected(taken, total + counted(terms(op.inputs[2])), total)
+            return selected(taken, total + counted(graph.evaluate(op.inputs[2], known)), total)
         term = terms(node)
         return total if term is None else total + counted(term)
     for part in plan.parts[channel]:
         if isinstance(part, Added) and (term := terms(part.value)) is not None:
             index = graph.evaluate(part.scatter.inputs[1], known)
             rank = len(plan.program.shape(channel))
-            total = _each(functools.partial(_scattered, part), total, counted(term), index, rank)
+            total = _update_rows(
+                functools.partial(_scattered, part), total, counted(term), index, rank
+            )
     return total
 
 
@@ -138,18 +151,24 @@ def is_mostly_zero(plan: Plan, channel: int, rows: int) -> bool:
     return program.indexed and long and channel not in plan.parts
 
 
-def outer(score: Any, term: Any) -> Any:
+def outer(score: Array, term: Array) -> Array:
     """Each entry of `score`, a vector or one number, times `term`."""
     if jnp.ndim(score) == 0:
         return score * term
     return jnp.reshape(score, (-1,) + (1,) * jnp.ndim(term)) * jnp.expand_dims(term, 0)
 
 
-def _scattered(part: Added, total: Array, index: Any, term: Array) -> Array:
+def _scattered(part: Added, total: Array, index: Array, term: Array) -> Array:
     return part.scatter(total, index, term)[0]
 
 
-def _each(update: Any, total: Array, term: Array, index: Any, rank: int = 1) -> Array:
+def _update_rows(
+    update: Callable[[Array, Array, Array], Array],
+    total: Array,
+    term: Array,
+    index: Array,
+    rank: int = 1,
+) -> Array:
     """`update` on a channel's sums, or on each row of their derivatives."""
     if total.ndim == rank:
         return update(total, index, term)

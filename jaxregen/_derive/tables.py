@@ -5,14 +5,13 @@ Such a table is differentiated whole, so that a derivative takes no operation fo
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.indexing import get
-from jaxregen._base.types import Node
+from jaxregen._base.types import Array, Node
 from jaxregen._trace.graph import Graph, Op
 
 # Up to this many tangents are constants, which the compiler folds away.
@@ -54,14 +53,14 @@ def _rearranged(graph: Graph, op: Op, given: list[np.ndarray]) -> np.ndarray | N
     return None
 
 
-def basis(places: np.ndarray, size: int) -> Any:
+def basis(places: np.ndarray, size: int) -> Array:
     """The tangents of a source, with a leading axis over the `size` entries of the vector."""
     xp = np if size * places.size <= _WRITTEN_OUT else jnp
     rows = xp.arange(size, dtype=np.int32).reshape(-1, *[1] * places.ndim)
     return (rows == places.astype(np.int32)[None]).astype(float)
 
 
-def gathered(places: Sequence[np.ndarray], cotangents: Sequence[Any], size: int) -> Any:
+def gathered(places: Sequence[np.ndarray], cotangents: Sequence[Array], size: int) -> Array:
     """The gradient in the flat vector, from those in the sources."""
     owners = np.concatenate([[], *(place.ravel() for place in places)]).astype(int)
     flat, total = [jnp.ravel(part) for part in cotangents], None

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.markers import DIRECT
-from jaxregen._base.types import Known, Node
+from jaxregen._base.types import Array, Known, Node
 from jaxregen._trace.dataflow import reachable
-from jaxregen._trace.graph import Graph, Op
+from jaxregen._trace.graph import Graph, Nodes, Op
 from jaxregen._trace.loops import has_loop
 from jaxregen._trace.ties import Ties, slack
 
@@ -50,7 +50,7 @@ class Rule(NamedTuple):
 
 def push(
     graph: Graph, values: Known, seeds: Known, targets: list[int], rule: Rule
-) -> dict[int, Any]:
+) -> dict[Node, Array]:
     """Forward mode: the tangents of `targets`, given those of the nodes in `seeds`."""
     tangents = dict(seeds)
     for op in path_of(graph, seeds, targets, rule.scored):
@@ -70,11 +70,11 @@ def push(
     return {node: tangents[node] for node in targets if node in tangents}
 
 
-def pull(graph: Graph, values: Known, sources: list[int], targets: list[int]) -> list[Any]:
+def pull(graph: Graph, values: Known, sources: list[int], targets: list[int]) -> list[Array]:
     """Reverse mode, with the outcomes of draws held fixed: the gradient of a sum of scalars."""
     path = [op for op in path_of(graph, sources, targets, True) if op.outputs[0] not in sources]
     live = {node for op in path for node in op.outputs if graph.is_float(node)}.union(sources)
-    cotangents = {target: jnp.asarray(float(targets.count(target))) for target in targets}
+    cotangents: Known = {target: jnp.asarray(float(targets.count(target))) for target in targets}
     for op in reversed(path):
         moving = [place for place, node in enumerate(op.inputs) if node in live]
         primals = [values[node] for node in op.inputs]
@@ -88,7 +88,9 @@ def pull(graph: Graph, values: Known, sources: list[int], targets: list[int]) ->
     return [cotangents.get(node, jnp.zeros(graph.avals[node].shape)) for node in sources]
 
 
-def can_reverse(graph: Graph, sources: Any, targets: Any, scored: bool) -> bool:
+def can_reverse(
+    graph: Graph, sources: Iterable[Node], targets: Iterable[Node], scored: bool
+) -> bool:
     """Whether the tangents avoid loops of unknown length, which have forward mode only."""
     path = path_of(graph, sources, targets, scored)
     return not any(op.primitive is DIRECT or has_loop(op) for op in path)
@@ -98,7 +100,7 @@ def as_function(
     graph: Graph,
     values: Known,
     sources: list[int],
-    targets: Any,
+    targets: Nodes,
     scored: bool,
     held: Container[int] = (),
     bumps: bool = False,
@@ -111,7 +113,7 @@ def as_function(
     path = path_of(graph, sources, jax.tree.leaves(targets), scored)
     graph.evaluate([targets, sources, [op.inputs for op in path]], values)
 
-    def function(arguments: list[Any]) -> Any:
+    def function(arguments: list[Array]) -> Any:
         given = dict(zip(sources, arguments, strict=True))
         live = {node: values[node] + x for node, x in given.items()} if bumps else dict(given)
         for op in path:
@@ -134,8 +136,8 @@ def _may_be_infinite(op: Op) -> bool:
     return traits.elementwise and (traits.rational or traits.partial or traits.singular)
 
 
-def _guarded(op: Op, moving: list[int]) -> Callable[[list[Any]], list[Any]]:
-    def backward(primals: list[Any], incoming: list[Any]) -> tuple[list[Any]]:
+def _guarded(op: Op, moving: list[int]) -> Callable[[list[Array]], list[Array]]:
+    def backward(primals: list[Array], incoming: list[Array]) -> tuple[list[Array | None]]:
         parts = dict(zip(moving, _cotangent(op, primals, moving, [0], incoming), strict=True))
         return ([parts.get(place) for place in range(len(primals))],)
 
@@ -144,8 +146,8 @@ def _guarded(op: Op, moving: list[int]) -> Callable[[list[Any]], list[Any]]:
     return call
 
 
-def _partial(op: Op, primals: Sequence[Any], moving: Sequence[int]) -> Any:
-    def call(*arguments: Any) -> list[Any]:
+def _partial(op: Op, primals: Sequence[Array], moving: Sequence[int]) -> Callable[..., list[Array]]:
+    def call(*arguments: Array) -> list[Array]:
         if op.primitive is DIRECT:
             return list(arguments)
         replaced = dict(zip(moving, arguments, strict=True))
@@ -154,7 +156,7 @@ def _partial(op: Op, primals: Sequence[Any], moving: Sequence[int]) -> Any:
     return call
 
 
-def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
+def _tangent(op: Op, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
     moving = [place for place, tangent in enumerate(tangents) if tangent is not None]
     # JAX's rule for a scatter passes over the whole array, in case two indices are the same.
     single = op.name == "scatter" and jnp.size(primals[2]) == 1 and not op.params["update_jaxpr"]
@@ -172,7 +174,7 @@ def _tangent(op: Op, primals: list[Any], tangents: list[Any]) -> list[Any]:
     return results
 
 
-def _at_kink(op: Op, primals: list[Any], tangents: list[Any], gap: Any, averaged: bool) -> Any:
+def _at_kink(op: Op, primals: list[Array], tangents: list[Any], gap: Any, averaged: bool) -> Array:
     """The tangent of a max, min or abs. Values within `gap` tie; with None, none do."""
     larger = "min" not in op.name
     if op.traits.reduces:
@@ -197,8 +199,8 @@ def _at_kink(op: Op, primals: list[Any], tangents: list[Any], gap: Any, averaged
 
 
 def _cotangent(
-    op: Op, primals: list[Any], moving: list[int], kept: list[int], incoming: list[Any]
-) -> Sequence[Any]:
+    op: Op, primals: list[Array], moving: list[int], kept: list[int], incoming: list[Array]
+) -> Sequence[Array]:
     if op.name == "dynamic_slice" and jnp.ndim(primals[0]) == incoming[0].size == 1:
         # As a formula, it joins the loop of whatever comes next.
         length = len(primals[0])

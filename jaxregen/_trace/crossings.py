@@ -1,5 +1,6 @@
 """Finds, for each comparison that a parameter moves, a draw that carries it across.
 
+This is the analysis behind smoothed IPA, which conditions on all but that draw, the pivot.
 Given all else, such a comparison flips at one value of that draw at most, and the density there
 says how often a small change of the parameter flips it. That needs the two sides to be monotone in
 the draw. Where they do not move with it, no other continuous number may bring them level.
@@ -24,7 +25,7 @@ _MOST_PIVOTS = 8
 
 
 class _Monotonicity(enum.IntEnum):
-    """Of a node, as a function of one draw."""
+    """How a node depends on one draw."""
 
     STRICT = 0
     #: Monotone, and constant on stretches where its value has no density.

@@ -3,6 +3,7 @@
 The engine reorders, merges, repeats and leaves out operations, which is right only for pure ones.
 """
 
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params, no_effects
 
 from jaxregen._base.errors import MethodError, ModelError
+from jaxregen._base.types import Array
 
 _DEBUGGING = ("debug_print", "debug_callback")
 
@@ -35,31 +37,31 @@ def prints(equation: JaxprEqn) -> bool:
     return any(list(map(prints, inner)))
 
 
-def purified(equation: JaxprEqn) -> JaxprEqn:
+def purify(equation: JaxprEqn) -> JaxprEqn:
     """`equation` without debugging output, and with callbacks that can run on any thread."""
     if equation.primitive.name == "pure_callback":
         return _portable_callback(equation)
-    params = {name: _purified_param(value) for name, value in equation.params.items()}
+    params = {name: _purify_param(value) for name, value in equation.params.items()}
     same = all(value is equation.params[name] for name, value in params.items())
     return equation if same else equation.replace(params=params, effects=no_effects)
 
 
-def _purified_param(value: Any) -> Any:
+def _purify_param(value: object) -> object:
     """The very same object, if nothing in it changes."""
     if isinstance(value, Jaxpr):
-        equations = [purified(each) for each in value.eqns if each.primitive.name not in _DEBUGGING]
+        equations = [purify(each) for each in value.eqns if each.primitive.name not in _DEBUGGING]
         same = _are_same(equations, value.eqns) and not value.effects
         return value if same else value.replace(eqns=equations, effects=no_effects)
     if isinstance(value, ClosedJaxpr):
-        inner = _purified_param(value.jaxpr)
+        inner = _purify_param(value.jaxpr)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)
     if type(value) is tuple:
-        parts = tuple(map(_purified_param, value))
+        parts = tuple(map(_purify_param, value))
         return value if _are_same(parts, value) else parts
     return value
 
 
-def _are_same(new: Any, old: Any) -> bool:
+def _are_same(new: Iterable[object], old: Iterable[object]) -> bool:
     return list(map(id, new)) == list(map(id, old))
 
 
@@ -95,7 +97,7 @@ def _portable_callback(equation: JaxprEqn) -> JaxprEqn:
     return equation.replace(primitive=new.primitive, params=new.params)
 
 
-def _no_derivative(*_: Any) -> NoReturn:
+def _no_derivative(*_: object) -> NoReturn:
     raise MethodError(
         'A jax.pure_callback has no derivative. Use method="auto" or "fd", or give the function '
         "that calls it a rule with jax.custom_jvp."
@@ -111,6 +113,6 @@ def as_words(array: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(array, np.uint32) if array.itemsize == 8 else array
 
 
-def from_words(array: Any, dtype: np.dtype) -> np.ndarray:
+def from_words(array: Array, dtype: np.dtype) -> np.ndarray:
     array = np.array(array, order="C")
     return array.view(dtype)[..., 0] if dtype.itemsize == 8 else array

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 
 from jaxregen._base.indexing import get
@@ -19,21 +20,23 @@ def start_of(op: Op) -> int | None:
     return op.params["start_indices"][0] if op.params["strides"] in (None, (1,)) else None
 
 
-def entry(graph: Graph, known: Known, varying: set[Node], node: Node, index: Array) -> Array:
+def entry(
+    graph: Graph, known: Known, varying: set[Node], node: Node, index: Array | int
+) -> jax.Array:
     """`node[index]` for a vector, or `node` if it is one number. `known` has the graph's inputs.
 
     What is not `varying` is the same in every step, and is computed whole.
     """
 
     @functools.cache
-    def at(node: Node, offset: int) -> Array:
+    def at(node: Node, offset: int) -> jax.Array:
         op, aval = graph.producer.get(node), graph.avals[node]
         if aval.size == 1:
             return jnp.reshape(graph.evaluate(node, known), ())
         if op is not None and op.name == "broadcast_in_dim" and aval.ndim == 1:
             return at(op.inputs[0], offset)
         if op is not None and node in varying and op.traits.basic:
-            return op(*(at(source, offset) for source in op.inputs))[0]
+            return jnp.asarray(op(*(at(source, offset) for source in op.inputs))[0])
         if op is not None and node in varying and (start := start_of(op)) is not None:
             return at(op.inputs[0], offset + start)
         return get(graph.evaluate(node, known), index + offset if offset else index)

@@ -17,7 +17,8 @@ import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 from jaxregen._trace.program import Program
 
@@ -89,7 +90,7 @@ class _Reader:
             self._apply(equation, known)
         return _join(*(self._value(var, known) for var in jaxpr.outvars))
 
-    def own(self, closed: Any) -> list[str]:
+    def own(self, closed: ClosedJaxpr) -> list[str]:
         """The user's operations, and the results that they hand over to jaxregen.
 
         All values that come from jaxregen are taken to be alike.
@@ -105,11 +106,11 @@ class _Reader:
         found.update(_join(known[var]) for var in results & known.keys())
         return sorted(each[:12].decode() for each in found)
 
-    def _constants(self, closed: Any) -> dict[Any, bytes]:
+    def _constants(self, closed: Any) -> dict[Var, bytes]:
         variables = getattr(closed, "jaxpr", closed).constvars
         return dict(zip(variables, map(self._number, getattr(closed, "consts", ())), strict=False))
 
-    def _apply(self, equation: Any, known: dict[Any, bytes]) -> bytes:
+    def _apply(self, equation: JaxprEqn, known: dict[Var, bytes]) -> bytes:
         name = equation.primitive.name
         self.opaque |= name in ("pure_callback", "io_callback")
         settings = sorted(
@@ -123,10 +124,10 @@ class _Reader:
         known.update({var: result + str(i).encode() for i, var in enumerate(equation.outvars)})
         return result
 
-    def _value(self, var: Any, known: dict[Any, bytes]) -> bytes:
+    def _value(self, var: Var | Literal, known: dict[Var, bytes]) -> bytes:
         return self._number(var.val) if isinstance(var, Literal) else known.get(var, b"")
 
-    def _number(self, value: Any) -> bytes:
+    def _number(self, value: ArrayLike) -> bytes:
         array = _array(value)
         return _join(f"{array.dtype}{array.shape}".encode(), array.tobytes() * self._numbers)
 
@@ -147,8 +148,8 @@ class _Reader:
         places = range(equation.params.get("num_consts", 0), len(avals))
         moving = [place for place in places if jnp.issubdtype(avals[place].dtype, jnp.floating)]
 
-        def derivative(arguments: Sequence[Any], tangents: list[Any]) -> Any:
-            def call(moved: list[Any]) -> Any:
+        def derivative(arguments: Sequence[jax.Array], tangents: list[jax.Array]) -> object:
+            def call(moved: list[jax.Array]) -> list[jax.Array]:
                 given = dict(enumerate(arguments)) | dict(zip(moving, moved, strict=True))
                 settings = equation.primitive.get_bind_params(equation.params)
                 return equation.primitive.bind(*given.values(), **settings)
@@ -168,16 +169,16 @@ def _join(*parts: bytes) -> bytes:
     return digest(parts).encode()
 
 
-def _kind(var: Any) -> bytes:
+def _kind(var: Var | Literal) -> bytes:
     return f"{getattr(var.aval, 'dtype', '')}{getattr(var.aval, 'shape', '')}".encode()
 
 
-def _array(value: Any) -> np.ndarray:
+def _array(value: ArrayLike) -> np.ndarray:
     is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(value) if is_key else value)
 
 
-def _is_users(equation: Any) -> bool:
+def _is_users(equation: JaxprEqn) -> bool:
     for frame in getattr(equation.source_info.traceback, "frames", ()):
         if not frame.file_name.startswith(_TRACERS):
             return not Path(frame.file_name).is_relative_to(_PACKAGE)

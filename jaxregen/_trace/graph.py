@@ -25,11 +25,11 @@ from jaxregen._base.markers import (
 )
 from jaxregen._base.types import Array, Known, Node
 from jaxregen._trace.dataflow import Feedback, reachable, walk
-from jaxregen._trace.effects import prints, purified
+from jaxregen._trace.effects import prints, purify
 from jaxregen._trace.primitives import TABLE, UNKNOWN, Traits
 
 #: A node, or a pytree of them.
-Nodes: TypeAlias = "Node | Iterable[Nodes] | None"
+Nodes: TypeAlias = "Node | Iterable[Nodes] | Mapping[str, Nodes] | None"
 Shape: TypeAlias = tuple[int, ...]
 #: The settings of an operation, whose types depend on its primitive.
 Params: TypeAlias = Mapping[str, Any]
@@ -42,8 +42,6 @@ class Aval(Protocol):
     def shape(self) -> Shape: ...
     @property
     def dtype(self) -> np.dtype: ...
-    @property
-    def size(self) -> int: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -256,13 +254,13 @@ class Graph:
         return [read(var) for var in jaxpr.outvars]
 
     def _add(self, equation: JaxprEqn, inputs: tuple[Node, ...]) -> Sequence[Node]:
-        loud, drawing = prints(equation), draws(equation)
+        has_output, drawing = prints(equation), draws(equation)
         if not drawing:  # `nesting` takes apart what draws, and its parts come back here.
-            if loud:
+            if has_output:
                 self.printing[Op(equation.primitive, equation.params, inputs, ())] = len(self.ops)
             if not equation.outvars:
                 return ()
-            equation = purified(equation)
+            equation = purify(equation)
         key = (equation.primitive, inputs, tuple(equation.params.items()))
         if key not in self._seen or drawing:
             outputs = self._seen[key] = tuple(self._node(var.aval) for var in equation.outvars)

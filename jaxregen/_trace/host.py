@@ -46,7 +46,7 @@ def _remainder(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return rest if top.dtype.kind == "f" else np.where(bottom == 0, top, rest)
 
 
-def _converted(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _convert(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A float that is too large for an integer type saturates, and NaN becomes 0."""
     if x.dtype.kind != "f" or dtype.kind not in "iu":
         return x
@@ -113,7 +113,7 @@ class Stepper:
         known |= dict(zip(graph.uniforms, uniforms, strict=bool(uniforms)))
         _compute(graph, jax.tree.leaves(self._targets), known)
         self._standing = {node: known[node] for node in known.keys() - graph.varying}
-        return jax.tree.map(lambda node: _widened(known[node], lanes), self._targets)
+        return jax.tree.map(lambda node: _widen(known[node], lanes), self._targets)
 
 
 def _in_all_lanes(arrays: Known) -> dict[Node, np.ndarray]:
@@ -133,7 +133,7 @@ def _compute(graph: Graph, targets: list[Node], known: dict[Node, np.ndarray]) -
         if missing := [node for node in inputs if node not in known]:
             pending += missing
             continue
-        results = _results(op, [known[node] for node in inputs], avals[op.outputs[0]])
+        results = _apply(op, [known[node] for node in inputs], avals[op.outputs[0]])
         for node, result in zip(op.outputs, results, strict=True):
             result = np.asarray(result, avals[node].dtype)
             if result.shape[:-1] != avals[node].shape:
@@ -164,12 +164,12 @@ def fresh_uniforms(graph: Graph, random: np.random.Generator, lanes: int) -> lis
     return [random.uniform(EDGE, 1 - EDGE, (*shape, lanes)) for shape in graph.uniform_shapes()]
 
 
-def _widened(array: np.ndarray, lanes: int) -> np.ndarray:
+def _widen(array: np.ndarray, lanes: int) -> np.ndarray:
     wide = array.shape[-1] == lanes
     return array if wide else np.broadcast_to(array, (*array.shape[:-1], lanes))
 
 
-def _results(op: Op, arrays: list[np.ndarray], aval: ShapedArray) -> Sequence[np.ndarray]:
+def _apply(op: Op, arrays: list[np.ndarray], aval: ShapedArray) -> Sequence[np.ndarray]:
     """An operation that has no rule here is left to JAX."""
     name, traits, params = op.name, op.traits, op.params
     if name in ELEMENTWISE:
@@ -186,7 +186,7 @@ def _results(op: Op, arrays: list[np.ndarray], aval: ShapedArray) -> Sequence[np
     x = arrays[0] if arrays else np.zeros(1)
     match name:
         case "convert_element_type":
-            return [_converted(x, aval.dtype)]
+            return [_convert(x, aval.dtype)]
         case "round" if params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
             return [np.rint(x)]
         case "round":
@@ -206,11 +206,11 @@ def _results(op: Op, arrays: list[np.ndarray], aval: ShapedArray) -> Sequence[np
             strides = params["strides"] or [1] * aval.ndim
             return [x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
         case "concatenate":
-            return [np.concatenate([_widened(a, lanes) for a in arrays], params["dimension"])]
+            return [np.concatenate([_widen(a, lanes) for a in arrays], params["dimension"])]
         case "stack":
-            return [np.stack([_widened(a, lanes) for a in arrays], params["axis"])]
+            return [np.stack([_widen(a, lanes) for a in arrays], params["axis"])]
         case "unstack":
-            return list(np.moveaxis(x, params["axis"], 0))
+            return list(map(np.asarray, np.moveaxis(x, params["axis"], 0)))
         case "split":
             return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
         case "iota":
@@ -221,19 +221,19 @@ def _results(op: Op, arrays: list[np.ndarray], aval: ShapedArray) -> Sequence[np
             return [np.cumsum(x, params["axis"])]
         case "dot_general":
             left, right = (array.astype(aval.dtype, copy=False) for array in arrays)
-            return [_product(left, right, params["dimension_numbers"])]
+            return [_dot(left, right, params["dimension_numbers"])]
         case "dynamic_slice":
             return [x[_places(x, arrays[1:], aval.shape)]]
         case "dynamic_update_slice":
-            whole = np.array(_widened(x, lanes))
+            whole = np.array(_widen(x, lanes))
             whole[_places(whole, arrays[2:], arrays[1].shape[:-1])] = arrays[1]
             return [whole]
         case "scatter-add" | "scatter" if _is_by_entry(op, arrays):
-            return [_scattered(op, np.array(_widened(x, lanes)), arrays[1], arrays[2])]
+            return [_scatter(op, np.array(_widen(x, lanes)), arrays[1], arrays[2])]
         case "scan" if params["length"]:
-            return _scanned(op, arrays, lanes)
+            return _scan(op, arrays, lanes)
         case "gather" if x.ndim == arrays[1].shape[-2] + 1 == 2 and params["slice_sizes"] == (1,):
-            return [_gathered(op, x, arrays[1][..., 0, :]).reshape(*aval.shape, lanes)]
+            return [_gather(op, x, arrays[1][..., 0, :]).reshape(*aval.shape, lanes)]
     axes = tuple(None if array.shape[-1] == 1 else 0 for array in arrays)
     plain = [x[..., 0] if x.shape[-1] == 1 else np.moveaxis(x, -1, 0) for x in arrays]
     results, endless = _in_jax(op, axes, lanes)(*plain)
@@ -252,7 +252,7 @@ def _in_jax(op: Op, axes: tuple[int | None, ...], lanes: int) -> jax.stages.Wrap
     return jax.jit(jax.vmap(one_lane, in_axes=axes, out_axes=-1, axis_size=lanes))
 
 
-def _scanned(op: Op, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
+def _scan(op: Op, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
     body, (fixed, count) = graph_of(op.params["jaxpr"]), scan_parts(op.params)
     shared = _in_all_lanes(body.constants)
     carry, turns, rows = arrays[fixed : fixed + count], range(op.params["length"]), {}
@@ -260,7 +260,7 @@ def _scanned(op: Op, arrays: list[np.ndarray], lanes: int) -> list[np.ndarray]:
         given = [*arrays[:fixed], *carry, *(x[turn] for x in arrays[fixed + count :])]
         _compute(body, body.outputs, known := shared | dict(zip(body.inputs, given, strict=True)))
         results = [known[node] for node in body.outputs]
-        carry, rows[turn] = results[:count], [_widened(x, lanes) for x in results[count:]]
+        carry, rows[turn] = results[:count], [_widen(x, lanes) for x in results[count:]]
     return carry + [np.stack(each) for each in zip(*map(rows.get, turns), strict=True)]
 
 
@@ -271,22 +271,22 @@ def _is_by_entry(op: Op, arrays: list[np.ndarray]) -> bool:
     return plain and vector and not op.params["dimension_numbers"].update_window_dims
 
 
-def _gathered(op: Op, x: np.ndarray, places: np.ndarray) -> np.ndarray:
-    clamped = _clamped(places, len(x) - 1)
+def _gather(op: Op, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+    clamped = _clamp(places, len(x) - 1)
     found = x[clamped, np.arange(x.shape[-1])]
     if op.params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
         return found
     return np.where(clamped == places, found, np.asarray(op.params["fill_value"], x.dtype))
 
 
-def _clamped(index: np.ndarray, most: int) -> np.ndarray:
+def _clamp(index: np.ndarray, most: int) -> np.ndarray:
     return np.clip(index, 0, min(most, np.iinfo(index.dtype).max)).astype(np.intp)
 
 
-def _scattered(op: Op, x: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
+def _scatter(op: Op, x: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
     places, lanes, updates = np.broadcast_arrays(indices[..., 0, :], np.arange(x.shape[1]), updates)
     if op.params["mode"] == jax.lax.GatherScatterMode.CLIP:
-        places = _clamped(places, len(x) - 1)
+        places = _clamp(places, len(x) - 1)
     inside = (places >= 0) & (places < len(x))
     if op.name == "scatter":
         x[places[inside], lanes[inside]] = updates[inside]
@@ -298,15 +298,13 @@ def _scattered(op: Op, x: np.ndarray, indices: np.ndarray, updates: np.ndarray) 
 def _places(x: np.ndarray, starts: list[np.ndarray], shape: Shape) -> tuple[np.ndarray, ...]:
     grids = np.indices(shape, sparse=True)
     places = (
-        grid[..., None] + _clamped(start, length - size)
+        grid[..., None] + _clamp(start, length - size)
         for grid, start, length, size in zip(grids, starts, x.shape, shape, strict=False)
     )
     return (*places, np.arange(x.shape[-1]))
 
 
-def _product(
-    left: np.ndarray, right: np.ndarray, numbers: jax.lax.DotDimensionNumbers
-) -> np.ndarray:
+def _dot(left: np.ndarray, right: np.ndarray, numbers: jax.lax.DotDimensionNumbers) -> np.ndarray:
     (summed, others), (shared, partners) = numbers
     first = list(string.ascii_lowercase[: left.ndim - 1])
     second = list(string.ascii_uppercase[: right.ndim - 1])

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import selected
@@ -20,6 +21,7 @@ from jaxregen._base.types import Array, Known, Node
 from jaxregen._trace.dataflow import walk
 from jaxregen._trace.graph import (
     Graph,
+    Nodes,
     Op,
     assign,
     called_by,
@@ -32,6 +34,8 @@ from jaxregen._trace.graph import (
 MOST_ITERATIONS = 10_000_000
 # Beyond this many paths to a node, only the conditions that they share are kept.
 _MOST_PATHS = 8
+#: A boolean, which may be traced.
+Flag: TypeAlias = Array | np.bool_ | bool
 _Result = TypeVar("_Result")
 #: The `branching` conditions on the way to a node, each with the value that it must have.
 _Path: TypeAlias = frozenset[tuple[Node, bool]]
@@ -50,8 +54,8 @@ def has_loop(op: Op) -> bool:
 
 
 def bounded(
-    function: Callable[..., _Result], fixed: Any, *varying: Any, live: Array = True
-) -> tuple[_Result, Array]:
+    function: Callable[..., _Result], fixed: object, *varying: object, live: Flag = True
+) -> tuple[_Result, Flag]:
     """`function(fixed, *varying)`, and whether a loop in it was cut off.
 
     Unless `live`, loops do not run. Those that depend on `fixed` alone ignore that, so that a back
@@ -63,13 +67,13 @@ def bounded(
 
 
 def evaluate(
-    graph: Graph, targets: Any, known: Known, live: Array = True, varying: set[Node] | None = None
-) -> tuple[Any, Array]:
+    graph: Graph, targets: Nodes, known: Known, live: Flag = True, varying: set[Node] | None = None
+) -> tuple[Any, Flag]:
     """As `Graph.evaluate`, with whether a loop was cut off."""
     ops = graph.needed(targets, known)
     loops = set(filter(has_loop, ops))
     paths = _paths(graph, ops, targets) if loops else {}
-    flags: list[tuple[Op, Array]] = []
+    flags: list[tuple[Op, Flag]] = []
 
     def apply(op: Op, *arguments: Array) -> list[Array]:
         if op not in loops:
@@ -77,7 +81,7 @@ def evaluate(
         once = varying is not None and op.outputs[0] not in varying
         at_hand = known.keys() - (varying if once and varying else set())
 
-        def is_taken(path: _Path) -> Array:
+        def is_taken(path: _Path) -> Flag:
             usable = [(node, side) for node, side in sorted(path) if node in at_hand]
             return functools.reduce(jnp.logical_and, [known[n] == s for n, s in usable], True)
 
@@ -98,8 +102,8 @@ def evaluate(
 
 
 def evaluate_with_output(
-    graph: Graph, targets: Any, known: Known, live: Array
-) -> tuple[Any, Array]:
+    graph: Graph, targets: Nodes, known: Known, live: Flag
+) -> tuple[Any, Flag]:
     """`evaluate`, and then the graph's debugging output."""
     wanted = targets, [op.inputs for op in graph.printing]
     (results, arguments), endless = evaluate(graph, wanted, known, live)
@@ -108,14 +112,16 @@ def evaluate_with_output(
     return results, endless
 
 
-def apply_bounded(op: Op, xs: Sequence[Array], live: Array) -> tuple[list[Array], Array]:
+def apply_bounded(op: Op, xs: Sequence[Array], live: Flag) -> tuple[list[Array], Flag]:
     """The results of one operation, and whether a loop in it was cut off."""
     if op.name == "while":
         return _while(op, list(xs), live)
     if op.name == "cond":
         which = jnp.clip(xs[0], 0, len(op.params["branches"]) - 1)
 
-        def branch(number: int, body: Any, which: Array, live: Array, *xs: Array) -> Any:
+        def branch(
+            number: int, body: ClosedJaxpr | Graph, which: Array, live: Flag, *xs: Array
+        ) -> tuple[list[Array], Flag]:
             return _call(body, xs, live & (which == number))
 
         branches = [functools.partial(branch, *pair) for pair in enumerate(op.params["branches"])]
@@ -127,7 +133,7 @@ def apply_bounded(op: Op, xs: Sequence[Array], live: Array) -> tuple[list[Array]
     return op(*xs), np.False_
 
 
-def _call(body: Any, xs: Sequence[Array], live: Array) -> tuple[list[Array], Array]:
+def _call(body: ClosedJaxpr | Graph, xs: Sequence[Array], live: Flag) -> tuple[list[Array], Flag]:
     graph = graph_of(body)
     known = dict(zip(graph.inputs, xs, strict=True))
     results, endless = evaluate_with_output(graph, graph.outputs, known, live)
@@ -135,11 +141,11 @@ def _call(body: Any, xs: Sequence[Array], live: Array) -> tuple[list[Array], Arr
     return [jnp.asarray(x, kind) for x, kind in zip(results, kinds, strict=True)], endless
 
 
-def _while(op: Op, xs: list[Array], live: Array) -> tuple[list[Array], Array]:
+def _while(op: Op, xs: list[Array], live: Flag) -> tuple[list[Array], Flag]:
     tested = op.params["cond_nconsts"]
     fixed = tested + op.params["body_nconsts"]
 
-    def test(carry: list[Array], count: Array) -> tuple[Array, Array, Array]:
+    def test(carry: list[Array], count: Array) -> tuple[Array, Array, Flag]:
         allowed = live & (count < MOST_ITERATIONS)
         (goes_on,), endless = _call(op.params["cond_jaxpr"], xs[:tested] + carry, allowed)
         return allowed & (jnp.any(goes_on) | endless), goes_on, endless
@@ -149,30 +155,34 @@ def _while(op: Op, xs: list[Array], live: Array) -> tuple[list[Array], Array]:
         after, in_body = _call(op.params["body_jaxpr"], xs[tested:fixed] + carry, running)
         if goes_on.ndim:  # The `vmap` of a loop: each element stops by itself.
             masks = (lax.broadcast_in_dim(goes_on, x.shape, range(goes_on.ndim)) for x in carry)
-            after = list(map(lax.select, masks, after, carry))
+            after = list[Array](map(lax.select, masks, after, carry))
         return after, jnp.where(
             jnp.logical_or(in_test, in_body), np.int32(MOST_ITERATIONS), count + 1
         )
 
-    last, count = lax.while_loop(lambda whole: test(*whole)[0], body, (xs[fixed:], np.int32(0)))
+    last, count = lax.while_loop(
+        lambda whole: test(*whole)[0], body, (xs[fixed:], np.zeros((), np.int32))
+    )
     return last, count >= MOST_ITERATIONS
 
 
-def _scan(op: Op, xs: list[Array], live: Array) -> tuple[list[Array], Array]:
+def _scan(op: Op, xs: list[Array], live: Flag) -> tuple[list[Array], Flag]:
     fixed, count = scan_parts(op.params)
 
-    def body(whole: tuple[list[Array], Array], rows: list[Array]) -> Any:
+    def body(
+        whole: tuple[list[Array], Array], rows: list[Array]
+    ) -> tuple[tuple[list[Array], Array], list[Array]]:
         carry, before = whole
         results, endless = _call(op.params["jaxpr"], xs[:fixed] + carry + rows, live & ~before)
         return (results[:count], before | endless), results[count:]
 
-    first = xs[fixed : fixed + count], np.False_
+    first = xs[fixed : fixed + count], np.zeros((), bool)
     options = {name: op.params[name] for name in ("length", "reverse")}
     (last, endless), stacks = lax.scan(body, first, xs[fixed + count :], **options)
     return last + stacks, endless
 
 
-def _paths(graph: Graph, ops: list[Op], targets: Any) -> dict[Op, list[_Path]]:
+def _paths(graph: Graph, ops: list[Op], targets: Nodes) -> dict[Op, list[_Path]]:
     """For each operation, the ways through selects by which `targets` use it."""
     found: dict[Op, list[_Path]] = {}
 

@@ -9,12 +9,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike
 
 from jaxregen._base.indexing import selected
@@ -30,6 +31,7 @@ from jaxregen._base.markers import (
     shared_sample,
 )
 from jaxregen._base.stretching import seed_shape, stretched
+from jaxregen._base.types import Array, Node
 from jaxregen._model.draw import Record, within
 from jaxregen._trace.graph import (
     Graph,
@@ -42,8 +44,11 @@ from jaxregen._trace.graph import (
     scan_parts,
 )
 
-# A scan this short is written out.
+# A scan this short is unrolled.
 _SHORT = 4
+#: The conditions of the branches round an operation.
+_Branches: TypeAlias = tuple[jax.Array, ...]
+_Whole: TypeAlias = "tuple[list[Array], _Notes, Array]"
 _SUMS = ("log_densities", "impossible", "supports")
 
 
@@ -54,12 +59,12 @@ class Check:
     message: str = dataclasses.field(metadata={"static": True})
 
 
-def flattened(graph: Graph, arguments: Sequence[Any]) -> Graph:
+def flattened(graph: Graph, arguments: Sequence[object]) -> Graph:
     """`graph`, whose outputs are `Outputs`, with every draw at its top level."""
     if not any(map(draws, graph.ops)):
         return graph
 
-    def again(*arguments: Any) -> Any:
+    def again(*arguments: object) -> Any:
         record = Record()
         known = _run(graph, assign(graph.inputs, arguments), record, ())
         outputs = jax.tree.map(known.__getitem__, graph.outputs)
@@ -77,9 +82,9 @@ class _Notes(NamedTuple):
     """What a loop carries for its draws."""
 
     #: The number of uniforms made so far.
-    count: Any
+    drawn: ArrayLike
     #: By kind and message.
-    totals: dict[tuple[str, str], Any]
+    totals: dict[tuple[str, str], Array]
 
 
 @dataclasses.dataclass
@@ -91,20 +96,30 @@ class _Loop:
     #: Whether the outcomes of draws are frozen.
     held: bool
     #: The conditions of the branches round the loop.
-    taken: tuple[Any, ...]
+    taken: _Branches
 
-    def uniform(self, shape: tuple[int, ...], light: bool | None, branches: Any) -> jax.Array:
-        first = self.notes.count
-        self.notes = self.notes._replace(count=first + math.prod(shape))
+    def uniform(self, shape: tuple[int, ...], light: bool | None, branches: _Branches) -> jax.Array:
+        first = self.notes.drawn
+        self.notes = self.notes._replace(drawn=first + math.prod(shape))
         return stretched(self.seed, first, shape)
 
-    def note(self, kind: str, value: Any, message: str = "") -> None:
+    def note(self, kind: str, value: ArrayLike, message: str = "") -> None:
         old = self.notes.totals[kind, message]
-        new = old & value if kind == "checks" else old + jnp.sum(value).astype(old.dtype)
+        new = (
+            jnp.logical_and(old, value)
+            if kind == "checks"
+            else old + jnp.sum(value).astype(old.dtype)
+        )
         self.notes = self.notes._replace(totals=self.notes.totals | {(kind, message): new})
 
 
-def _run(graph: Graph, known: dict[int, Any], sink: Any, branches: Any) -> dict[int, Any]:
+#: Where the draws of what is being run again go.
+_Sink: TypeAlias = Record | _Loop
+
+
+def _run(
+    graph: Graph, known: dict[Node, Array], sink: _Sink, branches: _Branches
+) -> dict[Node, Array]:
     known = known | graph.constants
     for node, light in zip(graph.uniforms, graph.lights, strict=True):
         known[node] = sink.uniform(graph.avals[node].shape, light, branches)
@@ -116,13 +131,15 @@ def _run(graph: Graph, known: dict[int, Any], sink: Any, branches: Any) -> dict[
     return known
 
 
-def _call(body: Any, arguments: Sequence[Any], sink: Any, branches: Any) -> list[Any]:
+def _call(
+    body: ClosedJaxpr | Graph, arguments: Sequence[Array], sink: _Sink, branches: _Branches
+) -> list[Array]:
     graph = graph_of(body)
     known = _run(graph, dict(zip(graph.inputs, arguments, strict=True)), sink, branches)
     return [jnp.asarray(known[node], graph.avals[node].dtype) for node in graph.outputs]
 
 
-def _apply(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
+def _apply(op: Op, xs: list[Array], sink: _Sink, branches: _Branches) -> list[Array]:
     if op.primitive is NOTE:
         kind = op.params["kind"]
         sink.note(kind, within(branches, kind, xs[0]), op.params["message"])
@@ -138,7 +155,7 @@ def _apply(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
     if op.name == "cond":
         return _branches(op, xs, sink, branches)
     if op.name == "scan" and 0 < op.params["length"] <= _SHORT:
-        return _written_out(op, xs, sink, branches)
+        return _unroll(op, xs, sink, branches)
     if op.name in ("scan", "while"):
         if isinstance(sink, _Loop):
             return _inner_loop(op, xs, sink, branches)
@@ -148,19 +165,19 @@ def _apply(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
     raise shared_sample()
 
 
-def _print(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
+def _print(op: Op, xs: list[Array], sink: _Sink, branches: _Branches) -> list[Array]:
     """Debugging output appears once, and only from a branch that is taken."""
 
     def show() -> None:
         op(*xs)
 
     if isinstance(sink, _Loop):
-        branches = (*sink.taken, *branches, not sink.held)
+        branches = (*sink.taken, *branches, jnp.asarray(not sink.held))
     lax.cond(functools.reduce(jnp.logical_and, branches, True), show, lambda: None)
     return []
 
 
-def _branches(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
+def _branches(op: Op, xs: list[Array], sink: _Sink, branches: _Branches) -> list[Array]:
     bodies, results = op.params["branches"], None
     for number, body in enumerate(bodies):
         taken = branching(jnp.clip(xs[0], 0, len(bodies) - 1) == number)
@@ -169,7 +186,7 @@ def _branches(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
     return results or []
 
 
-def _written_out(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
+def _unroll(op: Op, xs: list[Array], sink: _Sink, branches: _Branches) -> list[Array]:
     (fixed, count), turns, rows = scan_parts(op.params), range(op.params["length"]), {}
     carry = xs[fixed : fixed + count]
     for turn in reversed(turns) if op.params["reverse"] else turns:
@@ -179,10 +196,10 @@ def _written_out(op: Op, xs: list[Any], sink: Any, branches: Any) -> list[Any]:
     return carry + [jnp.stack(each) for each in zip(*map(rows.get, turns), strict=True)]
 
 
-def _outer_loop(op: Op, xs: list[Any], record: Record, branches: Any) -> list[Any]:
+def _outer_loop(op: Op, xs: list[Array], record: Record, branches: _Branches) -> list[Array]:
     seed, empty = record.uniform(seed_shape(), None, ()), _no_notes(op, np.uint32(0))
-    results, notes = _looped(op, xs, _Loop(seed, empty, False, branches), branches)
-    direct, held = _looped(op, xs, _Loop(seed, empty, True, branches), branches)
+    results, notes = _run_loop(op, xs, _Loop(seed, empty, False, branches), branches)
+    direct, held = _run_loop(op, xs, _Loop(seed, empty, True, branches), branches)
     for kind, message in empty.totals:
         source = notes if kind == "checks" else held
         record.note(kind, within(branches, kind, source.totals[kind, message]), message)
@@ -191,24 +208,30 @@ def _outer_loop(op: Op, xs: list[Any], record: Record, branches: Any) -> list[An
     return [outcome + DIRECT.bind(other) for outcome, other in zip(outcomes, direct, strict=True)]
 
 
-def _inner_loop(op: Op, xs: list[Any], outer: _Loop, branches: Any) -> list[Any]:
-    inner = _Loop(outer.seed, _no_notes(op, outer.notes.count), outer.held, outer.taken + branches)
-    results, notes = _looped(op, xs, inner, branches)
-    outer.notes = outer.notes._replace(count=notes.count)
+def _inner_loop(op: Op, xs: list[Array], outer: _Loop, branches: _Branches) -> list[Array]:
+    inner = _Loop(outer.seed, _no_notes(op, outer.notes.drawn), outer.held, outer.taken + branches)
+    results, notes = _run_loop(op, xs, inner, branches)
+    outer.notes = outer.notes._replace(drawn=notes.drawn)
     for (kind, message), total in notes.totals.items():
         outer.note(kind, within(branches, kind, total), message)
     return results
 
 
-def _looped(op: Op, xs: list[Any], loop: _Loop, branches: Any) -> tuple[list[Any], _Notes]:
-    def turn(body: Any, arguments: list[Any], notes: _Notes) -> tuple[list[Any], _Notes]:
+def _run_loop(
+    op: Op, xs: list[Array], loop: _Loop, branches: _Branches
+) -> tuple[list[Array], _Notes]:
+    def turn(
+        body: ClosedJaxpr | Graph, arguments: list[Array], notes: _Notes
+    ) -> tuple[list[Array], _Notes]:
         sink = dataclasses.replace(loop, notes=notes)
         return _call(body, arguments, sink, ()), sink.notes
 
     if op.name == "scan":
         fixed, count = scan_parts(op.params)
 
-        def step(carry: Any, rows: Any) -> Any:
+        def step(
+            carry: tuple[list[Array], _Notes], rows: list[Array]
+        ) -> tuple[tuple[list[Array], _Notes], list[Array]]:
             results, notes = turn(op.params["jaxpr"], [*xs[:fixed], *carry[0], *rows], carry[1])
             return (results[:count], notes), results[count:]
 
@@ -219,12 +242,12 @@ def _looped(op: Op, xs: list[Any], loop: _Loop, branches: Any) -> tuple[list[Any
         return [*last, *stacks], notes
     tested, fixed = op.params["cond_nconsts"], op.params["cond_nconsts"] + op.params["body_nconsts"]
 
-    def with_test(carry: list[Any], notes: _Notes) -> Any:
+    def with_test(carry: list[Array], notes: _Notes) -> _Whole:
         (goes_on,), notes = turn(op.params["cond_jaxpr"], [*xs[:tested], *carry], notes)
         # In a branch that is not taken, the loop might never end.
         return carry, notes, functools.reduce(jnp.logical_and, branches, goes_on)
 
-    def body(whole: Any) -> Any:
+    def body(whole: _Whole) -> _Whole:
         return with_test(*turn(op.params["body_jaxpr"], [*xs[tested:fixed], *whole[0]], whole[1]))
 
     last, notes, _ = lax.while_loop(lambda whole: whole[2], body, with_test(xs[fixed:], loop.notes))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 from jax import lax
+from jax.typing import ArrayLike
 
 
 class Traits(NamedTuple):
@@ -225,6 +226,6 @@ def names_where(test: Callable[[Traits], bool]) -> frozenset[str]:
     return frozenset(name for name, traits in TABLE.items() if test(traits))
 
 
-def binary(name: str) -> Callable[[jax.Array, jax.Array], jax.Array]:
+def binary(name: str) -> Callable[[ArrayLike, ArrayLike], jax.Array]:
     """The function of the primitive with which another reduces, accumulates or scatters."""
     return getattr(lax, f"bitwise_{name}" if name in ("and", "or", "xor") else name)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._base.errors import ModelError
-from jaxregen._base.types import Node
+from jaxregen._base.types import Node, Tree
 from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Ever, Level, Ratio, Step, Total
 from jaxregen._model.ticks import counts
@@ -43,7 +44,7 @@ class Program:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.precision = layout, np.dtype(jnp.result_type(float))
         self.values = Values(*(tuple(map(_abstract, s)) for s in (layout.parameters, layout.data)))
-        self._dtypes: list[Any] | None = None
+        self._dtypes: list[np.dtype] | None = None
         self.start = self._trace(self._start, self.values)
         state = first = [self.start.avals[node] for node in self.start.outputs.state]
         # A start of `0` for a float state is no mistake: widen each type until the step keeps it.
@@ -89,7 +90,7 @@ class Program:
     def shape(self, channel: int) -> tuple[int, ...]:
         return self.step.avals[self.channels[channel]].shape
 
-    def _trace(self, function: Callable[..., Outputs], *arguments: Any) -> Graph:
+    def _trace(self, function: Callable[..., Outputs], *arguments: object) -> Graph:
         try:
             return flattened(Graph(function, *arguments), arguments)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
@@ -130,7 +131,7 @@ class Program:
         return _outputs(jax.tree.leaves(after), step.regenerates, terms, record)
 
 
-def matching_state(before: Any, after: Any) -> Any:
+def matching_state(before: Tree, after: Tree) -> Tree:
     """`after`, which must be shaped as `before`, in types that hold both."""
     old, new = (
         (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
@@ -144,7 +145,7 @@ def matching_state(before: Any, after: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.asarray(b, jnp.result_type(a, b)), before, after)
 
 
-def check_step(step: Any) -> None:
+def check_step(step: object) -> None:
     if not isinstance(step, Step):
         raise ModelError(f"step must return a jaxregen.Step, not a {type(step).__name__}.")
     if jnp.shape(step.regenerates) != () or jnp.result_type(step.regenerates) != jnp.bool_:
@@ -155,13 +156,13 @@ def check_step(step: Any) -> None:
         raise ModelError('A step must report measures by name: measures={"wait": wait}.')
 
 
-def as_ratio(measure: Any, step: Step) -> Ratio:
+def as_ratio(measure: ArrayLike | Level | Ratio, step: Step) -> Ratio:
     if isinstance(measure, Ratio):
         return measure
     return Ratio(measure, Level(1.0) if isinstance(measure, Level) else counts(step))
 
 
-def amount(name: str, term: Any, duration: Any) -> jax.Array:
+def amount(name: str, term: ArrayLike | Level, duration: ArrayLike | None) -> jax.Array:
     """What one side of a `Ratio` adds in a step."""
     if isinstance(term, Level) and duration is None:
         raise ModelError(f"The measure {name!r} has a Level, so the Step needs a `duration`.")
@@ -169,7 +170,7 @@ def amount(name: str, term: Any, duration: Any) -> jax.Array:
         value = jnp.asarray(term.value if isinstance(term, Level) else term, dtype=float)
     except (TypeError, ValueError) as error:
         raise ModelError(f"The measure {name!r} must be made of numbers: {error}") from error
-    return value * duration if isinstance(term, Level) else value
+    return value * duration if isinstance(term, Level) and duration is not None else value
 
 
 def _is_indicator(measure: object) -> bool:
@@ -179,7 +180,7 @@ def _is_indicator(measure: object) -> bool:
     return getattr(value, "dtype", None) == np.bool_
 
 
-def _terms(name: str, measure: Any, step: Step) -> list[jax.Array]:
+def _terms(name: str, measure: ArrayLike | Level | Ratio, step: Step) -> list[jax.Array]:
     ratio = as_ratio(measure, step)
     terms = [amount(name, term, step.duration) for term in (ratio.numerator, ratio.denominator)]
     try:
@@ -189,7 +190,9 @@ def _terms(name: str, measure: Any, step: Step) -> list[jax.Array]:
     return terms if step.weight is None else [term * step.weight for term in terms]
 
 
-def _outputs(state: list[Any], regenerates: Any, terms: list[Any], record: Record) -> Outputs:
+def _outputs(
+    state: list[jax.Array], regenerates: ArrayLike, terms: list[jax.Array], record: Record
+) -> Outputs:
     def total(parts: list[jax.Array]) -> jax.Array:
         return jnp.asarray(functools.reduce(jnp.add, parts) if parts else 0.0, dtype=float)
 
@@ -217,5 +220,5 @@ def program_of(layout: Layout) -> Program:
 
 
 @functools.lru_cache(maxsize=128)
-def _cached(layout: Layout, precision: Any) -> Program:
+def _cached(layout: Layout, precision: np.dtype) -> Program:
     return Program(layout)

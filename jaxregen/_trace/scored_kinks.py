@@ -79,17 +79,19 @@ def may_tie(program: Program, values: Values, kink: Kink) -> bool:
     """False only for a max, min or abs of the parameters alone that has no tie to break."""
     if not kink.standing or not kink.op.traits.kink:
         return True
-    if not (tied := _tied(program.step, values, kink.op)).any():
+    if not (tied := _count_ties(program.step, values, kink.op)).any():
         return False
     # Sides that stay equal as the parameters move, as 0 * a and 0 * b do, make no kink.
     shifts, nearby = np.random.default_rng(0), []
     for here in values.parameters:
         scale = np.where(here == 0, 1.0, here)
         nearby.append(here + scale * shifts.uniform(1e-5, 1e-3, np.shape(here)))
-    return bool(np.any(tied > _tied(program.step, Values(tuple(nearby), values.data), kink.op)))
+    return bool(
+        np.any(tied > _count_ties(program.step, Values(tuple(nearby), values.data), kink.op))
+    )
 
 
-def _tied(graph: Graph, values: Values, op: Op) -> np.ndarray:
+def _count_ties(graph: Graph, values: Values, op: Op) -> np.ndarray:
     """For each element of the result, the number of branches that tie with the winner."""
     nodes = sorted(graph.upstream(op.inputs))
     with jax.enable_x64(True), np.errstate(invalid="ignore"):

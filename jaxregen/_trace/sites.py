@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxregen._base.markers import OUTCOME
-from jaxregen._base.types import Node, State
-from jaxregen._model.draw import Draw, Horizon
+from jaxregen._base.types import Array, Node, State, Tree
+from jaxregen._model.draw import Draw, Horizon, Mask
 from jaxregen._model.model import Model, Ratio, Step
 from jaxregen._trace.layout import Layout
 from jaxregen._trace.program import Program, check_step, program_of
@@ -42,22 +43,33 @@ class Choice(NamedTuple):
     odds: Node
 
 
-class _Watched(Draw):
-    """It lists a `Site` or a `Choice` of arrays for each draw; or None, if it is scored by hand."""
+_Kind = TypeVar("_Kind", Site, Choice)
 
-    def __init__(self, draw: Draw, sites: list[Any]) -> None:
+
+#: For each draw, `Site` or `Choice` and the arrays of its fields; or None, if it is scored by hand.
+_Draws: TypeAlias = list[tuple[type, list[Array]] | None]
+
+
+class _RecordingDraw(Draw):
+    """A `Draw` that records each of its draws in `sites`."""
+
+    def __init__(self, draw: Draw, sites: _Draws) -> None:
         super().__init__(draw._record, draw._mask, draw._horizon, draw._branches)
         self._sites, self._whole = sites, False
 
-    def __call__(self, law: Law, *, where: Any = True, shape: tuple[int, ...] = ()) -> Any:
+    def __call__(self, law: Law, *, where: Mask = True, shape: tuple[int, ...] = ()) -> jax.Array:
         self._whole = True
         sample, self._whole = super().__call__(law, where=where, shape=shape), False
         return sample
 
     def unscored(
-        self, law: Law, where: Any = True, shape: tuple[int, ...] = (), row_of: Law | None = None
-    ) -> Any:
-        x: Any = super().unscored(law, where, shape, row_of)
+        self,
+        law: Law,
+        where: Mask = True,
+        shape: tuple[int, ...] = (),
+        row_of: Law | None = None,
+    ) -> jax.Array:
+        x = super().unscored(law, where, shape, row_of)
         if self._record.muted:
             self._sites.append(None)
         elif law._is_discrete():
@@ -70,29 +82,38 @@ class _Watched(Draw):
                 parts = [self._used(where), *law.support(), jnp.exp(law.log_survival(x))]
                 if _is_smooth_inside(law) and (self._whole or not law.is_memoryless()):
                     parts.append(law.log_density(x))
-            self._sites.append(Site(x, *_spread(parts, x.shape)))
+            self._sites.append((Site, [x, *_spread(parts, x.shape)]))
         return x
 
-    def _may_swap(self, outcome: Any, where: Any, firsts: Any, seconds: Any, odds: Any) -> None:
+    def _may_swap(
+        self,
+        outcome: Array,
+        where: Mask,
+        firsts: ArrayLike,
+        seconds: ArrayLike,
+        odds: ArrayLike,
+    ) -> None:
         if not self._record.is_nested():
             parts = _spread([self._used(where)], outcome.shape)
             parts += _spread([firsts, seconds, odds], (*outcome.shape, jnp.shape(firsts)[-1]))
-            self._sites.append(Choice(outcome, *parts))
+            self._sites.append((Choice, [outcome, *parts]))
 
-    def _used(self, where: Any) -> Any:
+    def _used(self, where: Mask) -> ArrayLike:
         return functools.reduce(jnp.logical_and, (*self._branches, self._mask), where)
 
-    def only_where(self, mask: Any) -> Draw:
-        return _Watched(super().only_where(mask), self._sites)
+    def only_where(self, mask: Mask) -> Draw:
+        return _RecordingDraw(super().only_where(mask), self._sites)
 
-    def seldom(self, condition: Any, function: Callable[[Draw], Any], otherwise: Any) -> Any:
-        return super().seldom(condition, lambda d: function(_Watched(d, self._sites)), otherwise)
+    def seldom(self, condition: Mask, function: Callable[[Draw], Tree], otherwise: Tree) -> Tree:
+        return super().seldom(
+            condition, lambda d: function(_RecordingDraw(d, self._sites)), otherwise
+        )
 
     def _up_to(self, horizon: Horizon) -> Draw:
-        return _Watched(super()._up_to(horizon), self._sites)
+        return _RecordingDraw(super()._up_to(horizon), self._sites)
 
 
-def _spread(parts: Iterable[Any], shape: tuple[int, ...]) -> list[Any]:
+def _spread(parts: Iterable[ArrayLike], shape: tuple[int, ...]) -> list[Any]:
     return [jnp.broadcast_to(part, shape) for part in parts]
 
 
@@ -114,16 +135,15 @@ class _Showing(Model):
         return self.model.start(draw)
 
     def step(self, state: State, draw: Draw) -> Step:
-        sites: list[Any] = []
-        step = self.model.step(state, _Watched(draw, sites))
+        sites: _Draws = []
+        step = self.model.step(state, _RecordingDraw(draw, sites))
         check_step(step)
         if any(site is None for site in sites):
             return dataclasses.replace(step, measures={**step.measures, _BY_HAND: 0.0})
         shown = {
-            f" {type(site).__name__} {i} {j}": Ratio(x, 1.0)
-            for i, site in enumerate(sites)
-            for j, x in enumerate(site)
-            if x is not None
+            f" {kind.__name__} {i} {j}": Ratio(x, 1.0)
+            for i, (kind, arrays) in enumerate(filter(None, sites))
+            for j, x in enumerate(arrays)
         }
         return dataclasses.replace(step, measures={**step.measures, **shown})
 
@@ -154,7 +174,7 @@ def choices_of(program: Program) -> list[Choice]:
     return _shown(program, Choice)
 
 
-def _shown(program: Program, kind: Any) -> list[Any]:
+def _shown(program: Program, kind: type[_Kind]) -> list[_Kind]:
     graph, fields, found = program.step, dict[str, list[Node]](), []
     for name, (channel, _) in program.measures.items():
         if name.startswith(f" {kind.__name__} "):

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxregen._base.component import requirements_of
 from jaxregen._base.errors import ArgumentError, ModelError, StalledError, UnstableError, Violation
+from jaxregen._base.types import Array
 from jaxregen._model.model import Model
 from jaxregen._trace.continuity import flow_of
 from jaxregen._trace.graph import assign
@@ -57,7 +58,8 @@ def check_stable(model: Model) -> None:
 
 
 def overload(model: Model) -> UnstableError:
-    if np.max(model.traffic_intensity()) <= 1 / _FULL and _may_keep_up(model):
+    intensity = model.traffic_intensity()
+    if intensity is not None and np.max(intensity) <= 1 / _FULL and _may_keep_up(model):
         return StalledError(
             "The load is exactly 1. With fixed times the model just keeps up, but it has no slack: "
             "it never forgets its start, so no cycle ends, and it has no gradient, since the least "
@@ -84,7 +86,7 @@ def remedy_for_rarity(model: Model) -> str:
     return next((f" {offer}" for offer in offers if offer), "")
 
 
-def standing_checks(program: Program, values: Values) -> list[Any]:
+def standing_checks(program: Program, values: Values) -> list[Array]:
     """The requirements within the step that depend on the parameters alone."""
     nodes = [node for node, _ in program.standing_checks]
     return program.step.evaluate(nodes, assign(program.step.inputs[0], values))
@@ -105,7 +107,7 @@ def broken_check(program: Program, values: Values, check: tuple[int, str]) -> Mo
     return error(f"In the step, {message.removesuffix('.')}.{where}")
 
 
-def status_before_running(program: Program, values: Values) -> Any:
+def status_before_running(program: Program, values: Values) -> jax.Array:
     """All the checks that need no simulation, in a form that can be traced."""
     model = program.layout.build(values)
     conditions = [r.holds for _, part in components(model) for r in requirements_of(part)]
@@ -119,11 +121,11 @@ def status_before_running(program: Program, values: Values) -> Any:
 
 def status_of(program: Program, values: Values) -> Status:
     """The same for concrete values."""
-    return _vetting(program)(values)
+    return _validator(program)(values)
 
 
-class _Vetting:
-    """A search vets thousands of points, and a large network takes a tenth of a second to build.
+class _Validator:
+    """A search checks thousands of points, and a large network takes a tenth of a second to build.
     So the checks are compiled, once that has come to pay."""
 
     def __init__(self, program: Program) -> None:
@@ -142,7 +144,7 @@ class _Vetting:
         return status
 
 
-_vetting = functools.lru_cache(maxsize=128)(_Vetting)
+_validator = functools.lru_cache(maxsize=128)(_Validator)
 
 
 def _status_on_host(program: Program, values: Values) -> Status:

@@ -1,4 +1,4 @@
-"""Finds the draws whose extremes lie beyond a run, by trying them at extreme uniforms."""
+"""Finds heavy tails that a run is too short to see, by stepping at extreme uniforms."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ from jaxregen.laws import Empirical
 #: A run has seen an event if it should have met it this often.
 _SEEN = 5
 _LANES = 16
-# A draw is wide if the run has missed this share of its fourth moment.
+# A draw is wide, or heavy-tailed, if the run has missed this share of its fourth moment.
 _WIDE = 0.3
 _DECADES = np.array([0, 0.3, 0.6, 1, 1.5, 2, 3, 4.5, 6, 9, 16])
 _GROWING = names_where(lambda traits: traits.grows)

@@ -12,11 +12,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._backends.native.code import Code, Scalar, constant, element_type
-from jaxregen._backends.native.memory import Index, Lease, Scratch, Shape, Slot, Stored
+from jaxregen._backends.native.memory import Index, Lease, Scratch, Slot, Stored
 from jaxregen._backends.native.scalars import total
-from jaxregen._trace.graph import Op
+from jaxregen._trace.graph import Op, Shape
 
 Formula: TypeAlias = Callable[[Index], Scalar]
 
@@ -101,7 +102,7 @@ class Builder:
         # For each deferred shape, what its loop reads at another index than the one it writes.
         self._foreign: dict[Shape, list[Array]] = {}
 
-    def constant(self, value: Any, dtype: Any) -> Array:
+    def constant(self, value: ArrayLike, dtype: np.dtype) -> Array:
         element_type(dtype)
         array = np.array(value, dtype, order="C")
         shape, dtype = array.shape, array.dtype

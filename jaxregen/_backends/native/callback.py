@@ -3,7 +3,6 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,10 @@ import numpy as np
 from jaxregen._backends.group import Quota, Totals, cores, first_slice, first_status, next_slice
 from jaxregen._backends.native.kernel import Kernel
 from jaxregen._base.component import is_traced
+from jaxregen._base.types import Array
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.effects import as_words, from_words
+from jaxregen._trace.graph import Aval
 from jaxregen._trace.layout import Values
 from jaxregen._trace.validity import Status
 
@@ -22,7 +23,7 @@ _SLICE_SECONDS = 0.2
 
 def run_whole(
     kernel: Kernel, plan: Plan, values: Values, seeds: jax.Array, quotas: Quota
-) -> tuple[Totals, Any]:
+) -> tuple[Totals, jax.Array]:
     """The run is in float64, and its sums come back in the caller's precision."""
     count, precision = len(seeds), np.dtype(jnp.result_type(float))
     values = jax.tree.map(jnp.asarray, values)
@@ -30,7 +31,7 @@ def run_whole(
     # Without 64-bit integers, a seed is a pair of words along the axis before the lanes.
     words = as_words(seeds) if seeds.ndim == 2 else jnp.moveaxis(seeds, 1, -1)
 
-    def on_host(values: Values, words: Any, status: Any) -> tuple[Totals, np.int32]:
+    def on_host(values: Values, words: Array, status: Array) -> tuple[Totals, np.int32]:
         own = jax.tree.map(lambda leaf, kind: from_words(leaf, kind)[None], values, kinds)
         seeds, statuses = from_words(words, np.dtype(np.uint64)), [int(status)]
         abandoned = threading.Event()
@@ -56,7 +57,7 @@ def run_whole(
             totals = jax.tree.map(lambda *sums: np.concatenate(sums).astype(precision), *tallies)
         return jax.tree.map(lambda x: x[..., None].view(np.uint32), totals), np.int32(max(statuses))
 
-    def in_words(sums: Any) -> jax.ShapeDtypeStruct:
+    def in_words(sums: Aval) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((count, *sums.shape, precision.itemsize // 4), np.uint32)
 
     types = jax.tree.map(in_words, Totals.of(kernel.types)), jax.ShapeDtypeStruct((), np.int32)

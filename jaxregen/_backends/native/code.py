@@ -3,9 +3,10 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 SMALL = 24
@@ -16,14 +17,14 @@ class Unsupported(Exception):
 
 
 class Scalar(NamedTuple):
-    """One number of a lane. If it is `wide` it differs between lanes, and is a vector of them."""
+    """One number of a lane. If it is `wide` it differs between lanes, and is a SIMD vector."""
 
     text: str
     dtype: np.dtype
     wide: bool = False
 
 
-def element_type(dtype: Any) -> str:
+def element_type(dtype: DTypeLike) -> str:
     if dtype == BOOL:
         return "i1"
     if dtype in (np.float32, np.float64):
@@ -33,7 +34,7 @@ def element_type(dtype: Any) -> str:
     raise Unsupported(f"the type {dtype}")
 
 
-def constant(value: Any, dtype: Any) -> Scalar:
+def constant(value: ArrayLike, dtype: DTypeLike) -> Scalar:
     number = np.asarray(value).astype(dtype)
     if number.dtype.kind == "f":
         return Scalar(f"0x{int(number.astype(np.float64).view(np.uint64)):016X}", number.dtype)
@@ -46,7 +47,7 @@ class Code:
     def __init__(self, width: int) -> None:
         self.width = width
         #: The most elements that are kept in registers, and the most turns of a loop that is
-        #: written out. With one lane, LLVM makes vectors of the loops.
+        #: unrolled. With one lane, LLVM vectorises the loops.
         self.small = SMALL if width > 1 else 4
         #: What ends a load or a store in a loop whose turns are independent.
         self.access = ""
@@ -77,7 +78,7 @@ class Code:
         self.exports.append(name)
         self._functions += [head, *self._entry, *self._lines, "ret void", "}"]
 
-    def type(self, dtype: Any, wide: bool) -> str:
+    def type(self, dtype: DTypeLike, wide: bool) -> str:
         return self.widened(element_type(dtype), wide)
 
     def widened(self, element: str, wide: bool) -> str:
@@ -126,7 +127,7 @@ class Code:
         yield
         self._vectors_from = outer
 
-    def variable(self, dtype: Any, wide: bool) -> "Variable":
+    def variable(self, dtype: DTypeLike, wide: bool) -> "Variable":
         return Variable(self, np.dtype(dtype), wide)
 
     def spread(self, x: Scalar, wide: bool = True) -> Scalar:

@@ -5,12 +5,14 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from jaxregen._backends.native import scalars, shaping
+from jax.core import ShapedArray
+
+from jaxregen._backends.native import scalars, shapes
 from jaxregen._backends.native.arrays import Array, Builder
-from jaxregen._backends.native.carrying import Carry
+from jaxregen._backends.native.carry import Carry
 from jaxregen._backends.native.code import INDEX, Scalar, constant
 from jaxregen._backends.native.memory import Slot
-from jaxregen._backends.native.scheduling import origin_of
+from jaxregen._backends.native.scheduler import origin_of
 from jaxregen._trace.graph import Graph, graph_of, scan_parts
 
 
@@ -42,10 +44,12 @@ def widths(graph: Graph, wide: Sequence[bool], first: int, count: int) -> list[b
 
 def row(b: Builder, x: Array, index: Scalar | int) -> Array:
     """`x` is readable in a loop."""
-    return shaping.rearranged(b, x, x.shape[1:], lambda rest: (index, *rest))
+    return shapes.rearranged(b, x, x.shape[1:], lambda rest: (index, *rest))
 
 
-def _scan(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: Any) -> list[Array]:
+def _scan(
+    call: Call, b: Builder, xs: list[Array], outs: Sequence[ShapedArray], **params: Any
+) -> list[Array]:
     body, length = graph_of(params["jaxpr"]), params["length"]
     fixed, count = scan_parts(params)
     wide = widths(body, [x.wide for x in xs], fixed, count)
@@ -65,7 +69,9 @@ def _scan(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: An
     return carry.result() + list(map(b.loaded, stacks))
 
 
-def _while(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: Any) -> list[Array]:
+def _while(
+    call: Call, b: Builder, xs: list[Array], outs: Sequence[ShapedArray], **params: Any
+) -> list[Array]:
     test, body = graph_of(params["cond_jaxpr"]), graph_of(params["body_jaxpr"])
     tested, shared = _taken(xs, params["cond_nconsts"]), _taken(xs, params["body_nconsts"])
     wide = widths(body, [x.wide for x in shared + xs], len(shared), len(xs))
@@ -87,7 +93,9 @@ def _while(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: A
     return carry.result()
 
 
-def _cond(call: Call, b: Builder, xs: list[Array], outs: list[Any], **params: Any) -> list[Array]:
+def _cond(
+    call: Call, b: Builder, xs: list[Array], outs: Sequence[ShapedArray], **params: Any
+) -> list[Array]:
     branches, which = list(map(graph_of, params["branches"])), xs.pop(0)
     if which.wide:
         results = zip(*(call(b, branch, list(xs)) for branch in branches), strict=True)

@@ -1,22 +1,21 @@
 """Compiles a graph, one operation at a time and in the program's order."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from jaxregen._backends.native import control, expansions, indexing, library, scalars, shaping
+from jaxregen._backends.native import control, expansions, indexing, library, scalars, shapes
 from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
-from jaxregen._backends.native.code import Unsupported
+from jaxregen._backends.native.code import Scalar, Unsupported
 from jaxregen._backends.native.memory import Slot
-from jaxregen._backends.native.scheduling import scheduled
-from jaxregen._trace.graph import Graph, Op, called_by
+from jaxregen._backends.native.scheduler import schedule
+from jaxregen._trace.graph import Aval, Graph, Op, Params, Shape, called_by
 from jaxregen._trace.primitives import TABLE, UNKNOWN
 
 _TYPES = [np.dtype(letter) for letter in "?bBhHiIqQfd"]
-_ARRAY_RULES = shaping.RULES | indexing.RULES
+_ARRAY_RULES = shapes.RULES | indexing.RULES
 #: The rules for single primitives. Those for whole kinds are chosen by the table of primitives.
 RULES = (scalars.RULES, _ARRAY_RULES, control.RULES, expansions.ELEMENTWISE, expansions.SHAPED)
 
@@ -28,11 +27,11 @@ def evaluate(
     targets: Sequence[int],
     homes: Sequence[Slot | None] = (),
 ) -> list[Array]:
-    """The arrays of `targets`, each in its home if that is free.
+    """The arrays of `targets`, each in its home (the slot where a loop carries it) if free.
 
     `known` is emptied as it goes, which frees each array's memory after its last use.
     """
-    ops = scheduled(graph, graph.needed(targets, known), targets, b.small, b.code.width == 1)
+    ops = schedule(graph, graph.needed(targets, known), targets, b.small, b.code.width == 1)
     places = dict(zip(targets, homes, strict=False))
     last = {node: op for op in ops for node in op.inputs} | dict.fromkeys(targets)
     for node in last.keys() & graph.constants.keys() - known.keys():
@@ -50,7 +49,7 @@ def evaluate(
         known |= {node: x for node, x in made if node in last}
         del made, operands
         for node in places.keys() & op.outputs:
-            _send_home(b, known[node], places[node])
+            _prefer_slot(b, known[node], places[node])
     results = [known[node] for node in targets]
     known.clear()
     return results
@@ -72,7 +71,7 @@ def has_rule(name: str) -> bool:
     return general or any(name in rules for rules in RULES)
 
 
-def _send_home(b: Builder, x: Array, home: Slot | None) -> None:
+def _prefer_slot(b: Builder, x: Array, home: Slot | None) -> None:
     # A home is wide wherever a result that is stored there can be.
     if isinstance(x.source, Deferred) and home is not None and x.wide == (b.code.width > 1):
         x.source.home = home
@@ -83,7 +82,7 @@ def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
     if name == "call_hi_primitive":
         # From JAX 0.12 on, functions such as `searchsorted` are one primitive that can expand.
         types = tuple((x.shape, x.dtype) for x in xs)
-        return call(b, _expanded(op.primitive.to_lojax, types, tuple(op.params.items())), xs)
+        return call(b, _trace_expansion(op.primitive.to_lojax, types, tuple(op.params.items())), xs)
     if not has_rule(name):
         raise Unsupported(f"the primitive {name}")
     for out in outs:
@@ -103,11 +102,15 @@ def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
         return call(b, called_by(op), xs)
     if name in expansions.SHAPED:
         types = tuple((x.shape, x.dtype) for x in xs)
-        return call(b, _expanded(expansions.SHAPED[name], types, tuple(op.params.items())), xs)
+        return call(
+            b, _trace_expansion(expansions.SHAPED[name], types, tuple(op.params.items())), xs
+        )
     raise Unsupported(f"the primitive {name} between these types")
 
 
-def _scalar_rule(b: Builder, op: Op, xs: Sequence[Any], out: Any) -> Callable[..., Any] | None:
+def _scalar_rule(
+    b: Builder, op: Op, xs: Sequence[Array], out: Aval
+) -> Callable[..., Scalar] | None:
     """How to compute one element, if the operation is elementwise."""
     name, code = op.name, b.code
     if name == "bitcast_convert_type" and xs[0].dtype.itemsize != out.dtype.itemsize:
@@ -124,15 +127,17 @@ def _scalar_rule(b: Builder, op: Op, xs: Sequence[Any], out: Any) -> Callable[..
     if expansion is None:
         return None
     types = tuple(((), x.dtype) for x in xs)
-    graph = _expanded(expansion, types, tuple(op.params.items()))
+    graph = _trace_expansion(expansion, types, tuple(op.params.items()))
     return lambda *numbers: call(b, graph, list(map(single, numbers)))[0].at()
 
 
 @functools.lru_cache(maxsize=1024)
-def _expanded(
-    function: Callable[..., Any], types: tuple[Any, ...], params: tuple[Any, ...]
+def _trace_expansion(
+    function: Callable[..., object],
+    types: tuple[tuple[Shape, np.dtype], ...],
+    params: tuple[tuple[str, object], ...],
 ) -> Graph:
-    arguments: Mapping[str, Any] = dict(params)
+    arguments: Params = dict(params)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return Graph(
             lambda *xs: function(*xs, **arguments), *(jax.ShapeDtypeStruct(*t) for t in types)

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxregen._backends import elementary
 from jaxregen._backends.native.code import Unsupported
@@ -19,7 +19,7 @@ _LONGEST_SORT = 64
 
 
 def _in_double(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    def expansion(*xs: jax.Array, **_: Any) -> jax.Array:
+    def expansion(*xs: jax.Array, **_: object) -> jax.Array:
         return function(*(x.astype(jnp.float64) for x in xs)).astype(xs[0].dtype)
 
     return expansion
@@ -58,13 +58,13 @@ def _rank(x: jax.Array) -> jax.Array:
 
 
 #: For the operations that are `approximable`: forms that fill a vector.
-APPROXIMATE: dict[str, Callable[..., Any]] = {
+APPROXIMATE: dict[str, Callable[..., jax.Array]] = {
     "log": _in_double(elementary.log),
     "log1p": _in_double(elementary.log1p),
     "pow": _in_double(elementary.power),
 }
 #: By primitive: a function of the operands and the parameters, which is traced for single numbers.
-ELEMENTWISE: dict[str, Callable[..., Any]] = {
+ELEMENTWISE: dict[str, Callable[..., jax.Array]] = {
     **{name: _in_double(getattr(elementary, name)) for name in ("exp", "expm1", "tanh")},
     "log1p": _in_double(functools.partial(elementary.log1p, log=lax.log)),
     "lt_to": lambda x, y: _rank(x) < _rank(y),
@@ -83,21 +83,27 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 
 
-def _first_best(best: Callable[..., Any], x: jax.Array, axes: tuple[int], index_dtype: Any) -> Any:
+def _first_best(
+    best: Callable[..., jax.Array], x: jax.Array, axes: tuple[int], index_dtype: DTypeLike
+) -> jax.Array:
     (axis,) = axes
     wins = (x == best(x, axis, keepdims=True)) | (x != x)
     places = lax.broadcasted_iota(jnp.int32, x.shape, axis)
     return jnp.min(jnp.where(wins, places, x.shape[axis]), axis).astype(index_dtype)
 
 
-def _cumulative(combine: Callable[..., Any], x: jax.Array, axis: int, reverse: bool) -> jax.Array:
+def _cumulative(
+    combine: Callable[..., jax.Array], x: jax.Array, axis: int, reverse: bool
+) -> jax.Array:
     rows = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
-    _, rest = lax.scan(lambda total, row: (combine(total, row),) * 2, rows[0], rows[1:])
+    _, rest = lax.scan(
+        lambda total, row: ((after := combine(total, row)), after), rows[0], rows[1:]
+    )
     totals = jnp.moveaxis(jnp.concatenate([rows[:1], rest]), 0, axis)
     return jnp.flip(totals, axis) if reverse else totals
 
 
-def _sort(*xs: jax.Array, dimension: int, num_keys: int, **_: Any) -> list[jax.Array]:
+def _sort(*xs: jax.Array, dimension: int, num_keys: int, **_: object) -> list[jax.Array]:
     """An element's place is the number of those before it. NaN comes last."""
     length, rows = xs[0].shape[dimension], [jnp.moveaxis(x, dimension, -1) for x in xs]
     if length > _LONGEST_SORT:
@@ -115,7 +121,7 @@ def _sort(*xs: jax.Array, dimension: int, num_keys: int, **_: Any) -> list[jax.A
     return [jnp.moveaxis(row, -1, dimension) for row in taken]
 
 
-def _top(x: jax.Array, k: int, axis: int = -1, **_: Any) -> list[jax.Array]:
+def _top(x: jax.Array, k: int, axis: int = -1, **_: object) -> list[jax.Array]:
     axis %= x.ndim
     places = lax.broadcasted_iota(jnp.int32, x.shape, axis)
     ordered = _sort(~_rank(x), x, places, dimension=axis, num_keys=1)[1:]
@@ -139,7 +145,9 @@ def _platform_index(platforms: tuple[tuple[str, ...] | None, ...]) -> jax.Array:
     return jnp.int32(next(i for i, own in enumerate(platforms) if own is None or "cpu" in own))
 
 
-def _pad(x: jax.Array, filler: jax.Array, padding_config: Any) -> jax.Array:
+def _pad(
+    x: jax.Array, filler: jax.Array, padding_config: Sequence[tuple[int, int, int]]
+) -> jax.Array:
     def filled(axis: int, length: int) -> jax.Array:
         return jnp.full((*x.shape[:axis], max(length, 0), *x.shape[axis + 1 :]), filler)
 
@@ -153,7 +161,7 @@ def _pad(x: jax.Array, filler: jax.Array, padding_config: Any) -> jax.Array:
     return x
 
 
-def _split(x: jax.Array, sizes: Any, axis: int) -> list[jax.Array]:
+def _split(x: jax.Array, sizes: Sequence[int], axis: int) -> list[jax.Array]:
     ends = np.cumsum(sizes).tolist()
     return [
         lax.slice_in_dim(x, end - n, end, axis=axis) for end, n in zip(ends, sizes, strict=True)
@@ -171,7 +179,7 @@ def _tile(x: jax.Array, reps: tuple[int, ...]) -> jax.Array:
 
 
 #: The same, traced for the operands' shapes.
-SHAPED: dict[str, Callable[..., Any]] = {
+SHAPED: dict[str, Callable[..., jax.Array | list[jax.Array]]] = {
     **{
         name: functools.partial(_cumulative, binary(traits.accumulates))
         for name, traits in TABLE.items()

@@ -8,18 +8,23 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 
 from jaxregen._backends.native import scalars
 from jaxregen._backends.native.arrays import Array, Builder, core
 from jaxregen._backends.native.code import BOOL, Scalar, Unsupported, constant
-from jaxregen._backends.native.memory import Index, Shape
+from jaxregen._backends.native.memory import Index
+from jaxregen._trace.graph import Shape
 from jaxregen._trace.primitives import TABLE
 
 _SHORT = 8
+#: It takes an index, and the new element as a function of the old.
+_Write: TypeAlias = Callable[[Index, Callable[[Scalar], Scalar]], None]
+_Numbers: TypeAlias = lax.GatherDimensionNumbers | lax.ScatterDimensionNumbers
 
 
 def _shifted(b: Builder, origin: Sequence[Scalar | int], index: Sequence[Scalar | int]) -> Index:
@@ -66,14 +71,14 @@ def _reader(b: Builder, x: Array) -> tuple[Array, Callable[[Index], Scalar]]:
     return x, read
 
 
-def _updated(b: Builder, xs: list[Array], wide: bool, changes: Callable[..., Any]) -> Array:
+def _updated(b: Builder, xs: list[Array], wide: bool, changes: Callable[[_Write], None]) -> Array:
     """`changes(write)` calls `write(index, function of the old element)`."""
     if not (_is_short(b, xs[0]) and all(x.size <= b.small for x in xs)):
         x = b.owned(xs, 0, wide)
         changes(lambda i, new: x.stored and x.stored.write(core(x.shape, i), new(x.at(i))))
         return b.loaded(x)
     x = xs.pop(0)
-    items: dict[Any, Scalar] = {index: x.at(index) for index in np.ndindex(x.shape)}
+    items: dict[Index, Scalar] = {index: x.at(index) for index in np.ndindex(x.shape)}
 
     def write(index: Index, new: Callable[[Scalar], Scalar]) -> None:
         for element, here in _matches(b, x.shape, index):
@@ -83,14 +88,14 @@ def _updated(b: Builder, xs: list[Array], wide: bool, changes: Callable[..., Any
     return b.view(x.shape, x.dtype, wide, lambda index: b.code.spread(items[index], wide))
 
 
-def _dynamic_slice(b: Builder, xs: list[Array], out: Any, **_: Any) -> Array:
+def _dynamic_slice(b: Builder, xs: list[Array], out: ShapedArray, **_: object) -> Array:
     (x, read), origin = _reader(b, xs[0]), _origin(b, xs[1:], xs[0].shape, out.shape)
     wide = any(each.wide for each in xs)
     return b.computed(out.shape, x.dtype, wide, lambda i: read(_shifted(b, origin, i)), [x])
 
 
-def _dynamic_update(b: Builder, xs: list[Array], out: Any) -> Array:
-    def changes(write: Callable[..., Any]) -> None:
+def _dynamic_update(b: Builder, xs: list[Array], out: ShapedArray) -> Array:
+    def changes(write: _Write) -> None:
         part, origin = b.readable(xs[0], 0), _origin(b, xs[1:], out.shape, xs[0].shape)
         for index in b.each(part.shape, independent=True):
             write(_shifted(b, origin, index), lambda _, index=index: part.at(index))
@@ -99,7 +104,12 @@ def _dynamic_update(b: Builder, xs: list[Array], out: Any) -> Array:
 
 
 def _place(
-    b: Builder, x: Any, indices: Array, numbers: Any, sizes: Shape, index: Index
+    b: Builder,
+    x: Array | ShapedArray,
+    indices: Array,
+    numbers: _Numbers,
+    sizes: Shape,
+    index: Index,
 ) -> tuple[Index, Scalar]:
     """Where the element `index` of a gather's result, or a scatter's updates, lies in `x`.
 
@@ -120,7 +130,12 @@ def _place(
 
 
 def _gather(
-    b: Builder, xs: list[Array], out: Any, dimension_numbers: Any, slice_sizes: Shape, **params: Any
+    b: Builder,
+    xs: list[Array],
+    out: ShapedArray,
+    dimension_numbers: _Numbers,
+    slice_sizes: Shape,
+    **params: Any,
 ) -> Array:
     if not xs[0].size:
         raise Unsupported("a gather from an empty array")
@@ -136,15 +151,20 @@ def _gather(
 
 
 def _scatter(
-    name: str | None, b: Builder, xs: list[Array], out: Any, dimension_numbers: Any, **params: Any
+    name: str | None,
+    b: Builder,
+    xs: list[Array],
+    out: ShapedArray,
+    dimension_numbers: _Numbers,
+    **params: Any,
 ) -> Array:
     if name is None and params["update_jaxpr"] is not None:
         raise Unsupported("scatter with a function")
     offsets, collapsed, _, batch, _ = dimension_numbers[:5]
     lengths = iter(xs[2].shape[axis] for axis in offsets)
-    sizes = tuple(1 if a in (*collapsed, *batch) else next(lengths) for a in range(out.ndim))
+    sizes = tuple(1 if a in (*collapsed, *batch) else next(lengths) for a in range(len(out.shape)))
 
-    def changes(write: Callable[..., Any]) -> None:
+    def changes(write: _Write) -> None:
         # The place of a single window is read before the loop, which LLVM can then vectorise.
         single, updates = math.prod(xs[0].shape[:-1]) == 1, xs[1]
         indices = b.loaded(b.readable(xs[0], 0)) if single else b.readable(xs[0], updates.size)
@@ -160,7 +180,7 @@ def _scatter(
     return _updated(b, xs, any(each.wide for each in xs), changes)
 
 
-#: As `shaping.RULES`.
+#: As `shapes.RULES`.
 RULES: dict[str, Callable[..., Array]] = {
     **{
         name: functools.partial(_scatter, own.scatters)

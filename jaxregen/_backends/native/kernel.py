@@ -6,24 +6,25 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._backends import group, stream
 from jaxregen._backends.approximation import approximable
 from jaxregen._backends.group import WIDTH, Group, Quota
 from jaxregen._backends.native import control, emitting, lanes, noise, scalars, trees
 from jaxregen._backends.native.arrays import Array, Builder
-from jaxregen._backends.native.carrying import Carry
+from jaxregen._backends.native.carry import Carry
 from jaxregen._backends.native.code import SMALL, Code, Unsupported
 from jaxregen._backends.native.machine import Module
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import validity
-from jaxregen._trace.graph import Graph, Op, graph_of
+from jaxregen._trace.graph import Aval, Graph, Op, abstract, graph_of
 from jaxregen._trace.layout import Values
 from jaxregen._trace.program import Program
 
-# Lanes in a vector. With 8, AVX2 runs out of registers.
+# Lanes in a SIMD vector. With 8, AVX2 runs out of registers.
 _VECTOR = 4
 # A run holds two to four groups, and a copy of those that it is advancing.
 _MOST_GIB = 2
@@ -42,23 +43,23 @@ class Kernel:
         if any(direction.mode == "reverse" for direction in plan.directions):
             raise Unsupported("reverse mode, which a run with this many parameters takes")
         program, self._plan = plan.program, plan
-        self._vetted: tuple[bytes | None, int] = None, 0
-        first, each = (
-            [jax.ShapeDtypeStruct(graph.avals[node].shape, np.float64) for node in graph.uniforms]
-            for graph in (program.start, program.step)
-        )
+        self._last_checked: tuple[bytes | None, int] = None, 0
         graphs = (program.start, program.step)
+        first, each = (
+            [jax.ShapeDtypeStruct(shape, np.float64) for shape in graph.uniform_shapes()]
+            for graph in graphs
+        )
         if is_traced([graph.constants for graph in graphs]):
             raise Unsupported("a traced array that is not a field of the model")
-        number = jax.ShapeDtypeStruct((), np.float64)
+        number, by_lane = np.zeros(()), np.zeros(WIDTH)
         self._first = Graph(self._first_lane, program.values, first, Quota(*[number] * 3))
-        one = jax.tree.map(lambda node: _type(self._first.avals[node]), self._first.outputs)
+        one = jax.tree.map(lambda node: abstract(self._first.avals[node]), self._first.outputs)
         step = functools.partial(group.step, plan)
         self._step = Graph(step, program.values, number, (one.lane_state, one.tally), each)
         #: The types of a group's arrays.
         self.types = _by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, WIDTH), x.dtype), one)
         _check_memory(self.types)
-        self._quota = Quota(number, jax.ShapeDtypeStruct((WIDTH,), np.float64), number)
+        self._quota = Quota(number, by_lane, number)
         code, sizes = Code(1 if program.indexed else _width(self._step)), {}
         self._by_columns, approximate = code.width == 1, approximable(self._step)
         for name, write in (("start", self._write_start), ("advance", self._write_advance)):
@@ -69,7 +70,7 @@ class Kernel:
         self._start, self._advance = (module.function(*entry) for entry in sizes.items())
 
     def start(self, values: Values, seeds: np.ndarray, quotas: Quota, check: bool = True) -> Group:
-        """Without `check` it makes no call to JAX, and the caller must vet the values."""
+        """Without `check` it makes no call to JAX, and the caller must check the values."""
         groups = self._no_groups(len(seeds))
         groups.seeds[...] = seeds
         self._call(self._start, (values, quotas), groups, (self._plan.program.values, self._quota))
@@ -88,7 +89,7 @@ class Kernel:
         return groups, more
 
     def _no_groups(self, count: int) -> Group:
-        def zeros(kind: Any) -> np.ndarray:
+        def zeros(kind: Aval) -> np.ndarray:
             if not self._by_columns:
                 return np.zeros((count, *kind.shape), kind.dtype)
             return np.moveaxis(np.zeros((*kind.shape, count), kind.dtype, order="F"), -1, 0)
@@ -98,11 +99,13 @@ class Kernel:
     def _status(self, values: Values) -> int:
         """The requirements and the load, in NumPy. The groups of a run all have the same."""
         numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(values))
-        if (vetted := self._vetted)[0] != numbers:
-            vetted = self._vetted = numbers, validity.status_of(self._plan.program, values)
-        return vetted[1]
+        if (checked := self._last_checked)[0] != numbers:
+            checked = self._last_checked = numbers, validity.status_of(self._plan.program, values)
+        return checked[1]
 
-    def _call(self, function: Callable[..., None], inputs: Any, outputs: Any, types: Any) -> None:
+    def _call(
+        self, function: Callable[..., None], inputs: object, outputs: object, types: object
+    ) -> None:
         written = jax.tree.leaves(outputs)
         arrays = jax.tree.leaves(_copied(inputs, types, len(written[0]))) + written
         starts = np.array([array.ctypes.data for array in arrays])
@@ -112,9 +115,11 @@ class Kernel:
 
     def _first_lane(self, values: Values, uniforms: list[jax.Array], quota: Quota) -> Group:
         carry = group.first_carry(self._plan, values, uniforms, group.is_wanted(quota))
-        return group.first_group(self._plan, np.uint64(0), *carry, np.int32(0))
+        return group.first_group(
+            self._plan, np.zeros((), np.uint64), *carry, np.zeros((), np.int32)
+        )
 
-    def _arguments(self, b: Builder, *types: Any) -> Any:
+    def _arguments(self, b: Builder, *types: object) -> Any:
         leaves, tree = jax.tree.flatten(types)
         own = [isinstance(kind, Group) for kind in types for _ in jax.tree.leaves(kind)]
         return tree.unflatten(lanes.arguments(b, leaves, own))
@@ -122,14 +127,14 @@ class Kernel:
     def _write_start(self, b: Builder) -> None:
         program = self._plan.program
         values, quota, whole = self._arguments(b, program.values, self._quota, self.types)
-        shapes = [program.start.avals[node].shape for node in program.start.uniforms]
+        shapes = program.start.uniform_shapes()
         with lanes.each_vector(b, WIDTH) as first:
             own = _by_lane(lambda x: lanes.vector(b, x, first), whole)
             share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
             uniforms = trees.apply(b, lambda seed: stream.of_step(~seed, 0, shapes), own.seeds)
             made = emitting.call(b, self._first, trees.leaves((values, uniforms, share)))
             lanes.store(b, trees.leaves(own)[1:], made[1:])
-        # A network's loads take a linear solver, and its laws are many: the host vets those.
+        # A network's loads take a linear solver, and its laws are many: the host checks those.
         status = None if program.indexed else _checks(program)
         self._checks_itself = status is not None
         if status is not None:
@@ -141,7 +146,10 @@ class Kernel:
         values, quota, blocks, whole, more = self._arguments(b, *types)
         values = trees.mapped(b.loaded, values)
         last = scalars.arithmetic(b.code, "add", whole.block.at(), blocks.at())
-        faults, standing = b.empty((WIDTH,), np.dtype(np.int32), False), self._standing(b, values)
+        faults, standing = (
+            b.empty((WIDTH,), np.dtype(np.int32), False),
+            self._loop_invariants(b, values),
+        )
         with b.scratch.nested(), b.code.forever() as only_while:
             b.assign(more, trees.apply(b, group.goes_on, whole, quota))
             only_while(more.at())
@@ -158,10 +166,10 @@ class Kernel:
             after = trees.apply(b, group.closed, whole, quota, faults)
             lanes.store(b, [whole.block, whole.status], [after.block, after.status])
 
-    def _standing(self, b: Builder, values: Values) -> dict[int, Array]:
+    def _loop_invariants(self, b: Builder, values: Values) -> dict[int, Array]:
         """What a step needs that depends on the parameters alone, computed once."""
         graph = self._step
-        nodes = _handed(graph, graph.varying)
+        nodes = _frontier(graph, graph.varying)
         known = dict(zip(jax.tree.leaves(graph.inputs[0]), trees.leaves(values), strict=True))
         found = dict(zip(nodes, emitting.evaluate(b, graph, known, nodes), strict=True))
         b.flush()
@@ -174,7 +182,9 @@ class Kernel:
         self, b: Builder, values: Values, standing: dict[int, Array], own: Group, quota: Quota
     ) -> tuple[Group, Array]:
         graph, steps = self._step, group.block_steps(self._plan)
-        drawn = noise.of_block(b, graph, standing, own.seeds, own.block, steps)
+        drawn = noise.of_block(
+            b, graph, standing, *trees.leaves((own.seeds, own.block)), steps=steps
+        )
         left = trees.apply(b, group.cycles_left, own, quota)
         zeros = trees.mapped(lambda x: b.constant(np.zeros(x.shape), x.dtype), own.tally)
         # The end of the block does not read these as they were, so they change where they lie.
@@ -190,7 +200,9 @@ class Kernel:
             targets = jax.tree.leaves(graph.outputs)
             carry.write(emitting.evaluate(b, graph, known, targets, carry.homes))
 
-        def finish(values: Values, quota: Quota, *lanes: Any) -> tuple[Group, jax.Array]:
+        def finish(
+            values: Values, quota: Quota, *lanes: Any
+        ) -> tuple[Group, jax.Array | np.ndarray]:
             after = group.after_block(self._plan, values, quota, *lanes)
             return after, group.faults(self._plan, after, quota)
 
@@ -208,11 +220,7 @@ def _check_memory(types: Group) -> None:
         )
 
 
-def _type(aval: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
-
-
-def _handed(graph: Graph, moving: set[int]) -> list[int]:
+def _frontier(graph: Graph, moving: set[int]) -> list[int]:
     """The nodes outside `moving` that it, or the outputs, read."""
     ops = (op for op in graph.needed(graph.outputs) if not moving.isdisjoint(op.outputs))
     return sorted(
@@ -220,10 +228,10 @@ def _handed(graph: Graph, moving: set[int]) -> list[int]:
     )
 
 
-def _copied(tree: Any, types: Any, count: int) -> Any:
+def _copied(tree: object, types: object, count: int) -> Any:
     """Machine code trusts each array to be whole and of its type."""
 
-    def copy(array: Any, kind: Any) -> np.ndarray:
+    def copy(array: ArrayLike, kind: Aval) -> np.ndarray:
         return np.array(array, kind.dtype, order="C").reshape(count, *kind.shape)
 
     return jax.tree.map(copy, tree, types)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,15 +11,16 @@ from jaxregen._backends.native import scalars
 from jaxregen._backends.native.arrays import Array, Builder, core
 from jaxregen._backends.native.code import Scalar
 from jaxregen._backends.native.memory import Stored
+from jaxregen._trace.graph import Aval
 
 
-def arguments(b: Builder, types: Sequence[Any], own: Sequence[bool] = ()) -> list[Array]:
+def arguments(b: Builder, types: Sequence[Aval], own: Sequence[bool] = ()) -> list[Array]:
     """The arrays whose addresses are in the function's table.
 
     With one lane at a time, those that are a group's `own` lie by columns, so lane after lane.
     """
 
-    def argument(place: int, kind: Any) -> Array:
+    def argument(place: int, kind: Aval) -> Array:
         entry = b.code.pure(f"getelementptr inbounds ptr, ptr %table, i64 {place}")
         pointer, dtype = b.code.fresh(f"load ptr, ptr {entry}"), np.dtype(kind.dtype)
         by_columns = b.code.width == 1 and any(own[place : place + 1])

@@ -15,9 +15,9 @@ import numpy as np
 
 from jaxregen._backends.native import scalars
 from jaxregen._backends.native.code import BOOL, Code, Scalar, constant
+from jaxregen._trace.graph import Shape
 
 Index: TypeAlias = tuple[Scalar | int, ...]
-Shape: TypeAlias = tuple[int, ...]
 ALIGNMENT = 64
 # A mask in scratch is as wide as the integers that it mostly selects, and all ones if true.
 _MASK = np.dtype(np.int32)

@@ -1,7 +1,7 @@
 """A block's random numbers, and what follows from them alone, as machine code.
 
-A processor overlaps the turns of a loop only while each is a short chain. So the work is cut into
-passes over the block, with a new one at each costly operation in a chain.
+A processor overlaps the iterations of a loop only while each is a short chain of dependencies. So
+the loop is split into passes over the block, with a new one at each costly operation in a chain.
 """
 
 from collections.abc import Mapping
@@ -12,11 +12,11 @@ import jax
 from jaxregen._backends import elementary, stream
 from jaxregen._backends.native import control, emitting, trees
 from jaxregen._backends.native.arrays import Array, Builder
-from jaxregen._backends.native.carrying import Carry
+from jaxregen._backends.native.carry import Carry
 from jaxregen._backends.native.code import Scalar
 from jaxregen._base.types import Node
 from jaxregen._trace.dataflow import walk
-from jaxregen._trace.graph import Graph, Op
+from jaxregen._trace.graph import Aval, Graph, Op
 
 
 def of_block(
@@ -87,7 +87,7 @@ def _draw(
     halves = {log: [_rows(b, steps, graph.avals[log]) for _ in range(1 + wide)] for log in logs}
     kept = {node: rows[node] for node in graph.inputs[3] if node in rows}
 
-    def step(state: list[Any]) -> Any:
+    def step(state: list[jax.Array]) -> Any:
         made = {}
         for node in graph.inputs[3]:
             state, made[node] = stream.next_uniforms(state, graph.avals[node].shape)
@@ -102,14 +102,14 @@ def _draw(
     return halves
 
 
-def _finished(halves: dict[int, list[Any]]) -> dict[int, Any]:
+def _finished(halves: dict[int, list[Any]]) -> dict[Node, jax.Array]:
     return {
         log: elementary.log_from_parts(*parts) if parts[1:] else elementary.positive_log(*parts)
         for log, parts in halves.items()
     }
 
 
-def _rows(b: Builder, steps: int, aval: Any) -> Array:
+def _rows(b: Builder, steps: int, aval: Aval) -> Array:
     return b.empty((steps, *aval.shape), aval.dtype, b.code.width > 1)
 
 

@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxregen._backends.native.code import BOOL, INDEX, Code, Scalar, constant, element_type
 
@@ -19,18 +19,20 @@ def _aligned(code: Code, *xs: Scalar) -> list[Scalar]:
     return [code.spread(x, wide) for x in xs]
 
 
-def binary(code: Code, instruction: str, x: Scalar, y: Scalar, dtype: Any = None) -> Scalar:
+def binary(
+    code: Code, instruction: str, x: Scalar, y: Scalar, dtype: np.dtype | None = None
+) -> Scalar:
     x, y = _aligned(code, x, y)
     text = code.pure(f"{instruction} {code.typed(x)}, {y.text}")
     return Scalar(text, x.dtype if dtype is None else dtype, x.wide)
 
 
-def cast(code: Code, instruction: str, x: Scalar, dtype: Any) -> Scalar:
+def cast(code: Code, instruction: str, x: Scalar, dtype: DTypeLike) -> Scalar:
     text = code.pure(f"{instruction} {code.typed(x)} to {code.type(dtype, x.wide)}")
     return Scalar(text, np.dtype(dtype), x.wide)
 
 
-def intrinsic(code: Code, name: str, x: Scalar, dtype: Any = None) -> Scalar:
+def intrinsic(code: Code, name: str, x: Scalar, dtype: np.dtype | None = None) -> Scalar:
     """`dtype` is that of the result, where it is not that of `x`."""
 
     def suffix(dtype: np.dtype) -> str:
@@ -88,7 +90,7 @@ def extreme(code: Code, name: str, x: Scalar, y: Scalar) -> Scalar:
     return select(code, compare(code, "ne", x, x), x, best) if x.dtype.kind == "f" else best
 
 
-def convert(code: Code, x: Scalar, dtype: Any) -> Scalar:
+def convert(code: Code, x: Scalar, dtype: DTypeLike) -> Scalar:
     dtype = np.dtype(dtype)
     if dtype == BOOL and x.dtype != BOOL:
         return compare(code, "ne", x, constant(0, x.dtype))
@@ -168,7 +170,7 @@ def _select_n(code: Code, which: Scalar, *cases: Scalar) -> Scalar:
     return result
 
 
-def _round(code: Code, x: Scalar, rounding_method: Any) -> Scalar:
+def _round(code: Code, x: Scalar, rounding_method: int) -> Scalar:
     return intrinsic(code, "roundeven" if int(rounding_method) else "round", x)
 
 

@@ -7,23 +7,23 @@ import jax
 
 from jaxregen._backends.native import emitting
 from jaxregen._backends.native.arrays import Array, Builder
-from jaxregen._trace.graph import Graph
+from jaxregen._trace.graph import Graph, abstract
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: object) -> bool:
     return isinstance(node, Array)
 
 
-def leaves(tree: Any) -> list[Any]:
+def leaves(tree: object) -> list[Any]:
     return jax.tree.leaves(tree, _is_array)
 
 
-def mapped(function: Callable[..., Any], *trees: Any) -> Any:
+def mapped(function: Callable[..., object], *trees: object) -> Any:
     return jax.tree.map(function, *trees, is_leaf=_is_array)
 
 
-def apply(b: Builder, function: Callable[..., Any], *arguments: Any) -> Any:
+def apply(b: Builder, function: Callable[..., object], *arguments: object) -> Any:
     """Compile a call of a JAX function on trees of arrays."""
-    graph = Graph(function, *mapped(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments))
+    graph = Graph(function, *mapped(abstract, arguments))
     results = emitting.call(b, graph, leaves(arguments))
     return jax.tree.structure(graph.outputs).unflatten(results)

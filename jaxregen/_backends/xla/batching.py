@@ -15,14 +15,14 @@ from jax import lax
 
 from jaxregen._backends import elementary
 from jaxregen._backends.xla import indexing
-from jaxregen._base.types import Known, Node
-from jaxregen._trace.graph import Graph, Op, abstract, assign
+from jaxregen._base.types import Array, Known, Node
+from jaxregen._trace.graph import Graph, Nodes, Op, abstract, assign
 from jaxregen._trace.primitives import binary
 
 
 def over_lanes(
     graph: Graph,
-    targets: Any,
+    targets: Nodes,
     shared: Known,
     own: Known,
     lanes: int,
@@ -36,13 +36,13 @@ def over_lanes(
     """
     varying = graph.downstream(list(own))
 
-    def widened(node: Node, array: Any) -> Any:
+    def widened(node: Node, array: Array) -> Array:
         if node in varying:
             return array
         shape = graph.avals[node].shape
         return lax.broadcast_in_dim(array, (*shape, lanes), range(len(shape)))
 
-    def apply(op: Op, *arrays: Any) -> list[Any]:
+    def apply(op: Op, *arrays: Array) -> list[Array]:
         simpler = indexing.rewrite(graph, op)
         if op.outputs[0] not in varying:
             return [simpler(*arrays)] if simpler else op(*arrays)
@@ -59,9 +59,8 @@ def over_lanes(
             shape = (*graph.avals[op.outputs[0]].shape, lanes)
             wide = list(map(widened, op.inputs, arrays))
             if op.name == "log" and op in approximate and wide[0].dtype == np.float64:
-                return [
-                    (elementary.positive_log if op.inputs[0] in positive else elementary.log)(*wide)
-                ]
+                log = elementary.positive_log if op.inputs[0] in positive else elementary.log
+                return [log(jnp.asarray(wide[0]))]
             return _keeping_lanes_last(op, shape, wide)
         if op.name == "dot_general" and (product := _matrix_times_lanes(op, arrays, varying)):
             return product
@@ -84,7 +83,7 @@ def _can_keep_lanes_last(op: Op) -> bool:
     return traits.elementwise or moves or bool(traits.reduces)
 
 
-def _matrix_times_lanes(op: Op, arrays: Sequence[Any], varying: set[int]) -> list[Any]:
+def _matrix_times_lanes(op: Op, arrays: Sequence[Array], varying: set[int]) -> list[Array]:
     """A shared matrix times each lane's vector. XLA is many times slower if it has to transpose."""
     contracted, batch = op.params["dimension_numbers"]
     for side in (0, 1):
@@ -97,7 +96,7 @@ def _matrix_times_lanes(op: Op, arrays: Sequence[Any], varying: set[int]) -> lis
     return []
 
 
-def _keeping_lanes_last(op: Op, shape: tuple[int, ...], arrays: list[Any]) -> list[Any]:
+def _keeping_lanes_last(op: Op, shape: tuple[int, ...], arrays: list[Array]) -> list[Array]:
     params, first, lanes = op.params, arrays[0], shape[-1]
     if op.traits.elementwise:
         return op(*(_spread(array, shape, range(array.ndim - 1)) for array in arrays))
@@ -119,7 +118,7 @@ def _keeping_lanes_last(op: Op, shape: tuple[int, ...], arrays: list[Any]) -> li
     return op(*arrays)  # It names its axes from the front, so one more at the back changes nothing.
 
 
-def _reduced(combine: Callable[..., Any], array: Any, axis: int) -> Any:
+def _reduced(combine: Callable[[Array, Array], jax.Array], array: Array, axis: int) -> Array:
     """XLA reduces each lane by itself, or calls a library. Written out, the lanes fill a vector."""
     length = array.shape[axis]
     if length <= indexing.SHORT:
@@ -132,7 +131,7 @@ def _reduced(combine: Callable[..., Any], array: Any, axis: int) -> Any:
     return functools.reduce(combine, rest, folded)
 
 
-def _spread(array: Any, shape: tuple[int, ...], axes: Sequence[int]) -> Any:
+def _spread(array: Array, shape: tuple[int, ...], axes: Sequence[int]) -> Array:
     if jnp.shape(array) == shape:
         return array
     return lax.broadcast_in_dim(array, shape, (*axes, len(shape) - 1))

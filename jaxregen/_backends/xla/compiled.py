@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxregen._backends.group import WIDTH, Compiled, Quota, Totals
 from jaxregen._backends.xla.kernel import Kernel
+from jaxregen._base.types import Array, Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
 
@@ -21,14 +22,17 @@ _AXIS = "groups"
 def stacked(kernel: Kernel, platform: str) -> Compiled:
     """A core takes its groups in turn, each in its cache. An accelerator takes all at once."""
 
-    def over_groups(function: Callable[..., Any], *stacks: Any) -> Any:
+    def over_groups(function: Callable[..., Tree], *stacks: object) -> Tree:
         if platform != "cpu":
             return jax.vmap(function)(*stacks)
         if len(jax.tree.leaves(stacks)[0]) > 1:
             return jax.lax.map(lambda arguments: function(*arguments), stacks)
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
 
-    return Compiled(*(functools.partial(over_groups, f) for f in (kernel.start, kernel.advance)))
+    return Compiled(
+        lambda *stacks: over_groups(kernel.start, *stacks),
+        lambda *stacks: over_groups(kernel.advance, *stacks),
+    )
 
 
 @functools.lru_cache(maxsize=128)
@@ -48,11 +52,11 @@ def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
 def arguments_of(plan: Plan, size: int) -> tuple[Any, Any, Quota, Any]:
     """The types of the values, seeds, quotas and numbers of blocks of `size` groups."""
     values, seeds = plan.program.values, np.zeros(WIDTH, np.uint64)
-    one = (values, seeds, Quota(np.float64(0), np.zeros(WIDTH), np.float64(0)), np.int64(0))
+    one = (values, seeds, Quota(np.zeros(()), np.zeros(WIDTH), np.zeros(())), np.int64(0))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), one)
 
 
-def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
+def _sharded(function: Callable[..., object], devices: tuple[Any, ...]) -> jax.stages.Wrapped:
     if len(devices) == 1:
         return jax.jit(function)
     mesh, parts = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS)
@@ -64,12 +68,12 @@ def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
 
 
 @functools.lru_cache(maxsize=128)
-def traceable(plan: Plan) -> Callable[..., tuple[Totals, Any]]:
+def traceable(plan: Plan) -> Callable[..., tuple[Totals, jax.Array]]:
     """A plain loop over the groups, for use inside a caller's trace."""
     kernel = Kernel(plan)
 
-    def whole(values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Totals, Any]:
-        def one(status: Any, share: tuple[Any, Quota]) -> tuple[Any, Totals]:
+    def whole(values: Values, seeds: jax.Array, quotas: Quota) -> tuple[Totals, Array]:
+        def one(status: Array, share: tuple[jax.Array, Quota]) -> tuple[Array, Totals]:
             group = kernel.start(values, *share)
             group = group._replace(status=jnp.maximum(group.status, status))
             group, _ = kernel.advance(values, group, share[1], np.iinfo(np.int32).max)

@@ -7,22 +7,22 @@ scalar code. On a short axis it is far faster to compute every case and select.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxregen._base.types import Array
 from jaxregen._trace.graph import Graph, Op
 
 SHORT = 64
 
 
-def slices(array: jax.Array, axis: int, keepdims: bool = False) -> list[jax.Array]:
+def slices(array: Array, axis: int, keepdims: bool = False) -> list[jax.Array]:
     return [lax.index_in_dim(array, i, axis, keepdims) for i in range(array.shape[axis])]
 
 
-def rewrite(graph: Graph, op: Op) -> Callable[..., Any] | None:
+def rewrite(graph: Graph, op: Op) -> Callable[..., jax.Array] | None:
     """A function of simpler operations that equals `op`, if there is one."""
     if not op.inputs:
         return None

@@ -1,10 +1,12 @@
 """Starts and advances a group as a `lax.scan` over its steps, with the lanes on the last axis."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxregen._backends import stream
 from jaxregen._backends.group import (
@@ -24,7 +26,8 @@ from jaxregen._backends.group import (
 )
 from jaxregen._backends.xla.reverse import Backward, Carried, Path
 from jaxregen._backends.xla.stages import Stages
-from jaxregen._derive.lane import LaneState, Tally
+from jaxregen._base.types import Array, Sums
+from jaxregen._derive.lane import Carry
 from jaxregen._derive.plan import Plan
 from jaxregen._trace.layout import Values
 
@@ -37,10 +40,7 @@ class Kernel:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         program = plan.program
-        self._first, self._shapes = (
-            [graph.avals[node].shape for node in graph.uniforms]
-            for graph in (program.start, program.step)
-        )
+        self._first, self._shapes = program.start.uniform_shapes(), program.step.uniform_shapes()
         first, each = (
             [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
             for shapes in (self._first, self._shapes)
@@ -51,13 +51,15 @@ class Kernel:
         self._reversed = range(len(forward.directions), len(plan.directions))
         self._stages = Stages(each_step, program.values, carry[1].cycles, carry, each)
 
-    def start(self, values: Values, seeds: jax.Array, quota: Quota) -> Group:
+    def start(self, values: Values, seeds: Array, quota: Quota) -> Group:
         uniforms = [block[0] for block in stream.hashed(~seeds, 0, 1, self._first)]
         first = jax.vmap(functools.partial(first_carry, self.plan), (None, -1, -1), -1)
         status = first_status(self.plan.program, values)
         return first_group(self.plan, seeds, *first(values, uniforms, is_wanted(quota)), status)
 
-    def advance(self, values: Values, group: Group, quota: Quota, blocks: Any) -> tuple[Group, Any]:
+    def advance(
+        self, values: Values, group: Group, quota: Quota, blocks: ArrayLike
+    ) -> tuple[Group, Array]:
         """Run at most `blocks` more blocks. Also returns whether the group has more to do."""
         prepared, last = self._stages.prepare(values), group.block + blocks
         group = jax.lax.while_loop(
@@ -67,7 +69,7 @@ class Kernel:
         )
         return group, goes_on(group, quota)
 
-    def _block(self, prepared: list[Any], values: Values, group: Group, quota: Quota) -> Group:
+    def _block(self, prepared: list[Array], values: Values, group: Group, quota: Quota) -> Group:
         steps = block_steps(self.plan)
         fill = stream.hashed if self.plan.program.layout.hashed else stream.uniforms
         uniforms = fill(group.seeds, group.block, steps, self._shapes)
@@ -81,11 +83,11 @@ class Kernel:
         return closed(group, quota, faults(self.plan, group, quota))
 
     def _with_reversed(
-        self, run: Any, values: Values, carry: tuple[LaneState, Tally], uniforms: list[Any]
-    ) -> tuple[LaneState, Tally]:
+        self, run: Any, values: Values, carry: Carry, uniforms: Sequence[Array]
+    ) -> Carry:
         """A block with the forward directions alone, and then the others along its path."""
 
-        def record(before: Any, after: Any) -> tuple[Any, ...]:
+        def record(before: Carry, after: Carry) -> tuple[list[Array], Array, Array, Sums]:
             return before[0].state, before[0].counting, after[0].regenerated, after[1].channels
 
         def first_only(part: Any, fields: tuple[str, ...]) -> Any:

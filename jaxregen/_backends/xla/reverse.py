@@ -7,18 +7,19 @@ with, so the numbers are those of forward mode, and only one block is ever store
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from jaxregen._backends.xla.batching import over_lanes
-from jaxregen._base.types import Known, Sums
+from jaxregen._base.types import Array, Known, Node, Sums, Tree
 from jaxregen._derive.plan import Direction, Plan
-from jaxregen._derive.starting import as_rows, sources_of
+from jaxregen._derive.start_tangents import as_rows, sources_of
 from jaxregen._derive.tangents import as_function, path_of
 from jaxregen._trace import loops
-from jaxregen._trace.graph import Graph, assign
+from jaxregen._trace.graph import Graph, Nodes, assign
 from jaxregen._trace.layout import Values
 from jaxregen.laws._discrete import rise
 
@@ -27,20 +28,24 @@ class Path(NamedTuple):
     """A block. Arrays lead with the step."""
 
     #: The state before each step, and whether the lane counts that step.
-    state: list[Any]
-    counting: Any
-    regenerates: Any
+    state: list[Array]
+    counting: Array
+    regenerates: Array
     #: The block's sums up to and with each step.
     sums: Sums
-    uniforms: list[Any]
+    uniforms: list[Array]
 
 
 class Carried(NamedTuple):
     """One direction's part of `LaneState`."""
 
-    tangents: list[Any]
-    score: Any
-    recent: Any
+    tangents: list[Array]
+    score: Array | None
+    recent: Array | None
+
+
+#: Of a step's next state, its channels and its log-density.
+_Cotangents: TypeAlias = tuple[list[Array], Sums, Array | None]
 
 
 class Backward:
@@ -56,7 +61,7 @@ class Backward:
             graph.outputs.log_density if direction.scored else None,
         )
 
-    def through(self, path: Path, before: Carried) -> tuple[Carried, dict[int, Any], Any]:
+    def through(self, path: Path, before: Carried) -> tuple[Carried, Sums, Array]:
         """What the lanes carry on, and what the block adds to their slopes and their `unseen`."""
         path, before = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (path, before))
         handed_on = (
@@ -67,7 +72,9 @@ class Backward:
         rows = jax.vmap(self._cotangents, in_axes=(None, 0))
         adjoints = jax.vmap(rows, in_axes=(0, None))(path, _unflat(jnp.eye(count), handed_on))
 
-        def lane(arguments: Any) -> Any:
+        def lane(
+            arguments: tuple[Path, Carried, tuple[Carried, _Cotangents]],
+        ) -> tuple[Carried, Sums, Array]:
             path, before, (first, cotangents) = arguments
             pull = self._pull_density if self._direction.pure else self._pull
             parts, zeros = pull(path, cotangents)
@@ -80,15 +87,19 @@ class Backward:
         found = jax.lax.map(lane, (path, before, adjoints))
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
 
-    def _cotangents(self, path: Path, wanted: tuple[Carried, dict[int, Any]]) -> Any:
+    def _cotangents(self, path: Path, wanted: tuple[Carried, Sums]) -> tuple[Carried, _Cotangents]:
         """How a number that a lane hands on changes with its start and each step's outputs."""
-        terms = {c: jnp.diff(path.sums[c], axis=0, prepend=0.0) for c in wanted[1]}
+        terms: Sums = {c: jnp.diff(path.sums[c], axis=0, prepend=0.0) for c in wanted[1]}
 
-        def back(later: Carried, step: Any) -> tuple[Carried, Any]:
+        def back(later: Carried, step: tuple[Path, Sums]) -> tuple[Carried, _Cotangents]:
             here, terms = step
-            weights = {c: jnp.where(here.counting, w, 0.0) for c, w in wanted[1].items()}
+            weights: Sums = {c: jnp.where(here.counting, w, 0.0) for c, w in wanted[1].items()}
             score, recent = _earlier_scores(later, here, weights, terms)
-            cotangent = (later.tangents, weights, score if recent is None else score + recent)
+            cotangent = (
+                later.tangents,
+                weights,
+                score if score is None or recent is None else score + recent,
+            )
             one = functools.partial(self._step, self._outputs, self._parameters, here)
             moving = self._moving(here)
             tangents = jax.vjp(one, moving)[1](cotangent)[0] if moving else []
@@ -96,14 +107,16 @@ class Backward:
 
         return jax.lax.scan(back, wanted[0], (path, terms), reverse=True)
 
-    def _pull(self, path: Path, cotangents: Any) -> tuple[Any, Any]:
+    def _pull(self, path: Path, cotangents: _Cotangents) -> tuple[Sequence[list[Array]], Array]:
         """Each row of `cotangents` taken to the parameters; and each step's `impossible`."""
         outputs = (self._outputs, self._graph.outputs.impossible)
         every = functools.partial(self._every_step, outputs, path)
         _, pull, zeros = jax.vjp(every, self._parameters, has_aux=True)
         return jax.vmap(pull)(cotangents), zeros
 
-    def _pull_density(self, path: Path, cotangents: Any) -> tuple[Any, Any]:
+    def _pull_density(
+        self, path: Path, cotangents: _Cotangents
+    ) -> tuple[Sequence[list[Array]], Array]:
         """`_pull` where the rows are weights on one number, the log-density.
 
         They then share the way back to the operations at which parameters meet the step.
@@ -118,14 +131,14 @@ class Backward:
         if not meetings:
             return self._pull(path, cotangents)
 
-        def slopes(values: Values, here: Path) -> Any:
+        def slopes(values: Values, here: Path) -> tuple[list[Array], Array, Known]:
             known = _known(graph, values, here)
             outputs = (density, graph.outputs.impossible)
             bumped = as_function(graph, known, meetings, outputs, True, bumps=True)
             bumps = [jnp.zeros(graph.avals[node].shape) for node in meetings]
             return *jax.grad(bumped, has_aux=True)(bumps), {n: known[n] for n in used}
 
-        def met(parameters: list[Any], known: Known) -> Any:
+        def met(parameters: list[Array], known: Known) -> list[Array]:
             known = known | assign(graph.inputs[0], self._values)
             return as_function(graph, known, sources, meetings, True, held=varying)(parameters)
 
@@ -139,24 +152,26 @@ class Backward:
         weighted = jax.vmap(lambda weight, each: [weight * delta for delta in each], -1, -1)
         return jax.vmap(lambda weights: pull(weighted(weights, deltas)))(cotangents[2]), zeros
 
-    def _unseen(self, path: Path, zeros: Any) -> Any:
+    def _unseen(self, path: Path, zeros: Array) -> Array:
         """A probability of 0 is rare, so its derivative is taken only in a block that has one."""
         every = functools.partial(self._every_step, self._graph.outputs.impossible, path)
 
-        def rises() -> Any:
+        def rises() -> Array:
             slopes = jax.grad(lambda p: every(p).sum())(self._parameters)
             return rise(as_rows(slopes, 1)[0], as_rows(self._parameters, 1)[0], jnp.sum(zeros))
 
         return jax.lax.cond(jnp.any(zeros != 0), rises, lambda: jnp.zeros(self._direction.size))
 
-    def _moving(self, path: Path) -> list[Any]:
+    def _moving(self, path: Path) -> list[Array]:
         return [path.state[leaf] for leaf in self._direction.carried]
 
-    def _every_step(self, outputs: Any, path: Path, parameters: list[Any]) -> Any:
+    def _every_step(self, outputs: Nodes, path: Path, parameters: list[Array]) -> Any:
         each = jax.vmap(functools.partial(self._step, outputs, parameters))
         return each(path, self._moving(path))
 
-    def _step(self, outputs: Any, parameters: list[Any], here: Path, moving: list[Any]) -> Any:
+    def _step(
+        self, outputs: Nodes, parameters: list[Array], here: Path, moving: list[Array]
+    ) -> Any:
         graph, direction = self._graph, self._direction
         inputs = sources_of(graph, direction) + [
             graph.inputs[1][leaf] for leaf in direction.carried
@@ -166,18 +181,19 @@ class Backward:
 
 
 def _earlier_scores(
-    later: Carried, here: Path, weights: dict[int, Any], terms: Sums
-) -> tuple[Any, Any]:
+    later: Carried, here: Path, weights: Sums, terms: Sums
+) -> tuple[Array | None, Array | None]:
     """The transpose of the recursion for scores in `lane.advance`."""
     if later.score is None:
         return None, None
     earned = sum(jnp.sum(weights[c] * terms[c]) for c in weights)
     score = earned + jnp.where(here.regenerates, 0.0, later.score)
-    lagged = later.recent is not None
-    return score, jnp.where(here.regenerates, later.score, later.recent) if lagged else None
+    if later.recent is None:
+        return score, None
+    return score, jnp.where(here.regenerates, later.score, later.recent)
 
 
-def _known(graph: Graph, values: Values, here: Path) -> dict[int, Any]:
+def _known(graph: Graph, values: Values, here: Path) -> dict[Node, Array]:
     """The inputs of a step, and the results of its loops, through which no tangent passes."""
     known = assign((graph.inputs, graph.uniforms), (values, here.state, here.uniforms))
     if any(map(loops.has_loop, graph.ops)):
@@ -185,7 +201,7 @@ def _known(graph: Graph, values: Values, here: Path) -> dict[int, Any]:
     return known
 
 
-def _unflat(matrix: jax.Array, like: Any) -> Any:
+def _unflat(matrix: jax.Array, like: Tree) -> Tree:
     leaves, tree = jax.tree.flatten(like)
     parts, first = [], 0
     for leaf in leaves:

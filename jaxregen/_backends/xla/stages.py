@@ -1,25 +1,27 @@
-"""Splits a lane's step by what each operation depends on, so that none runs too often.
+"""Splits a lane's step by what each operation depends on, and hoists what it can out of the loop.
 
 What depends on the parameters alone runs once. What depends on the uniforms alone runs for a block
 of steps at a time: inside the loop, XLA would compute it again for each of its users. The rest is
 the body of a `lax.scan`, with the lanes on the last axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 
 from jaxregen._backends.approximation import approximable
 from jaxregen._backends.xla import batching
-from jaxregen._base.types import Known, Node
-from jaxregen._trace.graph import Graph, assign
+from jaxregen._base.types import Array, Known, Node, Tree
+from jaxregen._derive.lane import Carry
+from jaxregen._trace.graph import Graph, Nodes, assign
+from jaxregen._trace.layout import Values
 
 
 class Stages:
     """`step(values, left, carry, uniforms) -> carry`, run over blocks of steps and lanes."""
 
-    def __init__(self, step: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, step: Callable[..., Carry], *arguments: object) -> None:
         graph = self._graph = Graph(step, *arguments)
         values, left, carry, uniforms = graph.inputs
         fixed, noisy = graph.downstream(values), graph.downstream(uniforms)
@@ -35,33 +37,33 @@ class Stages:
         self._noise = sorted(used & noisy)
         self._approximate = approximable(graph)
 
-    def prepare(self, values: Any) -> list[Any]:
+    def prepare(self, values: Values) -> list[Array]:
         return self._graph.evaluate(self._once, assign(self._graph.inputs[0], values))
 
     def run(
         self,
-        prepared: list[Any],
-        left: Any,
-        carry: Any,
-        uniforms: list[Any],
+        prepared: list[Array],
+        left: Array,
+        carry: Carry,
+        uniforms: Sequence[Array],
         steps: int,
-        record: Callable[[Any, Any], Any] | None = None,
-    ) -> tuple[Any, Any]:
+        record: Callable[[Carry, Carry], Tree] | None = None,
+    ) -> tuple[Carry, Tree | None]:
         """The last carry, and `record(before, after)` of each step."""
         graph = self._graph
         once, lanes = assign(self._once, prepared), left.shape[-1]
 
-        def noise(uniforms: list[Any]) -> list[Any]:
+        def noise(uniforms: Sequence[Array]) -> list[Array]:
             return self._compute(self._noise, {}, assign(graph.inputs[3], uniforms), lanes)
 
-        def step(carry: Any, noise: list[Any]) -> tuple[Any, Any]:
+        def step(carry: Carry, noise: list[Array]) -> tuple[Carry, Tree | None]:
             own = assign((graph.inputs[1:3], self._noise), (left, carry, noise))
             after = self._compute(graph.outputs, once, own, lanes)
             return after, record and record(carry, after)
 
         return jax.lax.scan(step, carry, jax.vmap(noise)(uniforms) if uniforms else [], steps)
 
-    def _compute(self, targets: Any, shared: Known, own: Known, lanes: int) -> Any:
+    def _compute(self, targets: Nodes, shared: Known, own: Known, lanes: int) -> Any:
         graph, approximate = self._graph, self._approximate
         return batching.over_lanes(graph, targets, shared, own, lanes, graph.inputs[3], approximate)
 

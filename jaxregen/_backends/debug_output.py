@@ -7,15 +7,15 @@ are repeated too.
 
 import functools
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._backends import stream
 from jaxregen._backends.group import Compiled, Group, Quota, block_steps, faults
-from jaxregen._base.types import Array
+from jaxregen._base.types import Array, Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._trace import loops
 from jaxregen._trace.graph import Graph, assign
@@ -42,7 +42,7 @@ class Printer:
             own = _part(values, 0)
             self._first = _identity(own, seeds[0])
             with jax.enable_x64(True):
-                jax.block_until_ready(_replays(self._plan)[0](own, seeds[0, :1]))
+                jax.block_until_ready(_compile_replay(self._plan)[0](own, seeds[0, :1]))
         return self._silent.start(values, seeds, quotas)
 
     def advance(
@@ -59,7 +59,7 @@ class Printer:
         def replay(lane: int, state: list[Array] | None) -> list[Array]:
             state = [x[..., lane] for x in before.lane_state.state] if state is None else state
             arguments = values, before.seeds[lane : lane + 1], state, before.block, after.block
-            return jax.block_until_ready(_replays(self._plan)[1](*arguments))
+            return jax.block_until_ready(_compile_replay(self._plan)[1](*arguments))
 
         if self._failed:
             return
@@ -73,38 +73,48 @@ class Printer:
             replay(lane, None)
 
 
-def _part(tree: Any, index: int) -> Any:
+def _part(tree: Tree, index: int) -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
 
 
-def _identity(values: Values, seeds: np.ndarray) -> bytes:
+def _identity(values: Values, seeds: Array) -> bytes:
     return b"".join(leaf.tobytes() for leaf in (*jax.tree.leaves(values), seeds))
 
 
 @functools.lru_cache(maxsize=16)
-def _replays(plan: Plan) -> tuple[Callable[..., list[Array]], Callable[..., list[Array]]]:
+def _compile_replay(plan: Plan) -> tuple[Callable[..., list[Array]], Callable[..., list[Array]]]:
     """The start of one lane, and its steps from one block up to another."""
     program, steps = plan.program, block_steps(plan)
     fill = stream.hashed if program.layout.hashed else stream.uniforms
 
-    def shapes(graph: Graph) -> list[tuple[int, ...]]:
-        return [graph.avals[node].shape for node in graph.uniforms]
-
-    def run(graph: Graph, inputs: Any, uniforms: list[Array], live: Array) -> tuple[Any, Array]:
+    def run(
+        graph: Graph,
+        inputs: tuple[Values] | tuple[Values, list[Array]],
+        uniforms: Sequence[Array],
+        live: loops.Flag,
+    ) -> tuple[list[Array], loops.Flag]:
         known = assign((graph.inputs, graph.uniforms), (inputs, [x[..., 0] for x in uniforms]))
         return loops.evaluate_with_output(graph, graph.outputs.state, known, live)
 
     def start(values: Values, seed: jax.Array) -> list[Array]:
-        uniforms = [x[0] for x in stream.hashed(~seed, 0, 1, shapes(program.start))]
+        uniforms = [x[0] for x in stream.hashed(~seed, 0, 1, program.start.uniform_shapes())]
         return run(program.start, (values,), uniforms, np.True_)[0]
 
-    def blocks(values: Values, seed: jax.Array, state: list[Array], first: int, last: int) -> Any:
-        def step(carry: tuple[list[Array], Array], uniforms: list[Array]) -> Any:
-            after, endless = run(program.step, (values, carry[0]), uniforms, ~carry[1])
+    def blocks(
+        values: Values, seed: jax.Array, state: list[Array], first: int, last: int
+    ) -> list[Array]:
+        def step(
+            carry: tuple[list[Array], loops.Flag], uniforms: Sequence[Array]
+        ) -> tuple[tuple[list[Array], loops.Flag], None]:
+            after, endless = run(
+                program.step, (values, carry[0]), uniforms, jnp.logical_not(carry[1])
+            )
             return (after, carry[1] | endless), None
 
-        def block(number: jax.Array, carry: tuple[list[Array], Array]) -> Any:
-            uniforms = fill(seed, number, steps, shapes(program.step))
+        def block(
+            number: jax.Array, carry: tuple[list[Array], loops.Flag]
+        ) -> tuple[list[Array], loops.Flag]:
+            uniforms = fill(seed, number, steps, program.step.uniform_shapes())
             return jax.lax.scan(step, carry, uniforms, steps)[0]
 
         return jax.lax.fori_loop(first, last, block, (state, np.False_))[0]

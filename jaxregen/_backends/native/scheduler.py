@@ -7,12 +7,15 @@ only one of its sides needs.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 from jax.extend.core.primitives import cond_p
 
 from jaxregen._base.types import Node
 from jaxregen._trace.graph import Graph, Op
+
+#: A condition and the place of a select's operand; or None, outside every branch.
+_Side: TypeAlias = tuple[Node | None, int] | None
 
 
 def origin_of(graph: Graph, result: int) -> int | None:
@@ -25,7 +28,7 @@ def origin_of(graph: Graph, result: int) -> int | None:
     return graph.inputs.index(node) if node in graph.inputs else None
 
 
-def scheduled(
+def schedule(
     graph: Graph, ops: list[Op], targets: Sequence[Node], small: int, forks: bool
 ) -> list[Op]:
     """`ops` in their order. Arrays up to `small` have no memory to overwrite."""
@@ -137,10 +140,10 @@ class _Schedule:
 
 def _inside(ops: list[Op], targets: Sequence[Node], conditions: dict[Op, Node]) -> set[Op]:
     """The operations that only one side of one condition needs, or only the true sides of some."""
-    sides: dict[Node, Any] = dict.fromkeys(targets)
+    sides: dict[Node, _Side] = dict.fromkeys(targets)
     inside = set[Op]()
 
-    def needs(node: Node, side: Any) -> None:
+    def needs(node: Node, side: _Side) -> None:
         other = sides.get(node, side)
         seldom = side is not None and other is not None and side[1] == other[1] == 2
         sides[node] = side if other == side else (None, 2) if seldom else None

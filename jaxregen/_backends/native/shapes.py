@@ -6,29 +6,34 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
+from jax.core import ShapedArray
 
 from jaxregen._backends.native import scalars
 from jaxregen._backends.native.arrays import Array, Builder, Formula, core
 from jaxregen._backends.native.code import INDEX, Scalar, constant
-from jaxregen._backends.native.memory import Index, Shape
+from jaxregen._backends.native.memory import Index
+from jaxregen._trace.graph import Shape
 from jaxregen._trace.primitives import TABLE
 
 
-def rearranged(b: Builder, x: Array, shape: Shape, origin: Callable[[Index], Any]) -> Array:
+def rearranged(
+    b: Builder, x: Array, shape: Shape, origin: Callable[[Index], Sequence[Scalar | int]]
+) -> Array:
     """The array whose element at each index is that of `x` at its `origin`."""
     x = b.readable(x, math.prod(shape))
     return b.view(shape, x.dtype, x.wide, lambda index: x.at(origin(index)))
 
 
 def _broadcast(
-    b: Builder, xs: list[Array], out: Any, broadcast_dimensions: Shape, **_: Any
+    b: Builder, xs: list[Array], out: ShapedArray, broadcast_dimensions: Shape, **_: object
 ) -> Array:
     if core(out.shape) == core(xs[0].shape):
         return xs[0]._replace(shape=out.shape)
     return rearranged(b, xs[0], out.shape, lambda index: [index[a] for a in broadcast_dimensions])
 
 
-def _transpose(b: Builder, xs: list[Array], out: Any, permutation: Shape) -> Array:
+def _transpose(b: Builder, xs: list[Array], out: ShapedArray, permutation: Shape) -> Array:
     (x,), back = xs, np.argsort(permutation)
     shape = tuple(x.shape[axis] for axis in permutation)
     if list(moved := core(shape, permutation)) == sorted(moved):
@@ -36,7 +41,7 @@ def _transpose(b: Builder, xs: list[Array], out: Any, permutation: Shape) -> Arr
     return rearranged(b, x, shape, lambda index: [index[axis] for axis in back])
 
 
-def _reshape(b: Builder, xs: list[Array], out: Any, **params: Any) -> Array:
+def _reshape(b: Builder, xs: list[Array], out: ShapedArray, **params: Any) -> Array:
     x = xs[0]
     if params.get("new_sizes") is not None and params.get("dimensions") is not None:
         x = _transpose(b, xs, out, params["dimensions"])
@@ -70,18 +75,25 @@ def _in_rows(b: Builder, shape: Shape, other: Shape) -> Callable[[Index], Index]
 
 
 def _slice(
-    b: Builder, xs: list[Array], out: Any, start_indices: Shape, strides: Any, **_: Any
+    b: Builder,
+    xs: list[Array],
+    out: ShapedArray,
+    start_indices: Shape,
+    strides: Shape | None,
+    **_: object,
 ) -> Array:
     return _strided(b, xs[0], out.shape, start_indices, strides or (1,) * len(out.shape))
 
 
-def _reverse(b: Builder, xs: list[Array], out: Any, dimensions: Shape) -> Array:
+def _reverse(b: Builder, xs: list[Array], out: ShapedArray, dimensions: Shape) -> Array:
     flipped = [axis in dimensions for axis in range(len(out.shape))]
     starts = [(n - 1) * flip for n, flip in zip(out.shape, flipped, strict=True)]
     return _strided(b, xs[0], out.shape, starts, [1 - 2 * flip for flip in flipped])
 
 
-def _strided(b: Builder, x: Array, shape: Shape, starts: Any, strides: Any) -> Array:
+def _strided(
+    b: Builder, x: Array, shape: Shape, starts: Sequence[int], strides: Sequence[int]
+) -> Array:
     def origin(index: Index) -> list[Scalar | int]:
         return [
             scalars.total(b.code, [int(start), scalars.times(b.code, i, int(stride))])
@@ -91,7 +103,7 @@ def _strided(b: Builder, x: Array, shape: Shape, starts: Any, strides: Any) -> A
     return rearranged(b, x, shape, origin)
 
 
-def _iota(b: Builder, xs: list[Array], out: Any, dimension: int, **_: Any) -> Array:
+def _iota(b: Builder, xs: list[Array], out: ShapedArray, dimension: int, **_: object) -> Array:
     def formula(index: Index) -> Scalar:
         i = index[dimension]
         return scalars.convert(
@@ -101,12 +113,12 @@ def _iota(b: Builder, xs: list[Array], out: Any, dimension: int, **_: Any) -> Ar
     return b.view(out.shape, out.dtype, False, formula)
 
 
-def _concatenate(b: Builder, xs: list[Array], out: Any, dimension: int) -> Array:
+def _concatenate(b: Builder, xs: list[Array], out: ShapedArray, dimension: int) -> Array:
     xs, wide = [b.readable(x, 0) for x in xs], any(x.wide for x in xs)
     if out.size <= b.small:
         owners = [(x, i) for x in xs for i in range(x.shape[dimension])]
 
-        def formula(index: Any) -> Scalar:
+        def formula(index: Any) -> Scalar:  # A small array has constant indices.
             x, place = owners[index[dimension]]
             return x.at((*index[:dimension], place, *index[dimension + 1 :]))
 
@@ -118,7 +130,7 @@ def _concatenate(b: Builder, xs: list[Array], out: Any, dimension: int) -> Array
     return whole
 
 
-def _stack(b: Builder, xs: list[Array], out: Any, axis: int) -> Array:
+def _stack(b: Builder, xs: list[Array], out: ShapedArray, axis: int) -> Array:
     shape = (*out.shape[:axis], 1, *out.shape[axis + 1 :])
     return _concatenate(b, [x._replace(shape=shape) for x in xs], out, axis)
 
@@ -156,7 +168,7 @@ def _merged(rank: int, *parts: tuple[Sequence[int], Index]) -> list[Scalar | int
 
 
 def _reduction(name: str) -> Callable[..., Array]:
-    def rule(b: Builder, xs: list[Array], out: Any, axes: Shape, **_: Any) -> Array:
+    def rule(b: Builder, xs: list[Array], out: ShapedArray, axes: Shape, **_: object) -> Array:
         x, rank = b.readable(xs[0], xs[0].size), len(xs[0].shape)
         kept = [axis for axis in range(rank) if axis not in axes]
         if x.size == out.size and x.size:
@@ -174,7 +186,13 @@ def _reduction(name: str) -> Callable[..., Array]:
     return rule
 
 
-def _dot(b: Builder, xs: list[Array], out: Any, dimension_numbers: Any, **_: Any) -> Array:
+def _dot(
+    b: Builder,
+    xs: list[Array],
+    out: ShapedArray,
+    dimension_numbers: lax.DotDimensionNumbers,
+    **_: object,
+) -> Array:
     contracted, batch = dimension_numbers
     shape = tuple(xs[0].shape[axis] for axis in contracted[0])
     xs, wide = [b.readable(x, max(out.size, math.prod(shape))) for x in xs], any(x.wide for x in xs)

@@ -18,7 +18,7 @@ _CALL.multiple_results = True
 
 
 def unless_exported(
-    here: Callable[..., _Result], exported: Callable[..., _Result], *arguments: Any
+    here: Callable[..., _Result], exported: Callable[..., _Result], *arguments: object
 ) -> _Result:
     """`here(*arguments)`; or `exported(*arguments)`, which must give the same types."""
     leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
@@ -32,12 +32,20 @@ def unless_exported(
     return result.unflatten(found)
 
 
-def _lowered(context: Any, *operands: Any, here: Any, exported: Any, avals: Any) -> Any:
+def _lowered(
+    context: mlir.LoweringRuleContext,
+    *operands: Any,
+    here: Callable[..., list[jax.Array]],
+    exported: Callable[..., list[jax.Array]],
+    avals: object,
+) -> Any:
     function = exported if context.module_context.lowering_parameters.for_export else here
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def _batched(operands: Sequence[jax.Array], axes: Sequence[int | None], **params: Any) -> Any:
+def _batched(
+    operands: Sequence[jax.Array], axes: Sequence[int | None], **params: Any
+) -> tuple[list[jax.Array], list[int]]:
     """One call after another."""
     pairs = enumerate(zip(operands, axes, strict=True))
     rows = {place: jnp.moveaxis(x, axis, 0) for place, (x, axis) in pairs if axis is not None}

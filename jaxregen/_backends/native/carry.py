@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.code import Variable
-from jaxregen._backends.native.memory import Shape, Slot
+from jaxregen._backends.native.memory import Index, Slot
+from jaxregen._trace.graph import Aval, Shape
 
 
 class _Place(NamedTuple):
@@ -17,7 +18,7 @@ class _Place(NamedTuple):
     dtype: np.dtype
     wide: bool
     #: A small array is in variables, and a large one in a slot.
-    variables: dict[Any, Variable]
+    variables: dict[Index, Variable]
     slot: Slot | None
 
 
@@ -25,14 +26,14 @@ class Carry:
     """`first` has the first arrays, and is emptied; or None, for one that only gets its type."""
 
     def __init__(
-        self, b: Builder, first: list[Any], types: Sequence[Any], wide: Sequence[bool]
+        self, b: Builder, first: list[Any], types: Sequence[Aval], wide: Sequence[bool]
     ) -> None:
         self._b, self._places, self._reserved = b, list[_Place](), list[bool]()
         b.flush()
         for kind, is_wide in zip(types, wide, strict=True):
-            shape, dtype, variables, slot = kind.shape, kind.dtype, {}, None
+            shape, dtype, variables, slot = kind.shape, kind.dtype, dict[Index, Variable](), None
             if math.prod(shape) <= b.small:
-                variables = {i: b.code.variable(dtype, is_wide) for i in np.ndindex(shape)}
+                variables |= {i: b.code.variable(dtype, is_wide) for i in np.ndindex(shape)}
                 if (x := first.pop(0)) is not None:
                     for index, variable in variables.items():
                         variable.set(x.at(index))
