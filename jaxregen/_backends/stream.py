@@ -62,7 +62,7 @@ def xoshiro(state: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
 
 def first_state(seeds: Array, block: ArrayLike) -> list[jax.Array]:
     """Of a block. Its words differ, since the hash is one to one, and so are never all 0."""
-    base = seeds + jnp.asarray(block).astype("uint64") * np.uint64(4 * GOLDEN % 2**64)
+    base = jnp.add(seeds, jnp.asarray(block).astype("uint64") * np.uint64(4 * GOLDEN % 2**64))
     return [splitmix(base + np.uint64((_HALF_WAY + i) * GOLDEN % 2**64)) for i in range(1, 5)]
 
 
@@ -104,7 +104,7 @@ def hashed(seeds: Array, block: ArrayLike, steps: int, shapes: Shapes) -> list[j
         offsets = [(place[..., None].astype("uint64") + 1) * np.uint64(GOLDEN) for place in places]
         return [to_uniform(splitmix(jnp.add(*jnp.broadcast_arrays(base, o)))) for o in offsets]
 
-    def fill(seed: jax.Array) -> jax.Array:
+    def fill(seed: Array) -> jax.Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return jax.random.bits(jax.random.fold_in(key, block), (count,))
 

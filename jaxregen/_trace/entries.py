@@ -5,8 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxregen._base.indexing import get
-from jaxregen._base.types import Array, Known, Node
+from jaxregen._base.indexing import Index, get
+from jaxregen._base.types import Known, Node
 from jaxregen._trace.graph import Graph, Op
 from jaxregen._trace.primitives import names_where
 
@@ -20,9 +20,7 @@ def start_of(op: Op) -> int | None:
     return op.params["start_indices"][0] if op.params["strides"] in (None, (1,)) else None
 
 
-def entry(
-    graph: Graph, known: Known, varying: set[Node], node: Node, index: Array | int
-) -> jax.Array:
+def entry(graph: Graph, known: Known, varying: set[Node], node: Node, index: Index) -> jax.Array:
     """`node[index]` for a vector, or `node` if it is one number. `known` has the graph's inputs.
 
     What is not `varying` is the same in every step, and is computed whole.
