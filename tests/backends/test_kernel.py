@@ -29,9 +29,10 @@ def by_hand(arrival, service, cycles_per_lane, lanes=256):
             if wait < 0:
                 finished.append([[*row, *score] for row in cycle])
                 wait, tangent, score, cycle = 0.0, np.zeros(2), np.zeros(2), []
-                if len(finished) > cycles_per_lane:
+                if len(finished) == 2 + cycles_per_lane:
                     break
-        rows += [row for cycle in finished[1:] for row in cycle]
+        # A lane leaves out its start, and the cycle during which it decides to count the next.
+        rows += [row for cycle in finished[2:] for row in cycle]
     waits, ipa, causal, whole = np.split(np.array(rows), [1, 3, 5], axis=1)
     centred = waits - waits.mean()
     slopes = {"ipa": ipa, "lr": centred * causal, "lr-cycle": centred * whole}
