@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         MethodError,
         ModelError,
         NumericalError,
+        StalledError,
         UnstableError,
     )
     from jaxregen._estimators.check import Report, check
@@ -52,7 +53,7 @@ _HOMES = {
     "_base.component": "fixed",
     "_base.errors": (
         "ArgumentError Interrupted JaxregenError JaxregenWarning MethodError "
-        "ModelError NumericalError UnstableError"
+        "ModelError NumericalError StalledError UnstableError"
     ),
     "_fitting.fit": "Fit fit",
     "_logs.reading": "read_log",
@@ -101,6 +102,7 @@ __all__ = [
     "Ratio",
     "Report",
     "Result",
+    "StalledError",
     "Status",
     "Step",
     "Sweep",

@@ -9,6 +9,7 @@ import numpy as np
 from jaxregen._base.types import Array
 from jaxregen._fitting.uncertainty import Uncertainty
 from jaxregen._results.results import Estimate
+from jaxregen._statistics.findings import doubt_behind
 
 # What only a caller of the estimators could act on.
 _PYTHON = re.compile(
@@ -61,15 +62,14 @@ def neighbours(servers: int) -> dict[str, int]:
 
 def for_planners(message: str) -> str:
     """A message of the engine, without its remedies, which are arguments in Python."""
-    before, kink, _ = message.partition("Ties make a kink")
-    if kink:
+    doubt = doubt_behind(message)
+    if doubt.kind == "kink":
         return (
-            f"{before}In this log a service often ends at the very time of an arrival, so 1% less "
-            "and 1% more have effects of slightly different sizes."
+            "In this log a service often ends at the very time of an arrival, so 1% less and 1% "
+            "more have effects of slightly different sizes."
         )
-    before, still, _ = message.partition("wait was 0 throughout the run")
-    if still:
-        return f"{before}Nobody waited in the simulation. Waits may be too rare for it to see."
+    if (doubt.kind, doubt.measures) == ("unobserved", ("wait",)):
+        return "Nobody waited in the simulation. Waits may be too rare for it to see."
     for name, words in _NAMES.items():
         message = re.sub(name, words, message)
     first, *rest = re.split(r"(?<=[.!?]) (?=[A-Za-z`])", message)
@@ -78,5 +78,4 @@ def for_planners(message: str) -> str:
 
 def warnings_of_a_day(warnings: Iterable[str]) -> Iterator[str]:
     """Without those that a quiet period always raises, and that its wide interval shows anyway."""
-    quiet = ("throughout the run", "A few cycles dominate", "The denominator of")
-    return (for_planners(x) for x in warnings if not any(part in x for part in quiet))
+    return (for_planners(x) for x in warnings if not doubt_behind(x).is_of_rarity)

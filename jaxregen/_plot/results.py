@@ -115,8 +115,9 @@ def search(figure: "Figure", optimum: Optimum) -> None:
     axes = panels(figure, 2 if not count else count + 1)
     for panel, (values, best) in zip(axes, series, strict=False):
         panel.plot(values, linewidth=1)
-        panel.axhline(best["estimate"], color="C1", linestyle="--", linewidth=1)
-        shown = rounded(best["stderr"], best["estimate"])[0]
+        estimate, error = np.array([best["estimate"], best["stderr"]], float)
+        panel.axhline(estimate, color="C1", linestyle="--", linewidth=1)
+        shown = rounded(error, estimate)[0]
         panel.set(xlabel="iteration", title=f"{best['name']}: {shown}")
     if not count:
         axes[1].plot(trace.parameters[:, :: -(-len(trace.names) // 40)], linewidth=0.7)

@@ -11,6 +11,7 @@ from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Json
 from jaxregen._results.results import HEADINGS, Estimate, Result, Row
 from jaxregen._results.tables import Record, Sheet, Tabular
+from jaxregen._statistics.findings import doubt_behind
 from jaxregen._trace.validity import Status
 
 
@@ -103,10 +104,16 @@ class Sweep(Tabular):
             if isinstance(outcome, Failure):
                 failed.append(f"{where}: {outcome.reason}")
             for message in getattr(outcome, "warnings", ()):
-                # Messages of one kind differ in their figures, so group them by their remedy.
-                doubted.setdefault(message.rpartition(". ")[2], []).append(f"{where}: {message}")
+                # Messages of one kind differ in their figures, and are given once.
+                doubted.setdefault(_kind_of(message), []).append(f"{where}: {message}")
         count = len(self._outcomes)
         if failed:
             yield f"{len(failed)} of {count} points have no estimate. The first is at {failed[0]}"
         for found in doubted.values():
             yield f"{len(found)} of {count} points are in doubt. The first is at {found[0]}"
+
+
+def _kind_of(warning: str) -> str:
+    """A warning about the choice of methods has no figures, and is a kind of its own."""
+    doubt = doubt_behind(warning)
+    return doubt.kind if doubt.remedy else warning

@@ -1,1 +1,1 @@
-"""Takes groups of lanes to their quotas: slices, threads, devices and checkpoints."""
+"""Takes groups of lanes to their quotas: slices, threads and devices."""

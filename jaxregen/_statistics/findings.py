@@ -35,12 +35,25 @@ class Doubt(NamedTuple):
     #: The measures that it is about, if it is not about the whole run.
     measures: tuple[str, ...] = ()
     fallback: Fallback | None = None
+    #: Whether it says only that the run saw too little of some event, as in a quiet period.
+    is_of_rarity: bool = False
 
     def finding(self) -> Finding:
         return Finding(self.kind, self.message, self.remedy)
 
     def __str__(self) -> str:
-        return str(self.finding())
+        text = _Warning(self.finding())
+        text.doubt = self
+        return text
+
+
+class _Warning(str):
+    doubt: Doubt
+
+
+def doubt_behind(warning: str) -> Doubt:
+    """For an entry of `Result.warnings`, so that no caller has to read its text."""
+    return warning.doubt if isinstance(warning, _Warning) else Doubt("method", warning, "")
 
 
 def first_few(places: list[str]) -> str:

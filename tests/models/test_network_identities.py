@@ -22,7 +22,7 @@ STEPS = {"ipa": 2e6, "lr": 2e7, "lr-cycle": 2e7, "phantom": 2e6, "spa": 1e6, "fd
 def random_network(seed):
     """A network of three stations, and the visits that a service at one leads to at each.
 
-    With an even seed its events commute; with an odd one, customers may also be lost.
+    With an even seed nobody is lost, so that IPA may be valid.
     """
     random, lossy = np.random.default_rng(seed), seed % 2
 

@@ -9,12 +9,13 @@ from tqdm import tqdm
 
 from jaxregen._base.errors import UnstableError
 from jaxregen._estimators.steady_state import steady_state
-from jaxregen._planning.figures import Figure, figure, figures_of, warnings_of_a_day
+from jaxregen._planning.figures import Figure, figure, figures_of, for_planners, warnings_of_a_day
 from jaxregen._planning.simulation.simulator import CALLERS, Simulator
 from jaxregen._planning.speeds.resampling import resampled
 from jaxregen._planning.workload.demand import Demand
 from jaxregen._planning.workload.trace import Trace
 from jaxregen._results.results import Result
+from jaxregen._statistics.findings import doubt_behind
 from jaxregen.laws import Scaled
 from jaxregen.models import Queue
 
@@ -93,13 +94,14 @@ class PatientQueue(SteadyQueue):
     def figures(self, servers: int, speed: float, label: str) -> dict[str, Figure]:
         result = self._run(servers, speed, CALLERS)
         wait = result["wait"]
-        # A wait too rare to see is reported as that, unless the batches may have been too short.
-        self._notes += [label + note for note in result.warnings if wait.value or "batch" in note]
+        # A wait too rare to see is reported as that, and needs no warning.
+        kept = (x for x in result.warnings if wait.value or not doubt_behind(x).is_of_rarity)
+        self._notes += [label + for_planners(note) for note in kept]
         return {"wait": figure(wait.value, wait.interval())}
 
     def sensitivity(self, speed: float, label: str) -> Sensitivity:
         result = self._run(self.servers, speed, _GRADIENT_CALLERS)
-        self._notes += [label + note for note in result.warnings]
+        self._notes += [label + for_planners(note) for note in result.warnings]
         wait = result["wait"]
         # A rise of 1% in a rate is a fall of 1% in the factor on its times.
         slopes = (wait.grad, *wait.grad_interval())

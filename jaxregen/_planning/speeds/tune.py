@@ -9,7 +9,6 @@ from jaxregen._base.errors import ArgumentError
 from jaxregen._logs.log import Log
 from jaxregen._logs.tables.table import Source
 from jaxregen._planning import example, inputs, options
-from jaxregen._planning.figures import for_planners
 from jaxregen._planning.results import Advice
 from jaxregen._planning.simulation.replay import Replay
 from jaxregen._planning.simulation.simulator import Simulator, progress_bar
@@ -116,7 +115,7 @@ def _advise(
     if goal is not None:
         best = validated(best, replay, goal, compared["steady_state_misleads"] == "pattern")
         warnings += [queue.out_of_reach] * (best is None)
-    notes += [*map(for_planners, warnings), *_unlike_days(trace) * (not plans)]
+    notes += [*warnings, *_unlike_days(trace) * (not plans)]
     return {
         "format": FORMAT,
         "arrivals": trace.arrivals,

@@ -33,6 +33,7 @@ def constant_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
                 f"The denominator of {name} was 0 in all or nearly all of the run, so its estimate "
                 "or its interval is not a number.",
                 _REMEDY,
+                is_of_rarity=True,
             )
         elif np.all(known := program.constant[name]):
             continue
@@ -59,6 +60,7 @@ def constant_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
                 "run to see, so its interval of width 0 and its gradient mean nothing.",
                 _REMEDY,
                 (name,),
+                is_of_rarity=True,
             )
 
 
@@ -69,6 +71,8 @@ def _never_varied(name: str, value: int) -> Doubt:
         f"{name} was {value} throughout the run. Either {other} is too rare for this run to see, "
         "and then its interval and its gradient of 0 mean nothing.",
         _REMEDY,
+        (name,),
+        is_of_rarity=True,
     )
 
 

@@ -80,4 +80,5 @@ def sample_size_doubts(
             if bounded
             else "Run longer; if this stays, the tails are too heavy for an interval.",
             tuple(skewed),
+            is_of_rarity=True,
         )
