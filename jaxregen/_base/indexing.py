@@ -4,7 +4,7 @@ An index past the end is clamped. So an array has a spare last entry, for a writ
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,8 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxregen._base.markers import branching
-from jaxregen._base.types import Array
+from jaxregen._base.types import Array, Tree
 
-Tree = TypeVar("Tree")
 #: Booleans, whole numbers and numbers of any kind: each an array, or a scalar that is constant.
 Mask: TypeAlias = Array | np.bool_ | bool
 Index: TypeAlias = Array | np.integer | int

@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 
 from jaxregen._base.component import is_traced, requirements_of
 from jaxregen._base.errors import BoundError, ModelError, Violation
-from jaxregen._base.indexing import Mask, Number, Tree, selected
+from jaxregen._base.indexing import Mask, Number, selected
 from jaxregen._base.markers import NOTE, OUTCOME, UNIFORM, branching
 from jaxregen._base.stretching import seed_shape, stretched
-from jaxregen._base.types import Array
+from jaxregen._base.types import Array, Tree
 from jaxregen.laws import Law
 
 # In a branch, a longer array of uniforms is made only when the branch is taken.

@@ -145,10 +145,8 @@ class EventModel(Model):
 
     def _in_form(self, form: Form) -> "EventModel":
         """A copy of the model whose `start` and `step` use the scheduler of that form."""
-        own_step = (
-            type(self).start is not EventModel.start or type(self).step is not EventModel.step
-        )
-        if form == "uniformized" and own_step:
+        usual = type(self).start is EventModel.start and type(self).step is EventModel.step
+        if form == "uniformized" and not usual:
             raise ModelError("An event model with a step of its own cannot be uniformized.")
         model = copy.copy(self)
         object.__setattr__(model, "_form", form)

@@ -122,9 +122,8 @@ def _arrivals(name: str, law: Law | Schedule) -> Law | Schedule:
 
 
 def _limit(name: str, limit: float, least: int = 1) -> int | None:
-    return (
-        None if isinstance(limit, float) and limit == math.inf else whole_number(name, limit, least)
-    )
+    unlimited = isinstance(limit, float) and limit == math.inf
+    return None if unlimited else whole_number(name, limit, least)
 
 
 def _servers(name: str, servers: float | Schedule) -> int | Schedule | None:

@@ -177,13 +177,11 @@ class Measures:
             return _row(tables, total, kind)
         total = jnp.zeros((self._parts(), tables.stations) if by_part else tables.stations)
         for move in moves:
-            where = (
-                move.where if kind is None else move.where & (get(tables.kind, move.node) == kind)
-            )
+            where = move.where
+            where = where if kind is None else where & (get(tables.kind, move.node) == kind)
             place = get(tables.station, move.node)
-            place = (
-                (self._before.part if move.part is None else move.part, place) if by_part else place
-            )
+            if by_part:
+                place = self._before.part if move.part is None else move.part, place
             value = pick(where, 1.0 if amount is None else amount(move), 0.0)
             total = total.at[place].add(value, mode="clip", wrap_negative_indices=False)
         return total
@@ -210,9 +208,8 @@ class Measures:
         tables, state = self._tables, self._before
         number, per = part_of(tables, state.present, kind), functools.cache(self._per)
         waiting = number - self._busy(kind)
-        waiting = (
-            waiting if state.blocked is None else waiting - part_of(tables, state.blocked, kind)
-        )
+        if state.blocked is not None:
+            waiting -= part_of(tables, state.blocked, kind)
         own = {
             "wait": Ratio(Level(waiting), per("admitted", kind)),
             "sojourn": Ratio(Level(number), per("admitted", kind)),

@@ -146,11 +146,8 @@ class Tables:
             if queues and shared and not self.disciplines["random"][station]:
                 return True
             ages = not top.entry("services", node).is_memoryless()
-            if (
-                queues
-                and ages
-                and (self.disciplines["ps"][station] or self.preemptive_lcfs[station])
-            ):
+            one_clock = self.disciplines["ps"][station] or self.preemptive_lcfs[station]
+            if queues and ages and one_clock:
                 return True
         return False
 
@@ -170,11 +167,8 @@ class Tables:
             services[self.number(node)] = top.entry("services", node), servers, slots
         for node in impatient:
             slots = max(LINE * bound // len(impatient), 8 * bound) + start
-            patience[self.number(node)] = (
-                top.entry("patience", node),
-                int(most[node.station]),
-                slots,
-            )
+            law = top.entry("patience", node)
+            patience[self.number(node)] = law, int(most[node.station]), slots
         own = (law.is_memoryless() and not self.tracked for law, _, _ in services.values())
         sizes = (
             1 if shares else min(b[1:]) for shares, b in zip(own, services.values(), strict=True)
@@ -193,7 +187,7 @@ class Tables:
         self.rates = [node for node in top.sources if node not in top.timed]
 
     def _list_pending_arrivals(self) -> None:
-        """Those who may come in steps of no duration: their nodes, and where they are from."""
+        """List the customers who may arrive in steps of no duration, by node and by source."""
         top, pending_nodes = self.top, list[tuple[Node, int]]()
         self.batched = [node for node in top.sources if top.entry("batches", node) is not None]
         self.forks = dict[Node, Fork]()
@@ -218,18 +212,14 @@ class Tables:
             self.parts[self.number(node)] = len(fork.stations)
             pending_nodes += [(Node(station, node.kind), PART) for station in fork.stations]
         self.pending_nodes = padded(self.numbers(node for node, _ in pending_nodes), self.nowhere)
-        self.pending_sources, self.has_pending = (
-            padded([way for _, way in pending_nodes], PLACED),
-            bool(pending_nodes),
-        )
+        self.pending_sources = padded([way for _, way in pending_nodes], PLACED)
+        self.has_pending = bool(pending_nodes)
 
         def join(node: Node) -> int:
-            station = top.inside[node][-1][0] if top.inside[node] else None
-            return (
-                -1
-                if station is None
-                else self.number(None if station == OUT else Node(station, node.kind))
-            )
+            if not top.inside[node]:
+                return -1
+            station = top.inside[node][-1][0]
+            return self.number(None if station == OUT else Node(station, node.kind))
 
         self.join = self.by_node(join, -1)
 

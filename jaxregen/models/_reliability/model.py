@@ -178,11 +178,8 @@ class Reliability(EventModel, metaclass=ChecksKeys):
 
     def initial(self, draw: Draw) -> Condition:
         up = np.ones(len(self.lives), bool)
-        order = (
-            crews.empty_repair_shop(self._crews())
-            if self.is_indexed()
-            else np.zeros(len(up), np.int32)
-        )
+        shop = crews.empty_repair_shop(self._crews()) if self.is_indexed() else None
+        order = np.zeros(len(up), np.int32) if shop is None else shop
         state = Condition(up, ~up, np.int32(0), np.False_, order)
         draw.require(~self._down(state), "works must be true when every component is up")
         return state

@@ -141,10 +141,8 @@ class ClockIndex:
         """For each clock, which of all the laws it has; and last, how many there are."""
         found, first = np.zeros(self.size + 1, np.int32), 0
         for kind, _ in self.kinds:
-            found, first = (
-                np.where(kind.rows < kind.count, first + kind.rows, found),
-                first + kind.count,
-            )
+            found = np.where(kind.rows < kind.count, first + kind.rows, found)
+            first += kind.count
         return np.append(found[:-1], first).astype(np.int32)
 
     def _vector(self, name: str, law: Law, nodes: list[int] | None) -> LawGroup:

@@ -202,10 +202,8 @@ def _cancelled(
         indices: dict[str, jax.Array],
         after: State,
     ) -> dict[str, jax.Array]:
-        own, clocks = (
-            model.cancels(state, Fired(masks, elapsed, indices), after),
-            model.clocks(after),
-        )
+        own = model.cancels(state, Fired(masks, elapsed, indices), after)
+        clocks = model.clocks(after)
         return {n: jnp.logical_not(clocks[n].active) | own.get(n, False) for n in names}
 
     indices = {name: fired.index(name) for name in fired}
