@@ -17,14 +17,12 @@ from jax.extend.core import jaxprs_in_params
 from jaxregen._base.markers import DIRECT, ORDER, OUTCOME
 from jaxregen._base.types import Node
 from jaxregen._trace.dataflow import Feedback, walk
-from jaxregen._trace.graph import Body, Graph, Op, callee, graph_of, scan_parts
+from jaxregen._trace.graph import Body, Graph, Op, callee, graph_of, is_smooth_call, scan_parts
 from jaxregen._trace.program import Program
 from jaxregen._trace.zeros import Power, Zeros, zeros_after
 
 # A factor beyond this, or a power beyond `_HIGH`, may be there to overflow.
 _HUGE, _HIGH = 1e30, 8
-# Functions of JAX that branch between formulas for one smooth function.
-_SMOOTH_CALLS = frozenset({"log_ndtr", "xlogy", "xlog1py", "logit", "expit", "logaddexp"})
 
 
 class Reach(NamedTuple):
@@ -194,7 +192,7 @@ def _behaviour(op: Op, edge: bool) -> tuple[bool, bool]:
     traits = op.traits
     if not (traits.continuous and (traits.call or traits.control)):
         return not traits.continuous, traits.partial
-    if callee(op.params) in _SMOOTH_CALLS:
+    if is_smooth_call(op) and len(op.outputs) == 1:  # A second result is a sign, which jumps.
         return False, callee(op.params) != "logaddexp"
     jumps, partial = _inside(op, edge)
     # A loop hands its results back to itself.

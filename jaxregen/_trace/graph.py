@@ -26,7 +26,7 @@ from jaxregen._base.markers import (
 from jaxregen._base.types import Array, Known, Node
 from jaxregen._trace.dataflow import Feedback, reachable, walk
 from jaxregen._trace.effects import prints, purify
-from jaxregen._trace.primitives import TABLE, UNKNOWN, Traits
+from jaxregen._trace.primitives import SMOOTH_FUNCTIONS, TABLE, UNKNOWN, Traits
 
 #: A node, or a pytree of them.
 Nodes: TypeAlias = "Node | Iterable[Nodes] | Mapping[str, Nodes] | None"
@@ -336,6 +336,10 @@ def callee(params: Params) -> str | None:
     """The name of the function that an operation calls, if it is a call."""
     inner = params.get("call_jaxpr")
     return getattr(inner, "jaxpr", inner).debug_info.func_name if inner else params.get("name")
+
+
+def is_smooth_call(op: Op | JaxprEqn) -> bool:
+    return (callee(op.params) or "").removeprefix("_") in SMOOTH_FUNCTIONS
 
 
 def assign(nodes: Nodes, arrays: object) -> dict[Node, Any]:

@@ -203,6 +203,11 @@ jaxregen_outcome         : elementwise linear identity monotone
 jaxregen_frozen jaxregen_order jaxregen_branch: elementwise identity
 jaxregen_direct          : smooth xla_only
 """
+#: Functions of JAX that are smooth, though they take a maximum or switch between formulas. Its
+#: releases differ in whether these names begin with an underscore.
+SMOOTH_FUNCTIONS = frozenset(
+    {"expit", "log_ndtr", "logaddexp", "logit", "logsumexp_impl", "softmax", "xlog1py", "xlogy"}
+)
 _IMPLIED = {"smooth": "elementwise continuous", "linear": "linear continuous"}
 
 

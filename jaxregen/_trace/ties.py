@@ -13,15 +13,13 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxregen._base.types import Array, Known, Node
 from jaxregen._trace.continuity import flow_of, union
 from jaxregen._trace.dataflow import walk
-from jaxregen._trace.graph import Graph, Op, callee
+from jaxregen._trace.graph import Graph, Op, is_smooth_call
 from jaxregen._trace.primitives import TABLE, UNKNOWN, names_where
 from jaxregen._trace.program import Program
 
 TOLERANCE = {"float64": 1e-9, "float32": 1e-5}
 
 KINKS = names_where(lambda traits: traits.kink)
-# Functions of JAX that are smooth, though they use `max`.
-_SMOOTH_CALLS = ("logaddexp", "_softmax", "log_ndtr")
 
 
 class Ties:
@@ -108,7 +106,7 @@ def _hides_a_kink(op: Op | JaxprEqn, inside: bool = False) -> bool:
     traits = TABLE.get(op.primitive.name, UNKNOWN)
     if traits.jax_kink or (inside and traits.kink):
         return True
-    if callee(op.params) in _SMOOTH_CALLS:
+    if is_smooth_call(op):
         return False
     return any(_hides_a_kink(e, True) for jaxpr in jaxprs_in_params(op.params) for e in jaxpr.eqns)
 
