@@ -104,11 +104,11 @@ def hashed(seeds: Array, block: ArrayLike, steps: int, shapes: Shapes) -> list[j
         offsets = [(place[..., None].astype("uint64") + 1) * np.uint64(GOLDEN) for place in places]
         return [to_uniform(splitmix(jnp.add(*jnp.broadcast_arrays(base, o)))) for o in offsets]
 
-    def fill(seed: Array) -> jax.Array:
+    def fill(seed: jax.Array) -> jax.Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return jax.random.bits(jax.random.fold_in(key, block), (count,))
 
-    bits = jax.vmap(fill, in_axes=-1, out_axes=-1)(seeds)
+    bits = jax.vmap(fill, in_axes=-1, out_axes=-1)(jnp.asarray(seeds))
     return [to_uniform(bits[place]) for place in places]
 
 
