@@ -33,16 +33,7 @@ from jaxregen._base.markers import (
 from jaxregen._base.stretching import seed_shape, stretched
 from jaxregen._base.types import Array, Node
 from jaxregen._model.draw import Record, within
-from jaxregen._trace.graph import (
-    Graph,
-    Op,
-    assign,
-    called_by,
-    draws,
-    graph_of,
-    nested,
-    scan_parts,
-)
+from jaxregen._trace.graph import Graph, Op, assign, called_by, draws, graph_of, nested, scan_parts
 
 # A scan this short is unrolled.
 _SHORT = 4

@@ -63,11 +63,7 @@ class _RecordingDraw(Draw):
         return sample
 
     def unscored(
-        self,
-        law: Law,
-        where: Mask = True,
-        shape: tuple[int, ...] = (),
-        row_of: Law | None = None,
+        self, law: Law, where: Mask = True, shape: tuple[int, ...] = (), row_of: Law | None = None
     ) -> jax.Array:
         x = super().unscored(law, where, shape, row_of)
         if self._record.muted:
@@ -86,12 +82,7 @@ class _RecordingDraw(Draw):
         return x
 
     def _may_swap(
-        self,
-        outcome: Array,
-        where: Mask,
-        firsts: ArrayLike,
-        seconds: ArrayLike,
-        odds: ArrayLike,
+        self, outcome: Array, where: Mask, firsts: ArrayLike, seconds: ArrayLike, odds: ArrayLike
     ) -> None:
         if not self._record.is_nested():
             parts = _spread([self._used(where)], outcome.shape)
