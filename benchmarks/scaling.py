@@ -16,9 +16,9 @@ from throughput import peak_memory, timed
 import jaxregen as rg
 from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._driver.request import checked, steady_effort
+from jaxregen._ir.program import STEPS, program_of
 from jaxregen._methods.planning import choose
 from jaxregen._run.run import Run
-from jaxregen._trace.program import STEPS, program_of
 from jaxregen.laws import Exponential
 
 

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxregen._estimators.what_if import what_if
     from jaxregen._fitting.fit import Fit, fit
     from jaxregen._fitting.uncertainty import input_uncertainty
+    from jaxregen._ir.validity import Status
     from jaxregen._logs.reading import read_log
     from jaxregen._model.draw import Draw
     from jaxregen._model.kinks import abs, maximum, minimum
@@ -44,7 +45,6 @@ if TYPE_CHECKING:
     from jaxregen._results.sweep_results import Sweep
     from jaxregen._run.cache import enable_cache
     from jaxregen._statistics.findings import Finding
-    from jaxregen._trace.validity import Status
 
 # Each name is imported when it is first used, as JAX and optax take seconds.
 _HOMES = {
@@ -80,7 +80,7 @@ _HOMES = {
     "_results.sweep_results": "Sweep",
     "_run.cache": "enable_cache",
     "_statistics.findings": "Finding",
-    "_trace.validity": "Status",
+    "_ir.validity": "Status",
 }
 
 __all__ = [

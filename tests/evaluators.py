@@ -10,8 +10,8 @@ from jaxregen._backends.native.arrays import Builder
 from jaxregen._backends.native.code import Code
 from jaxregen._backends.native.machine import Module
 from jaxregen._backends.xla.batching import over_lanes
-from jaxregen._trace.graph import Graph, assign
-from jaxregen._trace.host import Stepper
+from jaxregen._ir.graph import Graph, assign
+from jaxregen._ir.host import HostInterpreter
 
 LANES, GUARD = 64, 256
 ODD = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -3.0, np.inf, -np.inf, np.nan, 1e300, -1e300, 1e-300, 3e9]
@@ -67,7 +67,7 @@ def by_xla(function, arrays):
 
 def on_host(function, arrays):
     graph = Graph(lambda _, xs: function(*xs), (), one_lane(arrays))
-    return jax.tree.leaves(Stepper(graph, (), graph.outputs)(arrays, []))
+    return jax.tree.leaves(HostInterpreter(graph, (), graph.outputs)(arrays, []))
 
 
 def by_jax(function, arrays):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxregen as rg
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.program import Program, program_of
 from jaxregen._methods.planning import choose
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.program import Program, program_of
 from jaxregen.laws import Exponential
 
 KEY = jax.random.key(0)
@@ -60,7 +60,7 @@ def mm1(arrival=0.8, service=1.0, **options):
 def trace_afresh(monkeypatch):
     """For a test that patches the tracing: it gets no other test's programs, and leaves none."""
     fresh = functools.cache(lambda layout, precision: Program(layout))
-    monkeypatch.setattr("jaxregen._trace.program._cached", fresh)
+    monkeypatch.setattr("jaxregen._ir.program._cached", fresh)
 
 
 def exact(formula, *point):

@@ -10,6 +10,7 @@ import pytest
 from support import ROOT
 
 import jaxregen as rg
+from jaxregen.models import toolkit
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -50,7 +51,7 @@ def test_notebooks_hold_the_outputs_of_a_clean_run():
 def test_the_manual_builds_with_every_public_name(tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, check=True)
     page = next(tmp_path.glob("reference/*.html")).read_text()
-    for module in (rg, rg.laws, rg.models):
+    for module in (rg, rg.laws, rg.models, toolkit):
         assert not [name for name in module.__all__ if f'id="{module.__name__}.{name}"' not in page]
 
 
@@ -59,6 +60,15 @@ def test_the_table_of_the_papers_names_real_code_and_tests():
     for file, test in re.findall(r"`([\w/]+\.py)(?:::(\w+))?`", page):
         text = (ROOT / ("tests" if test else "jaxregen") / file).read_text()
         assert not test or f"def {test}(" in text
+
+
+def test_the_architecture_names_real_files():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    paths = [
+        path.as_posix() for folder in ("jaxregen", "tests") for path in (ROOT / folder).rglob("*")
+    ]
+    for name in re.findall(r"`([\w/]+(?:\.py|/))`", page):
+        assert any(path.endswith(f"/{name.rstrip('/')}") for path in [*paths, "/jaxregen"]), name
 
 
 def test_links_lead_somewhere():

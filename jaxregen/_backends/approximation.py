@@ -12,8 +12,8 @@ from collections.abc import Iterable, Mapping
 import jax
 
 from jaxregen._base.types import Node
-from jaxregen._trace.dataflow import walk
-from jaxregen._trace.graph import Graph, Op, graph_of
+from jaxregen._ir.dataflow import walk
+from jaxregen._ir.graph import Graph, Op, graph_of
 
 
 def approximable(graph: Graph) -> frozenset[Op]:

@@ -17,10 +17,10 @@ from jaxregen._backends import stream
 from jaxregen._backends.group import Compiled, Group, Quota, block_steps, faults
 from jaxregen._base.types import Array, Tree
 from jaxregen._derive.plan import Plan
-from jaxregen._trace import loops
-from jaxregen._trace.graph import Graph, assign
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
+from jaxregen._ir import loops
+from jaxregen._ir.graph import Graph, assign
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 
 
 def has_output(program: Program) -> bool:

@@ -23,10 +23,10 @@ from jaxregen._derive.epochs import Epochs, no_epochs, with_epoch
 from jaxregen._derive.lane import Carry, LaneState, Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._derive.sums import settled
-from jaxregen._trace import loops
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import STEPS, Program
-from jaxregen._trace.validity import Status, status_before_running
+from jaxregen._ir import loops
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import STEPS, Program
+from jaxregen._ir.validity import Status, status_before_running
 
 #: Lanes in a group: the unit of work of one thread.
 WIDTH = 64

@@ -18,8 +18,8 @@ from jaxregen._backends.native.machine import Unavailable
 from jaxregen._backends.xla import compiled as xla
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._derive.plan import Plan
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import program_of
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import program_of
 
 # From this many multiplications in a step's matrix product, XLA's library is the faster.
 _LARGE_PRODUCT = 512

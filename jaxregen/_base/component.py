@@ -109,12 +109,12 @@ class Component(eqx.Module):
                 convert = functools.partial(as_declared, field=field)
                 value = jax.tree.map(convert, value, is_leaf=_is_module)
             object.__setattr__(self, field.name, value)
-        self._check_structure()
+        self.check_structure()
         for requirement in requirements_of(self):
             if not is_traced(requirement) and not np.all(requirement.holds):
                 raise ArgumentError(requirement.explain(f"{type(self).__name__}: "))
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         """Raise for a mistake in shapes, counts or kinds."""
 
     def requirements(self) -> Iterable[tuple[Any, ...]]:

@@ -49,9 +49,9 @@ def jaxregen_branch(condition: jax.Array) -> jax.Array:
 
 
 #: The value without its derivative. In a step, the engine ignores `jax.lax.stop_gradient`.
-detach = frozen = jaxregen_frozen
+detach = jaxregen_frozen
 #: A time that is only compared with others, to put events in order. See `Model.commutes_for`.
-order_key = for_order = jaxregen_order
+order_key = jaxregen_order
 #: A boolean whose selects should compute only the side that they take.
 branching = jaxregen_branch
 

@@ -27,12 +27,12 @@ from jaxregen._checkpoints import identities, migration, stored_arrays
 from jaxregen._checkpoints.choices import Choices, choices_of
 from jaxregen._checkpoints.replay import as_in_format, reproduces
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.fingerprints import Fingerprint, fingerprint, flat_digest
+from jaxregen._ir.layout import length_of
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._methods.sampling import run_count
 from jaxregen._model.model import Model
 from jaxregen._run.run import Effort, Run
-from jaxregen._trace.fingerprints import Fingerprint, fingerprint, flat_digest
-from jaxregen._trace.layout import length_of
 
 FORMAT = 3
 _KIND = "jaxregen checkpoint"
@@ -244,7 +244,7 @@ def _is_corrected(run: Run) -> bool:
     layout = run.plan.program.layout
     model, ending = layout.build(run.values), layout.wrappers[0][0]
     skips_states = callable(getattr(ending, "until", None)) and model.has_simultaneous_events()
-    return skips_states or not set(run.plan.measures).isdisjoint(model.initial_counts())
+    return skips_states or not set(run.plan.measures).isdisjoint(model.initial_denominators())
 
 
 def _deciding_ahead(plan: Plan, groups: Group) -> Group:

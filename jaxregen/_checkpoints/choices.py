@@ -4,11 +4,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from jaxregen._derive.plan import Plan, make_plan
+from jaxregen._ir.program import Program, program_of
 from jaxregen._methods.base import Method
 from jaxregen._methods.conditions import unscored
 from jaxregen._methods.planning import MethodChoice, named_methods
 from jaxregen._methods.registry import METHODS
-from jaxregen._trace.program import Program, program_of
 
 
 class Choices(NamedTuple):
@@ -45,8 +45,8 @@ class Choices(NamedTuple):
 
 
 def _plainest(program: Program, table: dict[str, dict[int, Method]]) -> Program:
-    """The model's own step, unless one of the scores needs the paced one."""
-    plain = program_of(dataclasses.replace(program.layout, paced=False))
+    """The model's own step, unless one of the scores needs the time-scaled one."""
+    plain = program_of(dataclasses.replace(program.layout, time_scaled=False))
     for measure, row in table.items():
         lacks = unscored(plain, measure)
         if any(method.in_lane and method.scored and lacks >> p & 1 for p, method in row.items()):

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxregen._base.component import Component
 from jaxregen._base.types import Json
+from jaxregen._ir.fingerprints import digest
+from jaxregen._ir.layout import components, leaf_names, take_apart
 from jaxregen._model.model import Model
 from jaxregen._run.run import Run
-from jaxregen._trace.fingerprints import digest
-from jaxregen._trace.layout import components, leaf_names, take_apart
 from jaxregen.models._networks.routing import LongRow
 
 _NUMBERS = "parameters, data or horizon"

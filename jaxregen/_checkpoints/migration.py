@@ -14,10 +14,10 @@ from jaxregen._checkpoints import numbering
 from jaxregen._checkpoints.stored_arrays import Arrays, listed
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.layout import components
+from jaxregen._ir.program import STEPS, Program
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.significance import FALSE_REFUSAL, critical
-from jaxregen._trace.layout import components
-from jaxregen._trace.program import STEPS, Program
 from jaxregen.models import Inventory, Network, Queue, Reliability
 
 # The models that have another step.

@@ -8,10 +8,12 @@ import itertools
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
+import jax
+
 from jaxregen._checkpoints.stored_arrays import Arrays
 from jaxregen._derive.plan import Direction, Plan
+from jaxregen._ir.program import STEPS, Program
 from jaxregen._model.model import Model
-from jaxregen._trace.program import STEPS, Program
 from jaxregen.models import Network
 from jaxregen.models._networks.measures import can_vary
 from jaxregen.models._networks.tables import tables_of
@@ -54,7 +56,7 @@ def _terms(program: Program, model: Model, name: str) -> tuple[Hashable, Hashabl
     if own and len({node.kind for node in tables.top.nodes}) == 1 and measure != "overflowed":
         return _terms(program, model, measure)
     top, bottom = program.measures[name]
-    if measure == "arrived" and all(room is None for room in model.room):
+    if measure == "arrived" and not jax.tree.leaves(model.room):
         kind = [*map(str, tables.top.classes)].index(own) if own else None
         everywhere = can_vary(tables, "", kind).all()
         return program.measures[f"wait{slash}{own}"][1] if everywhere else top, bottom

@@ -10,9 +10,9 @@ import numpy as np
 from jaxregen._backends.group import WIDTH, Group, block_steps
 from jaxregen._backends.interface import compiled, shares
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.program import program_of
 from jaxregen._run.dispatcher import part
 from jaxregen._run.run import Effort, Run
-from jaxregen._trace.program import program_of
 
 # A few seconds of work.
 _MOST_STEPS = 2**25

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxregen._base.types import Array, Sums
 from jaxregen._derive.lane import LaneState, Tally
 from jaxregen._derive.plan import Plan
-from jaxregen._trace.program import STEPS
+from jaxregen._ir.program import STEPS
 
 # A score that has left the window fades by this factor in each batch. So it counts for five more
 # batches on average, and the audit sees about four times as far back as the window does.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.types import Array, Known
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.graph import Graph, Op
-from jaxregen._trace.program import Program
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.graph import Graph, Op
+from jaxregen._ir.program import Program
 
 if TYPE_CHECKING:
     from jaxregen._derive.lane import LaneState
@@ -73,7 +73,7 @@ def _is_costly(program: Program, leaf: int) -> bool:
 
 
 @functools.lru_cache(maxsize=128)
-def unbranched(program: Program) -> frozenset[int]:
+def arithmetic_channels(program: Program) -> frozenset[int]:
     """The channels that are one arithmetic formula in the outcomes of a step's draws."""
     graph = program.step
     random = graph.downstream(graph.outcomes())

@@ -15,10 +15,10 @@ from jaxregen._derive.controls import control_sizes, control_terms
 from jaxregen._derive.plan import Direction, Plan
 from jaxregen._derive.start_tangents import first_tangents
 from jaxregen._derive.tangents import Rule, can_reverse, pull, push
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.graph import Graph, assign
-from jaxregen._trace.layout import Values
-from jaxregen._trace.ties import Ties, slack, ties_of
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.analyses.ties import Ties, slack, ties_of
+from jaxregen._ir.graph import Graph, assign
+from jaxregen._ir.layout import Values
 from jaxregen.laws._discrete import rise
 
 #: For each direction, an array; or None, if the direction has no use for it.

@@ -7,12 +7,12 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 from jaxregen._derive.controls import Controls, controls_for
 from jaxregen._derive.tangents import can_reverse
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.layout import Cycles
-from jaxregen._trace.program import STEPS, Program
-from jaxregen._trace.scored_kinks import tying
-from jaxregen._trace.sparse import Held, Part
-from jaxregen._trace.ties import ties_of
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.analyses.scored_kinks import parameters_at_ties
+from jaxregen._ir.analyses.sparse import Held, Part
+from jaxregen._ir.analyses.ties import ties_of
+from jaxregen._ir.layout import Cycles
+from jaxregen._ir.program import STEPS, Program
 
 # Up to this many parameters each have their own sparse tangents; more share one dense block.
 _FEW = 4
@@ -113,7 +113,7 @@ class Plan:
 
     def with_sided_scores(self) -> "Plan":
         """With each score that can meet a tie taken forwards, and also for each of `sides`."""
-        directions, kinked = [], tying(self.program)
+        directions, kinked = [], parameters_at_ties(self.program)
         for direction in self.directions:
             if direction.scored and any(kinked >> p & 1 for p in direction.parameters):
                 # The pass back that a pure score takes has no rule for ties.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxregen._base.types import Array, Known
 from jaxregen._derive.plan import Direction
 from jaxregen._derive.tangents import as_function
-from jaxregen._trace.graph import Graph
+from jaxregen._ir.graph import Graph
 
 
 def first_tangents(

@@ -16,9 +16,9 @@ import numpy as np
 from jaxregen._base.indexing import add, either, get, put, selected
 from jaxregen._base.types import Array, Known, Node, Sums
 from jaxregen._derive.plan import Plan
-from jaxregen._trace.entries import entry
-from jaxregen._trace.graph import Graph, Op
-from jaxregen._trace.sparse import Added, Held
+from jaxregen._ir.analyses.entries import entry
+from jaxregen._ir.analyses.sparse import Added, Held
+from jaxregen._ir.graph import Graph, Op
 
 # An array of terms this long is not multiplied by a score while it is all 0.
 _LONG = 8

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxregen._base.indexing import get
 from jaxregen._base.types import Array, Node
-from jaxregen._trace.graph import Graph, Op
+from jaxregen._ir.graph import Graph, Op
 
 # Up to this many tangents are constants, which the compiler folds away.
 _WRITTEN_OUT = 64

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxregen._base.markers import DIRECT
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._trace.dataflow import reachable
-from jaxregen._trace.graph import Graph, Nodes, Op
-from jaxregen._trace.loops import has_loop
-from jaxregen._trace.ties import Ties, slack
+from jaxregen._ir.analyses.ties import Ties, slack
+from jaxregen._ir.dataflow import reachable
+from jaxregen._ir.graph import Graph, Nodes, Op
+from jaxregen._ir.loops import has_loop
 
 
 def path_of(

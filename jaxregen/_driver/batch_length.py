@@ -17,13 +17,13 @@ from jaxregen._base.types import State
 from jaxregen._derive.audit import averaged
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.graph import Graph
+from jaxregen._ir.host import HostInterpreter, can_step, fresh_uniforms
+from jaxregen._ir.layout import Values, with_length
+from jaxregen._ir.program import Program
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.warm_up import SNAPSHOTS, Stage, grows_linearly, settling_steps, stage_of
-from jaxregen._trace.graph import Graph
-from jaxregen._trace.host import Stepper, can_step, fresh_uniforms
-from jaxregen._trace.layout import Values, with_length
-from jaxregen._trace.program import Program
 
 # The least and the most steps of each lane.
 _SHORTEST, _LONGEST = 7_000, 4_000_000
@@ -53,7 +53,7 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Doubt]]
     sizes = [min(graph.avals[node].size, _MOST_ENTRIES) for node in nodes]
     entries, floats = sum(sizes), np.repeat(list(map(graph.is_float, nodes)), sizes).astype(bool)
     outlasts = _OUTLASTS * any(direction.scored for direction in plan.directions)
-    for stage, state in _stages(run, Stepper(graph, run.values, nodes)):
+    for stage, state in _stages(run, HostInterpreter(graph, run.values, nodes)):
         stages.append(stage)
         means = np.arange(len(stage.mean)) >= entries
         length = settling_steps(stages, np.ones_like(means), means)
@@ -112,7 +112,7 @@ def _least_chance(run: Run, state: list[np.ndarray]) -> float:
     graph = run.plan.program.step
     if not (graph.outputs.chances and can_step(graph, graph.outputs.chances)):
         return 1.0
-    stepper = Stepper(graph, run.values, graph.outputs.chances)
+    stepper = HostInterpreter(graph, run.values, graph.outputs.chances)
     columns = [np.repeat(np.moveaxis(leaf, 0, -1), 16, axis=-1) for leaf in state]
     least = 1.0
     for weights, made in stepper(
@@ -134,7 +134,7 @@ def _too_rare(chance: float) -> Doubt:
     )
 
 
-def _stages(run: Run, steady_part: Stepper) -> Iterator[tuple[Stage, list[np.ndarray]]]:
+def _stages(run: Run, steady_part: HostInterpreter) -> Iterator[tuple[Stage, list[np.ndarray]]]:
     """Each stage, and the state at its end."""
 
     def strides() -> Iterator[int]:

@@ -11,9 +11,9 @@ from jaxregen._driver.request import Request
 from jaxregen._driver.reviewing import Relevance, review
 from jaxregen._driver.running import Outcome, simulate_as_asked, so_far
 from jaxregen._driver.transformed import traced_result
+from jaxregen._ir.validity import Status
 from jaxregen._model.model import Model
 from jaxregen._results.results import Result, build_result, origin_of
-from jaxregen._trace.validity import Status
 
 Answer = TypeVar("Answer")
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxregen._base.errors import JaxregenError
 from jaxregen._derive.plan import Pair, Plan
 from jaxregen._driver.precision import Precision, relative_errors
+from jaxregen._ir.analyses.ramps import ramps
 from jaxregen._methods import sampling, steep_ramps
 from jaxregen._methods.base import Method
 from jaxregen._methods.conditions import jumping, unscored
@@ -24,7 +25,6 @@ from jaxregen._statistics.checks.intervals import is_skewed, parameter_scales
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._statistics.significance import critical
-from jaxregen._trace.steepness import ramps
 
 _PILOT_STEPS, _RIVAL_STEPS = 2**18, 2**21
 # Rivals take seconds to compile. A run of this many operations takes about half a minute.

@@ -13,12 +13,12 @@ from jaxregen._driver import batch_length, comparing
 from jaxregen._driver.attempts import Attempt, Replan
 from jaxregen._driver.request import Request, checked
 from jaxregen._driver.wrappers.base import Batched, Unstaggered
+from jaxregen._ir import validity
+from jaxregen._ir.layout import Layout, Values, length_of, with_length, wrapped
+from jaxregen._ir.program import program_of
 from jaxregen._methods import planning
 from jaxregen._methods.registry import methods_in
 from jaxregen._run.run import Effort, Run
-from jaxregen._trace import validity
-from jaxregen._trace.layout import Layout, Values, length_of, with_length, wrapped
-from jaxregen._trace.program import program_of
 
 _ESTIMATORS = ("auto", "regenerative", "batch-means")
 # Cycles are too rare if a lane ends fewer than `_FEW` of them in `_PROBE` steps.

@@ -15,14 +15,14 @@ from jaxregen._checkpoints.checkpoint import Checkpoint
 from jaxregen._derive.plan import Pair, Plan
 from jaxregen._driver.precision import Precision
 from jaxregen._driver.wrappers.horizon import Horizon
+from jaxregen._ir import validity
+from jaxregen._ir.layout import Layout, Values, take_apart
+from jaxregen._ir.program import Program
+from jaxregen._ir.selection import Selector, select_measures, select_parameters
 from jaxregen._methods import planning
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._run.run import PATIENCE, Effort
-from jaxregen._trace import validity
-from jaxregen._trace.layout import Layout, Values, take_apart
-from jaxregen._trace.program import Program
-from jaxregen._trace.selection import Selector, select_measures, select_parameters
 
 DEFAULT_STEPS = 10**7
 #: The length of the first run on the way to an `rtol`.

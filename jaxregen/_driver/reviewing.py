@@ -6,6 +6,7 @@ from jaxregen._driver import batch_length, comparing
 from jaxregen._driver.attempts import Replan
 from jaxregen._driver.preparing import Prepared, has_cycles
 from jaxregen._driver.running import Outcome
+from jaxregen._ir.layout import length_of
 from jaxregen._methods.registry import methods_in
 from jaxregen._run.run import Run
 from jaxregen._statistics.checks.batches import SHORT_BATCHES, batch_doubts
@@ -14,7 +15,6 @@ from jaxregen._statistics.checks.kinks import kink_doubts
 from jaxregen._statistics.checks.regenerations import false_regenerations
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample
-from jaxregen._trace.layout import length_of
 
 # A run with no cycle longer than this has enough of them, and needs no probe.
 _SHORT_CYCLE = 2**13

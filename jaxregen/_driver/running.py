@@ -10,13 +10,13 @@ from tqdm import tqdm
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._driver.preparing import Prepared
+from jaxregen._ir.layout import Values
 from jaxregen._methods import sampling
 from jaxregen._methods.registry import methods_in
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.checks.intervals import sample_size_doubts
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample
-from jaxregen._trace.layout import Values
 
 
 class Outcome(NamedTuple):

@@ -15,12 +15,12 @@ from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._driver.preparing import Prepared
+from jaxregen._ir.layout import Values
+from jaxregen._ir.validity import Status
 from jaxregen._methods.sampling import traced_sample
 from jaxregen._results.results import Estimate, Result, build_result, origin_of
 from jaxregen._run.run import run_traced
 from jaxregen._statistics.checks.batches import has_drifted
-from jaxregen._trace.layout import Values
-from jaxregen._trace.validity import Status
 
 
 def traced_result(prepared: Prepared) -> Result:

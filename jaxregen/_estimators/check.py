@@ -18,6 +18,9 @@ from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request, steady_effort
 from jaxregen._driver.reviewing import review
 from jaxregen._driver.running import simulate_as_asked
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.program import STEPS
+from jaxregen._ir.selection import Selector
 from jaxregen._methods import sampling
 from jaxregen._methods.base import Method, bits
 from jaxregen._methods.conditions import jumping, rests_on_commuting, unscored
@@ -30,9 +33,6 @@ from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.checks import regenerations
 from jaxregen._statistics.findings import Doubt, Finding
 from jaxregen._statistics.ratios import Sample
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.program import STEPS
-from jaxregen._trace.selection import Selector
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -20,6 +20,10 @@ from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request, checked, steady_effort
 from jaxregen._driver.running import Outcome
 from jaxregen._driver.wrappers.base import Wrapper
+from jaxregen._ir.analyses.ties import ties_of
+from jaxregen._ir.layout import Layout, indexed, take_apart
+from jaxregen._ir.program import Program
+from jaxregen._ir.selection import Selector, named, select_measures, select_parameters
 from jaxregen._methods.base import bits
 from jaxregen._methods.conditions import commuting, hidden_kinks, jumping, unscored
 from jaxregen._model.model import Model
@@ -28,10 +32,6 @@ from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
 from jaxregen._statistics.checks.kinks import kinked
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, stderr
-from jaxregen._trace.layout import Layout, indexed, take_apart
-from jaxregen._trace.program import Program
-from jaxregen._trace.selection import Selector, named, select_measures, select_parameters
-from jaxregen._trace.ties import ties_of
 
 #: Steps by parameter name, a model that holds them, a `wrt=`, or a step in the only parameter.
 Direction: TypeAlias = Mapping[str, npt.ArrayLike] | Model | Selector | float

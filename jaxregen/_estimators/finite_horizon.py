@@ -21,11 +21,11 @@ from jaxregen._driver.request import (
     only_one,
 )
 from jaxregen._driver.wrappers.horizon import Horizon
+from jaxregen._ir.selection import Selector
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._results.results import Result
 from jaxregen._run.run import PATIENCE
-from jaxregen._trace.selection import Selector
 
 
 def finite_horizon(

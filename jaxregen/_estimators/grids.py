@@ -9,8 +9,8 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._ir.layout import Layout, Values, leaf_names, take_apart
 from jaxregen._model.model import Model
-from jaxregen._trace.layout import Layout, Values, leaf_names, take_apart
 
 _MOST_POINTS = 10**6
 

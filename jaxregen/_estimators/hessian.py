@@ -13,12 +13,12 @@ from jaxregen._driver.request import Request, checked, steady_effort
 from jaxregen._estimators.reweighting import (
     reweighted,
 )
+from jaxregen._ir.selection import Selector, select_parameters
 from jaxregen._model.model import Model
 from jaxregen._results.results import indexed, interval
 from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
 from jaxregen._statistics.checks.intervals import sample_size_doubts
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
-from jaxregen._trace.selection import Selector, select_parameters
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

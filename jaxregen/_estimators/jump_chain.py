@@ -14,11 +14,11 @@ from jaxregen._driver.calls import Answer, estimate
 from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request, checked
 from jaxregen._driver.running import Outcome
+from jaxregen._ir.layout import Cycles, Layout, Values
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Step
 from jaxregen._statistics import permutations
 from jaxregen._statistics.permutations import Pieces
-from jaxregen._trace.layout import Cycles, Layout, Values
 from jaxregen.laws import Categorical
 from jaxregen.laws._discrete import rise
 from jaxregen.models import BirthDeath, MarkovChain

@@ -17,9 +17,9 @@ from jaxregen._estimators.tail_curve import (
     atom,
     masses,
 )
+from jaxregen._ir.layout import Layout, Values, wrapped
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
 from jaxregen._statistics.significance import critical
-from jaxregen._trace.layout import Layout, Values, wrapped
 
 # From one ramp to the next, the log of the tail should change by about this much.
 _SPACING = 0.08

@@ -18,6 +18,9 @@ from jaxregen._driver.reviewing import review
 from jaxregen._driver.running import Outcome, progress_bar, simulate
 from jaxregen._estimators.quantile_search import Located, Thresholds, solved
 from jaxregen._estimators.tail_curve import Target, masses, split_index
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program, program_of
+from jaxregen._ir.selection import Selector, select_measures
 from jaxregen._methods.differences import Differences
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._methods.sampling import run_count
@@ -27,9 +30,6 @@ from jaxregen._results.tables import Sheet
 from jaxregen._statistics.checks.intervals import sample_size_doubts
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program, program_of
-from jaxregen._trace.selection import Selector, select_measures
 
 # A tail that is due in this many cycles of a run does not stay unseen.
 _SHOWN = 20

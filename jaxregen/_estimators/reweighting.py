@@ -11,27 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.errors import MethodError, StalledError, warn
-from jaxregen._base.markers import DIRECT, OUTCOME, frozen
+from jaxregen._base.markers import DIRECT, OUTCOME, detach
 from jaxregen._base.types import Array, Known, State
 from jaxregen._driver.calls import Answer, estimate
 from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request
 from jaxregen._driver.running import Outcome
 from jaxregen._driver.wrappers.base import Wrapper
+from jaxregen._ir import validity
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.analyses.scored_kinks import may_tie, scored_kinks, standing_ties
+from jaxregen._ir.analyses.ties import KINKS, has_kink
+from jaxregen._ir.graph import Graph, assign
+from jaxregen._ir.layout import Cycles, Layout, Values, take_apart, wrapped
+from jaxregen._ir.program import Program, program_of
+from jaxregen._ir.selection import select_measures
 from jaxregen._methods.score import Score, score_kinks
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
 from jaxregen._run.run import Effort
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample
-from jaxregen._trace import validity
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.graph import Graph, assign
-from jaxregen._trace.layout import Cycles, Layout, Values, take_apart, wrapped
-from jaxregen._trace.program import Program, program_of
-from jaxregen._trace.scored_kinks import may_tie, scored_kinks, standing_ties
-from jaxregen._trace.selection import select_measures
-from jaxregen._trace.ties import KINKS, has_kink
 from jaxregen.laws._discrete import rise
 
 #: The names of the measures that are added: the weight and its square, per step.
@@ -55,7 +55,7 @@ class Reweighting:
 
 
 class _Reweighted(Wrapper):
-    """The path runs at frozen parameters. The weights are smooth in the live ones, so their
+    """The path runs at detached parameters. The weights are smooth in the live ones, so their
     pathwise derivative is the score estimator at each point."""
 
     model: Model
@@ -77,7 +77,7 @@ class _Reweighted(Wrapper):
         program = program_of(layout)
         graph = program.start if start else program.step
         uniforms = [draw.uniform(graph.avals[node].shape) for node in graph.uniforms]
-        base = Values(tuple(map(frozen, values.parameters)), values.data)
+        base = Values(tuple(map(detach, values.parameters)), values.data)
         known = assign((graph.inputs, graph.uniforms), (base, state, uniforms))
         graph.evaluate((graph.outputs, _outcomes(graph)), known)
         return program, values, known
@@ -107,8 +107,8 @@ class _Reweighted(Wrapper):
         here = jnp.concatenate([jnp.ravel(values.parameters[index]) for index in varied])
         points = here[None] + jnp.hstack([o.reshape(len(o), -1) for o in self.offsets])
         if graph.outputs.impossible in changed:
-            slopes = jax.jacfwd(at)(frozen(here), graph.outputs.impossible)
-            unseen = rise(slopes, frozen(here), known[graph.outputs.impossible])
+            slopes = jax.jacfwd(at)(detach(here), graph.outputs.impossible)
+            unseen = rise(slopes, detach(here), known[graph.outputs.impossible])
             draw.require(unseen == 0, "a parameter moves a probability of 0, which has no score")
         targets = graph.outputs.log_density, sides
         densities, terms = jax.vmap(lambda point: at(point, targets))(points)

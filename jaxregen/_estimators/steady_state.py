@@ -18,11 +18,11 @@ from jaxregen._driver.request import (
     only_one,
     steady_effort,
 )
+from jaxregen._ir.selection import Selector
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._results.results import Result
 from jaxregen._run.run import PATIENCE
-from jaxregen._trace.selection import Selector
 
 
 def steady_state(

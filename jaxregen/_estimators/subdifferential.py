@@ -9,11 +9,11 @@ from jaxregen._backends.stream import as_key
 from jaxregen._base.types import ByParameter
 from jaxregen._driver.request import Request, steady_effort
 from jaxregen._estimators.directional import Direction, Slopes, directional, two_sided
+from jaxregen._ir.selection import Selector
 from jaxregen._model.model import Model
 from jaxregen._results.results import build_estimate
 from jaxregen._statistics.checks.kinks import kinked
 from jaxregen._statistics.ratios import Sample
-from jaxregen._trace.selection import Selector
 
 
 @dataclasses.dataclass(frozen=True)

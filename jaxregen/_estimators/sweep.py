@@ -26,6 +26,10 @@ from jaxregen._driver.reviewing import review
 from jaxregen._driver.running import Outcome, progress_bar, so_far
 from jaxregen._driver.wrappers.horizon import HorizonOptions, read_horizon
 from jaxregen._estimators.grids import read_grid
+from jaxregen._ir.layout import Layout, Values
+from jaxregen._ir.program import program_of
+from jaxregen._ir.selection import Selector
+from jaxregen._ir.validity import Status
 from jaxregen._methods import planning, sampling
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
@@ -33,10 +37,6 @@ from jaxregen._results.results import Estimate, Result
 from jaxregen._results.sweep_results import Failure, Sweep
 from jaxregen._run.run import PATIENCE, Run, advance_together
 from jaxregen._statistics.ratios import Replicates, Sample
-from jaxregen._trace.layout import Layout, Values
-from jaxregen._trace.program import program_of
-from jaxregen._trace.selection import Selector
-from jaxregen._trace.validity import Status
 
 # A core takes this many groups in a call, and this many points are in memory at once.
 _BATCH, _AT_ONCE = 16, 512

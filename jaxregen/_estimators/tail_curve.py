@@ -7,19 +7,20 @@ are counted in widths of a ramp from its centre.
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from numpy.polynomial import polynomial
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Array, State
 from jaxregen._driver.wrappers.base import Wrapper
 from jaxregen._model.draw import Draw
-from jaxregen._model.model import Level, Model, Ratio, Step
+from jaxregen._model.model import Ever, Level, Measure, Measures, Model, Ratio, Step, Total
 from jaxregen._statistics.ratios import Replicates, stderr
 from jaxregen._statistics.significance import critical
 
@@ -91,9 +92,10 @@ class _Ramped(Wrapper):
             slopes = jnp.where(np.arange(len(_MIDDLES)) < RAMPS, 1.0, steepness)
             above = jnp.clip((place - _MIDDLES) * slopes + 0.5, 0.0, 1.0)
             tail = above if target.level >= 0.5 else 1 - above
-            if isinstance(measure, Ratio):
-                tail = Ratio(jnp.where(measure.denominator, tail, 0.0), measure.denominator)
-            measures[target.name] = Level(tail) if isinstance(measure, Level) else tail
+            if (seen := _is_seen(measure)) is not None:
+                measures[target.name] = Ratio(jnp.where(seen, tail, 0.0), seen)
+            else:
+                measures[target.name] = Level(tail) if isinstance(measure, Level) else tail
         return dataclasses.replace(step, measures=measures)
 
 
@@ -103,7 +105,7 @@ def split_index(name: str) -> tuple[str, int | None]:
     return (found[1], int(found[2])) if found else (name, None)
 
 
-def _observed(measures: Mapping[str, Any], name: str) -> tuple[Any, Any]:
+def _observed(measures: Measures, name: str) -> tuple[Measure, ArrayLike]:
     """The measure that has the samples of `name`, and this step's."""
     whole, index = (name, None) if name in measures else split_index(name)
     if f"sample of {name}" in measures:
@@ -111,21 +113,24 @@ def _observed(measures: Mapping[str, Any], name: str) -> tuple[Any, Any]:
     value = measure = measures[whole]
     if isinstance(measure, Level):
         value = measure.value
-    elif isinstance(measure, Ratio) and not any(
-        isinstance(x, Level) for x in vars(measure).values()
-    ):
-        is_sample = jnp.result_type(measure.denominator) == np.bool_ and not jnp.ndim(
-            measure.denominator
-        )
-        value = measure.numerator if is_sample else measure
-    if not isinstance(value, Ratio) and index is not None and index < jnp.size(value):
-        return measure, jnp.ravel(value)[index]
-    if isinstance(value, Ratio) or jnp.size(value) != 1 or index:
-        raise ArgumentError(
-            f"A quantile needs one number for each step, or a Level of one, and {name!r} is a "
-            f"Ratio or an array. Name one entry of an array, as in '{whole}[0]'."
-        )
-    return measure, value
+    elif isinstance(measure, Ratio) and _is_seen(measure) is not None:
+        value = measure.numerator
+    if not isinstance(value, Ratio | Level | Total | Ever):
+        if index is not None and index < jnp.size(value):
+            return measure, jnp.ravel(value)[index]
+        if jnp.size(value) == 1 and not index:
+            return measure, value
+    raise ArgumentError(
+        f"A quantile needs one number for each step, or a Level of one, and {name!r} is a "
+        f"Ratio or an array. Name one entry of an array, as in '{whole}[0]'."
+    )
+
+
+def _is_seen(measure: Measure) -> ArrayLike | None:
+    """For a number that only some steps have: whether this one has. None for any other measure."""
+    if not isinstance(measure, Ratio) or isinstance(seen := measure.denominator, Level):
+        return None
+    return seen if jnp.result_type(seen) == np.bool_ and not jnp.ndim(seen) else None
 
 
 @dataclasses.dataclass(frozen=True)

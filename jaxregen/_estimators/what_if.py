@@ -18,17 +18,17 @@ from jaxregen._estimators.reweighting import (
     WEIGHT,
     reweighted,
 )
+from jaxregen._ir import validity
+from jaxregen._ir.layout import Layout, Values
+from jaxregen._ir.program import program_of
+from jaxregen._ir.selection import named
+from jaxregen._ir.validity import Status
 from jaxregen._model.model import Model
 from jaxregen._results.results import Estimate, indexed
 from jaxregen._results.tables import Record, Sheet, Tabular, rounded
 from jaxregen._statistics.checks.intervals import is_skewed
 from jaxregen._statistics.checks.tails import heavy_law_doubts
 from jaxregen._statistics.ratios import Sample, stderr
-from jaxregen._trace import validity
-from jaxregen._trace.layout import Layout, Values
-from jaxregen._trace.program import program_of
-from jaxregen._trace.selection import named
-from jaxregen._trace.validity import Status
 
 # Weights have collapsed when they leave less than this share of the run, or this many cycles.
 _LEAST_SHARE, _LEAST_CYCLES = 0.02, 100

@@ -14,9 +14,9 @@ from jaxregen._base.errors import ArgumentError, NumericalError, warn
 from jaxregen._fitting import nonregular
 from jaxregen._fitting.intervals import end_point_intervals
 from jaxregen._fitting.likelihood import MaximumLikelihood, flat_parameters, search, shaped_as
+from jaxregen._ir.layout import indexed
 from jaxregen._results.results import interval
 from jaxregen._results.tables import Record, Sheet, Tabular, figures, rounded
-from jaxregen._trace.layout import indexed
 from jaxregen.laws import (
     Exponential,
     Gamma,

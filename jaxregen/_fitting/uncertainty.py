@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._fitting.fit import Fit
+from jaxregen._ir.layout import indexed
+from jaxregen._ir.selection import named
 from jaxregen._results.results import Estimate, interval
 from jaxregen._results.tables import Record, Sheet, Tabular, figures, shown
-from jaxregen._trace.layout import indexed
-from jaxregen._trace.selection import named
 from jaxregen.laws._numerics import Numbers
 
 _ROUGH = 0.6

@@ -8,11 +8,11 @@ from typing import ClassVar, TypeAlias
 from jaxregen._base.errors import ModelError
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import LaneRule, Pair, Plan
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.findings import Doubt, Fallback
 from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
 
 #: Runs a plan at some values, on the random numbers and to the length of the main run.
 Simulator: TypeAlias = Callable[[Plan, Values], Tally]

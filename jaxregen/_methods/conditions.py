@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.layout import Layout
+from jaxregen._ir.program import Program
+from jaxregen._ir.selection import named
 from jaxregen._methods.base import bits
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.layout import Layout
-from jaxregen._trace.program import Program
-from jaxregen._trace.selection import named
 
 
 def jumping(program: Program, measure: str) -> int:

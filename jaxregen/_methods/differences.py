@@ -10,11 +10,11 @@ import numpy as np
 from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import STEPS, Program
 from jaxregen._methods.base import Method, Simulator, in_words
 from jaxregen._methods.nearby import is_allowed, moved, size_of
 from jaxregen._statistics.ratios import ExtraRun, Gradients, leave_one_out, ratio
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import STEPS, Program
 
 # A step goes at most this share of the way to an invalid or unstable model.
 _MARGIN = 1 / 16

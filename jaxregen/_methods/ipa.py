@@ -11,6 +11,10 @@ from jaxregen._backends.group import WIDTH
 from jaxregen._base.markers import OUTCOME
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Pair, Plan
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.analyses.ties import ties_of
+from jaxregen._ir.layout import Values, with_length
+from jaxregen._ir.program import Program
 from jaxregen._methods import steep_ramps
 from jaxregen._methods.base import Method, Simulator, bits, in_words
 from jaxregen._methods.conditions import hidden_kinks, jumping, rests_on_commuting, unscored
@@ -18,10 +22,6 @@ from jaxregen._methods.nearby import is_allowed, moved, short_run, size_of, uneq
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.findings import Doubt, Fallback
 from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample, replicates
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.layout import Values, with_length
-from jaxregen._trace.program import Program
-from jaxregen._trace.ties import ties_of
 
 # A relative change that puts simultaneous events in order, and hardly ever swaps any others in
 # `_TRIAL_STEPS` steps of a lane.

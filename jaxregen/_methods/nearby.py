@@ -11,10 +11,10 @@ from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import JaxregenError
 from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
+from jaxregen._ir.validity import Status, status_before_running
 from jaxregen._run.run import Effort, Run
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
-from jaxregen._trace.validity import Status, status_before_running
 
 
 def moved(values: Values, parameter: int, element: int, offset: ArrayLike) -> Values:

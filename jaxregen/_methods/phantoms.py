@@ -12,6 +12,11 @@ from jaxregen._base.errors import JaxregenError, ModelError, UniformizationError
 from jaxregen._base.types import Array, Known
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Pair, Plan
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.analyses.phantoms import uniformized, without_phantoms
+from jaxregen._ir.analyses.sites import Choice, Site, choices_of, sites_of
+from jaxregen._ir.layout import Layout
+from jaxregen._ir.program import Program
 from jaxregen._methods.base import bits
 from jaxregen._methods.conditions import unscored
 from jaxregen._methods.coupling.method import CoupledMethod
@@ -19,11 +24,6 @@ from jaxregen._methods.coupling.model import Coupling, ForkMaker
 from jaxregen._methods.coupling.paths import Fork, Origin, Path, entry, one_hot
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.findings import Doubt, Fallback
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.layout import Layout
-from jaxregen._trace.phantoms import thinned, without_phantoms
-from jaxregen._trace.program import Program
-from jaxregen._trace.sites import Choice, Site, choices_of, sites_of
 
 _PILOT_STEPS = 2**16
 # A uniformized run costs this many of the main one if its lanes run one at a time, and this many
@@ -45,7 +45,7 @@ class Phantoms(CoupledMethod):
         return without_phantoms(program, measure)
 
     def layout_for(self, layout: Layout) -> Layout:
-        return thinned(layout)
+        return uniformized(layout)
 
     def fork_makers(self, path: Path, coupling: Coupling) -> list[tuple[ForkMaker, int]]:
         graph, reach, makers = path.graph, flow_of(path.program, True).nodes, []
@@ -104,7 +104,7 @@ class Phantoms(CoupledMethod):
 
 
 def _is_uniformized(plan: Plan) -> bool:
-    return thinned(plan.program.layout).thinned
+    return uniformized(plan.program.layout).uniformized
 
 
 def _pairs(coupling: Coupling) -> list[Pair]:

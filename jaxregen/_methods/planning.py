@@ -11,14 +11,14 @@ import jax
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.markers import OUTCOME
 from jaxregen._derive.plan import Pair, Plan, make_plan
+from jaxregen._ir.analyses.crossings import can_copy
+from jaxregen._ir.layout import Layout
+from jaxregen._ir.program import Program, program_of
+from jaxregen._ir.selection import named
 from jaxregen._methods.base import Method
 from jaxregen._methods.conditions import jumping, unscored
 from jaxregen._methods.registry import METHODS, automatic_methods, methods_in
 from jaxregen._model.model import Model
-from jaxregen._trace.crossings import can_copy
-from jaxregen._trace.layout import Layout
-from jaxregen._trace.program import Program, program_of
-from jaxregen._trace.selection import named
 
 #: A `method=` argument: a name, a dict of names by parameter, or the model with names for floats.
 MethodChoice: TypeAlias = str | Mapping[str, str] | Model
@@ -34,7 +34,7 @@ def choose(
 ) -> Plan:
     """The plan for a `method=` argument, but with the methods in `fallbacks` where it has any."""
     asked = named_methods(program.layout, method)
-    program = _paced_if_it_helps(program, measures, {p: asked.get(p) for p in parameters})
+    program = _time_scaled_if_it_helps(program, measures, {p: asked.get(p) for p in parameters})
     invalid = functools.cache(lambda method, measure: method.invalid_for(program, measure))
 
     def chosen(measure: str, parameter: int) -> Method:
@@ -86,7 +86,7 @@ def named_methods(layout: Layout, method: MethodChoice) -> dict[int, Method]:
     return {index: METHODS[name] for index, name in asked.items() if name != "auto"}
 
 
-def _paced_if_it_helps(
+def _time_scaled_if_it_helps(
     program: Program, measures: Sequence[str], asked: Mapping[int, Method | None]
 ) -> Program:
     """An event model with one fixed timer can give that a score, at the cost of other tangents."""
@@ -105,5 +105,5 @@ def _paced_if_it_helps(
         return program
     if not (before := lacking_a_score(program)):
         return program
-    paced = program_of(dataclasses.replace(layout, paced=True))
-    return paced if lacking_a_score(paced) < before else program
+    time_scaled = program_of(dataclasses.replace(layout, time_scaled=True))
+    return time_scaled if lacking_a_score(time_scaled) < before else program

@@ -11,11 +11,11 @@ import numpy as np
 from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Pair, Plan
+from jaxregen._ir.layout import Values
 from jaxregen._methods.base import Simulator
 from jaxregen._methods.registry import METHODS, methods_in
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.ratios import ExtraRun, Replicates, Sample, replicates
-from jaxregen._trace.layout import Values
 
 #: It hears how many more steps or cycles have been counted.
 Report = Callable[[float], object]

@@ -7,6 +7,10 @@ import numpy as np
 
 from jaxregen._base.errors import MethodError
 from jaxregen._derive.plan import Pair, Plan, make_plan
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.analyses.scored_kinks import hidden_ties, parameters_at_ties, standing_ties
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 from jaxregen._methods import steep_ramps
 from jaxregen._methods.base import Method, bits
 from jaxregen._methods.conditions import hidden_kinks, unscored
@@ -16,10 +20,6 @@ from jaxregen._statistics.checks.kinks import kink_at, kinks_in
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample
 from jaxregen._statistics.significance import critical
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
-from jaxregen._trace.scored_kinks import hidden_ties, standing_ties, tying
 
 # The sum over n rare outcomes has a skewness of 1 / sqrt(n).
 _SKEW = 0.45
@@ -95,7 +95,7 @@ def score_kinks(
     The left side costs a run of its own. That is made only if a tie cannot be ruled out, and goes
     on to `effort` only if its first part meets one.
     """
-    tied = tying(program, values)
+    tied = parameters_at_ties(program, values)
     pairs = [(measure, parameter) for measure, parameter in pairs if tied >> parameter & 1]
     parameters = sorted({parameter for _, parameter in pairs})
     if sum(program.layout.parameters[parameter].size for parameter in parameters) > _MOST_SIDED:

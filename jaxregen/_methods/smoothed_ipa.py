@@ -4,14 +4,14 @@ import functools
 
 from jaxregen._base.errors import ModelError, SmoothingError
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.analyses.crossings import crossings_of, unsmoothable_parameters
+from jaxregen._ir.program import Program
 from jaxregen._methods import steep_ramps
 from jaxregen._methods.coupling.method import CoupledMethod
 from jaxregen._methods.coupling.model import Coupling, ForkMaker
 from jaxregen._methods.coupling.paths import Path
 from jaxregen._methods.coupling.threshold_forks import across
 from jaxregen._statistics.findings import Fallback
-from jaxregen._trace.crossings import crossings_of, unsmoothed
-from jaxregen._trace.program import Program
 
 
 class SmoothedPathwise(CoupledMethod):
@@ -25,7 +25,7 @@ class SmoothedPathwise(CoupledMethod):
     )
 
     def invalid_for(self, program: Program, measure: str) -> int:
-        return unsmoothed(program, measure)
+        return unsmoothable_parameters(program, measure)
 
     def fork_makers(self, path: Path, coupling: Coupling) -> list[tuple[ForkMaker, int]]:
         found, avals = (

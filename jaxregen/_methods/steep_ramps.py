@@ -12,16 +12,16 @@ import numpy as np
 
 from jaxregen._backends.group import WIDTH
 from jaxregen._derive.plan import Pair, Plan
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.analyses.ramps import ramps
+from jaxregen._ir.analyses.ties import ties_of
+from jaxregen._ir.program import STEPS, Program
 from jaxregen._methods.conditions import unscored
 from jaxregen._methods.nearby import short_run, unequal_steps
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt, Fallback, first_few
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
 from jaxregen._statistics.significance import critical
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.program import STEPS, Program
-from jaxregen._trace.steepness import ramps
-from jaxregen._trace.ties import ties_of
 
 # A first comparison is this share of the run, within these numbers of steps.
 _SHARE, _LEAST, _MOST = 1 / 64, 2**16, 2**22

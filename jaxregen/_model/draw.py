@@ -50,7 +50,7 @@ class Record:
         return get_opaque_trace_state() != self.context
 
     def note(self, kind: str, value: ArrayLike, message: str = "") -> None:
-        """A nested value cannot leave its trace, so it is marked there for `_trace/nesting`."""
+        """A nested value cannot leave its trace, so it is marked there for `_ir/nesting`."""
         if self.is_nested():
             NOTE.bind(jnp.asarray(value), kind=kind, message=message)
         else:

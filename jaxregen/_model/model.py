@@ -129,7 +129,7 @@ class Model(Component):
         """Measures of the last state of a `finite_horizon` run, by name."""
         return {}
 
-    def initial_counts(self) -> Mapping[str, ArrayLike]:
+    def initial_denominators(self) -> Mapping[str, ArrayLike]:
         """By measure, what the first state adds to its denominator in a `finite_horizon` run.
 
         A mean per customer needs those who are there at the start, whom no step counts.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import whole_number
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 
 
 class Tournament(NamedTuple):
@@ -58,9 +58,9 @@ class Tournament(NamedTuple):
         size, place = len(self.losers), self._place(0)
         # The first place has its turn once in about `size` calls, and then pays for a pass.
         times = jax.lax.cond(place == 0, lambda x: x - x[-1], lambda x: x, self.times)
-        best = times[-1] + frozen(time)
+        best = times[-1] + detach(time)
         times = times.at[place].set(best)
-        shadows = self.shadows.at[place].set(self.shadows[-1] + (time - frozen(time)))
+        shadows = self.shadows.at[place].set(self.shadows[-1] + (time - detach(time)))
         losers, winner = self.losers, place
         for level in range(1, size.bit_length()):
             match = (place + size) >> level
@@ -72,8 +72,8 @@ class Tournament(NamedTuple):
 
     def after(self, elapsed: Any) -> "Tournament":
         """With each time less by `elapsed`."""
-        times = self.times.at[-1].add(frozen(elapsed))
-        return Tournament(times, self.shadows.at[-1].add(elapsed - frozen(elapsed)), self.losers)
+        times = self.times.at[-1].add(detach(elapsed))
+        return Tournament(times, self.shadows.at[-1].add(elapsed - detach(elapsed)), self.losers)
 
     def in_order(self) -> jax.Array:
         """The times, sorted, and then infinities up to the next power of 2."""

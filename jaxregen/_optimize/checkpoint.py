@@ -24,11 +24,11 @@ from numpy.typing import ArrayLike
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Array
+from jaxregen._ir.fingerprints import Fingerprint, digest, fingerprint
+from jaxregen._ir.layout import Layout, Values
+from jaxregen._ir.program import Program
 from jaxregen._optimize.cost import Goals, Means
 from jaxregen._results.tables import Json
-from jaxregen._trace.fingerprints import Fingerprint, digest, fingerprint
-from jaxregen._trace.layout import Layout, Values
-from jaxregen._trace.program import Program
 
 FORMAT = 2
 _KIND = "jaxregen search"

@@ -12,11 +12,11 @@ from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Array
 from jaxregen._estimators.quantiles import target_of
 from jaxregen._estimators.tail_curve import Target
+from jaxregen._ir.graph import Graph
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 from jaxregen._model.model import Model
 from jaxregen._optimize.optimum import M
-from jaxregen._trace.graph import Graph
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
 
 
 class Means(dict[str, Array]):

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxregen._base.component import Component
 from jaxregen._base.errors import ArgumentError
+from jaxregen._ir.layout import Layout, Slot, components, leaf_names, take_apart
+from jaxregen._ir.selection import Selector, named, select_parameters
 from jaxregen._model.model import Model
 from jaxregen._optimize.region import Bounds, Budget, Names, Region, read_region
-from jaxregen._trace.layout import Layout, Slot, components, leaf_names, take_apart
-from jaxregen._trace.selection import Selector, named, select_parameters
 
 Point = tuple[int, ...]
 
@@ -47,13 +47,13 @@ class Lattice(NamedTuple):
         moved = structure.unflatten(leaves)
         for (_, before), (_, after) in zip(components(model), components(moved), strict=True):
             if _can_be_rebuilt(before):
-                copy.copy(after)._check_structure()
+                copy.copy(after).check_structure()
         return moved
 
 
 def _can_be_rebuilt(component: Component) -> bool:
     try:
-        copy.copy(component)._check_structure()
+        copy.copy(component).check_structure()
     except (ArgumentError, TypeError):
         return False
     return True

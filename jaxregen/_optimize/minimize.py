@@ -14,6 +14,9 @@ from jaxregen._base.transformations import refuse_transformations
 from jaxregen._driver.precision import Precision
 from jaxregen._driver.running import progress_bar
 from jaxregen._driver.wrappers.horizon import HorizonOptions, read_horizon
+from jaxregen._ir.fingerprints import digest
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.selection import Selector
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._optimize.approximation.optimizers import Optimizer, check_optimizer
@@ -25,9 +28,6 @@ from jaxregen._optimize.problem import Problem
 from jaxregen._optimize.region import Bounds, Budget
 from jaxregen._optimize.strategies.choice import solve
 from jaxregen._results.tables import Json
-from jaxregen._trace.fingerprints import digest
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.selection import Selector
 
 _DEFAULT_STEPS, _FIRST_ROUND = 4e7, 4e6
 

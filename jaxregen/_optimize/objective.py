@@ -16,6 +16,9 @@ from jaxregen._driver.calls import drive
 from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request
 from jaxregen._estimators.quantile_search import Thresholds, solved
+from jaxregen._ir.layout import Values, length_of
+from jaxregen._ir.program import STEPS
+from jaxregen._ir.validity import Status, status_of
 from jaxregen._methods.sampling import run_count
 from jaxregen._model.model import Model
 from jaxregen._optimize.cost import Means, measures_read
@@ -24,9 +27,6 @@ from jaxregen._optimize.optimum import Optimum
 from jaxregen._optimize.problem import Problem
 from jaxregen._run.run import Effort
 from jaxregen._statistics.ratios import Replicates, debiased
-from jaxregen._trace.layout import Values, length_of
-from jaxregen._trace.program import STEPS
-from jaxregen._trace.validity import Status, status_of
 
 _FEWEST_LANES = 8
 # A run is cut no shorter than this many lanes, unless the steps would make too few runs.

@@ -9,13 +9,13 @@ from jaxregen._driver.running import Outcome
 from jaxregen._estimators.quantile_search import Located, solved
 from jaxregen._estimators.quantiles import review_quantiles
 from jaxregen._estimators.tail_curve import Target
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.validity import Status
 from jaxregen._model.model import Model
 from jaxregen._optimize.optimum import Optimum, Trace
 from jaxregen._results.results import build_result
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Replicates, debiased, stderr
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.validity import Status
 
 #: With more parameters than this, no Hessian is estimated.
 MOST_FOR_NEWTON = 100

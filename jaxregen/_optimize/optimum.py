@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._ir.layout import take_apart
 from jaxregen._model.model import Model
 from jaxregen._results.results import Result, interval
 from jaxregen._results.tables import Json, Record, Sheet, Tabular, figures, shown
-from jaxregen._trace.layout import take_apart
 
 # The standard error of an optimum pools thousands of lanes.
 _LANES = 1000

@@ -11,6 +11,9 @@ from jaxregen._base.errors import ArgumentError
 from jaxregen._driver.precision import Precision
 from jaxregen._driver.request import Request, checked, steady_effort
 from jaxregen._driver.wrappers.horizon import Horizon
+from jaxregen._ir.layout import Layout, take_apart
+from jaxregen._ir.program import Program, program_of
+from jaxregen._ir.selection import Selector, select_parameters
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
 from jaxregen._optimize.approximation.optimizers import Optimizer
@@ -19,9 +22,6 @@ from jaxregen._optimize.cost import Goals
 from jaxregen._optimize.lattice import Lattice
 from jaxregen._optimize.region import Bounds, Budget, Region, read_region
 from jaxregen._run.run import PATIENCE
-from jaxregen._trace.layout import Layout, take_apart
-from jaxregen._trace.program import Program, program_of
-from jaxregen._trace.selection import Selector, select_parameters
 
 # A search that restarts with little or nothing left sizes its runs by this share of `max_steps`.
 _LEAST_LEFT = 0.1

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._trace.layout import Layout
-from jaxregen._trace.selection import named
+from jaxregen._ir.layout import Layout
+from jaxregen._ir.selection import named
 
 # A share of a budget stays above this part of an equal share, as a probability of 0 has no score.
 _LEAST_SHARE = 1e-3

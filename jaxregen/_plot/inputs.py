@@ -10,10 +10,10 @@ from jaxregen._base.component import whole_number
 from jaxregen._base.errors import ArgumentError, ModelError
 from jaxregen._driver.request import checked
 from jaxregen._fitting.fit import Fit
+from jaxregen._ir.program import STEPS, program_of
 from jaxregen._model.model import Model
 from jaxregen._plot.canvas import Measures, chosen, panels
 from jaxregen._run.paths import sample_path
-from jaxregen._trace.program import STEPS, program_of
 from jaxregen.laws import Geometric
 
 if TYPE_CHECKING:

@@ -15,12 +15,12 @@ from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Array, ByParameter, Json, Tree
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.layout import Layout, Values, indexed
+from jaxregen._ir.program import STEPS
+from jaxregen._ir.validity import Status
 from jaxregen._methods.registry import METHODS
 from jaxregen._results.tables import Record, Sheet, Tabular, shown
 from jaxregen._statistics.ratios import Replicates, Sample, skewness, stderr
-from jaxregen._trace.layout import Layout, Values, indexed
-from jaxregen._trace.program import STEPS
-from jaxregen._trace.validity import Status
 
 #: The numbers of a model, and a row for each key behind a result. `merge` compares them.
 Origin: TypeAlias = tuple[tuple[Array, ...], Array]

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Json
+from jaxregen._ir.validity import Status
 from jaxregen._results.results import HEADINGS, Estimate, Result, Row
 from jaxregen._results.tables import Record, Sheet, Tabular
 from jaxregen._statistics.findings import doubt_behind
-from jaxregen._trace.validity import Status
 
 
 class Failure(NamedTuple):

@@ -16,7 +16,7 @@ from jaxregen._backends.interface import backend_of, compiled, shares
 from jaxregen._backends.processes import gathered
 from jaxregen._base.types import Tree
 from jaxregen._derive.plan import Plan
-from jaxregen._trace.layout import Values
+from jaxregen._ir.layout import Values
 
 SLICE_SECONDS = 0.1
 # A slice of several processes ends in an exchange of all their groups.

@@ -6,11 +6,11 @@ from jaxregen._backends.group import Group, met_endless_loop
 from jaxregen._base.errors import JaxregenError, NumericalError, StalledError
 from jaxregen._base.types import Sums
 from jaxregen._derive.plan import Plan
-from jaxregen._trace import validity
-from jaxregen._trace.host import Stepper
-from jaxregen._trace.layout import Values
-from jaxregen._trace.loops import endless_loop
-from jaxregen._trace.validity import Status
+from jaxregen._ir import validity
+from jaxregen._ir.host import HostInterpreter
+from jaxregen._ir.layout import Values
+from jaxregen._ir.loops import endless_loop
+from jaxregen._ir.validity import Status
 
 
 def explain_failure(plan: Plan, values: Values, group: Group, patience: float) -> JaxregenError:
@@ -23,7 +23,7 @@ def explain_failure(plan: Plan, values: Values, group: Group, patience: float) -
     validity.check_requirements(program.layout.build(values))
     if np.any(met_endless_loop(group.tally)):
         return endless_loop()
-    standing = Stepper(program.step, values, [node for node, _ in program.standing_checks])
+    standing = HostInterpreter(program.step, values, [node for node, _ in program.standing_checks])
     held = [*standing([], []), *group.lane_state.holds]
     for holds, check in zip(held, program.standing_checks + program.running_checks, strict=True):
         if not np.all(holds):

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxregen._backends import stream
 from jaxregen._base.types import Array
-from jaxregen._trace.graph import Graph, assign
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
+from jaxregen._ir.graph import Graph, assign
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 
 
 class SamplePath(NamedTuple):
@@ -26,7 +26,7 @@ class SamplePath(NamedTuple):
 def sample_path(
     program: Program, values: Values, measure: str, key: jax.Array, steps: int
 ) -> SamplePath:
-    seeds = stream.lane_seeds(key, np.zeros(1, np.uint32))
+    seeds = jnp.asarray(stream.lane_seeds(key, np.zeros(1, np.uint32)))
 
     def uniforms(graph: Graph, seeds: jax.Array, count: int) -> list[jax.Array]:
         shapes = [graph.avals[node].shape for node in graph.uniforms]

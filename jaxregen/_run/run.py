@@ -25,10 +25,10 @@ from jaxregen._derive.audit import Audit
 from jaxregen._derive.epochs import Epochs
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import STEPS
 from jaxregen._run.dispatcher import SLICE_SECONDS, Dispatcher, joined, part
 from jaxregen._run.failures import explain_failure
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import STEPS
 
 #: The default limit on a cycle, in steps. An M/M/1 queue at load 0.99 stays far below it.
 PATIENCE = 2**21
@@ -67,7 +67,7 @@ class Effort(NamedTuple):
         return Quota(np.full(self.groups, self.steps / self.lanes), cycles, patience)
 
 
-def _seeds(key: jax.Array, effort: Effort) -> list[jax.Array]:
+def _seeds(key: jax.Array, effort: Effort) -> list[Array]:
     """A group at a time, so that one compiled function serves every number of lanes."""
     lanes = np.arange(effort.groups * WIDTH, dtype=np.uint32).reshape(-1, WIDTH)
     return [lane_seeds(key, group) for group in lanes]

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from jaxregen._base.types import Array, Tree
-from jaxregen._derive.controls import unbranched
+from jaxregen._derive.controls import arithmetic_channels
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Direction, Pair, Plan
+from jaxregen._ir.program import STEPS
 from jaxregen._statistics.control_variates import corrected, norm, with_spread_kept
-from jaxregen._trace.program import STEPS
 
 
 class Replicates(NamedTuple):
@@ -144,7 +144,7 @@ def replicates(
     controlled = _estimates(xp, plan, corrected(xp, tally), given, side, missing)
     with np.errstate(invalid="ignore"):
         for name in plan.measures:
-            if not unbranched(plan.program).issuperset(plan.program.measures[name]):
+            if not arithmetic_channels(plan.program).issuperset(plan.program.measures[name]):
                 pairs = zip(controlled[name], plain[name], strict=True)
                 controlled[name] = Replicates(*(with_spread_kept(xp, *pair) for pair in pairs))
     return controlled

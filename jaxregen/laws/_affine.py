@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import Real, Requirement, finite, positive
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Law, LogParts, Uniforms, generate_many, smallest_sample
 from jaxregen.laws._conditioning import mean_between, sample_between
 from jaxregen.laws._derived import Derived, ends_only_at, is_among
@@ -34,7 +34,7 @@ class _Affine(Derived):
         inner, eps = self._backward(x), jnp.finfo(jnp.result_type(float)).eps
         rounding = 4 * eps * (jnp.abs(inner) + jnp.abs(self._backward(0.0)))
         return self.law._nearest_atom(
-            inner, frozen(rounding + self._backward(slack) - self._backward(0.0))
+            inner, detach(rounding + self._backward(slack) - self._backward(0.0))
         )
 
     def _inner_bounds(self, low: Bound, high: Bound) -> tuple[Bound, Bound]:
@@ -132,10 +132,10 @@ class Shifted(_Affine):
         mass, density = self.law._log_parts(inner)
         # The sum loses a sample that is tiny beside the shift. It is known only to be that small.
         eps = jnp.finfo(jnp.result_type(float)).eps
-        bound = 64 * eps * jnp.abs(frozen(self.shift)) + smallest_sample()
+        bound = 64 * eps * jnp.abs(detach(self.shift)) + smallest_sample()
         if density is None or (below := self.law._log_below(jnp.log(bound))) is None:
             return mass, density
-        return mass, jnp.where(jnp.abs(frozen(inner)) < bound, below - jnp.log(bound), density)
+        return mass, jnp.where(jnp.abs(detach(inner)) < bound, below - jnp.log(bound), density)
 
     def support(self) -> tuple[Real, Real]:
         low, high = (x if is_among(x, [math.inf]) else self._forward(x) for x in self.law.support())

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxregen._base.component import Component, Real, is_float
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._numerics import Bound, Numbers
 from jaxregen.laws._sampler import read_sampler
 
@@ -108,8 +108,8 @@ class Law(Component):
 
     def _nearest_atom(self, x: Numbers, slack: Numbers) -> Numbers:
         """For a discrete law, the point that is within `slack` of `x`; or else `x`."""
-        whole = jnp.round(frozen(x))
-        return jnp.where(jnp.abs(frozen(x) - whole) <= slack, whole, x)
+        whole = jnp.round(detach(x))
+        return jnp.where(jnp.abs(detach(x) - whole) <= slack, whole, x)
 
     def _has_gaps(self) -> bool:
         """Whether the density may be 0 on a stretch within the support."""
@@ -170,7 +170,7 @@ class Law(Component):
         """`log_density`; but a sample that may have underflowed is known only to be that small."""
         bound = smallest_sample()
         density, below = self.log_density(x), self._log_below(math.log(bound))
-        return density if below is None else jnp.where(jnp.abs(frozen(x)) < bound, below, density)
+        return density if below is None else jnp.where(jnp.abs(detach(x)) < bound, below, density)
 
     def _is_light(self) -> bool:
         """Whether the tails are known to be no heavier than an exponential's, at any parameters."""

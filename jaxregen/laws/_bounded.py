@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._base.component import Real, Requirement, finite, positive
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._numerics import Bound, Numbers, arrays_for, safe_log
 
@@ -32,7 +32,7 @@ class Pareto(Law):
         return self.scale * jnp.exp(log_tail * (-1 / self.shape))
 
     def _log_excess(self, x: Numbers) -> jax.Array:
-        return jnp.log(jnp.where(frozen(x) > frozen(self.scale), x / self.scale, 1.0))
+        return jnp.log(jnp.where(detach(x) > detach(self.scale), x / self.scale, 1.0))
 
     def log_density(self, x: Numbers) -> jax.Array:
         inside = jnp.log(self.shape / self.scale) - (self.shape + 1) * self._log_excess(x)
@@ -90,7 +90,7 @@ class Triangular(Law):
     def _quantile(self, below: jax.Array, above: jax.Array) -> jax.Array:
         rise, fall, width = self.mode - self.low, self.high - self.mode, self.high - self.low
         # The two formulas meet at the mode, so that the choice between them is no jump.
-        rising = frozen(below * fall) < frozen(above * rise)
+        rising = detach(below * fall) < detach(above * rise)
         root = jnp.sqrt(width * jnp.where(rising, below * rise, above * fall))
         return jnp.where(rising, self.low + root, self.high - root)
 
@@ -98,7 +98,7 @@ class Triangular(Law):
         """The two lines, each 1 at the mode. A side of no length is upright, and so above both."""
 
         def line(distance: Numbers, length: Numbers) -> jax.Array:
-            some = frozen(length) > 0
+            some = detach(length) > 0
             return jnp.where(some, distance / jnp.where(some, length, 1.0), 2.0)
 
         return line(x - self.low, self.mode - self.low), line(self.high - x, self.high - self.mode)
@@ -110,9 +110,9 @@ class Triangular(Law):
     def log_survival(self, x: Numbers) -> jax.Array:
         (rise, fall), width = self._sides(x), self.high - self.low
         early = 1 - rise * (x - self.low) / width
-        tail = jnp.where(frozen(x - self.mode) < 0, early, fall * (self.high - x) / width)
-        tail = jnp.where(frozen(x - self.high) < 0, tail, 0.0)
-        return safe_log(jnp.where(frozen(x - self.low) > 0, tail, 1.0))
+        tail = jnp.where(detach(x - self.mode) < 0, early, fall * (self.high - x) / width)
+        tail = jnp.where(detach(x - self.high) < 0, tail, 0.0)
+        return safe_log(jnp.where(detach(x - self.low) > 0, tail, 1.0))
 
     def mean(self) -> Real:
         return (self.low + self.mode + self.high) / 3

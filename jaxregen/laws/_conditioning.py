@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Law
 from jaxregen.laws._inversion import bisection_quantile, newton_quantile
 from jaxregen.laws._numerics import (
@@ -43,7 +43,7 @@ class Restriction(NamedTuple):
     def log_tail(self, above: Numbers) -> jax.Array:
         """The law's log-survival where the share `above` of the window lies higher."""
         share = self.share
-        narrow = frozen(share) < 0.5
+        narrow = detach(share) < 0.5
         # Each form keeps its precision where the other loses it.
         lower = jnp.log1p(jnp.where(narrow, (above - 1) * share, 0.0))
         return jnp.add(self.reach, jnp.where(narrow, lower, jnp.log(1 - share + above * share)))
@@ -51,7 +51,7 @@ class Restriction(NamedTuple):
     def log_survival(self, inner: Numbers) -> jax.Array:
         """Within the window, from the law's own log-survival there."""
         rest = safe_log(share_between(inner, self.beyond))
-        return jnp.where(frozen(rest) > -jnp.inf, inner + rest - self.log_mass, -jnp.inf)
+        return jnp.where(detach(rest) > -jnp.inf, inner + rest - self.log_mass, -jnp.inf)
 
 
 def restriction(law: Law, low: Bound, high: Bound) -> Restriction:
@@ -82,7 +82,7 @@ def sample_between(law: Law, low: Bound, high: Bound, above: jax.Array) -> Numbe
         return law._nearest_atom(x, 64 * info.eps * jnp.abs(x) + 2 * info.tiny)
     # The check for heavy tails cannot follow a loop of unknown length.
     solve = newton_quantile if law._is_light() or high is not None else bisection_quantile
-    if law._has_gaps():  # The quantile jumps, which a search that is not frozen tells the engine.
+    if law._has_gaps():  # The quantile jumps, which a search that is not detached tells the engine.
         return solve(law, log_tail, low, high)
     x = solve(*all_frozen((law, log_tail, low, high)))
     log_survival = law.log_survival(x)
@@ -101,7 +101,7 @@ def mean_between(law: Law, low: Bound, high: Bound) -> Numbers:
 
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     extremes = jnp.broadcast_to(leading(np.array([1 - eps**0.8, eps**1.5])), (2, *shape))
-    first, last = frozen(sample_between(*all_frozen((law, low, high, extremes))))
+    first, last = detach(sample_between(*all_frozen((law, low, high, extremes))))
     if law._is_discrete():  # Cells of a power of 2 are exact for a range of whole numbers.
         weights = 2 ** jnp.ceil(jnp.log2(jnp.maximum(last - first, eps) / _CELLS))
         x = first + weights * leading(np.arange(_CELLS) + 0.5)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 
 from jaxregen._base.component import Real, Requirement, finite, positive, whole_number
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._gamma import standard_gamma
 from jaxregen.laws._incomplete_gamma import log_upper_gamma
@@ -29,7 +29,7 @@ def _inside(x: Numbers) -> jax.Array:
 
     The tests of the sign freeze `x`. `Scaled` divides it by a parameter, which cannot flip a sign.
     """
-    return jnp.where(frozen(x) > 0, x, 1.0)
+    return jnp.where(detach(x) > 0, x, 1.0)
 
 
 def _standard_normal(uniform: Uniforms) -> jax.Array:
@@ -55,7 +55,7 @@ class Exponential(PositiveLaw):
         return log_tail * (-1 / self.rate)
 
     def log_density(self, x: Numbers) -> jax.Array:
-        return jnp.where(frozen(x) < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
+        return jnp.where(detach(x) < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
 
     def log_survival(self, x: Numbers) -> jax.Array:
         return -self.rate * jnp.maximum(x, 0.0)
@@ -86,11 +86,11 @@ class Gamma(PositiveLaw):
     def log_density(self, x: Numbers) -> jax.Array:
         constant = special.gammaln(self.shape) + self.shape * jnp.log(self.scale)
         inside = (self.shape - 1) * jnp.log(_inside(x)) - x * (1 / self.scale) - constant
-        return jnp.where(frozen(x) > 0, inside, -jnp.inf)
+        return jnp.where(detach(x) > 0, inside, -jnp.inf)
 
     def log_survival(self, x: Numbers) -> jax.Array:
         inside = log_upper_gamma(self.shape, _inside(x) / self.scale)
-        return jnp.where(frozen(x) > 0, inside, 0.0)
+        return jnp.where(detach(x) > 0, inside, 0.0)
 
     def mean(self) -> Real:
         return self.shape * self.scale
@@ -109,7 +109,7 @@ class Erlang(PositiveLaw):
     phases: int
     rate: Real
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         object.__setattr__(self, "phases", whole_number("Erlang: phases", self.phases))
 
     def requirements(self) -> Iterator[Requirement]:
@@ -161,10 +161,10 @@ class Weibull(PositiveLaw):
     def log_density(self, x: Numbers) -> jax.Array:
         exponent = self._log_cumulative_hazard(x)
         inside = jnp.log(self.shape) - jnp.log(_inside(x)) + exponent - jnp.exp(exponent)
-        return jnp.where(frozen(x) > 0, inside, -jnp.inf)
+        return jnp.where(detach(x) > 0, inside, -jnp.inf)
 
     def log_survival(self, x: Numbers) -> jax.Array:
-        return jnp.where(frozen(x) > 0, -jnp.exp(self._log_cumulative_hazard(x)), 0.0)
+        return jnp.where(detach(x) > 0, -jnp.exp(self._log_cumulative_hazard(x)), 0.0)
 
     def mean(self) -> Real:
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
@@ -189,7 +189,7 @@ class Normal(Law):
         return self.mu + self.sigma * _standard_normal(uniform)
 
     def _inverse(self, log_tail: jax.Array) -> jax.Array:
-        log = frozen(log_tail)
+        log = detach(log_tail)
         z = special.ndtri(jnp.minimum(jnp.exp(log), -jnp.expm1(log)))
         z = jnp.where(log < -math.log(2), -z, z)
         return self.mu + self.sigma * with_implicit_tangent(
@@ -232,12 +232,12 @@ class LogNormal(PositiveLaw):
     def log_density(self, x: Numbers) -> jax.Array:
         log = jnp.log(_inside(x))
         return jnp.where(
-            frozen(x) > 0, Normal(self.mu, self.sigma).log_density(log) - log, -jnp.inf
+            detach(x) > 0, Normal(self.mu, self.sigma).log_density(log) - log, -jnp.inf
         )
 
     def log_survival(self, x: Numbers) -> jax.Array:
         inside = Normal(self.mu, self.sigma).log_survival(jnp.log(_inside(x)))
-        return jnp.where(frozen(x) > 0, inside, 0.0)
+        return jnp.where(detach(x) > 0, inside, 0.0)
 
     def mean(self) -> Real:
         return jnp.exp(self.mu + self.sigma**2 / 2)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Law, LogParts
 from jaxregen.laws._numerics import Bound, Numbers, arrays_for
 
@@ -29,7 +29,7 @@ class Derived(Law):
     def _own_shapes(self) -> list[tuple[int, ...]]:
         """What its own parameters add to the shape of a sample."""
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         name = type(self).__name__
         for part in self._parts():
             if not isinstance(part, Law):
@@ -54,7 +54,7 @@ class Derived(Law):
             mass, density = self._log_parts(x)
         if mass is None or density is None:
             return jnp.asarray(density if mass is None else mass)
-        return jnp.where(frozen(mass) > -jnp.inf, mass, density)
+        return jnp.where(detach(mass) > -jnp.inf, mass, density)
 
     def is_discrete(self) -> bool:
         return all(law._is_discrete() for law in within(self) if not isinstance(law, Derived))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxregen._base.component import Real, Requirement, finite, fixed, is_traced, probability
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Law, Uniforms
 from jaxregen.laws._numerics import Bound, Numbers
 
@@ -98,8 +98,8 @@ class FiniteLaw(DiscreteLaw):
         return None if weights is None else (self._points()[0], normalized(weights))
 
     def _nearest_atom(self, x: Numbers, slack: Numbers) -> Numbers:
-        points = frozen(self._points()[0])
-        near = jnp.abs(frozen(x)[..., None] - points) <= jnp.asarray(slack)[..., None]
+        points = detach(self._points()[0])
+        near = jnp.abs(detach(x)[..., None] - points) <= jnp.asarray(slack)[..., None]
         return jnp.where(near.any(-1), jnp.max(jnp.where(near, points, -jnp.inf), -1), x)
 
     def _points_between(self, low: Bound, high: Bound) -> tuple[Numbers, Numbers]:
@@ -218,7 +218,7 @@ class Categorical(_Choice):
 
     probs: Real
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         check_probabilities("Categorical", self.probs)
 
     def requirements(self) -> Iterator[Requirement]:
@@ -247,7 +247,7 @@ class Discrete(_Choice):
     values: Real
     probs: Real
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         check_probabilities("Discrete", self.probs, values=self.values)
 
     def requirements(self) -> Iterator[Requirement]:
@@ -273,7 +273,7 @@ class Empirical(FiniteLaw):
 
     data: Real = fixed()
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         if np.ndim(self.data) != 1 or np.size(self.data) == 0:
             raise ArgumentError(
                 "Empirical: data must be a list of one or more numbers, but its shape is "

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._base.component import Real, Requirement
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Uniforms
 from jaxregen.laws._discrete import DiscreteLaw
 from jaxregen.laws._numerics import Bound, Numbers
@@ -29,7 +29,7 @@ class Geometric(DiscreteLaw):
 
     def _log_failures(self, count: Numbers) -> jax.Array:
         """The log of the chance of so many failures in a row."""
-        sure = frozen(self.p) == 1
+        sure = detach(self.p) == 1
         log = count * jnp.log1p(-jnp.where(sure, 0.0, self.p))
         return jnp.where(sure & (count > 0), -jnp.inf, log)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._base.component import Real, Requirement, positive
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Uniforms
 from jaxregen.laws._continuous import PositiveLaw
 from jaxregen.laws._discrete import check_probabilities, choose, normalized
@@ -15,14 +15,14 @@ from jaxregen.laws._numerics import Numbers
 
 def _mixture(weights: Real, rates: Real, x: Numbers) -> jax.Array:
     """sum_i weights[i] exp(-rates[i] x), divided by the slowest exponential against underflow."""
-    slowest = frozen(jnp.min(rates))
+    slowest = detach(jnp.min(rates))
     terms = (w * jnp.exp((slowest - rate) * x) for w, rate in zip(weights, rates, strict=True))
     return jnp.asarray(sum(terms))
 
 
 def _log_mixture(weights: Real, rates: Real, x: Numbers) -> jax.Array:
     x = jnp.maximum(x, 0.0)
-    return jnp.log(_mixture(weights, rates, x)) - frozen(jnp.min(rates)) * x
+    return jnp.log(_mixture(weights, rates, x)) - detach(jnp.min(rates)) * x
 
 
 class Hyperexponential(PositiveLaw):
@@ -31,7 +31,7 @@ class Hyperexponential(PositiveLaw):
     probs: Real
     rates: Real
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         check_probabilities("Hyperexponential", self.probs, rates=self.rates)
 
     def requirements(self) -> Iterator[Requirement]:
@@ -45,15 +45,15 @@ class Hyperexponential(PositiveLaw):
 
     def generate(self, uniform: Uniforms) -> jax.Array:
         means = jnp.asarray(1 / self.rates)
-        x = frozen(-jnp.log(uniform()) * means[choose(self.probs, uniform())])
+        x = detach(-jnp.log(uniform()) * means[choose(self.probs, uniform())])
         # The tangent of the quantile, dS / f, which does not jump when the branch changes.
         survival = _mixture(normalized(self.probs), self.rates, x)
         density = _mixture(normalized(self.probs) * self.rates, self.rates, x)
-        return x + (survival - frozen(survival)) * frozen(1 / density)
+        return x + (survival - detach(survival)) * detach(1 / density)
 
     def log_density(self, x: Numbers) -> jax.Array:
         inside = _log_mixture(normalized(self.probs) * self.rates, self.rates, x)
-        return jnp.where(frozen(x) < 0, -jnp.inf, inside)
+        return jnp.where(detach(x) < 0, -jnp.inf, inside)
 
     def log_survival(self, x: Numbers) -> jax.Array:
         return _log_mixture(normalized(self.probs), self.rates, x)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxregen._base.component import Real, Requirement, requirements_of
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Law, LogParts, Uniforms, generate_many
 from jaxregen.laws._conditioning import mean_between, restriction
 from jaxregen.laws._derived import Derived, greatest, is_among, least, probe, within
@@ -30,10 +30,10 @@ def _race(uniforms: list[jax.Array], rates: list[Numbers]) -> tuple[jax.Array, l
     for index in range(1, len(rates)):
         time = lengths[index] / rates[index]
         first, winner = jnp.where(time < first, time, first), jnp.where(time < first, index, winner)
-    first, fresh = frozen(first), []
+    first, fresh = detach(first), []
     for index, (u, length, rate) in enumerate(zip(uniforms, lengths, rates, strict=True)):
-        left = jnp.where(winner == index, first, length - first * frozen(rate))
-        half = jnp.maximum(-jnp.expm1(-frozen(left)), jnp.finfo(u.dtype).eps) / 2
+        left = jnp.where(winner == index, first, length - first * detach(rate))
+        half = jnp.maximum(-jnp.expm1(-detach(left)), jnp.finfo(u.dtype).eps) / 2
         fresh.append(jnp.where(u < 0.5, half, 1 - half))
     return winner, fresh
 
@@ -48,7 +48,7 @@ class Mixture(Derived):
     laws: Sequence[Law]
     probs: Real
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         listed = isinstance(self.laws, list | tuple)
         if not listed or not all(isinstance(law, Law) for law in self.laws):
             raise ArgumentError(f"Mixture: laws must be a list of laws, but it is {self.laws!r}.")
@@ -59,7 +59,7 @@ class Mixture(Derived):
                 "Mixture: laws and probs must be lists of one length, but their lengths are "
                 f"{len(self.laws)} and {np.shape(self.probs)[-1]}."
             )
-        super()._check_structure()
+        super().check_structure()
 
     def requirements(self) -> Iterator[Requirement]:
         yield weights(self.probs)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import is_float, is_traced
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen._base.types import Array
 
 #: A number or an array of them, concrete or traced.
@@ -23,35 +23,35 @@ _Tree = TypeVar("_Tree")
 
 
 def safe_log(x: Numbers) -> jax.Array:
-    positive = frozen(x) > 0
+    positive = detach(x) > 0
     return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), -jnp.inf)
 
 
 def log_sum(logs: Sequence[Numbers], weights: Sequence[Numbers]) -> jax.Array:
     """The log of sum_i weights[i] exp(logs[i])."""
-    top = functools.reduce(jnp.maximum, map(frozen, logs))
+    top = functools.reduce(jnp.maximum, map(detach, logs))
     top = jnp.where(top > -jnp.inf, top, 0.0)
-    shifted = (jnp.where(frozen(log) > -jnp.inf, log - top, -jnp.inf) for log in logs)
+    shifted = (jnp.where(detach(log) > -jnp.inf, log - top, -jnp.inf) for log in logs)
     return top + safe_log(sum(w * jnp.exp(log) for w, log in zip(weights, shifted, strict=True)))
 
 
 def share_between(upper: Numbers, lower: Numbers) -> jax.Array:
     """1 - exp(lower - upper), or 0 where `lower` is not the lower."""
-    ordered = frozen(lower) < frozen(upper)
-    gap = jnp.where(ordered & (frozen(lower) > -jnp.inf), lower - upper, -jnp.inf)
+    ordered = detach(lower) < detach(upper)
+    gap = jnp.where(ordered & (detach(lower) > -jnp.inf), lower - upper, -jnp.inf)
     return jnp.where(ordered, -jnp.expm1(gap), 0.0)
 
 
 def with_implicit_tangent(x: Numbers, residual: Numbers, log_slope: Numbers) -> jax.Array:
     """The root `x`, with the tangent of a `residual` that falls in x at the rate exp(log_slope)."""
-    step = frozen(jnp.exp(-log_slope))
-    sound = (step < jnp.inf) & (jnp.abs(frozen(residual)) < jnp.inf)
+    step = detach(jnp.exp(-log_slope))
+    sound = (step < jnp.inf) & (jnp.abs(detach(residual)) < jnp.inf)
     residual = jnp.where(sound, residual, 0.0)
-    return x + (residual - frozen(residual)) * jnp.where(sound, step, 0.0)
+    return x + (residual - detach(residual)) * jnp.where(sound, step, 0.0)
 
 
 def all_frozen(tree: _Tree) -> _Tree:
-    return jax.tree.map(lambda x: frozen(x) if is_traced(x) and is_float(x) else x, tree)
+    return jax.tree.map(lambda x: detach(x) if is_traced(x) and is_float(x) else x, tree)
 
 
 def arrays_for(*values: Any) -> ModuleType:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxregen._base.component import Real, Requirement
 from jaxregen._base.errors import ArgumentError
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Uniforms
 from jaxregen.laws._continuous import PositiveLaw
 from jaxregen.laws._discrete import check_probabilities, normalized, weights, zero_mass
@@ -53,7 +53,7 @@ class _Tables(NamedTuple):
 
 def _tables(generator: jax.Array) -> _Tables:
     phases = generator.shape[-1]
-    rate = jnp.max(jnp.abs(frozen(generator)), axis=(-2, -1))
+    rate = jnp.max(jnp.abs(detach(generator)), axis=(-2, -1))
     identity = jnp.broadcast_to(jnp.eye(phases), generator.shape)
     jump = identity + generator / rate[..., None, None]
     orders = jnp.arange(1.0, _TERMS + phases + 1)
@@ -82,10 +82,10 @@ def _fine_powers(tables: _Tables) -> jax.Array:
 def _logs(law: "PhaseType", x: Numbers) -> tuple[jax.Array, jax.Array]:
     """The log-survival and the log-density, where x is not negative."""
     tables = _tables(law.generator)
-    y = jnp.where(frozen(x) > 0, x, 0.0) * tables.rate
-    beyond = frozen(y) >= 2.0**_COARSE
+    y = jnp.where(detach(x) > 0, x, 0.0) * tables.rate
+    beyond = detach(y) >= 2.0**_COARSE
     y = jnp.where(beyond, 0.0, y)
-    whole = jnp.floor(frozen(y))
+    whole = jnp.floor(detach(y))
     rest, count = y - whole, whole.astype(jnp.int32)
     row = jnp.zeros((*y.shape, law.initial.shape[-1]))
     for term in _times(normalized(law.initial), _widened(tables.series, law))[::-1]:
@@ -169,7 +169,7 @@ class PhaseType(PositiveLaw):
     initial: Real
     generator: Real
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         check_probabilities("PhaseType", self.initial, "initial")
         phases, shape = np.shape(self.initial)[-1], np.shape(self.generator)
         if shape[-2:] != (phases, phases):
@@ -215,7 +215,7 @@ class PhaseType(PositiveLaw):
         return _logs(self, jnp.broadcast_to(x, np.broadcast_shapes(x.shape, self.batch_shape)))
 
     def log_density(self, x: Numbers) -> jax.Array:
-        return jnp.where(frozen(x) < 0, -jnp.inf, self._logs_at(x)[1])
+        return jnp.where(detach(x) < 0, -jnp.inf, self._logs_at(x)[1])
 
     def log_survival(self, x: Numbers) -> jax.Array:
         return self._logs_at(x)[0]
@@ -230,10 +230,10 @@ class PhaseType(PositiveLaw):
             return None
         rates, start = jnp.asarray(self.generator), jnp.asarray(self.initial)
         exits = -jnp.sum(rates, axis=-1, keepdims=True)
-        exits -= frozen(jnp.where(exits < 1e-12 * jnp.max(jnp.abs(rates)), exits, 0.0))
+        exits -= detach(jnp.where(exits < 1e-12 * jnp.max(jnp.abs(rates)), exits, 0.0))
         early = (start > 0) | (_times(start, jnp.abs(rates)) > 0)
         slow = ~jnp.any(early & (exits[..., 0] > 0), axis=-1)
-        ways = jnp.abs(frozen(rates)).sum(-1, keepdims=True)
+        ways = jnp.abs(detach(rates)).sum(-1, keepdims=True)
         moves = (jnp.concatenate([rates, exits], axis=-1) / ways).reshape(*rates.shape[:-2], -1)
         unequal = np.sqrt(np.arange(2.0, moves.shape[-1] + 2))
         closed = jnp.sum(jnp.where(moves == 0, 1 + moves, 0.0) * unequal, axis=-1)

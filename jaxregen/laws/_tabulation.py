@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from jaxregen._base.component import is_traced
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 
 # The cells are even in the logit of the probability, from -_REACH to _REACH.
 _CELLS, _REACH = 2048, 12.0
@@ -66,9 +66,9 @@ def tabulated(quantile: Quantile, u: jax.Array, has_density: bool) -> jax.Array:
 def _interpolated(table: jax.Array, u: jax.Array, has_density: bool) -> tuple[jax.Array, jax.Array]:
     """The quantiles by the table, and which of them it does not serve."""
     nodes, middles = table[::2], table[3:-2:2]
-    left, right = frozen(nodes[1:-2]), frozen(nodes[2:-1])
+    left, right = detach(nodes[1:-2]), detach(nodes[2:-1])
     flat, eps = left == right, float(jnp.finfo(u.dtype).eps)
-    error = jnp.abs(frozen(_cubic(nodes, jnp.arange(_CELLS), 0.5) - middles))
+    error = jnp.abs(detach(_cubic(nodes, jnp.arange(_CELLS), 0.5) - middles))
     smooth = error <= eps**0.4 * jnp.abs(right - left) + 2 * eps * jnp.abs(left)
     accurate = flat | (smooth & has_density)
 
@@ -76,6 +76,6 @@ def _interpolated(table: jax.Array, u: jax.Array, has_density: bool) -> tuple[ja
     cell = jnp.clip(jnp.floor(place), 0, _CELLS - 1).astype(jnp.int32)
     x, ends = _cubic(nodes, cell, place - cell), (nodes[cell + 1], nodes[cell + 2])
     # Staying within its cell keeps a sample within the bounds of the law.
-    inside = (frozen(x) - left[cell]) * (right[cell] - frozen(x)) > 0
+    inside = (detach(x) - left[cell]) * (right[cell] - detach(x)) > 0
     x = jnp.where(inside, x, jnp.where(place - cell < 0.5, *ends))
     return x, ~accurate[cell] | (place < 0) | (place > _CELLS)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import Real, Requirement, _as_real, finite
-from jaxregen._base.markers import frozen
+from jaxregen._base.markers import detach
 from jaxregen.laws._base import Law, LogParts, Uniforms
 from jaxregen.laws._conditioning import mean_between, needs_search, restriction, sample_between
 from jaxregen.laws._derived import Derived, greatest, least, probe, within
@@ -42,13 +42,13 @@ class Truncated(Derived):
     low: Real | None = None
     high: Real | None = None
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         for name, absent in (("low", -math.inf), ("high", math.inf)):
             if (bound := getattr(self, name)) is not None:
                 bound = _as_real(f"Truncated.{name}", bound)
                 unbounded = isinstance(bound, float) and bound == absent
                 object.__setattr__(self, name, None if unbounded else bound)
-        super()._check_structure()
+        super().check_structure()
 
     def requirements(self) -> Iterator[Requirement]:
         for name, bound in (("low", self.low), ("high", self.high)):
@@ -87,12 +87,12 @@ class Truncated(Derived):
         # Rounding may leave a sample just outside.
         for bound, sign in ((low, 1), (high, -1)):
             if bound is not None:
-                x = jnp.where(sign * frozen(x) < sign * frozen(bound), bound, x)
+                x = jnp.where(sign * detach(x) < sign * detach(bound), bound, x)
         return x
 
     def _slack(self, x: Numbers) -> Numbers:
         eps = jnp.finfo(jnp.result_type(float)).eps
-        return 4 * eps * jnp.abs(frozen(x)) if self._is_discrete() else 0.0
+        return 4 * eps * jnp.abs(detach(x)) if self._is_discrete() else 0.0
 
     def _log_parts(self, x: Numbers) -> LogParts:
         inside = True if self.low is None else x + self._slack(x) >= self.low
@@ -109,7 +109,7 @@ class Truncated(Derived):
             )
             if self.low is None:
                 return inner
-            return jnp.where(frozen(x) + self._slack(x) < frozen(self.low), 0.0, inner)
+            return jnp.where(detach(x) + self._slack(x) < detach(self.low), 0.0, inner)
 
     def mean(self) -> Real:
         return _mean(self.law, self.low, self.high)

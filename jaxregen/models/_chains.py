@@ -74,7 +74,7 @@ class MarkovChain(Model):
     initial: int = 0
     home: int | None = None
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         if not callable(self.transitions) or not (self.rewards is None or callable(self.rewards)):
             raise ArgumentError("transitions and rewards must be functions of the parameters.")
         matrix = self._matrix()

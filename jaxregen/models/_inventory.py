@@ -60,7 +60,7 @@ class Inventory(Model):
     lead_time: Law | int | None = None
     _room: int | None = eqx.field(default=None, init=False, repr=False)
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         check_law("Inventory: demand", self.demand)
         lead = self.lead_time
         if isinstance(lead, Law):

@@ -68,7 +68,7 @@ class Queue(Model):
     servers: int = 1
     wait_over: Real = fixed(default=())
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         check_law("Queue: gap", self.gap)
         check_law("Queue: service", self.service)
         object.__setattr__(self, "servers", whole_number("Queue: servers", self.servers))

@@ -14,10 +14,10 @@ from jaxregen._base.errors import ArgumentError, ModelError
 from jaxregen._base.indexing import Index, Mask
 from jaxregen._base.markers import detach
 from jaxregen._base.types import State
+from jaxregen._ir.graph import Graph
+from jaxregen._ir.program import check_step, matching_state
 from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Model, Step
-from jaxregen._trace.graph import Graph
-from jaxregen._trace.program import check_step, matching_state
 from jaxregen.laws import Bernoulli, Law
 
 
@@ -61,7 +61,7 @@ class Split(Model):
 
     regenerates_by_construction: ClassVar[bool] = True
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         object.__setattr__(self, "steps", whole_number("Split: steps", self.steps))
         if not (isinstance(self.model, Model) and isinstance(self.minorant, Law)):
             raise ArgumentError("Split: model must be a Model, and minorant a law.")

@@ -32,7 +32,7 @@ class Tandem(Model):
     gap: Law
     services: Sequence[Law]
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         if not isinstance(self.services, list | tuple) or not self.services:
             raise ArgumentError("Tandem: services must be a list with a law for each station.")
         for name, law in self._laws():

@@ -30,8 +30,8 @@ from jaxregen._base.indexing import (
 from jaxregen._base.markers import detach, order_key
 from jaxregen._base.transformations import is_transformed
 from jaxregen._base.types import Array
+from jaxregen._ir.layout import Values, take_apart
 from jaxregen._model.model import Measure, Model
-from jaxregen._trace.layout import Values, take_apart
 from jaxregen.laws import Law
 
 __all__ = [

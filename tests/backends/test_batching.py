@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxregen._backends.xla import batching
-from jaxregen._trace.graph import Graph, assign
+from jaxregen._ir.graph import Graph, assign
 
 FUNCTIONS = {
     "index": lambda x, i, w: (x[i], x[:, i], x[i, i], w[i]),

@@ -100,13 +100,13 @@ ENDLESS = {
 @pytest.mark.parametrize("name", ENDLESS)
 def test_an_endless_loop_is_an_error(name, backend, monkeypatch):
     if (name, backend) != ("nested", "native"):
-        monkeypatch.setattr("jaxregen._trace.loops.MOST_ITERATIONS", 2000)
+        monkeypatch.setattr("jaxregen._ir.loops.MOST_ITERATIONS", 2000)
     with pytest.raises(rg.ModelError, match="while_loop in the model had not ended"):
         rg.steady_state(ENDLESS[name], key=KEY, steps=1e5, wrt=(), backend=backend)
 
 
 def test_under_jit_it_is_a_status(monkeypatch):
-    monkeypatch.setattr("jaxregen._trace.loops.MOST_ITERATIONS", 2000)
+    monkeypatch.setattr("jaxregen._ir.loops.MOST_ITERATIONS", 2000)
     model = independent(lambda m, draw: countdown(m.a + jnp.floor(2 * draw.uniform())), a=1.0)
     run = jax.jit(functools.partial(rg.steady_state, key=KEY, steps=1e4, wrt=()))
     ends, endless = (run(jax.tree.map(lambda _, a=a: a, model)) for a in (1.0, 0.5))

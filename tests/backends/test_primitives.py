@@ -21,9 +21,9 @@ from jax.scipy import special
 
 from jaxregen._backends.native.emitting import RULES, has_rule
 from jaxregen._base import markers
-from jaxregen._trace import host
-from jaxregen._trace.graph import primitives_in
-from jaxregen._trace.primitives import TABLE, names_where
+from jaxregen._ir import host
+from jaxregen._ir.graph import primitives_in
+from jaxregen._ir.primitives import TABLE, names_where
 
 
 @pytest.fixture(autouse=True)
@@ -157,7 +157,7 @@ def calls_and_marks(x):
     calls = [jax.checkpoint(jax.nn.softplus)(x), twice(x), lax.empty((3,), float).size * x]
     call, body = primitives.closed_call_p, jax.make_jaxpr(jnp.negative)(x)
     calls += call.bind(x, **call.get_bind_params({"call_jaxpr": body}))
-    marks = [markers.frozen(x), markers.for_order(x), markers.branching(x[0] > 0.5)]
+    marks = [markers.detach(x), markers.order_key(x), markers.branching(x[0] > 0.5)]
     marks += [ad_checkpoint.checkpoint_name(x, "x"), lax.optimization_barrier(x), jnp.copy(x)]
     return (
         calls,

@@ -8,8 +8,8 @@ import pytest
 from support import KEY, assert_close
 
 import jaxregen as rg
+from jaxregen._ir.host import HostInterpreter
 from jaxregen._run.run import Run
-from jaxregen._trace.host import Stepper
 from jaxregen.laws import Deterministic, Exponential, Pareto, Uniform
 from jaxregen.models import Fork, Network, Schedule
 
@@ -84,13 +84,13 @@ def test_a_closed_fork_with_sharing_and_light_laws_needs_no_trial_of_its_tails(m
         servers=[None, 1, 1],
         population=[5, 0, 0],
     )
-    call, lanes = Stepper.__call__, []
+    call, lanes = HostInterpreter.__call__, []
 
     def counted(stepper, state, uniforms):
         lanes.extend(u.shape[-1] for u in uniforms)
         return call(stepper, state, uniforms)
 
-    monkeypatch.setattr(Stepper, "__call__", counted)
+    monkeypatch.setattr(HostInterpreter, "__call__", counted)
     found = rg.steady_state(network, key=KEY, steps=1e6, wrt=(), measures=["number", "throughput"])
     # Little's law at the first station, where nobody waits.
     error = found["number"].stderr[0] + found["throughput"].stderr[0]

@@ -8,9 +8,9 @@ from scipy import integrate, linalg, stats
 from support import KEY, assert_close, independent
 
 import jaxregen as rg
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.program import program_of
 from jaxregen._methods.conditions import unscored
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.program import program_of
 from jaxregen.laws import (
     Deterministic,
     Discrete,

@@ -90,7 +90,7 @@ def test_the_sums_by_parts_and_both_back_ends_give_the_plain_sums(monkeypatch):
     run = functools.partial(rg.finite_horizon, key=KEY, time=6.0, replications=500, lanes=64)
     native = numbers(run(ring))
     trace_afresh(monkeypatch)
-    monkeypatch.setattr("jaxregen._trace.program.parts_of", lambda *_: {})
+    monkeypatch.setattr("jaxregen._ir.program.parts_of", lambda *_: {})
     np.testing.assert_allclose(native, numbers(run(ring, backend="xla")), rtol=1e-7, atol=1e-12)
 
 

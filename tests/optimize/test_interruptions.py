@@ -12,9 +12,9 @@ from support import KEY, assert_close, erlang_c_wait, mm1
 
 import jaxregen as rg
 from jaxregen._driver import calls, running
+from jaxregen._ir.program import STEPS
 from jaxregen._optimize.objective import Objective
 from jaxregen._optimize.policy.rollouts import Rollouts
-from jaxregen._trace.program import STEPS
 from jaxregen.laws import Bernoulli, Exponential
 
 

@@ -14,9 +14,9 @@ from jaxregen._backends.xla import compiled
 from jaxregen._backends.xla.kernel import Kernel
 from jaxregen._driver.wrappers.base import Batched
 from jaxregen._driver.wrappers.horizon import Horizon
+from jaxregen._ir.layout import take_apart, wrapped
+from jaxregen._ir.program import program_of
 from jaxregen._methods.planning import choose
-from jaxregen._trace.layout import take_apart, wrapped
-from jaxregen._trace.program import program_of
 from jaxregen.laws import Exponential, Gamma, Weibull
 
 PROGRAM = """

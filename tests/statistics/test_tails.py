@@ -9,10 +9,11 @@ import pytest
 from support import KEY, independent, mm1, model_of
 
 import jaxregen as rg
-from jaxregen._trace import host, wide_draws
-from jaxregen._trace.graph import assign
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.program import program_of
+from jaxregen._ir import host
+from jaxregen._ir.analyses import heavy_tails
+from jaxregen._ir.graph import assign
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.program import program_of
 from jaxregen.laws import (
     Empirical,
     Exponential,
@@ -93,8 +94,8 @@ def is_wide(law, steps):
     with jax.enable_x64(True):
         layout, values = take_apart(Queue(Exponential(0.1), law))
         program = program_of(layout)
-        values = wide_draws.in_order(program, values)
-        return any(True for _ in wide_draws.wide_draws(program, values, [np.zeros(1)], steps))
+        values = heavy_tails.in_order(program, values)
+        return any(True for _ in heavy_tails.wide_draws(program, values, [np.zeros(1)], steps))
 
 
 def test_wide_built_in_laws():
@@ -116,7 +117,7 @@ def test_wide_built_in_laws():
 )
 def test_light_laws_are_not_even_tried(model):
     with jax.enable_x64(True):
-        assert wide_draws.suspects(program_of(take_apart(model)[0])) == ([], [])
+        assert heavy_tails.suspects(program_of(take_apart(model)[0])) == ([], [])
 
 
 def test_a_step_in_numpy_is_the_step_in_jax():
@@ -138,7 +139,7 @@ def test_a_step_in_numpy_is_the_step_in_jax():
             return graph.evaluate(targets, assign((graph.inputs, graph.uniforms), (values, inputs)))
 
         expected = jax.jit(jax.vmap(one, in_axes=-1, out_axes=-1))(*inputs)
-        found = host.Stepper(graph, values, targets)(*inputs)
+        found = host.HostInterpreter(graph, values, targets)(*inputs)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), found, expected)
 
 

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxregen._backends.native.code import Code, Scalar, constant, element_type
 from jaxregen._backends.native.memory import Index, Lease, Scratch, Slot, Stored
 from jaxregen._backends.native.scalars import total
-from jaxregen._trace.graph import Op, Shape
+from jaxregen._ir.graph import Op, Shape
 
 Formula: TypeAlias = Callable[[Index], Scalar]
 

@@ -13,10 +13,10 @@ from jaxregen._backends.native.kernel import Kernel
 from jaxregen._base.component import is_traced
 from jaxregen._base.types import Array
 from jaxregen._derive.plan import Plan
-from jaxregen._trace.effects import as_words, from_words
-from jaxregen._trace.graph import Aval
-from jaxregen._trace.layout import Values
-from jaxregen._trace.validity import Status
+from jaxregen._ir.effects import as_words, from_words
+from jaxregen._ir.graph import Aval
+from jaxregen._ir.layout import Values
+from jaxregen._ir.validity import Status
 
 _SLICE_SECONDS = 0.2
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.code import Variable
 from jaxregen._backends.native.memory import Index, Slot
-from jaxregen._trace.graph import Aval, Shape
+from jaxregen._ir.graph import Aval, Shape
 
 
 class _Place(NamedTuple):

@@ -13,7 +13,7 @@ from jaxregen._backends.native.carry import Carry
 from jaxregen._backends.native.code import INDEX, Scalar, constant
 from jaxregen._backends.native.memory import Slot
 from jaxregen._backends.native.scheduler import origin_of
-from jaxregen._trace.graph import Graph, graph_of, scan_parts
+from jaxregen._ir.graph import Graph, graph_of, scan_parts
 
 
 class Call(Protocol):

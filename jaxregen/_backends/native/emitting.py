@@ -11,8 +11,8 @@ from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
 from jaxregen._backends.native.code import Scalar, Unsupported
 from jaxregen._backends.native.memory import Slot
 from jaxregen._backends.native.scheduler import schedule
-from jaxregen._trace.graph import Aval, Graph, Op, Params, Shape, called_by
-from jaxregen._trace.primitives import TABLE, UNKNOWN
+from jaxregen._ir.graph import Aval, Graph, Op, Params, Shape, called_by
+from jaxregen._ir.primitives import TABLE, UNKNOWN
 
 _TYPES = [np.dtype(letter) for letter in "?bBhHiIqQfd"]
 _ARRAY_RULES = shapes.RULES | indexing.RULES

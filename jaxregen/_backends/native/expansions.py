@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxregen._backends import elementary
 from jaxregen._backends.native.code import Unsupported
-from jaxregen._trace.primitives import TABLE, binary
+from jaxregen._ir.primitives import TABLE, binary
 
 # A sort compares every pair.
 _LONGEST_SORT = 64

@@ -18,8 +18,8 @@ from jaxregen._backends.native import scalars
 from jaxregen._backends.native.arrays import Array, Builder, core
 from jaxregen._backends.native.code import BOOL, Scalar, Unsupported, constant
 from jaxregen._backends.native.memory import Index
-from jaxregen._trace.graph import Shape
-from jaxregen._trace.primitives import TABLE
+from jaxregen._ir.graph import Shape
+from jaxregen._ir.primitives import TABLE
 
 _SHORT = 8
 #: It takes an index, and the new element as a function of the old.

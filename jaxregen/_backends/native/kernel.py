@@ -19,10 +19,10 @@ from jaxregen._backends.native.machine import Module
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.plan import Plan
-from jaxregen._trace import validity
-from jaxregen._trace.graph import Aval, Graph, Op, abstract, graph_of
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
+from jaxregen._ir import validity
+from jaxregen._ir.graph import Aval, Graph, Op, abstract, graph_of
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 
 # Lanes in a SIMD vector. With 8, AVX2 runs out of registers.
 _VECTOR = 4

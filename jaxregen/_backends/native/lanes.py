@@ -11,7 +11,7 @@ from jaxregen._backends.native import scalars
 from jaxregen._backends.native.arrays import Array, Builder, core
 from jaxregen._backends.native.code import Scalar
 from jaxregen._backends.native.memory import Stored
-from jaxregen._trace.graph import Aval
+from jaxregen._ir.graph import Aval
 
 
 def arguments(b: Builder, types: Sequence[Aval], own: Sequence[bool] = ()) -> list[Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxregen._backends.native import scalars
 from jaxregen._backends.native.code import Code, Scalar, Unsupported, constant
-from jaxregen._trace.primitives import TABLE
+from jaxregen._ir.primitives import TABLE
 
 _DOUBLE = np.dtype(np.float64)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxregen._backends.native import scalars
 from jaxregen._backends.native.code import BOOL, Code, Scalar, constant
-from jaxregen._trace.graph import Shape
+from jaxregen._ir.graph import Shape
 
 Index: TypeAlias = tuple[Scalar | int, ...]
 ALIGNMENT = 64

@@ -15,8 +15,8 @@ from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.carry import Carry
 from jaxregen._backends.native.code import Scalar
 from jaxregen._base.types import Node
-from jaxregen._trace.dataflow import walk
-from jaxregen._trace.graph import Aval, Graph, Op
+from jaxregen._ir.dataflow import walk
+from jaxregen._ir.graph import Aval, Graph, Op
 
 
 def of_block(

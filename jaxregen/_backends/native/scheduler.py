@@ -12,7 +12,7 @@ from typing import TypeAlias
 from jax.extend.core.primitives import cond_p
 
 from jaxregen._base.types import Node
-from jaxregen._trace.graph import Graph, Op
+from jaxregen._ir.graph import Graph, Op
 
 #: A condition and the place of a select's operand; or None, outside every branch.
 _Side: TypeAlias = tuple[Node | None, int] | None

@@ -13,8 +13,8 @@ from jaxregen._backends.native import scalars
 from jaxregen._backends.native.arrays import Array, Builder, Formula, core
 from jaxregen._backends.native.code import INDEX, Scalar, constant
 from jaxregen._backends.native.memory import Index
-from jaxregen._trace.graph import Shape
-from jaxregen._trace.primitives import TABLE
+from jaxregen._ir.graph import Shape
+from jaxregen._ir.primitives import TABLE
 
 
 def rearranged(

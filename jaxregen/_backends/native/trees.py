@@ -7,7 +7,7 @@ import jax
 
 from jaxregen._backends.native import emitting
 from jaxregen._backends.native.arrays import Array, Builder
-from jaxregen._trace.graph import Graph, abstract
+from jaxregen._ir.graph import Graph, abstract
 
 
 def _is_array(node: object) -> bool:

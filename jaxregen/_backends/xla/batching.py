@@ -16,8 +16,8 @@ from jax import lax
 from jaxregen._backends import elementary
 from jaxregen._backends.xla import indexing
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._trace.graph import Graph, Nodes, Op, abstract, assign
-from jaxregen._trace.primitives import binary
+from jaxregen._ir.graph import Graph, Nodes, Op, abstract, assign
+from jaxregen._ir.primitives import binary
 
 
 def over_lanes(

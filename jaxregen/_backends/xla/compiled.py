@@ -14,7 +14,7 @@ from jaxregen._backends.group import WIDTH, Compiled, Quota, Totals
 from jaxregen._backends.xla.kernel import Kernel
 from jaxregen._base.types import Array, Tree
 from jaxregen._derive.plan import Plan
-from jaxregen._trace.layout import Values
+from jaxregen._ir.layout import Values
 
 _AXIS = "groups"
 

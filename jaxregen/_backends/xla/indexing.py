@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxregen._base.types import Array
-from jaxregen._trace.graph import Graph, Op
+from jaxregen._ir.graph import Graph, Op
 
 SHORT = 64
 

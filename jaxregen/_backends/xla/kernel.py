@@ -29,7 +29,7 @@ from jaxregen._backends.xla.stages import Stages
 from jaxregen._base.types import Array, Sums
 from jaxregen._derive.lane import Carry
 from jaxregen._derive.plan import Plan
-from jaxregen._trace.layout import Values
+from jaxregen._ir.layout import Values
 
 _CARRIED = ("tangents", "scores", "recent")
 

@@ -18,9 +18,9 @@ from jaxregen._base.types import Array, Known, Node, Sums, Tree
 from jaxregen._derive.plan import Direction, Plan
 from jaxregen._derive.start_tangents import as_rows, sources_of
 from jaxregen._derive.tangents import as_function, path_of
-from jaxregen._trace import loops
-from jaxregen._trace.graph import Graph, Nodes, assign
-from jaxregen._trace.layout import Values
+from jaxregen._ir import loops
+from jaxregen._ir.graph import Graph, Nodes, assign
+from jaxregen._ir.layout import Values
 from jaxregen.laws._discrete import rise
 
 

@@ -14,8 +14,8 @@ from jaxregen._backends.approximation import approximable
 from jaxregen._backends.xla import batching
 from jaxregen._base.types import Array, Known, Node, Tree
 from jaxregen._derive.lane import Carry
-from jaxregen._trace.graph import Graph, Nodes, assign
-from jaxregen._trace.layout import Values
+from jaxregen._ir.graph import Graph, Nodes, assign
+from jaxregen._ir.layout import Values
 
 
 class Stages:

@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from jaxregen._base.component import Real
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import State
+from jaxregen._ir.layout import Cycles
+from jaxregen._ir.program import check_step
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Step
 from jaxregen._model.ticks import counts
-from jaxregen._trace.layout import Cycles
-from jaxregen._trace.program import check_step
 
 
 class Wrapper(Model):

@@ -13,8 +13,8 @@ from jaxregen._base.component import whole_number
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import State
 from jaxregen._driver.wrappers.replications import Ending
+from jaxregen._ir.layout import Layout, Values, wrapped
 from jaxregen._run.run import PATIENCE
-from jaxregen._trace.layout import Layout, Values, wrapped
 
 
 class HorizonOptions(TypedDict, total=False):

@@ -12,14 +12,14 @@ from jax.typing import ArrayLike
 from jaxregen._base.component import Real
 from jaxregen._base.errors import ArgumentError, ModelError
 from jaxregen._base.indexing import either
-from jaxregen._base.markers import for_order
+from jaxregen._base.markers import order_key
 from jaxregen._base.types import Array, State
+from jaxregen._ir.layout import Cycles
+from jaxregen._ir.program import amount, as_ratio, check_step, matching_state
+from jaxregen._ir.validity import remedy_for_rarity
 from jaxregen._model.draw import Draw, Horizon, Record
 from jaxregen._model.model import Ever, Level, Model, Ratio, Step, Total
 from jaxregen._model.ticks import counts
-from jaxregen._trace.layout import Cycles
-from jaxregen._trace.program import amount, as_ratio, check_step, matching_state
-from jaxregen._trace.validity import remedy_for_rarity
 
 # A pass over a longer array costs more than a branch does, which takes the lanes one at a time.
 _LARGE = 64
@@ -91,15 +91,15 @@ class Replications(Model):
         step = self._inner_step(before, draw, remaining)
         after, elapsed, completes = matching_state(before, step.state), step.duration, True
         last, inside = after, True
-        if remaining is not None:
+        if remaining is not None and step.duration is not None:
             elapsed, completes = jnp.minimum(step.duration, remaining), step.duration <= remaining
             # A level does not jump where an event crosses the horizon, though a count does.
-            inside = for_order(step.duration) <= for_order(remaining)
+            inside = order_key(step.duration) <= order_key(remaining)
             last = _chosen(completes, after, before)
             after = after if in_place else last
         stopped = completes & self._until(after, step) & (counts(step) > 0)
         cut = progress.steps + 1 >= self.steps if self.ending.counted else False
-        if reached is not None:
+        if reached is not None and elapsed is not None:
             stopped = (reached & ~completes) | (stopped & cut)
             draw.require(elapsed < jnp.inf, "a state has no running clock, so time cannot go on")
         ends = stopped | jnp.logical_not(completes) | cut
@@ -120,12 +120,11 @@ class Replications(Model):
             elif name not in self.model.cycle_only_measures:
                 sides = vars(as_ratio(measure, step)).values()
                 measures[name] = Ratio(*(counted(name, side) for side in sides))
-        for name, count in ({} if self.ending.legacy else self.model.initial_counts()).items():
-            if name in measures:
-                top, bottom = vars(measures[name]).values()
-                measures[name] = Ratio(
-                    top, bottom + jnp.where(done, amount(name, count, None), 0.0)
-                )
+        at_start = {} if self.ending.legacy else self.model.initial_denominators()
+        for name in (name for name in at_start if name in measures):
+            top, bottom = vars(measures[name]).values()
+            added = jnp.where(done, amount(name, at_start[name], None), 0.0)
+            measures[name] = Ratio(top, bottom + added)
         for name, value in self.model.terminal(self.model.visible_state(last)).items():
             if name in measures:
                 raise ModelError(f"Both `step` and `terminal` report {name!r}. Rename one.")

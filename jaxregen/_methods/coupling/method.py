@@ -10,14 +10,14 @@ import numpy as np
 from jaxregen._base.errors import MethodError
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.layout import Layout, Values
+from jaxregen._ir.program import Program
 from jaxregen._methods.base import Method, Simulator
 from jaxregen._methods.coupling.model import TIED, UNMET, Coupling, ForkMaker
 from jaxregen._methods.coupling.paths import Path
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample, aligned, leave_one_out, ratio
-from jaxregen._trace.layout import Layout, Values
-from jaxregen._trace.program import Program
 
 # More than this share of the pairs may not be cut short before they coalesce.
 _UNMET = 0.005

@@ -20,16 +20,16 @@ from jaxregen._base.stretching import seed_shape
 from jaxregen._base.types import Array, Node
 from jaxregen._derive import tables
 from jaxregen._derive.plan import Plan, make_plan
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.analyses.sites import program_with_sites
+from jaxregen._ir.graph import assign
+from jaxregen._ir.layout import Layout, Values
+from jaxregen._ir.program import Program, program_of
 from jaxregen._methods.base import bits
 from jaxregen._methods.coupling.paths import Fork, Origin, Path, only_if
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
 from jaxregen._model.ticks import EVENTS
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.graph import assign
-from jaxregen._trace.layout import Layout, Values
-from jaxregen._trace.program import Program, program_of
-from jaxregen._trace.sites import showing_sites
 
 #: The measure that is the share of pairs of copies whose sums still differed as they were cut.
 UNMET = " unmet"
@@ -135,7 +135,7 @@ class _CoupledModel(Model):
 
     @property
     def _program(self) -> Program:
-        return showing_sites(self.coupling.rule.layout_for(self.coupling.layout))
+        return program_with_sites(self.coupling.rule.layout_for(self.coupling.layout))
 
     def _path(self, draw: Draw) -> Path:
         return Path(self._program, self.values, self._channels(), draw.uniform(seed_shape()))
@@ -182,7 +182,7 @@ class _CoupledModel(Model):
         after, terms = path.next_state(known, inner), graph.evaluate(channels, known)
         found = path.tangents(known, seeds, later + channels, scored, size)
         reach = flow_of(program, scored).nodes
-        if program.layout.thinned:
+        if program.layout.uniformized:
             events = graph.evaluate(program.channels[program.measures[EVENTS][0]], known)
             past = past._replace(ticks=past.ticks + 1, events=past.events + events)
             draw.require(past.ticks < 100 * (past.events + 100), _STIFF)
@@ -218,7 +218,7 @@ class _CoupledModel(Model):
             return nothing
         # Lanes in a vector all pay for a fork that one of them tries.
         cost = program.indexed * (_FORK + sum(map(jnp.size, blank.state.values())) / _COPIED)
-        budget = _BUDGET_IN_TICKS if program.layout.thinned else _BUDGET
+        budget = _BUDGET_IN_TICKS if program.layout.uniformized else _BUDGET
         chance = jnp.minimum(budget * past.tries / (1 + past.steps + cost * past.tries), 1.0)
         ticket, roulette = draw.uniform() / chance, draw.uniform()
         tried = past.counting & (ticket < 1)

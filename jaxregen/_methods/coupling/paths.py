@@ -15,12 +15,12 @@ from jaxregen._base.markers import OUTCOME
 from jaxregen._base.stretching import stretched
 from jaxregen._base.types import Array, Known, Node, Tree
 from jaxregen._derive.tangents import Rule, path_of, push
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.analyses.entries import ELEMENTWISE
+from jaxregen._ir.graph import assign
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 from jaxregen._model.ticks import Shared
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.entries import ELEMENTWISE
-from jaxregen._trace.graph import assign
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
 
 # Copies of an indexed model are compared after this many steps, as that is a pass over the state.
 _STRIDE = 32
@@ -140,7 +140,7 @@ class Path:
         sums = [jnp.zeros(self.graph.avals[node].shape) for node in self._channels]
         holds = [jnp.array(True) for _ in self._checks]
         layout, kept = self.program.layout, {place: state[place] for place in self._kept}
-        several = layout.thinned and layout.estimator == "regenerative"
+        several = layout.uniformized and layout.estimator == "regenerative"
         return Copy(kept, sums, jnp.asarray(alive), holds, np.int32(_LIVES) if several else None)
 
     def stepped(

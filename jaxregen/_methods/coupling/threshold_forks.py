@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 
 from jaxregen._base.types import Array, Known, Node
+from jaxregen._ir.analyses.crossings import Crossings, Pivot
+from jaxregen._ir.graph import Op
 from jaxregen._methods.coupling.paths import Fork, Origin, Path, entry, one_hot
-from jaxregen._trace.crossings import Crossings, Pivot
-from jaxregen._trace.graph import Op
 
 
 def across(

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxregen._ir.validity import Status
 from jaxregen._optimize.approximation import kinks
 from jaxregen._optimize.approximation.constraints import KKT, fit_kkt
 from jaxregen._optimize.approximation.hessian import Hessian, estimate_hessian
 from jaxregen._optimize.approximation.iterates import Iterates
 from jaxregen._optimize.observation import Observation
 from jaxregen._statistics.significance import critical
-from jaxregen._trace.validity import Status
 
 # Perturbations that reach a bend in the gradient are cut to a quarter, up to this many times.
 _NARROWINGS = 3

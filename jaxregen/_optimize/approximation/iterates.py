@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxregen._base.errors import ArgumentError, UnstableError
 from jaxregen._driver.reviewing import require_cycles
+from jaxregen._ir.validity import Status
 from jaxregen._optimize.approximation.constraints import LinearConstraints, fit_kkt
 from jaxregen._optimize.objective import Objective
 from jaxregen._optimize.observation import MOST_FOR_NEWTON, Observation
 from jaxregen._run.run import Run
-from jaxregen._trace.validity import Status
 
 _HALVINGS, _MOST_STALLS = 40, 25
 # While cycles are this short, no pilot checks that the next point still regenerates.

@@ -15,6 +15,9 @@ from jaxregen._base.types import Array, State
 from jaxregen._derive.plan import Direction, Plan
 from jaxregen._driver.request import Request
 from jaxregen._driver.wrappers.base import Wrapper
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.layout import Cycles, Values, wrapped
+from jaxregen._ir.selection import named
 from jaxregen._methods.conditions import unscored
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Step
@@ -23,9 +26,6 @@ from jaxregen._optimize.problem import Problem
 from jaxregen._run.dispatcher import part
 from jaxregen._run.failures import explain_failure
 from jaxregen._run.run import Effort
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.layout import Cycles, Values, wrapped
-from jaxregen._trace.selection import named
 
 _MOST_WEIGHTS, _MOST_CONTROLS = 2000, 64
 # A round has this many segments or more in each lane, and at most this many groups of lanes.

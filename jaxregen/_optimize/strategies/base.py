@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxregen._ir.layout import take_apart
 from jaxregen._model.model import Model
 from jaxregen._optimize.optimum import Optimum, Trace
 from jaxregen._optimize.problem import Problem
 from jaxregen._statistics.significance import critical
-from jaxregen._trace.layout import take_apart
 
 # A change in the cost of this share of it, or less, does not count as progress.
 _NEGLIGIBLE = 0.01

@@ -14,14 +14,14 @@ import numpy as np
 from scipy import special
 
 from jaxregen._base.errors import ArgumentError, Interrupted, UnstableError
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.validity import check_requirements, check_stable
 from jaxregen._model.model import Model
 from jaxregen._optimize.lattice import Lattice, Point
 from jaxregen._optimize.objective import evaluate
 from jaxregen._optimize.optimum import Optimum, Selection
 from jaxregen._optimize.problem import Problem
 from jaxregen._optimize.strategies.base import Strategy, unconverged
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.validity import check_requirements, check_stable
 
 # The share of the steps that a choice gets at first, and how that grows if a test is too close.
 _SHARE, _GROWTH, _MOST_GROWTHS = 0.1, 3, 4

@@ -16,6 +16,7 @@ from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
 from jaxregen._base.types import Array
 from jaxregen._derive.plan import Direction
+from jaxregen._ir.validity import check_requirements
 from jaxregen._model.model import Model
 from jaxregen._optimize.approximation.iterates import LAST_RUN
 from jaxregen._optimize.cost import Means
@@ -25,7 +26,6 @@ from jaxregen._optimize.policy.critic import Critic, advantages, initial_critic,
 from jaxregen._optimize.policy.rollouts import Rollouts, Segments
 from jaxregen._optimize.problem import Problem
 from jaxregen._optimize.strategies.base import Strategy, has_levelled_off, unconverged
-from jaxregen._trace.validity import check_requirements
 
 # Rounds in all, of at least so many steps; and those at first that only fit the critic.
 _ROUNDS, _FEWEST_ROUNDS, _SHORTEST, _WARM_UP = 100, 12, 3e5, 3

@@ -11,13 +11,13 @@ from jaxregen._backends.group import block_steps
 from jaxregen._base.types import Array, Sums
 from jaxregen._derive.audit import Audit, averaged
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.layout import length_of
+from jaxregen._ir.program import STEPS
 from jaxregen._run.run import Run
 from jaxregen._statistics.checks.intervals import parameter_scales
 from jaxregen._statistics.findings import Doubt, first_few
 from jaxregen._statistics.ratios import Sample, aligned, excess, stderr
 from jaxregen._statistics.significance import FALSE_REFUSAL, critical
-from jaxregen._trace.layout import length_of
-from jaxregen._trace.program import STEPS
 
 #: The kinds of finding that a longer batch may cure.
 SHORT_BATCHES = ("warm-up", "window")

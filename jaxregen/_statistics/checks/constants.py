@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping
 import jax
 import numpy as np
 
+from jaxregen._ir.analyses.heavy_tails import in_order, random_nodes
+from jaxregen._ir.host import EDGE, HostInterpreter, can_step, fresh_uniforms
+from jaxregen._ir.layout import indexed
+from jaxregen._ir.program import Program
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, excess, lane_excess
-from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms
-from jaxregen._trace.layout import indexed
-from jaxregen._trace.program import Program
-from jaxregen._trace.wide_draws import in_order, random_nodes
 
 _LANES, _PLAIN_LANES, _STEPS = 192, 16, 96
 # The last lanes are copied, after each step, from those that have gone furthest.
@@ -107,7 +107,7 @@ def _can_vary(run: Run, sample: Sample, still: Mapping[str, np.ndarray]) -> dict
     search = b"".join([*map(str.encode, still), *(x.tobytes() for x in (*still.values(), *kinds))])
     if search in _searched(program):
         return {}
-    step = Stepper(graph, in_order(program, run.values), targets)
+    step = HostInterpreter(graph, in_order(program, run.values), targets)
     with np.errstate(all="ignore"):
         found = {name: still[name] & moved for name, moved in _search(run, sample, step).items()}
     if not any(map(np.any, found.values())):
@@ -115,7 +115,7 @@ def _can_vary(run: Run, sample: Sample, still: Mapping[str, np.ndarray]) -> dict
     return found
 
 
-def _search(run: Run, sample: Sample, step: Stepper) -> dict[str, np.ndarray]:
+def _search(run: Run, sample: Sample, step: HostInterpreter) -> dict[str, np.ndarray]:
     """Follows lanes whose uniforms stick at one value, often an extreme, beside a few plain ones.
 
     Where the plain lanes show that terms vary and cancel, only a whole cycle's sum is evidence.

@@ -5,12 +5,12 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 import numpy as np
 
 from jaxregen._base.types import Array
+from jaxregen._ir.validity import remedy_for_rarity
 from jaxregen._run.run import Run
 from jaxregen._statistics.checks.constants import constant_doubts
 from jaxregen._statistics.checks.tails import tail_doubts
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Replicates, Sample, skewness, stderr
-from jaxregen._trace.validity import remedy_for_rarity
 
 _FEW_CYCLES = 100
 # An estimate this skewed has an interval that covers too seldom.

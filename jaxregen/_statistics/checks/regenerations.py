@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxregen._base.types import Tree
 from jaxregen._derive.plan import Plan
+from jaxregen._ir.analyses.ties import ties_of
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
-from jaxregen._trace.ties import ties_of
 
 
 def spread(least: Tree, most: Tree) -> float:

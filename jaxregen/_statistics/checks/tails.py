@@ -9,14 +9,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxregen._ir.analyses import heavy_tails as wide
+from jaxregen._ir.host import EDGE, HostInterpreter, can_step, fresh_uniforms
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, excess, lane_excess
 from jaxregen._statistics.significance import critical
-from jaxregen._trace import wide_draws as wide
-from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
 
 _STATES, _LANES, _STEPS = 256, 48, 32
 # The most that the unseen variance may be, as a share of the seen.
@@ -58,14 +58,14 @@ def _finding(names: Sequence[str]) -> Doubt:
 
 
 def _measures_in_tail(
-    run: Run, sample: Sample, values: Values, state: list[np.ndarray], draw: wide.WideDraw
+    run: Run, sample: Sample, values: Values, state: list[np.ndarray], draw: wide.HeavyTailedDraw
 ) -> Iterator[str]:
     """The measures whose variance lies in the unseen tail of one draw."""
     plan, program, graph = sample.plan, sample.plan.program, sample.plan.program.step
     sides = {name: [program.channels[c] for c in program.measures[name]] for name in plan.measures}
     targets, random = (graph.outputs.state, sides), np.random.default_rng(0)
     uniforms, hit = fresh_uniforms(graph, random, _STATES), np.zeros(_STATES, bool)
-    step = Stepper(graph, values, targets) if can_step(graph, targets) else None
+    step = HostInterpreter(graph, values, targets) if can_step(graph, targets) else None
     if step is not None:
         extreme = wide.forced(uniforms, draw.place, draw.upper, np.array([EDGE]))
         after, terms = step(wide.copies(state, 2), extreme)

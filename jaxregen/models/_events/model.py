@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import Indices, Mask, Number
 from jaxregen._base.types import State
+from jaxregen._ir.program import matching_state
 from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Measures, Model, Step
-from jaxregen._trace.program import matching_state
 from jaxregen.laws import Law, is_discrete
 from jaxregen.models._events.clocks import Clock
 from jaxregen.models._events.fired import Fired

@@ -142,7 +142,7 @@ class Network(EventModel, metaclass=ChecksKeys):
             raise ArgumentError("greedy() needs a network with a policy. Give it scheduling=.")
         return eqx.tree_at(lambda network: network.scheduling, self, Greedy(self.scheduling))
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         for name, value in normalized(self).items():
             object.__setattr__(self, name, value)
         check_combinations(tables_of(self))
@@ -240,7 +240,7 @@ class Network(EventModel, metaclass=ChecksKeys):
             for suffix, kind in measures.groups(tables)
         }
 
-    def initial_counts(self) -> Mapping[str, Array]:
+    def initial_denominators(self) -> Mapping[str, Array]:
         """By measure, what the `population` adds to its denominator in each finite run."""
         return initial_counts(tables_of(self))
 

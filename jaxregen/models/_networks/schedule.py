@@ -35,7 +35,7 @@ class Schedule(Component):
     values: Any
     ends: Any = eqx.field(static=True, converter=_listed)
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         try:
             values, ends = tuple(self.values), tuple(float(end) for end in self.ends)
             numbers = is_traced(values) or np.array(values, float).ndim == 1

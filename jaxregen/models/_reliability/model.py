@@ -84,7 +84,7 @@ class Reliability(EventModel, metaclass=ChecksKeys):
     regenerates_by_construction: ClassVar[bool] = True
     cycle_only_measures: ClassVar[tuple[str, ...]] = ("mttf",)
 
-    def _check_structure(self) -> None:
+    def check_structure(self) -> None:
         if not isinstance(self.lives, list | tuple) or not self.lives:
             raise ArgumentError("lives must be a list with a law for each component.")
         count = len(self.lives)

@@ -13,8 +13,8 @@ from jaxregen._base.component import is_float, is_traced
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import Index, Mask, Number, pick
 from jaxregen._base.types import Array, State
-from jaxregen._trace.entries import entry
-from jaxregen._trace.graph import Graph, assign
+from jaxregen._ir.analyses.entries import entry
+from jaxregen._ir.graph import Graph, assign
 from jaxregen.laws import Law
 from jaxregen.models._events.clocks import Clock, checked_shapes
 from jaxregen.models._events.fired import Fired

@@ -10,9 +10,9 @@ from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import Mask, Number
 from jaxregen._base.markers import order_key
 from jaxregen._base.types import State
+from jaxregen._ir.graph import Graph
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Step
-from jaxregen._trace.graph import Graph
 from jaxregen.laws import is_discrete
 from jaxregen.models._events.clocks import UNSET, ClockFamily, families_of
 from jaxregen.models._events.fired import Fired

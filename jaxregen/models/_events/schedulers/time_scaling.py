@@ -16,9 +16,9 @@ import numpy as np
 from jaxregen._base.indexing import Mask, Number
 from jaxregen._base.markers import detach
 from jaxregen._base.types import State
+from jaxregen._ir.graph import Graph
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Measures, Step
-from jaxregen._trace.graph import Graph
 from jaxregen.laws import Deterministic, Exponential, Law, Scaled, is_discrete
 from jaxregen.models._events.clocks import Clock, checked_shapes
 from jaxregen.models._events.fired import Fired

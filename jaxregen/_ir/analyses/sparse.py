@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxregen._base.types import Node
-from jaxregen._trace.entries import start_of
-from jaxregen._trace.graph import Graph, Op
+from jaxregen._ir.analyses.entries import start_of
+from jaxregen._ir.graph import Graph, Op
 
 #: Scalars that a part is multiplied by, each with whether it is a condition for it to count.
 _Factors = tuple[tuple[Node, bool], ...]

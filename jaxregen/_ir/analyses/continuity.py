@@ -16,10 +16,10 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxregen._base.markers import DIRECT, ORDER, OUTCOME
 from jaxregen._base.types import Node
-from jaxregen._trace.dataflow import Feedback, walk
-from jaxregen._trace.graph import Body, Graph, Op, callee, graph_of, is_smooth_call, scan_parts
-from jaxregen._trace.program import Program
-from jaxregen._trace.zeros import Power, Zeros, zeros_after
+from jaxregen._ir.analyses.zeros import Power, Zeros, zeros_after
+from jaxregen._ir.dataflow import Feedback, walk
+from jaxregen._ir.graph import Body, Graph, Op, callee, graph_of, is_smooth_call, scan_parts
+from jaxregen._ir.program import Program
 
 # A factor beyond this, or a power beyond `_HIGH`, may be there to overflow.
 _HUGE, _HIGH = 1e30, 8

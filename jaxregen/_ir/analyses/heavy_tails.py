@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxregen._base.markers import OUTCOME
 from jaxregen._base.types import Node
-from jaxregen._trace.graph import Graph, Op, primitives_in
-from jaxregen._trace.host import EDGE, Stepper, can_step, fresh_uniforms
-from jaxregen._trace.layout import Values, components
-from jaxregen._trace.primitives import names_where
-from jaxregen._trace.program import Program
+from jaxregen._ir.graph import Graph, Op, primitives_in
+from jaxregen._ir.host import EDGE, HostInterpreter, can_step, fresh_uniforms
+from jaxregen._ir.layout import Values, components
+from jaxregen._ir.primitives import names_where
+from jaxregen._ir.program import Program
 from jaxregen.laws import Empirical
 
 #: A run has seen an event if it should have met it this often.
@@ -24,7 +24,7 @@ _DECADES = np.array([0, 0.3, 0.6, 1, 1.5, 2, 3, 4.5, 6, 9, 16])
 _GROWING = names_where(lambda traits: traits.grows)
 
 
-class WideDraw(NamedTuple):
+class HeavyTailedDraw(NamedTuple):
     #: Its place in the uniforms of the step, and whether the tail is at 1 and not at 0.
     place: int
     upper: bool
@@ -85,7 +85,7 @@ def changes(array: np.ndarray, lanes: int) -> np.ndarray:
 
 def wide_draws(
     program: Program, values: Values, state: Sequence[np.ndarray], steps: float
-) -> Iterator[WideDraw]:
+) -> Iterator[HeavyTailedDraw]:
     """`values` are `in_order`, and `state` has lanes."""
     graph, (places, watched) = program.step, suspects(program)
     if not places:
@@ -93,7 +93,7 @@ def wide_draws(
     # What a step makes of its state shows in the step after the draw.
     lagged = not graph.downstream(graph.inputs[1]).isdisjoint(watched)
     lagged = lagged and can_step(graph, graph.outputs.state)
-    step = Stepper(graph, values, (watched, graph.outputs.state if lagged else []))
+    step = HostInterpreter(graph, values, (watched, graph.outputs.state if lagged else []))
     seen, unseen = Levels.between(np.geomspace(0.5, _reach(steps), 8)), unseen_levels(steps)
     chances, weights = map(np.concatenate, zip(seen, unseen, strict=True))
     random, count = np.random.default_rng(0), 1 + len(chances)
@@ -108,7 +108,7 @@ def wide_draws(
                 pairs = zip(watched, found, strict=True)
                 own = [array for node, array in pairs if graph.producer[node].primitive is OUTCOME]
                 lacks = (power for power in (2, 4) if any(missed(x, power) > 0.7 for x in own))
-                yield WideDraw(place, upper, next(lacks, None))
+                yield HeavyTailedDraw(place, upper, next(lacks, None))
 
 
 def _missed(array: np.ndarray, power: int, weights: np.ndarray, seen: int) -> float:

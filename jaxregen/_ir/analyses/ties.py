@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.dataflow import walk
-from jaxregen._trace.graph import Graph, Op, is_smooth_call
-from jaxregen._trace.primitives import TABLE, UNKNOWN, names_where
-from jaxregen._trace.program import Program
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.dataflow import walk
+from jaxregen._ir.graph import Graph, Op, is_smooth_call
+from jaxregen._ir.primitives import TABLE, UNKNOWN, names_where
+from jaxregen._ir.program import Program
 
 TOLERANCE = {"float64": 1e-9, "float32": 1e-5}
 

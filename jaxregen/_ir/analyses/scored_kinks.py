@@ -14,13 +14,13 @@ import numpy as np
 
 from jaxregen._base.markers import FROZEN, OUTCOME
 from jaxregen._base.types import Node
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.dataflow import reachable
-from jaxregen._trace.graph import Graph, Op
-from jaxregen._trace.host import Stepper
-from jaxregen._trace.layout import Values
-from jaxregen._trace.program import Program
-from jaxregen._trace.ties import has_kink, slack, ties_of
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.analyses.ties import has_kink, slack, ties_of
+from jaxregen._ir.dataflow import reachable
+from jaxregen._ir.graph import Graph, Op
+from jaxregen._ir.host import HostInterpreter
+from jaxregen._ir.layout import Values
+from jaxregen._ir.program import Program
 
 
 class Kink(NamedTuple):
@@ -53,7 +53,7 @@ def scored_kinks(program: Program) -> tuple[Kink, ...]:
     )
 
 
-def tying(program: Program, values: Values | None = None) -> int:
+def parameters_at_ties(program: Program, values: Values | None = None) -> int:
     """The parameters, as bits, whose score may be one-sided; anywhere, or at these `values`."""
     watched, found = ties_of(program).watched, 0
     for kink in scored_kinks(program):
@@ -95,7 +95,7 @@ def _count_ties(graph: Graph, values: Values, op: Op) -> np.ndarray:
     """For each element of the result, the number of branches that tie with the winner."""
     nodes = sorted(graph.upstream(op.inputs))
     with jax.enable_x64(True), np.errstate(invalid="ignore"):
-        arrays = Stepper(graph, values, nodes)([], [])
+        arrays = HostInterpreter(graph, values, nodes)([], [])
         known = {node: array[..., 0] for node, array in zip(nodes, arrays, strict=True)}
         sides = [known[node] for node in op.inputs]
         if len(sides) == 2:

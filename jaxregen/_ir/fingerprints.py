@@ -20,7 +20,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
-from jaxregen._trace.program import Program
+from jaxregen._ir.program import Program
 
 _PACKAGE = Path(__file__).parent.parent
 _TRACERS = tuple(module.__path__[0] + os.sep for module in (jax, equinox))

@@ -13,12 +13,12 @@ import numpy as np
 from jaxregen._base.component import requirements_of
 from jaxregen._base.errors import ArgumentError, ModelError, StalledError, UnstableError, Violation
 from jaxregen._base.types import Array
+from jaxregen._ir.analyses.continuity import flow_of
+from jaxregen._ir.graph import assign
+from jaxregen._ir.host import HostInterpreter
+from jaxregen._ir.layout import Values, components, take_apart
+from jaxregen._ir.program import Program, program_of
 from jaxregen._model.model import Model
-from jaxregen._trace.continuity import flow_of
-from jaxregen._trace.graph import assign
-from jaxregen._trace.host import Stepper
-from jaxregen._trace.layout import Values, components, take_apart
-from jaxregen._trace.program import Program, program_of
 from jaxregen.laws import Law
 
 # A load that is 1 but for rounding is 1.
@@ -153,7 +153,7 @@ def _status_on_host(program: Program, values: Values) -> Status:
     except ArgumentError:
         return Status.INVALID
     nodes = [node for node, _ in program.standing_checks]
-    if not all(map(np.all, Stepper(program.step, values, nodes)([], []))):
+    if not all(map(np.all, HostInterpreter(program.step, values, nodes)([], []))):
         return Status.INVALID
     intensity = program.layout.runnable(values).traffic_intensity()
     stable = intensity is None or np.all(np.asarray(intensity) < _FULL)

@@ -24,9 +24,9 @@ from jaxregen._base.markers import (
     branching,
 )
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._trace.dataflow import Feedback, reachable, walk
-from jaxregen._trace.effects import prints, purify
-from jaxregen._trace.primitives import SMOOTH_FUNCTIONS, TABLE, UNKNOWN, Traits
+from jaxregen._ir.dataflow import Feedback, reachable, walk
+from jaxregen._ir.effects import prints, purify
+from jaxregen._ir.primitives import SMOOTH_FUNCTIONS, TABLE, UNKNOWN, Traits
 
 #: A node, or a pytree of them.
 Nodes: TypeAlias = "Node | Iterable[Nodes] | Mapping[str, Nodes] | None"

@@ -10,7 +10,7 @@ from collections.abc import Hashable
 from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
-from jaxregen._trace.graph import Graph, Op
+from jaxregen._ir.graph import Graph, Op
 
 
 class Power(NamedTuple):

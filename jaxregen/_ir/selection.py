@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import jax
 
 from jaxregen._base.errors import ArgumentError, ModelError
-from jaxregen._trace.layout import Layout
-from jaxregen._trace.program import Program
+from jaxregen._ir.layout import Layout
+from jaxregen._ir.program import Program
 
 Selector: TypeAlias = Callable[[Any], Any] | str | Sequence[str] | None
 

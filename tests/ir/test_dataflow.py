@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import shortest_path
 from support import independent, model_of, plan_of
 
 import jaxregen as rg
-from jaxregen._trace.graph import Graph
-from jaxregen._trace.host import Stepper
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.program import program_of
+from jaxregen._ir.graph import Graph
+from jaxregen._ir.host import HostInterpreter
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.program import program_of
 from jaxregen.laws import Exponential
 
 
@@ -76,7 +76,7 @@ def test_the_host_skips_the_side_of_a_branch_that_no_lane_takes():
     with jax.enable_x64(True):
         layout, values = take_apart(model_of(step))
         graph = program_of(layout).step
-        stepper = Stepper(graph, values, graph.outputs.state)
+        stepper = HostInterpreter(graph, values, graph.outputs.state)
         for state, sides in [([1, 2], {"yes"}), ([-1, -2], {"no"}), ([-1, 2], {"yes", "no"})]:
             calls.clear()
             (after,) = stepper([x := np.array(state, float)], [])

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from jaxregen._base.types import Known, Node
-from jaxregen._trace.graph import (
+from jaxregen._ir.graph import (
     Graph,
     Nodes,
     Op,
@@ -25,9 +25,9 @@ from jaxregen._trace.graph import (
     primitives_in,
     scan_parts,
 )
-from jaxregen._trace.layout import Values
-from jaxregen._trace.loops import apply_bounded, endless_loop, has_loop
-from jaxregen._trace.primitives import TABLE
+from jaxregen._ir.layout import Values
+from jaxregen._ir.loops import apply_bounded, endless_loop, has_loop
+from jaxregen._ir.primitives import TABLE
 
 #: The least uniform of the stream, and the distance of the greatest from 1.
 EDGE = 2.0**-53
@@ -99,7 +99,7 @@ ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-class Stepper:
+class HostInterpreter:
     """Computes `targets`, a tree of nodes of `graph`, from a state and uniforms."""
 
     def __init__(self, graph: Graph, values: Values, targets: Nodes) -> None:

@@ -8,8 +8,8 @@ products.
 
 import functools
 
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.program import Program
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.program import Program
 
 
 @functools.lru_cache(maxsize=1024)

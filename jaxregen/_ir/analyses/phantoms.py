@@ -6,23 +6,23 @@ from collections.abc import Iterator
 
 from jaxregen._base.errors import ModelError
 from jaxregen._base.markers import OUTCOME
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.crossings import can_copy, may_copy
-from jaxregen._trace.graph import Op
-from jaxregen._trace.layout import Layout
-from jaxregen._trace.program import Program
-from jaxregen._trace.sites import choices_of, showing_sites, sites_of
-from jaxregen._trace.ties import has_kink
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.analyses.crossings import can_copy, may_copy
+from jaxregen._ir.analyses.sites import choices_of, program_with_sites, sites_of
+from jaxregen._ir.analyses.ties import has_kink
+from jaxregen._ir.graph import Op
+from jaxregen._ir.layout import Layout
+from jaxregen._ir.program import Program
 
 
 @functools.lru_cache(maxsize=256)
-def thinned(layout: Layout) -> Layout:
+def uniformized(layout: Layout) -> Layout:
     """Of an event model in the form whose copies keep in step, if it has one; or else `layout`."""
     in_events = any(getattr(wrapper, "counted", False) for wrapper, _ in layout.wrappers)
-    if not layout.has_clocks or not can_copy(layout) or layout.paced or in_events:
+    if not layout.has_clocks or not can_copy(layout) or layout.time_scaled or in_events:
         return layout
     try:
-        showing_sites(own := dataclasses.replace(layout, thinned=True))
+        program_with_sites(own := dataclasses.replace(layout, uniformized=True))
     except ModelError:
         return layout
     return own
@@ -31,12 +31,12 @@ def thinned(layout: Layout) -> Layout:
 @functools.lru_cache(maxsize=1024)
 def without_phantoms(program: Program, measure: str) -> int:
     """The parameters, as bits, that make `measure` jump other than by a `Site` or a `Choice`."""
-    layout, every = thinned(program.layout), (1 << len(program.layout.parameters)) - 1
-    if not may_copy(program, layout.thinned):
+    layout, every = uniformized(program.layout), (1 << len(program.layout.parameters)) - 1
+    if not may_copy(program, layout.uniformized):
         return -1
-    if not layout.thinned and _jumps(program, measure) & every == every:
+    if not layout.uniformized and _jumps(program, measure) & every == every:
         return every
-    if (sites := sites_of(shown := showing_sites(layout))) is None:
+    if (sites := sites_of(shown := program_with_sites(layout))) is None:
         return -1
     reach, choices = flow_of(shown, True).nodes, choices_of(shown)
     sites = [site for site in sites if site.log_density is not None]

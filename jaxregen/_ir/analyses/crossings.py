@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 from jaxregen._base.markers import DIRECT
 from jaxregen._base.types import Node
-from jaxregen._trace.continuity import flow_of, union
-from jaxregen._trace.dataflow import reachable, walk
-from jaxregen._trace.graph import Graph, Op
-from jaxregen._trace.layout import Layout
-from jaxregen._trace.program import Program
-from jaxregen._trace.sites import Site, showing_sites, sites_of
+from jaxregen._ir.analyses.continuity import flow_of, union
+from jaxregen._ir.analyses.sites import Site, program_with_sites, sites_of
+from jaxregen._ir.dataflow import reachable, walk
+from jaxregen._ir.graph import Graph, Op
+from jaxregen._ir.layout import Layout
+from jaxregen._ir.program import Program
 
 # Each draw that is used adds its own search to the step.
 _MOST_PIVOTS = 8
@@ -58,7 +58,7 @@ class Crossings(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def crossings_of(program: Program, measures: tuple[str, ...], parameters: int) -> Crossings:
-    """Of a program from `showing_sites`."""
+    """Of a program from `program_with_sites`."""
     graph, sites = program.step, sites_of(program)
     channels = [program.channels[c] for name in measures for c in program.measures[name]]
     continuous, reach = _with_density(graph), flow_of(program, False).nodes
@@ -92,14 +92,14 @@ def crossings_of(program: Program, measures: tuple[str, ...], parameters: int) -
 
 
 @functools.lru_cache(maxsize=1024)
-def unsmoothed(program: Program, measure: str) -> int:
+def unsmoothable_parameters(program: Program, measure: str) -> int:
     """The parameters, as bits, in which `measure` has a jump that no pivot accounts for."""
     if not may_copy(program):
         return -1
     every = _jumps(program, measure, _every_comparison(program))
     if not ~every & (1 << len(program.layout.parameters)) - 1:
         return every
-    shown, barred = showing_sites(program.layout), every
+    shown, barred = program_with_sites(program.layout), every
     if sites_of(shown) is None:
         return -1
     for parameter in range(len(program.layout.parameters)):

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxregen._base.markers import OUTCOME
 from jaxregen._base.types import Array, Node, State, Tree
+from jaxregen._ir.layout import Layout
+from jaxregen._ir.program import Program, check_step, program_of
 from jaxregen._model.draw import Draw, Horizon, Mask
 from jaxregen._model.model import Model, Ratio, Step
-from jaxregen._trace.layout import Layout
-from jaxregen._trace.program import Program, check_step, program_of
 from jaxregen.laws import Law, Mixture
 
 
@@ -148,12 +148,12 @@ class _Showing(Model):
 _BY_HAND = " by hand"
 
 
-def showing_sites(layout: Layout) -> Program:
+def program_with_sites(layout: Layout) -> Program:
     return program_of(dataclasses.replace(layout, wrappers=(*layout.wrappers, (_Showing, 0))))
 
 
 def sites_of(program: Program) -> list[Site] | None:
-    """Of a program from `showing_sites`. None if its cycles lean on a score that is made by hand,
+    """Of a `program_with_sites`. None if its cycles lean on a score that is made by hand,
     as those of `Split` do: the state after such a cycle depends on the draws within it."""
     if _BY_HAND in program.measures or program.weighted:
         return None
@@ -161,7 +161,7 @@ def sites_of(program: Program) -> list[Site] | None:
 
 
 def choices_of(program: Program) -> list[Choice]:
-    """Of a program from `showing_sites`."""
+    """Of a program from `program_with_sites`."""
     return _shown(program, Choice)
 
 

@@ -18,8 +18,8 @@ from jax.extend.core import ClosedJaxpr
 from jaxregen._base.errors import ModelError
 from jaxregen._base.indexing import selected
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._trace.dataflow import walk
-from jaxregen._trace.graph import (
+from jaxregen._ir.dataflow import walk
+from jaxregen._ir.graph import (
     Graph,
     Nodes,
     Op,

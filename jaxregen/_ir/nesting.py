@@ -2,7 +2,7 @@
 
 A branch becomes a select between its sides, whose scores and requirements count only if it is
 taken. A loop stays a loop, makes its uniforms from a seed, and hands out the sum of its notes. It
-is written twice: as it runs, and with its outcomes frozen, which gives the tangents of a score.
+is written twice: as it runs, and with its outcomes held fixed, which gives the tangents of a score.
 """
 
 import dataclasses
@@ -26,14 +26,14 @@ from jaxregen._base.markers import (
     ORDER,
     OUTCOME,
     branching,
-    for_order,
-    frozen,
+    detach,
+    order_key,
     shared_sample,
 )
 from jaxregen._base.stretching import seed_shape, stretched
 from jaxregen._base.types import Array, Node
+from jaxregen._ir.graph import Graph, Op, assign, called_by, draws, graph_of, nested, scan_parts
 from jaxregen._model.draw import Record, within
-from jaxregen._trace.graph import Graph, Op, assign, called_by, draws, graph_of, nested, scan_parts
 
 # A scan this short is unrolled.
 _SHORT = 4
@@ -84,7 +84,7 @@ class _Loop:
 
     seed: jax.Array
     notes: _Notes
-    #: Whether the outcomes of draws are frozen.
+    #: Whether the outcomes of draws are held fixed.
     held: bool
     #: The conditions of the branches round the loop.
     taken: _Branches
@@ -136,11 +136,11 @@ def _apply(op: Op, xs: list[Array], sink: _Sink, branches: _Branches) -> list[Ar
         sink.note(kind, within(branches, kind, xs[0]), op.params["message"])
         return xs
     if op.primitive is OUTCOME and isinstance(sink, _Loop):
-        return [frozen(xs[0])] if sink.held else xs
+        return [detach(xs[0])] if sink.held else xs
     if op.primitive is OUTCOME:
         return [OUTCOME.bind(xs[0], **op.params)]
     if op.primitive in (FROZEN, ORDER):
-        return [(frozen if op.primitive is FROZEN else for_order)(xs[0])]
+        return [(detach if op.primitive is FROZEN else order_key)(xs[0])]
     if not draws(op):
         return op(*xs)
     if op.name == "cond":

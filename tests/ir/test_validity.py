@@ -6,10 +6,10 @@ import pytest
 from support import model_of
 
 import jaxregen as rg
-from jaxregen._trace import validity
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.program import program_of
-from jaxregen._trace.validity import Status
+from jaxregen._ir import validity
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.program import program_of
+from jaxregen._ir.validity import Status
 from jaxregen.laws import Exponential
 
 

@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxregen._base.errors import ModelError
 from jaxregen._base.types import Node, Tree
+from jaxregen._ir.analyses.sparse import Part, parts_of
+from jaxregen._ir.graph import Graph
+from jaxregen._ir.layout import Layout, Slot, Values
+from jaxregen._ir.nesting import Check, flattened
 from jaxregen._model.draw import Draw, Record
 from jaxregen._model.model import Ever, Level, Ratio, Step, Total
 from jaxregen._model.ticks import counts
-from jaxregen._trace.graph import Graph
-from jaxregen._trace.layout import Layout, Slot, Values
-from jaxregen._trace.nesting import Check, flattened
-from jaxregen._trace.sparse import Part, parts_of
 
 #: The channel that counts steps, and so the denominator of a measure that is not a `Ratio`.
 STEPS = 0
@@ -118,7 +118,7 @@ class Program:
         #: Whether the measures carry a likelihood ratio, so that the score need not have mean 0.
         self.weighted = step.weight is not None
         #: `Model.is_indexed`; and for each measure, `commutes_for` and `constant_entries`.
-        self.indexed = self.layout.thinned or model.is_indexed()
+        self.indexed = self.layout.uniformized or model.is_indexed()
         self.commuting = {name: model.commutes_for(name) for name in kept}
         #: The measures that are shares; and whether the model has a rhythm, such as a day.
         self.shares = {name for name in kept if model.is_share(name) or _is_indicator(kept[name])}

@@ -71,9 +71,9 @@ class Layout:
     legacy: bool = False
     cycles: Cycles = dataclasses.field(default_factory=Cycles)
     #: Whether an event model takes its one fixed timer as the unit of time.
-    paced: bool = False
+    time_scaled: bool = False
     #: Whether it is uniformized: its events are thinned from one Poisson stream.
-    thinned: bool = False
+    uniformized: bool = False
 
     @property
     def has_clocks(self) -> bool:
@@ -101,8 +101,8 @@ class Layout:
     def runnable(self, values: Values) -> Model:
         """The model that the engine runs: the user's, inside its wrappers."""
         model, first = self.build(values), sum(slot.position >= 0 for slot in self.data)
-        if self.paced or self.thinned:
-            model = model._in_form("time-scaled" if self.paced else "uniformized")
+        if self.time_scaled or self.uniformized:
+            model = model._in_form("time-scaled" if self.time_scaled else "uniformized")
         for wrapper, count in self.wrappers:
             inside = values if getattr(wrapper, "replays", False) else model
             model, first = wrapper(inside, *values.data[first : first + count]), first + count
@@ -152,7 +152,7 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
     arrays: tuple[list[Any], list[Any]] = ([], [])
     leaves = (entry for entry in _walk(model) if jax.tree_util.all_leaves([entry.node]))
     barred = set(model.not_parameters())
-    for position, (name, leaf, field, frozen) in enumerate(leaves):
+    for position, (name, leaf, field, is_data) in enumerate(leaves):
         leaf = as_declared(leaf, field)
         if not isinstance(leaf, float | np.floating | np.ndarray | jax.Array):
             static.append((type(leaf), _hashable(name, leaf)))
@@ -162,7 +162,7 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
         floating = jax.numpy.issubdtype(leaf.dtype, np.floating)
         if floating and isinstance(leaf, np.ndarray):
             leaf = leaf.astype(float)
-        group = 0 if floating and not frozen and name not in barred else 1
+        group = 0 if floating and not is_data and name not in barred else 1
         slots[group].append(Slot(name, position, leaf.shape, "f" if floating else leaf.dtype.name))
         arrays[group].append(leaf)
     layout = Layout(jax.tree.structure(model), tuple(static), tuple(slots[0]), tuple(slots[1]))
@@ -202,19 +202,19 @@ class _Entry(NamedTuple):
     name: str
     node: object
     field: dataclasses.Field | None
-    frozen: bool
+    is_data: bool
 
 
 def _walk(
-    node: object, name: str = "", field: dataclasses.Field | None = None, frozen: bool = False
+    node: object, name: str = "", field: dataclasses.Field | None = None, is_data: bool = False
 ) -> Iterator[_Entry]:
     """Every node of a tree, children first, with the field of a module that holds it."""
     fields = {f.name: f for f in dataclasses.fields(node)} if isinstance(node, eqx.Module) else {}
     for key, child in _children(node):
         own = fields.get(getattr(key, "name", ""), field)
         label = (name + jax.tree_util.keystr((key,))).removeprefix(".")
-        yield from _walk(child, label, own, frozen or is_fixed(own))
-    yield _Entry(name, node, field, frozen)
+        yield from _walk(child, label, own, is_data or is_fixed(own))
+    yield _Entry(name, node, field, is_data)
 
 
 def _children(node: object) -> Sequence[tuple[object, object]]:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxregen._base.indexing import Index, get
 from jaxregen._base.types import Known, Node
-from jaxregen._trace.graph import Graph, Op
-from jaxregen._trace.primitives import names_where
+from jaxregen._ir.graph import Graph, Op
+from jaxregen._ir.primitives import names_where
 
 ELEMENTWISE = names_where(lambda traits: traits.basic)
 

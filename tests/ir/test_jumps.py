@@ -8,8 +8,8 @@ from scipy import integrate
 from support import KEY, assert_close, assert_matches, independent, mm1, model_of, plan_of
 
 import jaxregen as rg
-from jaxregen._trace.scored_kinks import scored_kinks, tying
-from jaxregen._trace.steepness import ramps
+from jaxregen._ir.analyses.ramps import ramps
+from jaxregen._ir.analyses.scored_kinks import parameters_at_ties, scored_kinks
 from jaxregen.laws import Bernoulli, Exponential, Hyperexponential, Law, Normal, Scaled
 
 
@@ -290,7 +290,7 @@ def test_softmax_has_no_kink():
 def test_only_a_tie_that_can_break_costs_a_run():
     def tied(model):
         plan, values = planned(model, "state")
-        return tying(plan.program, values)
+        return parameters_at_ties(plan.program, values)
 
     def both(parameters):
         return 1.0 * (COUNTS < 5), jnp.minimum(COUNTS * parameters[0], COUNTS * parameters[1])

@@ -12,10 +12,10 @@ from support import KEY, Lindley, mm1, model_of, numbers, plan_of, trace_afresh
 
 import jaxregen as rg
 from jaxregen._checkpoints import stored_arrays
+from jaxregen._ir import fingerprints
+from jaxregen._ir.layout import take_apart
+from jaxregen._ir.program import program_of
 from jaxregen._run.run import Effort, Run
-from jaxregen._trace import fingerprints
-from jaxregen._trace.layout import take_apart
-from jaxregen._trace.program import program_of
 from jaxregen.laws import Exponential
 
 

@@ -1,0 +1,1 @@
+"""What the engine proves of a traced step before it runs: jumps, kinks, tails and sparsity."""
