@@ -114,7 +114,10 @@ def test_under_jit_it_is_a_status(monkeypatch):
     assert np.isnan(endless["x"].value)
 
 
-def test_ctrl_c_does_not_wait_for_a_slice(monkeypatch):
+def test_ctrl_c_does_not_wait_for_a_slice(monkeypatch, request):
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     advance, first, released, waited = Kernel.advance, threading.Lock(), threading.Event(), []
 
     def slow(*arguments):

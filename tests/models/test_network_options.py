@@ -118,20 +118,20 @@ def arguments_of(names, exponential=False):
 
 PAIRS = [pair for pair in itertools.combinations(OPTIONS, 2) if arguments_of(pair)]
 ALLOWED = [pair for pair in PAIRS if frozenset(pair) not in REFUSED]
-#: Between them they have every pair that is allowed, and the first few have most.
+#: Between them they have every pair that is allowed. The quick ones run by default.
 QUICK = [
-    "servers, blocks, preemptive priorities, lcfs, patience, class_changes, overflow, batches, "
-    "balking, rates, forks",
     "room, preemptive scheduling, lcfs, class_changes, population, overflow, batches, balking, "
     "joins",
     "shifts, scheduling, lcfs, overflow, late, branch",
-    "shifts, blocks, blocked, scheduling, random, patience, class_changes, population, batches,"
-    " balking, late, rates, rule",
-    "servers, blocks, ps, class_changes, population, overflow, batches, balking, rates, rule",
     "servers, blocks, lcfs, preemptive lcfs, class_changes, population, overflow, batches, "
     "balking, rates, rule",
 ]
 OTHERS = [
+    "servers, blocks, preemptive priorities, lcfs, patience, class_changes, overflow, batches, "
+    "balking, rates, forks",
+    "shifts, blocks, blocked, scheduling, random, patience, class_changes, population, batches,"
+    " balking, late, rates, rule",
+    "servers, blocks, ps, class_changes, population, overflow, batches, balking, rates, rule",
     "unlimited shift, room, blocked, priorities, random, patience, class_changes, population, "
     "overflow, batches, balking, late, rates, rule",
     "blocks, preemptive scheduling, random, rule",

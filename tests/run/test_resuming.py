@@ -32,7 +32,7 @@ def stop_after(patch, slices, error):
         return advance(*arguments)
 
     patch.setattr(dispatcher.Dispatcher, "_slice", failing)
-    patch.setattr(dispatcher, "_SLICE_SECONDS", 1e-3)
+    patch.setattr(dispatcher, "SLICE_SECONDS", 1e-3)
 
 
 @pytest.mark.parametrize("steps", [6e7, pytest.param(3e8, marks=pytest.mark.study)])
