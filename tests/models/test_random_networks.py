@@ -180,7 +180,7 @@ def by_ciw(network, runs, time=6000):
     return np.mean(rows, axis=0).T, np.std(rows, axis=0, ddof=1).T / runs**0.5
 
 
-@pytest.mark.filterwarnings("ignore:.*throughout the run")
+@pytest.mark.filterwarnings("ignore:.*throughout the run", "ignore:.*has no effect")
 @pytest.mark.parametrize("seed", seeds((), 4))
 def test_values_agree_with_ciw(seed):
     arguments, theirs = described(seed, for_ciw=True)

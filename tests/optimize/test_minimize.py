@@ -90,17 +90,19 @@ def test_two_parameters():
 
 
 @pytest.mark.study
-def test_a_network_by_the_score():
+def test_the_rates_of_a_line():
     rates = [Exponential(3), Exponential(3)]
     line = rg.models.Network(rates, [Exponential(1), None], [[0, 1], [0, 0]])
-    best = rg.minimize(
-        lambda m, means: means["total_number"] + m.services[0].rate + 4 * m.services[1].rate,
-        line,
-        key=KEY,
-        wrt="services",
-        steps=2e7,
-    )
-    assert_close([law.rate for law in best.model.services], jax.tree.leaves(best.stderr), [2, 1.5])
+
+    def cost(model, means):
+        return means["total_number"] + model.services[0].rate + 4 * model.services[1].rate
+
+    # The standard error of one search is itself noisy, so several are pooled.
+    keys = map(jax.random.key, range(8))
+    found = [rg.minimize(cost, line, key=key, wrt="services", steps=2e7) for key in keys]
+    rates = np.mean([jax.tree.leaves(best.model.services) for best in found], axis=0)
+    errors = np.linalg.norm([jax.tree.leaves(best.stderr) for best in found], axis=0) / 8
+    assert_close(rates, errors, [2, 1.5])
 
 
 @pytest.mark.parametrize("start", [0.0, 3.0])
