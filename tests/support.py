@@ -104,6 +104,18 @@ def assert_matches(estimate, formula, *point, scale=None):
         assert_close(slope, stderr, truth, scale)
 
 
+def assert_has_all(new, old):
+    """Each key of `old` is in `new`, with a value of the same type."""
+    assert old is None or type(new) is type(old), (new, old)
+    if isinstance(old, dict):
+        for key in old:
+            assert_has_all(new[key], old[key])
+    elif isinstance(old, list):
+        assert new or not any(isinstance(entry, dict) for entry in old)
+        for pair in zip(new, old, strict=False):
+            assert_has_all(*pair)
+
+
 def generator(size, moves):
     """The generator of a chain in continuous time, from (origin, target, rate) triples."""
     origins, targets, rates = zip(*moves, strict=True)

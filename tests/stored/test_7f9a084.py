@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from stored.calls_7f9a084 import CALLS, COMMANDS, LENGTH, SEARCHES, TABLES
-from support import assert_close
+from support import assert_close, assert_has_all
 
 from jaxregen import _cli
 
@@ -38,18 +38,6 @@ def figures(document):
 
 def labels(document):
     return [(row["measure"], row["parameter"], row["method"]) for row in document["rows"]]
-
-
-def assert_has_all(new, old):
-    """Each key of `old` is in `new`, with a value of the same type."""
-    assert old is None or type(new) is type(old), (new, old)
-    if isinstance(old, dict):
-        for key in old:
-            assert_has_all(new[key], old[key])
-    elif isinstance(old, list):
-        assert new or not any(isinstance(entry, dict) for entry in old)
-        for pair in zip(new, old, strict=False):
-            assert_has_all(*pair)
 
 
 def assert_same_format(new, old):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from stored.calls import CALLS, COMMAND, LENGTH, rebate_model
-from support import KEY, assert_close
+from support import KEY, assert_close, assert_has_all
 
 import jaxregen as rg
 from jaxregen import _cli
@@ -23,17 +23,6 @@ EXACT = {"queue": 1.0, "network": 2.0, "batch-means": 0.875, "finite-horizon": 1
 
 def stored_json(name):
     return json.loads((RELEASE / f"{name}.json").read_text())
-
-
-def assert_has_all(new, old):
-    """Each key of `old` is in `new`, with a value of the same type."""
-    assert old is None or type(new) is type(old), (new, old)
-    if isinstance(old, dict):
-        for key in old:
-            assert_has_all(new[key], old[key])
-    elif isinstance(old, list):
-        for pair in zip(new, old, strict=False):
-            assert_has_all(*pair)
 
 
 @pytest.mark.parametrize("name", EXACT)
