@@ -31,7 +31,8 @@ _PILOT_STEPS, _RIVAL_STEPS = 2**18, 2**21
 _LONG = 1.5e11
 # A call of a given length may take this many times as long for a change of method.
 _LONGER = 7
-# A rival must be this many times as quick, which the noise of a pilot seldom makes it seem.
+# Another method replaces the one in use only if it is this many times as quick. A smaller gain
+# could be the noise of the pilot.
 _GAIN = 1.5
 # The share by which differences may be biased.
 _BIAS = 0.02
@@ -102,7 +103,8 @@ def most_efficient_plan(
             found = _steps_needed(run, sample, wary=True)
             needs[method.name] = {pair: found[pair] for pair in pairs}
     subsets = (s for size in range(len(needs) + 1) for s in itertools.combinations(needs, size))
-    options = [_option(plan, _steps_needed(run, own), {m: needs[m] for m in s}) for s in subsets]
+    own_needs = _steps_needed(run, own)
+    options = [_option(plan, own_needs, {m: needs[m] for m in s}) for s in subsets]
     work, best = min(options, key=lambda option: option[0])
     return best if _GAIN * work < options[0][0] else plan
 
