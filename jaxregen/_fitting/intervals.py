@@ -35,14 +35,15 @@ def end_point_intervals(
             height = functools.partial(_triangular_profile, x, place)
         else:
             height = profile(law, place, data, censored)
-        drops.append(scipy.special.chdtri(_freedom(law, x, numbers[place]), 1 - level) / 2)
+        degrees = _degrees_of_freedom(law, x, numbers[place])
+        drops.append(scipy.special.chdtri(degrees, 1 - level) / 2)
         found[place] = _by_likelihood_ratio(height, numbers[place], errors[place], drops[-1])
     if type(law) is Triangular:
         found[1] = _of_mode(x, law, found[0], found[2], max(drops))
     return found
 
 
-def _freedom(law: Law, x: np.ndarray, end: float) -> float:
+def _degrees_of_freedom(law: Law, x: np.ndarray, end: float) -> float:
     """The degrees of freedom of the likelihood ratio: 1 where the density fades out towards the
     end, and 2 where it jumps there. A sample shows which by the density at its nearest point."""
     log_density = np.asarray(law.log_density(x))

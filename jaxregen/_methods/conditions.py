@@ -46,5 +46,6 @@ def hidden_kinks(program: Program, parameters: int) -> str:
 
 
 def _jumps(program: Program, measure: str, scored: bool, commutes: bool = False) -> int:
+    # The cache of `flow_of` would store an explicit False apart from the default.
     flow = flow_of(program, scored, True) if commutes else flow_of(program, scored)
     return union(flow.channels[channel] for channel in program.measures[measure]).jump

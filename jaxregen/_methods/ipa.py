@@ -26,7 +26,8 @@ from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample, replicates
 # A relative change that puts simultaneous events in order, and hardly ever swaps any others in
 # `_TRIAL_STEPS` steps of a lane.
 _TRIAL, _TRIAL_STEPS = 1e-7, 2048
-# One that keeps them in order through a whole run, whose clock readings have more rounding.
+# The relative change that keeps them in order through a whole run. It is larger, since the clock
+# readings of a long run have more rounding error.
 _OFFSET = {"float64": 1e-4, "float32": 2e-3}
 
 

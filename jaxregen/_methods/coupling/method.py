@@ -19,7 +19,7 @@ from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample, aligned, leave_one_out, ratio
 
-# More than this share of the pairs may not be cut short before they coalesce.
+# A run warns of bias if more than this share of its pairs are cut short before they coalesce.
 _UNMET = 0.005
 # A run with coupled paths costs about this many of the main one.
 _COST = 20

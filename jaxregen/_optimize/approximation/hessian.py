@@ -21,7 +21,7 @@ _PRECISE = 0.2
 class Hessian(NamedTuple):
     #: The inverse Hessian in the directions that are free, made positive definite.
     inverse: np.ndarray
-    #: Takes the values of the constraints to minus the cheapest move that brings them to 0.
+    #: If the constraints have `values`, `-restore @ values` is the cheapest move that zeroes them.
     restore: np.ndarray
     #: Whether the cost was seen to curve upwards in every free direction.
     is_convex: bool

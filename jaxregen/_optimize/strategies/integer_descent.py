@@ -29,8 +29,8 @@ _TOLERANCE = 0.01
 _FIGURES = ("cost", "cost_stderr", "constraints", "constraints_stderr")
 # Each choice compiles, so a descent that has tried this many for each number is given up.
 _MOST_CHOICES = 30
-# A run has at least 8 lanes under a horizon, and at least 32 otherwise.
-_FREEDOM = {True: 7, False: 31}
+# The fewest lanes that a run has, which give a t test its degrees of freedom.
+_FEWEST_LANES_STEADY, _FEWEST_LANES_FINITE = 32, 8
 
 
 class IntegerDescent(Strategy):
@@ -66,7 +66,8 @@ class IntegerDescent(Strategy):
             own, *rivals = (self._reevaluate(each) for each in (point, *others))
             # With constraints a neighbour has two ways to pass.
             risk = (1 - self.problem.confidence) / (test * (test + 1)) / (1 + len(own.constraints))
-            limit = -special.stdtrit(_FREEDOM[self.problem.horizon is not None], risk)
+            lanes = _FEWEST_LANES_STEADY if self.problem.horizon is None else _FEWEST_LANES_FINITE
+            limit = -special.stdtrit(lanes - 1, risk)
             is_best = all(self._beats(own, rival, limit) for rival in rivals)
             passes = is_best and self._excess(own, limit) <= 0
             hopeless = all(self._excess(each, -limit) > 0 for each in (own, *rivals))
