@@ -4,6 +4,9 @@ A lane leaves out the steps before its first regeneration, counts cycles until i
 and then finishes the open one. It decides to count a cycle before it sees it, so by Wald's identity
 its sums have the ratio of one cycle's means, and the lanes are independent copies of them.
 
+A long chain is a group of one lane. It counts every step, and pauses at the end of the block in
+which it meets its quota of steps, so its path does not depend on where it pauses.
+
 The functions here take one lane, or many along the last axis of each array.
 """
 
@@ -11,10 +14,12 @@ import functools
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._base.types import Array, Sums
 from jaxregen._derive import lane
@@ -82,6 +87,16 @@ class Compiled(NamedTuple):
     start: Callable[..., Group]
     #: From values, groups, quotas and the most blocks to run: the groups, and which go on.
     advance: Callable[..., tuple[Group, Array]]
+
+
+#: Takes some groups further at each call, from their quotas of steps and the most blocks to run.
+#: It gives the groups, which its next call may overwrite, and which of them go on.
+Resumable: TypeAlias = Callable[[ArrayLike, ArrayLike], tuple[Group, np.ndarray]]
+
+
+def width(plan: Plan) -> int:
+    """The lanes in each group of a plan."""
+    return 1 if plan.cycles.chained else WIDTH
 
 
 def block_steps(plan: Plan) -> int:
@@ -168,17 +183,19 @@ def first_group(
 
 
 def cycles_left(group: Group, quota: Quota) -> Array:
+    # A chain begins a block only while it is short of its steps, and has no limit on its cycles.
     short = group.tally.channels[STEPS] < quota.steps
     return jnp.where(short, quota.cycles - group.tally.cycles, 0.0)
 
 
-def is_unfinished(group: Group, quota: Quota) -> Array:
+def is_unfinished(plan: Plan, group: Group, quota: Quota) -> Array:
     # A lane that met an endless loop in its start goes on, to fail at the end of its first block.
-    return group.lane_state.counting | ~(cycles_left(group, quota) <= 0)
+    short = ~(cycles_left(group, quota) <= 0)
+    return short if plan.cycles.chained else group.lane_state.counting | short
 
 
-def goes_on(group: Group, quota: Quota) -> Array:
-    return (group.status == Status.OK) & jnp.any(is_unfinished(group, quota))
+def goes_on(plan: Plan, group: Group, quota: Quota) -> Array:
+    return (group.status == Status.OK) & jnp.any(is_unfinished(plan, group, quota))
 
 
 def after_block(
@@ -191,7 +208,7 @@ def after_block(
     regenerated = (added.cycles > 0) | (lane_state.counting != group.lane_state.counting)
     if lane_state.counts_next is not None:
         regenerated |= lane_state.counts_next != group.lane_state.counts_next
-    resting = regenerated | ~is_unfinished(group, quota)
+    resting = regenerated | ~is_unfinished(plan, group, quota)
     idle = jnp.where(resting, 0.0, group.idle + block_steps(plan))
     if (audit := group.audit) is not None:
         early = early_lanes(plan, group.tally, values.data[-1], quota.steps, quota.cycles)

@@ -3,14 +3,17 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxregen._backends import processes
 from jaxregen._backends.debug_output import Printer, has_output
 from jaxregen._backends.export import unless_exported
-from jaxregen._backends.group import Compiled, Quota, Totals
+from jaxregen._backends.group import Compiled, Group, Quota, Resumable, Totals
 from jaxregen._backends.native import callback
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.kernel import Kernel
@@ -53,6 +56,25 @@ def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
         return functions
     printer = Printer(plan, functions)
     return Compiled(printer.start, printer.advance)
+
+
+def resumable(plan: Plan, functions: Compiled) -> Callable[[Values, Group, Quota], Resumable]:
+    """`functions.advance` in the form for groups that pause often."""
+    kernel = _choose(plan).kernel
+    if kernel is not None and functions.advance == kernel.advance:
+        return kernel.resumable
+
+    def begin(values: Values, groups: Group, quotas: Quota) -> Resumable:
+        def advance(steps: ArrayLike, blocks: ArrayLike) -> tuple[Group, np.ndarray]:
+            nonlocal groups
+            own = quotas._replace(steps=np.full(len(groups.block), steps, float))
+            after = functions.advance(values, groups, own, np.full(len(groups.block), blocks))
+            groups, more = jax.tree.map(np.asarray, after)
+            return groups, more
+
+        return advance
+
+    return begin
 
 
 def run_whole(

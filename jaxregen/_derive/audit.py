@@ -25,6 +25,7 @@ class Audit(NamedTuple):
     """Arrays have the lanes on their last axis."""
 
     #: `averaged` sums over the first half of a lane's first batch, and over half of its run.
+    #: A chain keeps none, since the host has its sums at many points.
     early: list[Averages]
     #: For each direction, the faded score of the steps that have left the window, if it is scored.
     older: list[Array | None]
@@ -43,9 +44,8 @@ def empty_audit(plan: Plan, lane_state: LaneState, tally: Tally) -> Audit | None
         return None
     pairs = zip(tally.slopes, plan.directions, strict=True)
     missed = [sums if direction.scored else {} for sums, direction in pairs]
-    return jax.tree.map(
-        jnp.zeros_like, Audit([averaged(plan, tally)] * 2, lane_state.scores, missed)
-    )
+    early = [] if plan.cycles.chained else [averaged(plan, tally)] * 2
+    return jax.tree.map(jnp.zeros_like, Audit(early, lane_state.scores, missed))
 
 
 def with_block(

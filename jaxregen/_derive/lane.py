@@ -100,7 +100,7 @@ def first_state(plan: Plan, values: Values, uniforms: Sequence[Array], wanted: A
         scores,
         scores if plan.cycles.lag_window else [None] * len(scores),
         {channel: jnp.zeros(program.shape(channel)) for channel in whole},
-        wanted & plan.cycles.begin_at_start,
+        wanted & plan.cycles.begin_at_start | plan.cycles.chained,
         jnp.zeros((), bool) if program.layout.decides_ahead else None,
         jnp.zeros((), bool),
         [jnp.ones((), bool) for _ in program.running_checks],

@@ -48,6 +48,8 @@ class Cycles(NamedTuple):
     staggered: bool = False
     #: Whether the measures carry weights that start afresh with each, as a score does.
     weighted: bool = False
+    #: Whether each lane is a long chain, which counts every step and which the host cuts up.
+    chained: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxregen._backends import group, stream
 from jaxregen._backends.approximation import approximable
-from jaxregen._backends.group import WIDTH, Group, Quota
+from jaxregen._backends.group import Group, Quota, Resumable
 from jaxregen._backends.native import control, emitting, lanes, noise, scalars, trees
 from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.carry import Carry
@@ -42,7 +42,7 @@ class Kernel:
     def __init__(self, plan: Plan) -> None:
         if any(direction.mode == "reverse" for direction in plan.directions):
             raise Unsupported("reverse mode, which a run with this many parameters takes")
-        program, self._plan = plan.program, plan
+        program, self._plan, self._lanes = plan.program, plan, group.width(plan)
         self._last_checked: tuple[bytes | None, int] = None, 0
         graphs = (program.start, program.step)
         first, each = (
@@ -51,16 +51,17 @@ class Kernel:
         )
         if is_traced([graph.constants for graph in graphs]):
             raise Unsupported("a traced array that is not a field of the model")
-        number, by_lane = np.zeros(()), np.zeros(WIDTH)
+        number, by_lane = np.zeros(()), np.zeros(self._lanes)
         self._first = Graph(self._first_lane, program.values, first, Quota(*[number] * 3))
         one = jax.tree.map(lambda node: abstract(self._first.avals[node]), self._first.outputs)
         step = functools.partial(group.step, plan)
         self._step = Graph(step, program.values, number, (one.lane_state, one.tally), each)
         #: The types of a group's arrays.
-        self.types = _by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, WIDTH), x.dtype), one)
+        self.types = _by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, self._lanes), x.dtype), one)
         _check_memory(self.types)
         self._quota = Quota(number, by_lane, number)
-        code, sizes = Code(1 if program.indexed else _width(self._step)), {}
+        in_turn = program.indexed or self._lanes == 1
+        code, sizes = Code(1 if in_turn else _width(self._step)), {}
         self._by_columns, approximate = code.width == 1, approximable(self._step)
         for name, write in (("start", self._write_start), ("advance", self._write_advance)):
             with code.function(name):
@@ -73,7 +74,8 @@ class Kernel:
         """Without `check` it makes no call to JAX, and the caller must check the values."""
         groups = self._no_groups(len(seeds))
         groups.seeds[...] = seeds
-        self._call(self._start, (values, quotas), groups, (self._plan.program.values, self._quota))
+        inputs = _copied((values, quotas), (self._plan.program.values, self._quota), len(seeds))
+        _bound(self._start, (inputs, groups))()
         for index in range(len(seeds)) if check and not self._checks_itself else ():
             own = jax.tree.map(lambda leaf, index=index: leaf[index], values)
             groups.status[index] = self._status(own)
@@ -82,11 +84,22 @@ class Kernel:
     def advance(
         self, values: Values, groups: Group, quotas: Quota, blocks: np.ndarray
     ) -> tuple[Group, np.ndarray]:
-        given, groups, more = groups, self._no_groups(len(blocks)), np.zeros(len(blocks), bool)
-        jax.tree.map(functools.partial(np.copyto, casting="unsafe"), groups, given)
-        types = (self._plan.program.values, self._quota, jax.ShapeDtypeStruct((), np.int64))
-        self._call(self._advance, (values, quotas, blocks), (groups, more), types)
-        return groups, more
+        return self.resumable(values, groups, quotas)(quotas.steps, blocks)
+
+    def resumable(self, values: Values, groups: Group, quotas: Quota) -> Resumable:
+        """It works on one copy of the groups, so each call costs only microseconds."""
+        count = len(groups.block)
+        own, most, more = self._no_groups(count), np.zeros(count, np.int64), np.zeros(count, bool)
+        jax.tree.map(functools.partial(np.copyto, casting="unsafe"), own, groups)
+        values, quotas = _copied((values, quotas), (self._plan.program.values, self._quota), count)
+        call = _bound(self._advance, (values, quotas, most, own, more))
+
+        def advance(steps: ArrayLike, blocks: ArrayLike) -> tuple[Group, np.ndarray]:
+            np.asarray(quotas.steps)[...], most[...] = steps, blocks
+            call()
+            return own, more
+
+        return advance
 
     def _no_groups(self, count: int) -> Group:
         def zeros(kind: Aval) -> np.ndarray:
@@ -103,16 +116,6 @@ class Kernel:
             checked = self._last_checked = numbers, validity.status_of(self._plan.program, values)
         return checked[1]
 
-    def _call(
-        self, function: Callable[..., None], inputs: object, outputs: object, types: object
-    ) -> None:
-        written = jax.tree.leaves(outputs)
-        arrays = jax.tree.leaves(_copied(inputs, types, len(written[0]))) + written
-        starts = np.array([array.ctypes.data for array in arrays])
-        sizes = np.array([array.nbytes // len(array) for array in arrays])
-        for index in range(len(written[0])):
-            function(starts + index * sizes)
-
     def _first_lane(self, values: Values, uniforms: list[jax.Array], quota: Quota) -> Group:
         carry = group.first_carry(self._plan, values, uniforms, group.is_wanted(quota))
         return group.first_group(
@@ -128,7 +131,7 @@ class Kernel:
         program = self._plan.program
         values, quota, whole = self._arguments(b, program.values, self._quota, self.types)
         shapes = program.start.uniform_shapes()
-        with lanes.each_vector(b, WIDTH) as first:
+        with lanes.each_vector(b, self._lanes) as first:
             own = _by_lane(lambda x: lanes.vector(b, x, first), whole)
             share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
             uniforms = trees.apply(b, lambda seed: stream.of_step(~seed, 0, shapes), own.seeds)
@@ -147,14 +150,15 @@ class Kernel:
         values = trees.mapped(b.loaded, values)
         last = scalars.arithmetic(b.code, "add", whole.block.at(), blocks.at())
         faults, standing = (
-            b.empty((WIDTH,), np.dtype(np.int32), False),
+            b.empty((self._lanes,), np.dtype(np.int32), False),
             self._loop_invariants(b, values),
         )
+        goes_on = functools.partial(group.goes_on, self._plan)
         with b.scratch.nested(), b.code.forever() as only_while:
-            b.assign(more, trees.apply(b, group.goes_on, whole, quota))
+            b.assign(more, trees.apply(b, goes_on, whole, quota))
             only_while(more.at())
             only_while(scalars.compare(b.code, "lt", whole.block.at(), last))
-            with lanes.each_vector(b, WIDTH) as first:
+            with lanes.each_vector(b, self._lanes) as first:
                 own = _by_lane(lambda x: lanes.vector(b, x, first), whole)
                 share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
                 after, fault = self._block(b, values, standing, own, share)
@@ -210,11 +214,25 @@ class Kernel:
         return trees.apply(b, finish, values, quota, own, lane_state, added)
 
 
+def _bound(function: Callable[..., None], stacks: object) -> Callable[[], None]:
+    """What calls machine code on each group of `stacks`, and keeps their arrays alive."""
+    arrays = jax.tree.leaves(stacks)
+    starts = np.array([array.ctypes.data for array in arrays])
+    sizes = np.array([array.nbytes // len(array) for array in arrays])
+    tables = [starts + index * sizes for index in range(len(arrays[0]))]
+
+    def call() -> None:
+        for index in range(len(arrays[0])):
+            function(tables[index])
+
+    return call
+
+
 def _check_memory(types: Group) -> None:
     size = sum(kind.size * kind.dtype.itemsize for kind in jax.tree.leaves(types)) / 2**30
     if size > _MOST_GIB:
         raise ArgumentError(
-            f"The state and the sums of {WIDTH} lanes would take {size:.1f} GiB, and may take "
+            f"The state and the sums of a group of lanes would take {size:.1f} GiB, and may take "
             f"{_MOST_GIB}. They grow as the parameters times the entries of the state and of the "
             "measures: name fewer with wrt= and measures=."
         )

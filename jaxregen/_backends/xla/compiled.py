@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxregen._backends.group import WIDTH, Compiled, Quota, Totals
+from jaxregen._backends.group import Compiled, Quota, Totals, width
 from jaxregen._backends.xla.kernel import Kernel
 from jaxregen._base.types import Array, Tree
 from jaxregen._derive.plan import Plan
@@ -51,8 +51,8 @@ def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
 
 def arguments_of(plan: Plan, size: int) -> tuple[Any, Any, Quota, Any]:
     """The types of the values, seeds, quotas and numbers of blocks of `size` groups."""
-    values, seeds = plan.program.values, np.zeros(WIDTH, np.uint64)
-    one = (values, seeds, Quota(np.zeros(()), np.zeros(WIDTH), np.zeros(())), np.int64(0))
+    values, seeds = plan.program.values, np.zeros(width(plan), np.uint64)
+    one = (values, seeds, Quota(np.zeros(()), np.zeros(seeds.shape), np.zeros(())), np.int64(0))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), one)
 
 

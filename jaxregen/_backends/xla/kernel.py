@@ -63,11 +63,11 @@ class Kernel:
         """Run at most `blocks` more blocks. Also returns whether the group has more to do."""
         prepared, last = self._stages.prepare(values), group.block + blocks
         group = jax.lax.while_loop(
-            lambda group: (group.block < last) & goes_on(group, quota),
+            lambda group: (group.block < last) & goes_on(self.plan, group, quota),
             lambda group: self._block(prepared, values, group, quota),
             group,
         )
-        return group, goes_on(group, quota)
+        return group, goes_on(self.plan, group, quota)
 
     def _block(self, prepared: list[Array], values: Values, group: Group, quota: Quota) -> Group:
         steps = block_steps(self.plan)

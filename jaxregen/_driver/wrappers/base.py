@@ -118,6 +118,15 @@ class Batched(Wrapper):
         return self.model.steady_part(state[0])
 
 
+class Chained(Batched):
+    """Batches in a few long chains, for a model that gains nothing from many lanes.
+
+    A chain counts every step. The host drops its warm-up, and cuts the rest into segments.
+    """
+
+    cycles: ClassVar[Cycles] = Cycles(lag_window=True, chained=True)
+
+
 class Unstaggered(Batched):
     """Batches as a checkpoint of format 1 holds them, with a warm-up of two in every lane."""
 
