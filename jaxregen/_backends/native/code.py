@@ -10,6 +10,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 SMALL = 24
+# LLVM's instruction scheduler compares each load and store of a block with every other, back to the
+# last barrier. A barrier is no instruction, and does not hinder the optimiser.
+_ACCESSES_BETWEEN_BARRIERS = 48
+_BARRIER = (
+    'call void asm sideeffect "", ""() nounwind willreturn memory(inaccessiblemem: readwrite)'
+)
 
 
 class Unsupported(Exception):
@@ -65,6 +71,7 @@ class Code:
         self._entry: list[str] = []
         # For each open loop or branch, the pure instructions whose results can be used again.
         self._known: list[dict[str, str]] = []
+        self._accesses = 0
 
     def text(self) -> str:
         return "\n".join([*self.globals.values(), *self._functions, *self._metadata])
@@ -95,6 +102,14 @@ class Code:
         name = f"%v{next(self._names)}"
         self._lines.append(f"{name} = {instruction}")
         return name
+
+    def count_access(self) -> None:
+        """Note a load or a store. A barrier would keep LLVM from making vectors of a loop."""
+        self._accesses += 1
+        may_vectorise = self.width == 1 and self._vectors_from is not None
+        if self._accesses >= _ACCESSES_BETWEEN_BARRIERS and not may_vectorise:
+            self._accesses = 0
+            self.do(_BARRIER)
 
     def pure(self, instruction: str) -> str:
         for known in self._known:
@@ -156,6 +171,7 @@ class Code:
         return whole
 
     def _labels(self, count: int) -> list[str]:
+        self._accesses = 0
         return [f"b{next(self._names)}" for _ in range(count)]
 
     @contextlib.contextmanager

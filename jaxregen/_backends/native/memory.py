@@ -107,6 +107,7 @@ class Stored:
 
     def read(self, index: Index) -> Scalar:
         code, place = self.code, self._place(index)
+        code.count_access()
 
         def load(place: Scalar | int, wide: bool) -> Scalar:
             kind, pointer = code.type(self._kept, wide), self.address(place)
@@ -124,6 +125,7 @@ class Stored:
 
     def write(self, index: Index, x: Scalar) -> None:
         code, place = self.code, self._place(index)
+        code.count_access()
         x = code.spread(x, self.wide)
         if self.dtype == BOOL:
             x = scalars.cast(code, "sext" if self.lease else "zext", x, self._kept)
