@@ -5,7 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Iterable, Iterator
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from jaxregen._base.errors import ArgumentError
 
 #: A float or an array of floats, concrete or traced. Lists and ints given for it are converted.
 Real: TypeAlias = Annotated[Any, "float"]
+# Methods that only describe a component, and so are never handed to a JAX transformation.
+_QUERIES = ("_", "is_", "check_structure", "requirements", "support")
 
 
 class Requirement(NamedTuple):
@@ -99,6 +101,13 @@ def _is_module(node: object) -> bool:
 
 class Component(eqx.Module):
     """A law or a model. It is checked when it is built, and again before it runs."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """Equinox makes a new module of a method at each call, which costs a hundred calls."""
+            owner = object if name.startswith(_QUERIES) else eqx.Module
+            return owner.__getattribute__(self, name)
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -16,6 +16,8 @@ from jaxregen._base.indexing import Number
 from jaxregen._base.types import Array
 from jaxregen._model.model import Model
 
+_ATOMS = (type(None), bool, int, float, str, np.ndarray)
+
 
 class Values(NamedTuple):
     """The numbers of a model: those with a gradient, and the other arrays."""
@@ -214,8 +216,11 @@ def _walk(
     fields = {f.name: f for f in dataclasses.fields(node)} if isinstance(node, eqx.Module) else {}
     for key, child in _children(node):
         own = fields.get(getattr(key, "name", ""), field)
-        label = (name + jax.tree_util.keystr((key,))).removeprefix(".")
-        yield from _walk(child, label, own, is_data or is_fixed(own))
+        label, fixed = f"{name}{key}".removeprefix("."), is_data or is_fixed(own)
+        if type(child) in _ATOMS:  # A large model has tens of thousands.
+            yield _Entry(label, child, own, fixed)
+        else:
+            yield from _walk(child, label, own, fixed)
     yield _Entry(name, node, field, is_data)
 
 

@@ -68,7 +68,9 @@ def normalized(network: Any) -> dict[str, Any]:
         return listed(_arrivals if name.startswith("arrivals") else _law)(name, value)
 
     def routing(name: str, value: Any) -> tuple[Any, ...]:
-        rows = each(name, np.asarray(value) if hasattr(value, "shape") else value, count, "station")
+        table = np.asarray(value) if hasattr(value, "shape") else value
+        is_matrix = getattr(table, "shape", None) == (count, count) and table.dtype.kind in "iuf"
+        rows = table if is_matrix else each(name, table, count, "station")
         return tuple(_row(f"{name}[{i}]", row, count) for i, row in enumerate(rows))
 
     def population(name: str, value: object) -> tuple[int, ...]:
@@ -178,8 +180,9 @@ def _row(name: str, row: Any, count: int) -> Any:
         raise ArgumentError(f"{name} must be a list, with an entry for each station.")
     if callable(row):
         return row
-    given = each(name, 0 if row is None else row, count, "station")
-    return _routing.read_row(name, given)
+    if isinstance(row, np.ndarray) and row.shape == (count,) and row.dtype.kind in "iuf":
+        return _routing.read_row(name, row)
+    return _routing.read_row(name, each(name, 0 if row is None else row, count, "station"))
 
 
 def _changes(station: int, table: Any, classes: list[Any]) -> Changes | None:

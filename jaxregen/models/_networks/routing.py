@@ -93,13 +93,16 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def read_row(name: str, row: Sequence[Entry], full: bool = False) -> tuple[Entry, ...]:
+def read_row(name: str, row: Sequence[Entry] | np.ndarray, full: bool = False) -> tuple[Entry, ...]:
     """A row in which only the free probabilities are floats, and so parameters.
 
     A 0 has no score, and is kept as an int. In a row that sums to 1 the last entry cannot change
     by itself, and becomes `REST`.
     """
-    given = {j: p for j, p in enumerate(row) if type(p) not in (int, float) or p}
+    if isinstance(row, np.ndarray):  # A large network's rows have millions of zeros.
+        given = {int(j): row[j] for j in np.flatnonzero(row)}
+    else:
+        given = {j: p for j, p in enumerate(row) if type(p) not in (int, float) or p}
     if any(not (is_rest(p) or is_traced(p) or _is_number(p)) for p in given.values()):
         raise ArgumentError(f"{name} must hold probabilities, but it is {list(row)!r}.")
     given = {j: p if is_rest(p) or is_traced(p) else float(p) for j, p in given.items()}

@@ -57,8 +57,8 @@ class Topology:
         self.inside: dict[Node, Forks] = {}
         self._explore()
         self.nodes = sorted(self.next)
-        self.at = [list[Node]() for _ in range(self.stations)]
-        self.feeders = [list[tuple[Node, Node]]() for _ in range(self.stations)]
+        self.at: list[list[Node]] = [[] for _ in range(self.stations)]
+        self.feeders: list[list[tuple[Node, Node]]] = [[] for _ in range(self.stations)]
         for node in self.nodes:
             self.at[node.station].append(node)
             for target in filter(None, self.next[node]):
@@ -152,7 +152,8 @@ class Topology:
         found = set(pending)
         while pending:
             new = set(filter(None, self.next[pending.pop()])) - found
-            pending, found = pending + list(new), found | new
+            pending += new
+            found |= new
         return found
 
     def _explore(self) -> None:
