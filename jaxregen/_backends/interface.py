@@ -18,6 +18,7 @@ from jaxregen._backends.native import callback
 from jaxregen._backends.native.code import Unsupported
 from jaxregen._backends.native.kernel import Kernel
 from jaxregen._backends.native.machine import Unavailable
+from jaxregen._backends.native.variants import SharingKernel
 from jaxregen._backends.xla import compiled as xla
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._derive.plan import Plan
@@ -115,7 +116,7 @@ def _choose(plan: Plan) -> _Choice:
         return _Choice(None)
     try:
         with jax.enable_x64(True):
-            return _Choice(Kernel(_in_double(plan)))
+            return _Choice((SharingKernel if plan.shares_draws else Kernel)(_in_double(plan)))
     except Unsupported as error:
         cause, remedy = f"The native back end has no rule for {error}", "Write the model without it"
     except Unavailable as error:

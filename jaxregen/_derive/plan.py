@@ -72,6 +72,8 @@ class Plan:
     allows_controls: bool = True
     #: The sides that are wanted at a tie, beside the right.
     sides: tuple[str, ...] = ()
+    #: Whether it is compiled for many variants, which make each draw once. The sums are the same.
+    shares_draws: bool = False
 
     @functools.cached_property
     def table(self) -> dict[Pair, str]:

@@ -18,9 +18,14 @@ from jaxregen._results.results import Result, build_result, origin_of
 Answer = TypeVar("Answer")
 
 
-def drive(model: Model, request: Request, task: Callable[[Prepared], Answer]) -> Answer:
+def drive(
+    model: Model,
+    request: Request,
+    task: Callable[[Prepared], Answer],
+    attempt: Attempt | None = None,
+) -> Answer:
     """What `task` makes of the prepared run. A failure that has a remedy starts it again."""
-    attempt = first_attempt(model, request)
+    attempt = attempt or first_attempt(model, request)
     with precision_context():
         while True:
             prepared = None

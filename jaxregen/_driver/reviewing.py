@@ -17,7 +17,7 @@ from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample
 
 # A run with no cycle longer than this has enough of them, and needs no probe.
-_SHORT_CYCLE = 2**13
+SHORT_CYCLE = 2**13
 
 #: Gives the doubts that matter to an estimator, from all that there are.
 Relevance = Callable[[list[Doubt]], Iterable[Doubt]]
@@ -26,7 +26,7 @@ Relevance = Callable[[list[Doubt]], Iterable[Doubt]]
 def review(prepared: Prepared, outcome: Outcome, relevant: Relevance = list) -> Outcome:
     """The outcome with its doubts; or `Replan`, if one of them has a remedy that is left."""
     (request, attempt, *_), (run, sample, earlier) = prepared, outcome
-    if run.longest_cycle() > _SHORT_CYCLE:
+    if run.longest_cycle() > SHORT_CYCLE:
         require_cycles(prepared, run)
     found = tuple(relevant(list(dict.fromkeys([*earlier, *doubts(run, sample)]))))
     other = attempt.with_fallbacks(request, run.plan, (doubt.fallback for doubt in found))

@@ -1,6 +1,7 @@
 """Reads the points of a sweep: a list of models, or one model and a grid."""
 
-import itertools
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._driver.points import Family
 from jaxregen._ir.layout import Layout, Values, leaf_names, take_apart
 from jaxregen._model.model import Model
+from jaxregen._run.variants import stacked
 
 _MOST_POINTS = 10**6
 
@@ -18,13 +21,17 @@ _MOST_POINTS = 10**6
 class Grid(NamedTuple):
     #: The values along each axis, by name.
     axes: dict[str, np.ndarray]
-    #: The models, with the last axis running fastest.
-    points: list[tuple[Layout, Values]]
+    #: The models. In their places, the last axis runs fastest.
+    families: list[Family]
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.axes.values()))
 
 
 def read_grid(models: Model | Sequence[Model], grid: Mapping[str, npt.ArrayLike] | None) -> Grid:
     if grid is None and isinstance(models, Sequence) and len(models):
-        return Grid({"model": np.arange(len(models))}, list(map(take_apart, models)))
+        return Grid({"model": np.arange(len(models))}, _families(models))
     if not (isinstance(models, Model) and isinstance(grid, Mapping) and grid):
         raise ArgumentError(
             'sweep takes a list of models, or a model and a grid such as {"service.rate": [1, 2]}.'
@@ -34,22 +41,37 @@ def read_grid(models: Model | Sequence[Model], grid: Mapping[str, npt.ArrayLike]
     slots = {slot.name: index for index, slot in enumerate(layout.parameters) if not slot.shape}
     counts = [name for name, (kind, _) in zip(names, layout.static, strict=True) if kind is int]
     axes = {name: _axis(name, given, list(slots), counts) for name, given in grid.items()}
-    if np.prod([float(len(axis)) for axis in axes.values()]) > _MOST_POINTS:
+    if (size := math.prod(map(len, axes.values()))) > _MOST_POINTS:
         raise ArgumentError(f"The grid has over {_MOST_POINTS:,} points. Give fewer values.")
-    layouts: dict[tuple[float, ...], Layout] = {}
+    settings = dict(
+        zip(axes, map(np.ravel, np.meshgrid(*axes.values(), indexing="ij")), strict=True)
+    )
+    values = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (size, *leaf.shape)), values)
+    parameters = list(values.parameters)
+    for name in settings.keys() & slots.keys():
+        parameters[slots[name]] = settings.pop(name)
+    whole = Family(layout, values._replace(parameters=tuple(parameters)), np.arange(size))
+    if not settings:
+        return Grid(axes, [whole])
+    rows, labels = np.unique(np.transpose(list(settings.values())), axis=0, return_inverse=True)
 
-    def point(settings: dict[str, float]) -> tuple[Layout, Values]:
-        parameters = list(values.parameters)
-        for name in settings.keys() & slots.keys():
-            parameters[slots[name]] = np.asarray(settings.pop(name))
-        if (whole := tuple(settings.values())) not in layouts:
-            pairs = zip(names, jax.tree.leaves(models), strict=True)
-            leaves = [int(settings[name]) if name in settings else leaf for name, leaf in pairs]
-            layouts[whole] = take_apart(layout.treedef.unflatten(leaves))[0]
-        return layouts[whole], values._replace(parameters=tuple(parameters))
+    def family(label: int) -> Family:
+        own = dict(zip(settings, rows[label].tolist(), strict=True))
+        pairs = zip(names, jax.tree.leaves(models), strict=True)
+        model = layout.treedef.unflatten([own.get(name, leaf) for name, leaf in pairs])
+        return whole.only(np.flatnonzero(labels == label))._replace(layout=take_apart(model)[0])
 
-    every = itertools.product(*axes.values())
-    return Grid(axes, [point(dict(zip(axes, place, strict=True))) for place in every])
+    return Grid(axes, list(map(family, range(len(rows)))))
+
+
+def _families(models: Sequence[Model]) -> list[Family]:
+    members: dict[Layout, dict[int, Values]] = defaultdict(dict)
+    for place, (layout, values) in enumerate(map(take_apart, models)):
+        members[layout][place] = values
+    return [
+        Family(layout, stacked(list(own.values())), np.array(list(own)))
+        for layout, own in members.items()
+    ]
 
 
 def _axis(name: str, given: npt.ArrayLike, parameters: list[str], counts: list[str]) -> np.ndarray:

@@ -1,45 +1,31 @@
 """Many models on common random numbers: a sweep, and the paired comparison of two."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 import numpy.typing as npt
 
+from jaxregen._backends.group import WIDTH
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
-from jaxregen._base.errors import (
-    ArgumentError,
-    Interrupted,
-    JaxregenError,
-    NumericalError,
-    UnstableError,
-    warn,
-)
+from jaxregen._base.errors import ArgumentError, Interrupted, warn
 from jaxregen._base.transformations import refuse_transformations
-from jaxregen._driver.attempts import Replan
-from jaxregen._driver.calls import estimate, first_attempt, result_of
-from jaxregen._driver.preparing import Prepared
+from jaxregen._driver.points import estimate_family
 from jaxregen._driver.request import Request, effort_of, only_one
-from jaxregen._driver.reviewing import review
-from jaxregen._driver.running import Outcome, progress_bar, so_far
+from jaxregen._driver.running import progress_bar
 from jaxregen._driver.wrappers.horizon import HorizonOptions, read_horizon
 from jaxregen._estimators.grids import read_grid
-from jaxregen._ir.layout import Layout, Values
-from jaxregen._ir.program import program_of
 from jaxregen._ir.selection import Selector
-from jaxregen._ir.validity import Status
-from jaxregen._methods import planning, sampling
 from jaxregen._methods.planning import MethodChoice
 from jaxregen._model.model import Model
-from jaxregen._results.results import Estimate, Result
-from jaxregen._results.sweep_results import Failure, Sweep
-from jaxregen._run.run import PATIENCE, Run, advance_together
-from jaxregen._statistics.ratios import Replicates, Sample
+from jaxregen._results.points import Failure, Points
+from jaxregen._results.results import Result
+from jaxregen._results.sweep_results import Sweep
+from jaxregen._run.run import PATIENCE
 
-# A core takes this many groups in a call, and this many points are in memory at once.
-_BATCH, _AT_ONCE = 16, 512
+# Each lane has a cycle to finish and sums to keep, so a point with less than this gets one group.
+_SHORT = {"steps": 2**19, "cycles": 2**12}
 
 
 def sweep(
@@ -59,9 +45,10 @@ def sweep(
 ) -> Sweep:
     """Values, gradients and intervals for many models, all on the same random numbers.
 
-    Models that differ only in their floats share one compiled kernel. A point that is unstable or
-    invalid is marked in `status`, and its estimates are NaN. One whose cycles are too rare gets
-    batch means, as in `steady_state`.
+    Models that differ only in their numbers share one compiled kernel, and their draws are made
+    once for all. A point that is unstable or invalid is marked in `status`, and its estimates are
+    NaN. One whose cycles are too rare gets batch means, as in `steady_state`. `Sweep.difference`
+    gives the interval for the difference between any two points.
 
     Args:
         models: A list of models; or one model, to be varied by `grid`.
@@ -90,20 +77,18 @@ def sweep(
     request = _request(key, 2e6, steps, horizon, replications)._replace(
         method=method, wrt=wrt, measures=measures, controls=controls, backend=backend
     )
-    outcomes: dict[int, Result | Failure] = {}
-    with jax.enable_x64(True), progress_bar(progress, request.effort.unit) as bar:
-        axes, points = read_grid(models, grid)
-        bar.total, families = len(points) * request.effort.size, defaultdict(dict)
-        for index, (layout, values) in enumerate(points):
-            families[layout][index] = values
+    if (effort := request.effort).size < _SHORT[effort.unit]:
+        request = request._replace(effort=effort._replace(lanes=min(effort.lanes, WIDTH)))
+    outcomes: list[Points] = []
+    with jax.enable_x64(True), progress_bar(progress, effort.unit) as bar:
+        points = read_grid(models, grid)
+        bar.total = points.size * effort.size
         try:
-            for layout, members in families.items():
-                outcomes.update(_family(request, layout, members, bar.update))
+            for family in points.families:
+                outcomes.extend(estimate_family(request, family, bar.update))
         except KeyboardInterrupt:
-            unseen = Failure(Status.INTERRUPTED, "The sweep was interrupted.")
-            partial = [outcomes.get(index, unseen) for index in range(len(points))]
-            raise Interrupted(Sweep(axes, partial)) from None
-    result = Sweep(axes, [outcomes[index] for index in range(len(points))])
+            raise Interrupted(Sweep(points.axes, outcomes)) from None
+    result = Sweep(points.axes, outcomes)
     for message in result.warnings:
         warn(message)
     return result
@@ -138,35 +123,24 @@ def compare(
     request = _request(key, 1e7, steps, horizon, replications)._replace(
         wrt=(), measures=measures, backend=backend, free_lanes=False
     )
-    try:
-        old, before = estimate(first, request, lambda p, done: (done.sample, result_of(p, done)))
-    except Interrupted:
-        raise Interrupted(None) from None
-
-    def report(prepared: Prepared, outcome: Outcome) -> Result:
-        after = result_of(prepared, outcome)
-        return _difference(old, before, outcome.sample, after, every=measures is not None)
-
-    result = estimate(second, request, report)
+    outcomes: list[Points] = []
+    with jax.enable_x64(True):
+        pair = read_grid([first, second], None)
+        try:
+            for family in pair.families:
+                for outcome in estimate_family(request, family, lambda _: None):
+                    if isinstance(outcome, Failure):
+                        raise outcome.error
+                    outcomes.append(outcome)
+        except KeyboardInterrupt:
+            raise Interrupted(None) from None
+    both = Sweep(pair.axes, outcomes)
+    result = both.difference(0, 1)
+    if measures is not None and len(result.keys()) < len(both.keys()):
+        raise ArgumentError("The two models must have the measures to compare, in the same shape.")
     for message in result.warnings:
         warn(message)
     return result
-
-
-def _difference(old: Sample, before: Result, new: Sample, after: Result, every: bool) -> Result:
-    shared = {
-        name: Replicates(rows.value - old.estimates[name].value, rows.gradient)
-        for name, rows in new.estimates.items()
-        if name in old.estimates and rows.value.shape == old.estimates[name].value.shape
-    }
-    if not shared or (every and len(shared) < len(new.estimates)):
-        raise ArgumentError("The two models must have the measures to compare, in the same shape.")
-    notes, layout = tuple(dict.fromkeys(before.warnings + after.warnings)), new.plan.program.layout
-    estimates = tuple(Estimate._from_rows(layout, (), rows) for rows in shared.values())
-    counts = (before.steps + after.steps, before.cycles + after.cycles)
-    return Result(
-        estimates, *counts, Status.OK, tuple(shared), notes, after.estimator, backend=after.backend
-    )
 
 
 def _request(
@@ -189,60 +163,3 @@ def _request(
         effort = effort_of(np.inf, whole_number("replications", runs, least=2), patience)
     free = steps is None and runs is None
     return Request(as_key(key), effort, progress=False, horizon=ending, free_length=free)
-
-
-def _family(
-    request: Request, layout: Layout, members: Mapping[int, Values], report: sampling.Report
-) -> Iterator[tuple[int, Result | Failure]]:
-    """Points that differ in their numbers alone run together, and are reviewed one by one.
-
-    One that calls for another set-up is then run by itself.
-    """
-    models = {index: layout.build(values) for index, values in members.items()}
-    if request.horizon is None and models[min(models)].why_no_cycles():
-        yield from ((index, _alone(request, model)) for index, model in models.items())
-        return
-    wrapped = {index: request.wrapped(layout, values) for index, values in members.items()}
-    plan, indices = request.plan(program_of(wrapped[min(models)][0])), list(members)
-    notes = tuple(planning.caveats(plan, request.method))
-    for first in range(0, len(indices), _AT_ONCE):
-        runs = {i: Run(plan, wrapped[i][1], request.key) for i in indices[first : first + _AT_ONCE]}
-        pending = {
-            index: Prepared(
-                request, first_attempt(models[index], request), run, request.effort, notes
-            )
-            for index, run in runs.items()
-        }
-        try:
-            advance_together(list(runs.values()), request.effort, _BATCH, report)
-            for index in runs:
-                yield index, _reviewed(pending[index])
-                del pending[index]
-        except KeyboardInterrupt:
-            for index, prepared in pending.items():
-                sound = prepared.run.groups is not None and not prepared.run.groups.status.any()
-                if sound and (partial := so_far(prepared.run)):
-                    yield index, result_of(prepared, partial)
-            raise
-
-
-def _reviewed(prepared: Prepared) -> Result | Failure:
-    request, attempt, run, *_ = prepared
-    try:
-        outcome = Outcome(run, sampling.sample_of(run, run.tally()))
-        return result_of(prepared, review(prepared, outcome))
-    except Replan:
-        pass
-    except JaxregenError as error:
-        if not attempt.has_remedy(request, run.plan, error):
-            return Failure(Status(run.groups.status.max() or Status.INVALID), str(error))
-    return _alone(request, attempt.model)
-
-
-def _alone(request: Request, model: Model) -> Result | Failure:
-    try:
-        return estimate(model, request, result_of)
-    except UnstableError as error:
-        return Failure(Status.UNSTABLE, str(error))
-    except NumericalError as error:
-        return Failure(Status.NOT_FINITE, str(error))

@@ -125,7 +125,10 @@ class Layout:
         return {index: slice(ends[i], ends[i + 1]) for i, index in enumerate(parameters)}
 
     def join(self, parameters: Sequence[int], values: Values) -> np.ndarray:
-        return np.concatenate([[], *(np.ravel(values.parameters[index]) for index in parameters)])
+        """`parameters` as one flat vector; or as a row for each variant, if they are stacked."""
+        pairs = [(np.asarray(values.parameters[i]), self.parameters[i]) for i in parameters]
+        rows = [x.reshape(*x.shape[: x.ndim - len(slot.shape)], slot.size) for x, slot in pairs]
+        return np.concatenate(rows, axis=-1, dtype=float) if rows else np.zeros(0)
 
     def split(self, parameters: Sequence[int], flat: Array) -> dict[int, Array]:
         """The last axis of `flat`, cut into `parameters` and given their shapes."""

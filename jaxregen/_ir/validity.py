@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import operator
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,8 +15,8 @@ from jaxregen._base.component import requirements_of
 from jaxregen._base.errors import ArgumentError, ModelError, StalledError, UnstableError, Violation
 from jaxregen._base.types import Array
 from jaxregen._ir.analyses.continuity import flow_of
-from jaxregen._ir.graph import assign
-from jaxregen._ir.host import HostInterpreter
+from jaxregen._ir.graph import Graph, assign
+from jaxregen._ir.host import HostInterpreter, can_step
 from jaxregen._ir.layout import Values, components, take_apart
 from jaxregen._ir.program import Program, program_of
 from jaxregen._model.model import Model
@@ -122,6 +123,31 @@ def status_before_running(program: Program, values: Values) -> jax.Array:
 def status_of(program: Program, values: Values) -> Status:
     """The same for concrete values."""
     return _validator(program)(values)
+
+
+def statuses_of(program: Program, values: Values, count: int) -> np.ndarray:
+    """The same for `count` models at once, whose numbers are stacked on a leading axis."""
+    leaves = [np.moveaxis(leaf, 0, -1) for leaf in jax.tree.leaves(values)]
+    graph = _status_graph(program) if leaves and count >= _OFTEN else None
+    if graph is not None:
+        return HostInterpreter(graph, Values((), ()), graph.outputs)(leaves, [])
+    each = (jax.tree.map(operator.itemgetter(index), values) for index in range(count))
+    return np.array([status_of(program, one) for one in each], np.int32)
+
+
+@functools.lru_cache(maxsize=128)
+def _status_graph(program: Program) -> Graph | None:
+    """It takes the numbers where a step takes its state, so that they may differ between lanes."""
+    leaves, tree = jax.tree.flatten(program.values)
+
+    def status(_: Values, leaves: list[jax.Array]) -> jax.Array:
+        return status_before_running(program, tree.unflatten(leaves))
+
+    try:
+        graph = Graph(status, Values((), ()), leaves)
+    except jax.errors.JAXTypeError:  # A model's own checks may need plain numbers.
+        return None
+    return graph if can_step(graph, graph.outputs) else None
 
 
 class _Validator:

@@ -5,13 +5,16 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from types import ModuleType
 from typing import ClassVar, TypeAlias
 
+import numpy as np
+
 from jaxregen._base.errors import ModelError
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import LaneRule, Pair, Plan
 from jaxregen._ir.layout import Values
 from jaxregen._ir.program import Program
 from jaxregen._run.run import Effort, Run
-from jaxregen._statistics.findings import Doubt, Fallback
+from jaxregen._run.variants import Variants
+from jaxregen._statistics.findings import Doubt, Fallback, Sign
 from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample
 
 #: Runs a plan at some values, on the random numbers and to the length of the main run.
@@ -34,6 +37,8 @@ class Method(LaneRule, abc.ABC):
     one_sided: ClassVar[bool] = False
     #: Whether it is for jumps alone, in extra runs that may be shorter than the main one.
     couples_paths: ClassVar[bool] = False
+    #: Whether `extra_runs` and `gradients` also take the stacked values and sums of `Variants`.
+    takes_variants: ClassVar[bool] = False
 
     def pairs(self, plan: Plan) -> list[Pair]:
         return [pair for pair, name in plan.table.items() if name == self.name]
@@ -87,6 +92,13 @@ class Method(LaneRule, abc.ABC):
 
     def check(self, run: Run, sample: Sample) -> Iterator[Doubt]:
         return iter(())
+
+    def signs(self, variants: Variants, sample: Sample) -> Iterator[Sign]:
+        """What `check` reads from the sums, with the variants on the last axis of each array.
+
+        Variants with the same signs are checked by a sample of them. By default no two have.
+        """
+        yield np.arange(len(variants))
 
     def after_error(self, plan: Plan, error: ModelError) -> Fallback | None:
         """What to use, if the error that stopped a run is a failure of this method."""

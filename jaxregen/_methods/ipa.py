@@ -20,7 +20,8 @@ from jaxregen._methods.base import Method, Simulator, bits, in_words
 from jaxregen._methods.conditions import hidden_kinks, jumping, rests_on_commuting, unscored
 from jaxregen._methods.nearby import is_allowed, moved, short_run, size_of, unequal_steps
 from jaxregen._run.run import Effort, Run
-from jaxregen._statistics.findings import Doubt, Fallback
+from jaxregen._run.variants import Variants
+from jaxregen._statistics.findings import Doubt, Fallback, Sign
 from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample, replicates
 
 # A relative change that puts simultaneous events in order, and hardly ever swaps any others in
@@ -35,7 +36,7 @@ class Pathwise(Method):
     """It is unbiased if the measure is continuous (Glasserman and Glynn 1992, Lemma 3.1)."""
 
     name, title = "ipa", "IPA"
-    in_lane = follows_path = one_sided = True
+    in_lane = follows_path = one_sided = takes_variants = True
 
     def invalid_for(self, program: Program, measure: str) -> int:
         return jumping(program, measure)
@@ -59,6 +60,12 @@ class Pathwise(Method):
     def check(self, run: Run, sample: Sample) -> Iterator[Doubt]:
         yield from steep_ramps.check(run, self.pairs(run.plan), sample)
         yield from self._simultaneous_events(run)
+
+    def signs(self, variants: Variants, sample: Sample) -> Iterator[Sign]:
+        yield from steep_ramps.signs(self.pairs(sample.plan), sample)
+        # Events are simultaneous only at special values, which no sample of variants would show.
+        if self._may_reorder(sample.plan):
+            yield from super().signs(variants, sample)
 
     def without_pilot(self, plan: Plan) -> Fallback | None:
         graph, reach = plan.program.step, flow_of(plan.program, False).nodes
@@ -102,7 +109,7 @@ class OffsetPathwise(Pathwise):
     """
 
     name = "ipa-offset"
-    selectable = automatic = False
+    selectable = automatic = takes_variants = False
 
     def label(self, plan: Plan) -> str:
         return Pathwise.name

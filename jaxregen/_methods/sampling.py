@@ -12,9 +12,12 @@ from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Pair, Plan
 from jaxregen._ir.layout import Values
+from jaxregen._ir.validity import Status
 from jaxregen._methods.base import Simulator
 from jaxregen._methods.registry import METHODS, methods_in
+from jaxregen._run.dispatcher import part
 from jaxregen._run.run import Effort, Run
+from jaxregen._run.variants import Variants
 from jaxregen._statistics.ratios import ExtraRun, Replicates, Sample, replicates
 
 #: It hears how many more steps or cycles have been counted.
@@ -36,6 +39,27 @@ def sample_of(run: Run, tally: Tally, report: Report | None = None) -> Sample:
         runs[method.name] = jax.tree.map(np.asarray, made)
     estimates, gradients = _estimates(np, run.plan, tally, runs)
     return Sample(run.plan, tally, estimates, runs, gradients)
+
+
+def measure_variants(
+    variants: Variants, effort: Effort, report: Report | None = None
+) -> tuple[Sample, np.ndarray]:
+    """Take variants up to `effort`. Also gives those of which an extra run has failed."""
+    plan, tally = variants.plan, variants.advance(effort, report)
+    sound, spoiled = np.flatnonzero(variants.status == Status.OK), np.zeros(len(variants), bool)
+
+    def simulate(plan: Plan, values: Values) -> Tally:
+        """A variant that has failed takes the sums of another."""
+        extra = Variants(plan, part(values, sound), len(sound), variants.key)
+        sums, places = extra.advance(effort), np.searchsorted(sound, np.arange(len(variants)))
+        spoiled[sound] |= extra.status != Status.OK
+        return jax.tree.map(lambda leaf: leaf.take(places, axis=-1, mode="clip"), sums)
+
+    methods = methods_in(plan) if len(sound) else ()
+    runs = {m.name: m.extra_runs(plan, variants.values, tally, simulate) for m in methods}
+    with np.errstate(all="ignore"):
+        estimates, gradients = _estimates(np, plan, tally, jax.tree.map(np.asarray, runs))
+    return Sample(plan, tally, estimates, runs, gradients), spoiled
 
 
 def traced_sample(plan: Plan, values: Values, simulate: Simulator) -> Sample:

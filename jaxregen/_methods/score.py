@@ -6,18 +6,19 @@ import jax
 import numpy as np
 
 from jaxregen._base.errors import MethodError
-from jaxregen._derive.plan import Pair, Plan, make_plan
+from jaxregen._derive.plan import Direction, Pair, Plan, make_plan
 from jaxregen._ir.analyses.continuity import flow_of
 from jaxregen._ir.analyses.scored_kinks import hidden_ties, parameters_at_ties, standing_ties
 from jaxregen._ir.layout import Values
-from jaxregen._ir.program import Program
+from jaxregen._ir.program import STEPS, Program
 from jaxregen._methods import steep_ramps
 from jaxregen._methods.base import Method, bits
 from jaxregen._methods.conditions import hidden_kinks, unscored
 from jaxregen._methods.differences import Differences
 from jaxregen._run.run import Effort, Run
+from jaxregen._run.variants import Variants
 from jaxregen._statistics.checks.kinks import kink_at, kinks_in
-from jaxregen._statistics.findings import Doubt
+from jaxregen._statistics.findings import Doubt, Sign
 from jaxregen._statistics.ratios import Sample
 from jaxregen._statistics.significance import critical
 
@@ -31,7 +32,7 @@ class Score(Method):
     """Algorithm B: each centred term is weighted by the score of its cycle so far."""
 
     name, title = "lr", "the score"
-    in_lane = scored = needs_true_cycles = one_sided = True
+    in_lane = scored = needs_true_cycles = one_sided = takes_variants = True
 
     def label(self, plan: Plan) -> str:
         return "lr-window" if self.is_biased(plan) else self.name
@@ -71,6 +72,14 @@ class Score(Method):
             if places := score_kinks(plan.program, run.values, run.key, pairs, effort):
                 yield kink_at(places, "; for an array, each tie may take its branches' mean")
         yield from steep_ramps.check(run, self.pairs(plan), sample)
+
+    def signs(self, variants: Variants, sample: Sample) -> Iterator[Sign]:
+        yield from (each.any(axis=0) for each in sample.tally.unseen if each is not None)
+        yield from (doubtful for _, doubtful in _doubtful_scores(variants.values, sample))
+        yield from steep_ramps.signs(pairs := self.pairs(sample.plan), sample)
+        # A tie comes only at special values, which no sample of variants would show.
+        if parameters_at_ties(sample.plan.program) & bits(parameter for _, parameter in pairs):
+            yield from super().signs(variants, sample)
 
 
 class WholeCycleScore(Score):
@@ -134,18 +143,8 @@ def _moving_support(sample: Sample) -> Iterator[Doubt]:
 
 def _off_centre(run: Run, sample: Sample) -> Iterator[Doubt]:
     """A score has mean 0, but only with its rarest outcomes, which weigh the most, counted in."""
-    tally, layout = sample.tally, sample.plan.program.layout
-    if len(tally.cycles) < 32:
-        return
-    limit, names = critical(sample.lanes, sum(d.size for d in sample.plan.directions)), []
-    for direction, sums, unseen in zip(
-        sample.plan.directions, tally.scores, tally.unseen, strict=True
-    ):
-        if sums is None:
-            continue
-        size = np.maximum(np.abs(layout.join(direction.parameters, run.values)), 1e-5)
-        doubtful = _is_doubtful(np.asarray(sums) * size, sample.steps / sample.lanes, limit)
-        doubtful &= True if unseen is None else ~unseen.any(axis=0)
+    layout, names = sample.plan.program.layout, []
+    for direction, doubtful in _doubtful_scores(run.values, sample):
         flags = zip(layout.elements(direction.parameters), doubtful, strict=True)
         names += [name for name, flag in flags if flag]
     if names := list(dict.fromkeys(names)):
@@ -160,7 +159,23 @@ def _off_centre(run: Run, sample: Sample) -> Iterator[Doubt]:
         )
 
 
-def _is_doubtful(sums: np.ndarray, steps: float, limit: float) -> np.ndarray:
+def _doubtful_scores(values: Values, sample: Sample) -> Iterator[tuple[Direction, np.ndarray]]:
+    """Each direction whose score is summed, with a flag for each of its elements."""
+    tally, layout = sample.tally, sample.plan.program.layout
+    if len(tally.cycles) < 32:
+        return
+    limit = critical(sample.lanes, sum(d.size for d in sample.plan.directions))
+    steps = np.mean(tally.channels[STEPS], axis=0)
+    for direction, sums, unseen in zip(
+        sample.plan.directions, tally.scores, tally.unseen, strict=True
+    ):
+        if sums is not None:
+            size = np.maximum(np.abs(layout.join(direction.parameters, values).T), 1e-5)
+            doubtful = _is_doubtful(np.asarray(sums) * size, steps, limit)
+            yield direction, doubtful & (True if unseen is None else ~unseen.any(axis=0))
+
+
+def _is_doubtful(sums: np.ndarray, steps: np.ndarray, limit: float) -> np.ndarray:
     """For each column of the lanes' sums of a score, in units of a relative change."""
     mean, rounding = sums.mean(axis=0), 1e3 * np.finfo(float).eps * steps
     length = np.linalg.norm(sums - mean, axis=0) + rounding

@@ -19,7 +19,7 @@ from jaxregen._ir.program import STEPS, Program
 from jaxregen._methods.conditions import unscored
 from jaxregen._methods.nearby import short_run, unequal_steps
 from jaxregen._run.run import Run
-from jaxregen._statistics.findings import Doubt, Fallback, first_few
+from jaxregen._statistics.findings import Doubt, Fallback, Sign, first_few
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
 from jaxregen._statistics.significance import critical
 
@@ -57,6 +57,14 @@ def check(run: Run, pairs: Sequence[Pair], sample: Sample) -> Iterator[Doubt]:
         if not np.any(rows.gradient[..., spans[parameter]]) and np.any(stderr(rows.value) > 0)
     ]
     return doubts(plan.program, steep | _find_ramps(run, flat, steps * _CLOSER * _SHARE))
+
+
+def signs(pairs: Sequence[Pair], sample: Sample) -> Iterator[Sign]:
+    """For variants: whether each tangent stayed 0, which is what `check` reads from the sums."""
+    spans = sample.plan.program.layout.spans(sample.plan.parameters)
+    for name, parameter, _ in _tangents(sample.plan, pairs):
+        slopes = sample.estimates[name].gradient[..., spans[parameter]]
+        yield slopes.reshape(-1, *slopes.shape[-2:]).any(axis=(0, -1))
 
 
 def doubts(program: Program, pairs: frozenset[Pair]) -> Iterator[Doubt]:

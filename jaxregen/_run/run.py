@@ -27,7 +27,7 @@ from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values
 from jaxregen._ir.program import STEPS
-from jaxregen._run.dispatcher import SLICE_SECONDS, Dispatcher, joined, part
+from jaxregen._run.dispatcher import SLICE_SECONDS, Dispatcher, part
 from jaxregen._run.failures import explain_failure
 
 #: The default limit on a cycle, in steps. An M/M/1 queue at load 0.99 stays far below it.
@@ -201,30 +201,6 @@ class Run:
         if groups.status.any():
             worst = part(groups, np.argmax(groups.status))
             raise explain_failure(self.plan, self.values, worst, effort.patience)
-
-
-def advance_together(
-    runs: Sequence[Run], effort: Effort, batch: int, report: Callable[[float], object]
-) -> None:
-    """Start and finish runs of one plan and key together. A failure stops only its own run."""
-    plan, count = runs[0].plan, effort.groups
-    share = effort.quotas(plan), np.stack(_seeds(runs[0].key, effort))
-    quotas, seeds = joined([share] * len(runs))
-    dispatcher = Dispatcher(
-        plan, _repeated([run.values for run in runs], count), quotas, seeds, batch
-    )
-
-    def watch(before: Group, after: Group) -> bool:
-        report(_done(after, effort) - _done(before, effort))
-        return False
-
-    try:
-        dispatcher.advance(watch)
-    finally:
-        groups = dispatcher.groups()
-        for index, run in enumerate(runs):
-            run.groups = part(groups, slice(index * count, (index + 1) * count))
-            run.efforts = [effort]
 
 
 def run_traced(

@@ -5,6 +5,7 @@ controls, so the correction has mean 0 exactly (Nelson 1990, splitting), and the
 through the same ratio estimator and jackknife as plain ones.
 """
 
+from collections.abc import Sequence
 from types import ModuleType
 
 import jax
@@ -27,29 +28,38 @@ def norm(rows: Array) -> Array:
 
 
 def corrected(xp: ModuleType, tally: Tally) -> Tally:
-    """The tally with less noise; or as it is, where the controls are not safe to use."""
-    lanes = len(tally.cycles)
+    """The tally with less noise; or as it is, where the controls are not safe to use.
+
+    Each variant on a last axis has a regression of its own.
+    """
+    lanes, variants = len(tally.cycles), tally.cycles[0].size
     if not tally.controls:
         return tally
-    controls = xp.concatenate(tally.controls, axis=1)[:, : lanes // _LANES_FOR_EACH]
+
+    def matrices(sums: Sequence[Array]) -> Array:
+        """The axes are variant, column and lane."""
+        columns = [each.reshape(lanes, -1, variants).T for each in sums]
+        return xp.concatenate(columns, axis=1).copy()
+
+    controls = matrices(tally.controls)[:, : lanes // _LANES_FOR_EACH]
     with np.errstate(all="ignore"):
-        spread = norm(controls - controls.mean(axis=0, keepdims=True))[None] / lanes**0.5
+        spread = norm((controls - controls.mean(axis=2, keepdims=True)).T).T[..., None] / lanes**0.5
         controls = xp.where((spread > 0) & xp.isfinite(spread), controls / spread, 0.0)
-    mean = controls.mean(axis=0, keepdims=True)
+    mean = controls.mean(axis=2, keepdims=True)
     centred = controls - mean
     tolerance = float(np.finfo(controls.dtype).eps) ** 0.5
-    fit = xp.linalg.pinv(centred.T @ centred, rtol=tolerance, hermitian=True) @ centred.T
-    leverage = 1 / lanes + (centred * fit.T).sum(axis=1, keepdims=True)
+    fit = xp.linalg.pinv(centred @ centred.mT, rtol=tolerance, hermitian=True) @ centred
+    leverage = 1 / lanes + (centred * fit).sum(axis=1, keepdims=True)
     centred_on_zero = abs(mean) * lanes**0.5 < critical(lanes, controls.shape[1])
-    safe = (leverage.max() < _LEVERAGE) & centred_on_zero.all()
-    own = (controls * fit.T).sum(axis=1, keepdims=True) / xp.maximum(1 - leverage, 1 - _LEVERAGE)
+    safe = (leverage.max(axis=2, keepdims=True) < _LEVERAGE) & centred_on_zero.all(1, keepdims=True)
+    own = (controls * fit).sum(axis=1, keepdims=True) / xp.maximum(1 - leverage, 1 - _LEVERAGE)
 
     def less_noise(sums: Array) -> Array:
-        flat = sums.reshape(lanes, -1)
-        deviations = flat - flat.mean(axis=0, keepdims=True)
-        slopes = fit @ deviations
-        explained = controls @ slopes - own * (deviations - centred @ slopes)
-        return xp.where(safe, flat - explained, flat).reshape(sums.shape)
+        flat = matrices([sums])
+        deviations = flat - flat.mean(axis=2, keepdims=True)
+        slopes = deviations @ fit.mT
+        explained = slopes @ controls - own * (deviations - slopes @ centred)
+        return xp.where(safe, flat - explained, flat).T.reshape(sums.shape).copy()
 
     channels, slopes = jax.tree.map(less_noise, (tally.channels, tally.slopes))
     return tally._replace(channels=channels, slopes=slopes)

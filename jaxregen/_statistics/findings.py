@@ -1,8 +1,14 @@
 """What a check reports."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
+from jaxregen._base.types import Array
 from jaxregen._derive.plan import Pair
+
+#: Flags or labels that a check reads from the sums of variants, which run along the last axis.
+Sign: TypeAlias = Array | np.bool_
 
 
 class Finding(NamedTuple):

@@ -1,6 +1,8 @@
 """The regenerative ratio estimator and its gradient, with the jackknife across lanes.
 
-Everything here works on NumPy arrays and on traced ones, through the namespace `xp`.
+Everything here works on NumPy arrays and on traced ones, through the namespace `xp`. The sums of
+several variants of a model have one more axis, at the back. It then counts as the last axis of each
+measure, so that all the variants are estimated at once.
 """
 
 from collections.abc import Mapping, Sequence
@@ -72,6 +74,19 @@ class Sample(NamedTuple):
         """The number of values and derivatives."""
         return sum(part[0].size for rows in self.estimates.values() for part in rows)
 
+    def of_variant(self, index: int) -> "Sample":
+        """One of the variants on the last axis."""
+
+        def sums(tree: Tree) -> Tree:
+            return jax.tree.map(lambda leaf: leaf[..., index] if np.ndim(leaf) else leaf, tree)
+
+        estimates = {
+            name: Replicates(value[..., index], gradient[..., index, :])
+            for name, (value, gradient) in self.estimates.items()
+        }
+        gradients = jax.tree.map(lambda rows: rows[..., index, :], dict(self.gradients))
+        return Sample(self.plan, sums(self.tally), estimates, sums(dict(self.runs)), gradients)
+
     def side(self, side: str) -> dict[str, Replicates]:
         """The estimates with another rule at ties."""
         given = self.gradients.get(side, self.gradients.get("right", {}))
@@ -115,7 +130,8 @@ def skewness(rows: Array) -> np.ndarray:
     spread = rows[1:].mean(axis=0, keepdims=True) - rows[1:]
     # A spread that is only rounding has no shape.
     rounding = 1e3 * np.finfo(rows.dtype).eps * abs(rows[:1]) + np.finfo(rows.dtype).tiny
-    return ((spread / (norm(spread)[None] + rounding)) ** 3).sum(axis=0)
+    scaled = spread / (norm(spread)[None] + rounding)
+    return (scaled * scaled * scaled).sum(axis=0)
 
 
 @np.errstate(invalid="ignore")

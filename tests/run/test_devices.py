@@ -28,10 +28,13 @@ if address:
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import jaxregen as rg
 from support import KEY, Lindley, numbers
-found = {}
+found, GRID = {}, {"arrival_rate": [0.1 + 0.03 * i for i in range(21)]}
 for backend in ("auto", "xla"):
     result = rg.steady_state(Lindley(0.8, 1.0), key=KEY, rtol=0.003, lanes=320, backend=backend)
     found[result.backend] = numbers(result).tolist()
+    if not address or backend == "auto":
+        swept = rg.sweep(Lindley(0.5, 1.0), GRID, key=KEY, steps=6e5, backend=backend)
+        found["sweep " + result.backend] = swept["wait"].grad.service_rate.tolist()
 print(json.dumps([jax.device_count(), found]))
 """
 
@@ -52,10 +55,14 @@ def test_devices_and_processes_do_not_change_the_numbers():
         address = f"127.0.0.1:{free.getsockname()[1]}"
     found = launch(("4", "0", "")) + launch(("1", "0", address), ("1", "1", address))
     alone = numbers(rg.steady_state(Lindley(0.8, 1.0), key=KEY, rtol=0.003, lanes=320))
+    grid = {"arrival_rate": [0.1 + 0.03 * i for i in range(21)]}
+    slopes = rg.sweep(Lindley(0.5, 1.0), grid, key=KEY, steps=6e5)["wait"].grad.service_rate
     assert [count for count, _ in found] == [4, 2, 2]
     for _, figures in found:
         np.testing.assert_allclose(figures["native"], alone, rtol=1e-12)
         np.testing.assert_allclose(figures["xla"], alone, rtol=1e-9)
+        np.testing.assert_allclose(figures["sweep native"], slopes, rtol=1e-10)
+    np.testing.assert_allclose(found[0][1]["sweep xla"], slopes, rtol=1e-8)
 
 
 def test_a_call_on_xla_can_be_exported():

@@ -1,7 +1,8 @@
 """The functions that start and advance a group, as machine code."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import jax
@@ -30,7 +31,7 @@ _VECTOR = 4
 _MOST_GIB = 2
 
 
-def _by_lane(function: Callable[[Any], Any], whole: Group) -> Group:
+def by_lane(function: Callable[[Any], Any], whole: Group) -> Group:
     """`function` on each array that has an entry for each lane."""
     own = trees.mapped(function, whole._replace(block=None, status=None))
     return own._replace(block=whole.block, status=whole.status)
@@ -51,17 +52,16 @@ class Kernel:
         )
         if is_traced([graph.constants for graph in graphs]):
             raise Unsupported("a traced array that is not a field of the model")
-        number, by_lane = np.zeros(()), np.zeros(self._lanes)
+        number, each_lane = np.zeros(()), np.zeros(self._lanes)
         self._first = Graph(self._first_lane, program.values, first, Quota(*[number] * 3))
         one = jax.tree.map(lambda node: abstract(self._first.avals[node]), self._first.outputs)
         step = functools.partial(group.step, plan)
         self._step = Graph(step, program.values, number, (one.lane_state, one.tally), each)
         #: The types of a group's arrays.
-        self.types = _by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, self._lanes), x.dtype), one)
+        self.types = by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, self._lanes), x.dtype), one)
         _check_memory(self.types)
-        self._quota = Quota(number, by_lane, number)
-        in_turn = program.indexed or self._lanes == 1
-        code, sizes = Code(1 if in_turn else _width(self._step)), {}
+        self._quota = Quota(number, each_lane, number)
+        code, sizes = Code(self._vector_width()), {}
         self._by_columns, approximate = code.width == 1, approximable(self._step)
         for name, write in (("start", self._write_start), ("advance", self._write_advance)):
             with code.function(name):
@@ -75,7 +75,7 @@ class Kernel:
         groups = self._no_groups(len(seeds))
         groups.seeds[...] = seeds
         inputs = _copied((values, quotas), (self._plan.program.values, self._quota), len(seeds))
-        _bound(self._start, (inputs, groups))()
+        self._bind(self._start, (inputs, groups))()
         for index in range(len(seeds)) if check and not self._checks_itself else ():
             own = jax.tree.map(lambda leaf, index=index: leaf[index], values)
             groups.status[index] = self._status(own)
@@ -92,7 +92,7 @@ class Kernel:
         own, most, more = self._no_groups(count), np.zeros(count, np.int64), np.zeros(count, bool)
         jax.tree.map(functools.partial(np.copyto, casting="unsafe"), own, groups)
         values, quotas = _copied((values, quotas), (self._plan.program.values, self._quota), count)
-        call = _bound(self._advance, (values, quotas, most, own, more))
+        call = self._bind(self._advance, (values, quotas, most, own, more))
 
         def advance(steps: ArrayLike, blocks: ArrayLike) -> tuple[Group, np.ndarray]:
             np.asarray(quotas.steps)[...], most[...] = steps, blocks
@@ -100,6 +100,24 @@ class Kernel:
             return own, more
 
         return advance
+
+    def _vector_width(self) -> int:
+        """Lanes in a vector take every branch, and would pay for a whole array at each."""
+        in_turn = self._plan.program.indexed or self._lanes == 1
+        return 1 if in_turn or _hands_on_large_array(self._step) else _VECTOR
+
+    def _bind(self, function: Callable[..., None], stacks: object) -> Callable[[], None]:
+        """What calls machine code on each group of `stacks`, and keeps their arrays alive."""
+        arrays = jax.tree.leaves(stacks)
+        starts = np.array([array.ctypes.data for array in arrays])
+        sizes = np.array([array.nbytes // len(array) for array in arrays])
+        tables = [starts + index * sizes for index in range(len(arrays[0]))]
+
+        def call() -> None:
+            for index in range(len(arrays[0])):
+                function(tables[index])
+
+        return call
 
     def _no_groups(self, count: int) -> Group:
         def zeros(kind: Aval) -> np.ndarray:
@@ -128,11 +146,15 @@ class Kernel:
         return tree.unflatten(lanes.arguments(b, leaves, own))
 
     def _write_start(self, b: Builder) -> None:
-        program = self._plan.program
-        values, quota, whole = self._arguments(b, program.values, self._quota, self.types)
+        self._start_group(
+            b, *self._arguments(b, self._plan.program.values, self._quota, self.types)
+        )
+
+    def _start_group(self, b: Builder, *arguments: Any) -> None:
+        program, (values, quota, whole) = self._plan.program, arguments
         shapes = program.start.uniform_shapes()
         with lanes.each_vector(b, self._lanes) as first:
-            own = _by_lane(lambda x: lanes.vector(b, x, first), whole)
+            own = by_lane(lambda x: lanes.vector(b, x, first), whole)
             share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
             uniforms = trees.apply(b, lambda seed: stream.of_step(~seed, 0, shapes), own.seeds)
             made = emitting.call(b, self._first, trees.leaves((values, uniforms, share)))
@@ -153,15 +175,17 @@ class Kernel:
             b.empty((self._lanes,), np.dtype(np.int32), False),
             self._loop_invariants(b, values),
         )
-        goes_on = functools.partial(group.goes_on, self._plan)
+        goes_on, steps = functools.partial(group.goes_on, self._plan), group.block_steps(self._plan)
         with b.scratch.nested(), b.code.forever() as only_while:
             b.assign(more, trees.apply(b, goes_on, whole, quota))
             only_while(more.at())
             only_while(scalars.compare(b.code, "lt", whole.block.at(), last))
             with lanes.each_vector(b, self._lanes) as first:
-                own = _by_lane(lambda x: lanes.vector(b, x, first), whole)
+                own = by_lane(lambda x: lanes.vector(b, x, first), whole)
                 share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
-                after, fault = self._block(b, values, standing, own, share)
+                seeds, block = trees.leaves((own.seeds, own.block))
+                drawn = noise.of_block(b, self._step, standing, seeds, block, steps)
+                after, fault = self._block(b, values, standing, own, share, drawn)
                 lanes.store(
                     b,
                     [*trees.leaves(own), lanes.vector(b, faults, first)],
@@ -170,11 +194,14 @@ class Kernel:
             after = trees.apply(b, group.closed, whole, quota, faults)
             lanes.store(b, [whole.block, whole.status], [after.block, after.status])
 
-    def _loop_invariants(self, b: Builder, values: Values) -> dict[int, Array]:
-        """What a step needs that depends on the parameters alone, computed once."""
+    def _loop_invariants(
+        self, b: Builder, values: Values, given: Mapping[int, Array] = MappingProxyType({})
+    ) -> dict[int, Array]:
+        """What a step needs that depends on the parameters alone, computed once unless `given`."""
         graph = self._step
-        nodes = _frontier(graph, graph.varying)
+        nodes = frontier(graph, graph.varying)
         known = dict(zip(jax.tree.leaves(graph.inputs[0]), trees.leaves(values), strict=True))
+        known |= given
         found = dict(zip(nodes, emitting.evaluate(b, graph, known, nodes), strict=True))
         b.flush()
         # A step would copy a rearranged table each time that it looked an entry up.
@@ -183,12 +210,15 @@ class Kernel:
         return found
 
     def _block(
-        self, b: Builder, values: Values, standing: dict[int, Array], own: Group, quota: Quota
+        self,
+        b: Builder,
+        values: Values,
+        standing: dict[int, Array],
+        own: Group,
+        quota: Quota,
+        drawn: dict[int, Array],
     ) -> tuple[Group, Array]:
         graph, steps = self._step, group.block_steps(self._plan)
-        drawn = noise.of_block(
-            b, graph, standing, *trees.leaves((own.seeds, own.block)), steps=steps
-        )
         left = trees.apply(b, group.cycles_left, own, quota)
         zeros = trees.mapped(lambda x: b.constant(np.zeros(x.shape), x.dtype), own.tally)
         # The end of the block does not read these as they were, so they change where they lie.
@@ -214,20 +244,6 @@ class Kernel:
         return trees.apply(b, finish, values, quota, own, lane_state, added)
 
 
-def _bound(function: Callable[..., None], stacks: object) -> Callable[[], None]:
-    """What calls machine code on each group of `stacks`, and keeps their arrays alive."""
-    arrays = jax.tree.leaves(stacks)
-    starts = np.array([array.ctypes.data for array in arrays])
-    sizes = np.array([array.nbytes // len(array) for array in arrays])
-    tables = [starts + index * sizes for index in range(len(arrays[0]))]
-
-    def call() -> None:
-        for index in range(len(arrays[0])):
-            function(tables[index])
-
-    return call
-
-
 def _check_memory(types: Group) -> None:
     size = sum(kind.size * kind.dtype.itemsize for kind in jax.tree.leaves(types)) / 2**30
     if size > _MOST_GIB:
@@ -238,7 +254,7 @@ def _check_memory(types: Group) -> None:
         )
 
 
-def _frontier(graph: Graph, moving: set[int]) -> list[int]:
+def frontier(graph: Graph, moving: set[int]) -> list[int]:
     """The nodes outside `moving` that it, or the outputs, read."""
     ops = (op for op in graph.needed(graph.outputs) if not moving.isdisjoint(op.outputs))
     return sorted(
@@ -271,11 +287,6 @@ def _checks(program: Program) -> Graph | None:
 
 def _is_fork(graph: Graph, op: Op) -> bool:
     return op.name in ("cond", "while") or graph.branch_of(op) is not None
-
-
-def _width(graph: Graph) -> int:
-    """Lanes in a vector take every branch, and would pay for a whole array at each."""
-    return 1 if _hands_on_large_array(graph) else _VECTOR
 
 
 def _hands_on_large_array(graph: Graph) -> bool:

@@ -41,6 +41,14 @@ def _host() -> tuple[Any, str, str]:
     return target, binding.get_host_cpu_name(), features
 
 
+def has_wide_vectors() -> bool:
+    """Whether the processor has AVX-512. Where llvmlite fails, `Module` says so."""
+    try:
+        return "+avx512f" in _host()[2].split(",")
+    except (ImportError, OSError, RuntimeError, AttributeError, TypeError):
+        return False
+
+
 @functools.cache
 def _linker() -> Any:
     """JITLink keeps a module's sections together, and RuntimeDyld aborts if they land over 2 GB

@@ -18,6 +18,9 @@ from jaxregen._base.types import Node
 from jaxregen._ir.dataflow import walk
 from jaxregen._ir.graph import Aval, Graph, Op
 
+# The pass of the steps themselves, which come after all the others.
+_LAST = 2**30
+
 
 def of_block(
     b: Builder, graph: Graph, standing: dict[int, Array], seeds: Array, block: Array, steps: int
@@ -27,29 +30,78 @@ def of_block(
     `graph` takes the values, the cycles left, the carry and the uniforms; `standing` depends on the
     values alone. The numbers are those of `stream.uniforms(seeds, block, steps, ...)`.
     """
-    passes = _passes(graph)
+    return _drawn(b, graph, standing, _passes(graph), seeds, block, steps)
+
+
+def shared(b: Builder, graph: Graph, seeds: Array, block: Array, steps: int) -> dict[int, Array]:
+    """The part of `of_block` that no parameter moves, and so is the same in every variant."""
+    return _drawn(b, graph, {}, _passes_of(graph, moved=False), seeds, block, steps)
+
+
+def shared_nodes(graph: Graph) -> list[int]:
+    """The nodes for which `shared` gives arrays."""
+    passes = _passes_of(graph, moved=False)
+    read = _last_reads(graph, passes, {})
+    return [node for node in passes if read.get(node) == _LAST]
+
+
+def of_variant(
+    b: Builder, graph: Graph, standing: dict[int, Array], shared: dict[int, Array], steps: int
+) -> dict[int, Array]:
+    """All of `of_block`, from its `shared` part."""
+    passes = _passes_of(graph, moved=True)
+    read = _last_reads(graph, passes, {})
+    rows = {n: _rows(b, steps, graph.avals[n]) for n in passes if read.get(n, 0) > passes[n]}
+    _fill(b, graph, standing, dict.fromkeys(shared, 0) | passes, shared | rows, {}, steps)
+    return {node: x for node, x in (shared | rows).items() if read[node] == _LAST}
+
+
+def _drawn(
+    b: Builder,
+    graph: Graph,
+    standing: dict[int, Array],
+    passes: dict[int, int],
+    seeds: Array,
+    block: Array,
+    steps: int,
+) -> dict[int, Array]:
+    """Of the nodes in `passes`, those that the rest of the step reads."""
     if not passes:
         return {}
-    last = max(passes.values()) + 1
     # The logarithm of each uniform that has one. It needs no test for 0 or NaN.
     logs = {
         op.outputs[0]: op.inputs[0]
         for op in graph.ops
         if op.name == "log" and passes.get(op.outputs[0]) and op.inputs[0] in graph.inputs[3]
     }
-    # The last pass that reads each node. The steps themselves come after them all.
-    read = dict.fromkeys(jax.tree.leaves(graph.outputs), last)
-    for op in (op for op in graph.needed(graph.outputs) if op.outputs[0] not in logs):
-        for node in op.inputs:
-            read[node] = max(read.get(node, 0), passes.get(op.outputs[0], last))
-    rows = {
-        node: _rows(b, steps, graph.avals[node])
-        for node, own in passes.items()
-        if read.get(node, 0) > own
-    }
+    read = _last_reads(graph, passes, logs)
+    rows = {n: _rows(b, steps, graph.avals[n]) for n in passes if read.get(n, 0) > passes[n]}
     logs = {log: uniform for log, uniform in logs.items() if log in read}
     halves = _draw(b, graph, trees.apply(b, stream.first_state, seeds, block), steps, rows, logs)
-    for number in range(1, last):
+    _fill(b, graph, standing, passes, rows, halves, steps)
+    return {node: x for node, x in rows.items() if read[node] == _LAST}
+
+
+def _last_reads(graph: Graph, passes: dict[int, int], logs: dict[int, int]) -> dict[int, int]:
+    """The last of `passes` that reads each node. The `logs` are begun with their uniforms."""
+    read = dict.fromkeys(jax.tree.leaves(graph.outputs), _LAST)
+    for op in (op for op in graph.needed(graph.outputs) if op.outputs[0] not in logs):
+        for node in op.inputs:
+            read[node] = max(read.get(node, 0), passes.get(op.outputs[0], _LAST))
+    return read
+
+
+def _fill(
+    b: Builder,
+    graph: Graph,
+    standing: dict[int, Array],
+    passes: dict[int, int],
+    rows: dict[int, Array],
+    halves: dict[int, list[Array]],
+    steps: int,
+) -> None:
+    """Every pass but the first."""
+    for number in sorted({passes[node] for node in rows} - {0}):
         nodes = [node for node in rows if passes[node] == number]
         with b.scratch.nested(), b.code.in_vectors(), b.code.loop(steps) as turn:
             known = {n: control.row(b, x, turn) for n, x in rows.items() if passes[n] < number}
@@ -58,7 +110,12 @@ def of_block(
                 known |= trees.apply(b, _finished, parts)
             found = emitting.evaluate(b, graph, standing | known, nodes)
             _store(b, [rows[node] for node in nodes], found, turn)
-    return {node: x for node, x in rows.items() if read[node] == last}
+
+
+def _passes_of(graph: Graph, moved: bool) -> dict[int, int]:
+    """The passes of the nodes that the values reach, or of the others."""
+    reached = graph.downstream(graph.inputs[0])
+    return {node: own for node, own in _passes(graph).items() if (node in reached) == moved}
 
 
 def _passes(graph: Graph) -> dict[int, int]:

@@ -20,7 +20,10 @@ _AXIS = "groups"
 
 
 def stacked(kernel: Kernel, platform: str) -> Compiled:
-    """A core takes its groups in turn, each in its cache. An accelerator takes all at once."""
+    """A core takes its groups in turn, each in its cache. An accelerator takes all at once.
+
+    There each group makes its own draws, so that none waits for another.
+    """
 
     def over_groups(function: Callable[..., Tree], *stacks: object) -> Tree:
         if platform != "cpu":
@@ -29,10 +32,10 @@ def stacked(kernel: Kernel, platform: str) -> Compiled:
             return jax.lax.map(lambda arguments: function(*arguments), stacks)
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
 
-    return Compiled(
-        lambda *stacks: over_groups(kernel.start, *stacks),
-        lambda *stacks: over_groups(kernel.advance, *stacks),
-    )
+    start = functools.partial(over_groups, kernel.start)
+    if kernel.plan.shares_draws and platform == "cpu":
+        return Compiled(start, kernel.advance_sharing)
+    return Compiled(start, functools.partial(over_groups, kernel.advance))
 
 
 @functools.lru_cache(maxsize=128)

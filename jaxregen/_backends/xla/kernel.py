@@ -1,6 +1,7 @@
 """Starts and advances a group as a `lax.scan` over its steps, with the lanes on the last axis."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,26 +65,62 @@ class Kernel:
         prepared, last = self._stages.prepare(values), group.block + blocks
         group = jax.lax.while_loop(
             lambda group: (group.block < last) & goes_on(self.plan, group, quota),
-            lambda group: self._block(prepared, values, group, quota),
+            lambda group: self._block(prepared, values, group, quota, *self._draws(group)),
             group,
         )
         return group, goes_on(self.plan, group, quota)
 
-    def _block(self, prepared: list[Array], values: Values, group: Group, quota: Quota) -> Group:
-        steps = block_steps(self.plan)
+    def advance_sharing(
+        self, values: Values, groups: Group, quotas: Quota, blocks: Array
+    ) -> tuple[Group, Array]:
+        """`advance` for a stack of groups. The first that goes on makes the draws of its next
+        block, and each that has its seeds and stands at that block takes its steps on them."""
+        prepared = jax.lax.map(lambda own: self._stages.prepare(own[0]), (values, blocks))
+        last = groups.block + blocks
+        go_on = functools.partial(jax.vmap(functools.partial(goes_on, self.plan)), quota=quotas)
+
+        def waiting(groups: Group) -> Array:
+            return go_on(groups) & (groups.block < last)
+
+        def one_block(groups: Group) -> Group:
+            leader = jax.tree.map(operator.itemgetter(jnp.argmax(waiting(groups))), groups)
+            draws = self._draws(leader)
+            follow = (groups.block == leader.block) & (groups.seeds[:, 0] == leader.seeds[0])
+
+            def each(own: tuple[Array, list[Array], Values, Group, Quota]) -> Group:
+                return jax.lax.cond(own[0], lambda: self._block(*own[1:], *draws), lambda: own[3])
+
+            return jax.lax.map(each, (follow & waiting(groups), prepared, values, groups, quotas))
+
+        groups = jax.lax.while_loop(lambda groups: waiting(groups).any(), one_block, groups)
+        return groups, go_on(groups)
+
+    def _draws(self, group: Group) -> tuple[Sequence[Array], list[Array]]:
+        """The uniforms of a group's next block, and what follows from them alone."""
         fill = stream.hashed if self.plan.program.layout.hashed else stream.uniforms
-        uniforms = fill(group.seeds, group.block, steps, self._shapes)
+        uniforms = fill(group.seeds, group.block, block_steps(self.plan), self._shapes)
+        return uniforms, self._stages.noise(uniforms)
+
+    def _block(
+        self,
+        prepared: list[Array],
+        values: Values,
+        group: Group,
+        quota: Quota,
+        uniforms: Sequence[Array],
+        noise: list[Array],
+    ) -> Group:
         carry = (group.lane_state, jax.tree.map(jnp.zeros_like, group.tally))
         run = functools.partial(self._stages.run, prepared, cycles_left(group, quota))
         if self._reversed:
-            lane_state, added = self._with_reversed(run, values, carry, uniforms)
+            lane_state, added = self._with_reversed(run, values, carry, uniforms, noise)
         else:
-            (lane_state, added), _ = run(carry, uniforms, steps)
+            (lane_state, added), _ = run(carry, noise, block_steps(self.plan))
         group = after_block(self.plan, values, quota, group, lane_state, added)
         return closed(group, quota, faults(self.plan, group, quota))
 
     def _with_reversed(
-        self, run: Any, values: Values, carry: Carry, uniforms: Sequence[Array]
+        self, run: Any, values: Values, carry: Carry, uniforms: Sequence[Array], noise: list[Array]
     ) -> Carry:
         """A block with the forward directions alone, and then the others along its path."""
 
@@ -95,7 +132,7 @@ class Kernel:
 
         old, empty = carry
         forward = first_only(old, _CARRIED), first_only(empty, ("slopes", "unseen", "scores"))
-        (lane_state, added), steps = run(forward, uniforms, block_steps(self.plan), record)
+        (lane_state, added), steps = run(forward, noise, block_steps(self.plan), record)
         for index in self._reversed:
             before = Carried(*(getattr(old, field)[index] for field in _CARRIED))
             backward = Backward(self.plan, self.plan.directions[index], values)

@@ -40,12 +40,21 @@ class Stages:
     def prepare(self, values: Values) -> list[Array]:
         return self._graph.evaluate(self._once, assign(self._graph.inputs[0], values))
 
+    def noise(self, uniforms: Sequence[Array]) -> list[Array]:
+        """What the steps of a block need that depends on its uniforms alone."""
+
+        def of_step(uniforms: Sequence[Array]) -> list[Array]:
+            own = assign(self._graph.inputs[3], uniforms)
+            return self._compute(self._noise, {}, own, uniforms[0].shape[-1])
+
+        return jax.vmap(of_step)(uniforms) if uniforms else []
+
     def run(
         self,
         prepared: list[Array],
         left: Array,
         carry: Carry,
-        uniforms: Sequence[Array],
+        noise: list[Array],
         steps: int,
         record: Callable[[Carry, Carry], Tree] | None = None,
     ) -> tuple[Carry, Tree | None]:
@@ -53,15 +62,12 @@ class Stages:
         graph = self._graph
         once, lanes = assign(self._once, prepared), left.shape[-1]
 
-        def noise(uniforms: Sequence[Array]) -> list[Array]:
-            return self._compute(self._noise, {}, assign(graph.inputs[3], uniforms), lanes)
-
         def step(carry: Carry, noise: list[Array]) -> tuple[Carry, Tree | None]:
             own = assign((graph.inputs[1:3], self._noise), (left, carry, noise))
             after = self._compute(graph.outputs, once, own, lanes)
             return after, record and record(carry, after)
 
-        return jax.lax.scan(step, carry, jax.vmap(noise)(uniforms) if uniforms else [], steps)
+        return jax.lax.scan(step, carry, noise, steps)
 
     def _compute(self, targets: Nodes, shared: Known, own: Known, lanes: int) -> Any:
         graph, approximate = self._graph, self._approximate

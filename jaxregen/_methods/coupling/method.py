@@ -16,7 +16,8 @@ from jaxregen._methods.base import Method, Simulator
 from jaxregen._methods.coupling.model import TIED, UNMET, Coupling, ForkMaker
 from jaxregen._methods.coupling.paths import Path
 from jaxregen._run.run import Run
-from jaxregen._statistics.findings import Doubt
+from jaxregen._run.variants import Variants
+from jaxregen._statistics.findings import Doubt, Sign
 from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample, aligned, leave_one_out, ratio
 
 # A run warns of bias if more than this share of its pairs are cut short before they coalesce.
@@ -26,7 +27,7 @@ _COST = 20
 
 
 class CoupledMethod(Method):
-    couples_paths = needs_true_cycles = True
+    couples_paths = needs_true_cycles = takes_variants = True
     #: What it asks of a model, for the error when it is named and that does not hold.
     condition: ClassVar[str]
 
@@ -89,6 +90,16 @@ class CoupledMethod(Method):
             self.couplings(sample.plan), sample.runs[self.name], strict=True
         ):
             yield from self.check_coupling(sample.plan, coupling, extra.tally)
+
+    def signs(self, variants: Variants, sample: Sample) -> Iterator[Sign]:
+        for coupling, extra in zip(
+            self.couplings(sample.plan), sample.runs[self.name], strict=True
+        ):
+            channels, sums = coupling.plan().program.measures, extra.tally.channels
+            unmet, pairs = (sums[channel].sum(axis=0) for channel in channels[UNMET])
+            yield from (sums[channels[TIED][0]].any(axis=0), unmet > _UNMET * pairs)
+            for name in (name + mark for name in coupling.measures for mark in "'/"):
+                yield sums[channels[name][0]].any(axis=0)
 
     def check_coupling(self, plan: Plan, coupling: Coupling, tally: Tally) -> Iterator[Doubt]:
         """That the pairs parted at one threshold, and were followed while they differed."""

@@ -12,7 +12,7 @@ from jaxregen._ir.host import EDGE, HostInterpreter, can_step, fresh_uniforms
 from jaxregen._ir.layout import indexed
 from jaxregen._ir.program import Program
 from jaxregen._run.run import Run
-from jaxregen._statistics.findings import Doubt
+from jaxregen._statistics.findings import Doubt, Sign
 from jaxregen._statistics.ratios import Sample, excess, lane_excess
 
 _LANES, _PLAIN_LANES, _STEPS = 192, 16, 96
@@ -62,6 +62,17 @@ def constant_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
                 (name,),
                 is_of_rarity=True,
             )
+
+
+def constant_signs(sample: Sample) -> Iterator[Sign]:
+    """What `constant_doubts` reads from the sums of variants."""
+    for name, (value, gradient) in sample.estimates.items():
+        yield ~np.isfinite(value).all(axis=0)
+        yield (still := _is_constant(sample, name))
+        if still.any():
+            yield still & (value[0] == 0)
+            yield still & (np.abs(value[0] - 1) < _ROUNDING)
+            yield still & gradient.any(axis=(0, -1))
 
 
 def _never_varied(name: str, value: int) -> Doubt:

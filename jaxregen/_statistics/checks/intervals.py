@@ -7,9 +7,10 @@ import numpy as np
 from jaxregen._base.types import Array
 from jaxregen._ir.validity import remedy_for_rarity
 from jaxregen._run.run import Run
-from jaxregen._statistics.checks.constants import constant_doubts
+from jaxregen._run.variants import Variants
+from jaxregen._statistics.checks.constants import constant_doubts, constant_signs
 from jaxregen._statistics.checks.tails import tail_doubts
-from jaxregen._statistics.findings import Doubt
+from jaxregen._statistics.findings import Doubt, Sign
 from jaxregen._statistics.ratios import Replicates, Sample, skewness, stderr
 
 _FEW_CYCLES = 100
@@ -29,14 +30,23 @@ def interval_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
         yield finding._replace(remedy=finding.remedy + offer)
 
 
-def without_negligible_derivatives(run: Run, sample: Sample) -> dict[str, Replicates]:
+def interval_signs(variants: Variants, sample: Sample) -> Iterator[Sign]:
+    """What `interval_doubts` reads from the sums. See `_driver/screening.py`."""
+    yield sample.tally.cycles.sum(axis=0) < _FEW_CYCLES
+    for value, gradient in without_negligible_derivatives(variants, sample).values():
+        skewed = is_skewed(value) | is_skewed(gradient).any(axis=-1)
+        yield skewed.reshape(-1, len(variants)).any(axis=0)
+    yield from constant_signs(sample)
+
+
+def without_negligible_derivatives(run: Run | Variants, sample: Sample) -> dict[str, Replicates]:
     """The estimates, with 0 for each derivative whose noise is too slight for its shape to matter.
 
     One that is 0, as a station's is in the rates of those behind it, still has rounding, and what
     the tangents hold at the two ends of a lane. No lane then moves it by a few cycles' worth of
     the measure, nor by the measure's own error.
     """
-    sizes, cycles = parameter_scales(run), max(sample.cycles, 1)
+    sizes, cycles = parameter_scales(run), np.maximum(sample.tally.cycles.sum(axis=0), 1)
     found = {}
     for name, (value, gradient) in sample.estimates.items():
         level = np.abs(value[0])
@@ -51,7 +61,7 @@ def without_negligible_derivatives(run: Run, sample: Sample) -> dict[str, Replic
     return found
 
 
-def parameter_scales(run: Run) -> np.ndarray:
+def parameter_scales(run: Run | Variants) -> np.ndarray:
     """By which derivatives become changes of the measure, which can be compared."""
     sizes = np.abs(run.plan.program.layout.join(run.plan.parameters, run.values))
     return np.where(sizes > 0, sizes, 1.0)

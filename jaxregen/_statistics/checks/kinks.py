@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxregen._statistics.findings import Doubt, first_few
+from jaxregen._statistics.findings import Doubt, Sign, first_few
 from jaxregen._statistics.ratios import Replicates, Sample, stderr
 from jaxregen._statistics.significance import critical
 
@@ -23,7 +23,7 @@ def kinked(right: Replicates, left: Replicates, comparisons: int = 1) -> np.ndar
 
 def kink_doubts(sample: Sample) -> Iterator[Doubt]:
     plan = sample.plan
-    if "left" not in {*sample.gradients, *(direction.side for direction in plan.directions)}:
+    if not _has_left_side(sample):
         return
     if probed := [
         n for n in plan.measures if (sides := sample.probes(n)) and kinked(sides[0], sides[1]).any()
@@ -36,6 +36,18 @@ def kink_doubts(sample: Sample) -> Iterator[Doubt]:
         )
     if places := kinks_in(sample):
         yield kink_at(places)
+
+
+def kink_signs(sample: Sample) -> Iterator[Sign]:
+    """What `kink_doubts` reads from the sums of variants."""
+    for name, left in sample.side("left").items() if _has_left_side(sample) else ():
+        yield np.moveaxis(kinked(sample.estimates[name], left), -1, 0)
+        if sides := sample.probes(name):
+            yield kinked(sides[0], sides[1]).any(axis=-1)
+
+
+def _has_left_side(sample: Sample) -> bool:
+    return "left" in {*sample.gradients, *(d.side for d in sample.plan.directions)}
 
 
 def kink_at(places: list[str], proviso: str = "") -> Doubt:

@@ -8,17 +8,31 @@ import numpy as np
 from jaxregen._base.types import Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.analyses.ties import ties_of
+from jaxregen._run.dispatcher import part
 from jaxregen._run.run import Run
-from jaxregen._statistics.findings import Doubt
+from jaxregen._run.variants import Variants
+from jaxregen._statistics.findings import Doubt, Sign
 
 
 def spread(least: Tree, most: Tree) -> float:
     """The widest range in a tree of arrays, where that is more than rounding."""
     widest = 0.0
     for low, high in zip(jax.tree.leaves(least), jax.tree.leaves(most), strict=True):
-        differs = (low < high) & ~np.isclose(low, high, rtol=1e-9, atol=0)
+        differs = _differs(low, high)
         widest = max(widest, np.max(high[differs] - low[differs], initial=0.0))
     return widest
+
+
+def _differs(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return (low < high) & ~np.isclose(low, high, rtol=1e-9, atol=0)
+
+
+def regeneration_signs(variants: Variants) -> Iterator[Sign]:
+    """What `false_regenerations` reads from the runs of variants."""
+    program, first = variants.plan.program, part(variants.values, 0)
+    if not program.layout.runnable(first).regenerates_by_construction:
+        for low, high in zip(*map(jax.tree.leaves, variants.epochs()), strict=True):
+            yield _differs(low, high).reshape(-1, len(variants)).any(axis=0)
 
 
 def false_regenerations(run: Run) -> Iterator[Doubt]:
