@@ -6,7 +6,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from support import KEY, Lindley, model_of
+from support import KEY, Lindley, mm1_wait, model_of
 
 import jaxregen as rg
 from jaxregen._plot.network import _verdict
@@ -32,6 +32,24 @@ def test_a_sweep_has_its_tangents(draw):
     np.testing.assert_allclose(curve.get_ydata(), [np.nan, 0.25, 1], rtol=0.01)
     run, rise = np.diff(tangents[2].get_xydata(), axis=0)[0]
     assert rise / run == pytest.approx(4, rel=0.03) and list(failed.get_xdata()) == [-1]
+
+
+def test_a_large_grid_is_a_heat_map_with_its_failures_marked(draw):
+    arrivals, services = np.r_[np.linspace(0.5, 0.05, 29), -0.1], np.linspace(1, 2, 25)
+    with pytest.warns(rg.JaxregenWarning, match="25 of 750 points have no estimate"):
+        grid = {"arrival_rate": arrivals, "service_rate": services}
+        sweep = rg.sweep(QUEUE, grid, key=KEY, steps=4e5)
+    axes, _ = draw(sweep)
+    (mesh, contours), (failed,) = axes.collections, axes.lines
+    colours, rising = mesh.get_array(), arrivals[-2::-1]
+    np.testing.assert_allclose(colours[:, 1:], mm1_wait(rising, services[:, None]), rtol=0.08)
+    assert colours.mask[:, 0].all() and set(failed.get_xdata()) == {-0.1}
+    for level, path in zip(contours.levels, contours.get_paths(), strict=True):
+        np.testing.assert_allclose(mm1_wait(*path.vertices.T), level, rtol=0.05)
+    with pytest.raises(rg.ArgumentError, match="25 curves"):
+        draw(sweep, kind="curves")
+    with pytest.raises(rg.ArgumentError, match="varies two numbers"):
+        draw(rg.sweep([QUEUE], key=KEY, steps=1e5), kind="heatmap")
 
 
 def test_a_search(draw):

@@ -12,7 +12,7 @@ from jaxregen._logs.log import Log
 from jaxregen._model.model import Model
 from jaxregen._optimize.optimum import Optimum
 from jaxregen._planning.results import Advice, Staffing
-from jaxregen._plot import inputs, network, results, speeds, staffing
+from jaxregen._plot import inputs, network, results, speeds, staffing, sweeps
 from jaxregen._plot.canvas import drawing
 from jaxregen._results.results import Result
 from jaxregen._results.sweep_results import Sweep
@@ -39,6 +39,7 @@ def plot(
     |---|---|
     | `Result` | the change in each measure for 1% more of each parameter, with intervals |
     | `Sweep` | each measure along the first axis of the grid, with intervals and tangents |
+    | `Sweep` of a large grid | a heat map of two axes, with contours; failed points are crosses |
     | `Optimum` | the path of the search |
     | `Fit` | the fitted law against its data |
     | from `staff` | the servers in each period, and the service that they give |
@@ -55,14 +56,17 @@ def plot(
         key: For a model, a JAX key.
         steps: For a path its length, by default 200. For a network's stations, the length of the
             run behind their figures.
-        kind: For a `Network`, "stations" or "path". The default is a path if a key is given.
+        kind: For a `Network`, "stations" or "path". The default is a path if a key is given. For
+            a `Sweep`, "curves" or "heatmap". The default is curves, if there are up to ten.
     """
     stations = isinstance(subject, Network) and (
         kind == "stations" or (kind is None and key is None)
     )
-    if not stations and kind not in (None, *["path"] * isinstance(subject, Model)):
+    kinds = sweeps.KINDS if isinstance(subject, Sweep) else ("path",) * isinstance(subject, Model)
+    if not stations and kind not in (None, *kinds):
         raise ArgumentError(
-            f'kind is "path" for a model, or "stations" for a Network, not {kind!r}.'
+            f'kind is "path" for a model, "stations" for a Network, or "curves" or "heatmap" for a '
+            f"Sweep, not {kind!r}."
         )
     if not isinstance(subject, Result | Sweep | Optimum | Fit | Staffing | Advice | Log | Model):
         raise ArgumentError(
@@ -74,7 +78,7 @@ def plot(
         if isinstance(subject, Result):
             results.sensitivities(figure, subject, measures)
         elif isinstance(subject, Sweep):
-            results.curves(figure, subject, measures)
+            sweeps.draw(figure, subject, measures, kind)
         elif isinstance(subject, Optimum):
             results.search(figure, subject)
         elif isinstance(subject, Fit):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Measures: TypeAlias = str | Sequence[str] | None
 # A name with a dollar sign in it is text, and no formula.
 _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
-_MOST_MEASURES = 6
+_MOST_MEASURES, MOST_PANELS = 6, 12
 
 
 def checked_file(file: str | os.PathLike[str]) -> Path:
