@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping
 
 import jax
 
+from jaxregen._base.markers import RECORD
 from jaxregen._base.types import Node
 from jaxregen._ir.dataflow import walk
 from jaxregen._ir.graph import Graph, Op, graph_of
@@ -58,6 +59,8 @@ def _before_jumps(graph: Graph) -> set[Node]:
     def may_jump(op: Op) -> bool:
         if op.name == "eq" and op not in of_values and graph.number(op.inputs[1]) == 0:
             return False  # It keeps a tangent of 0 from becoming NaN.
+        if op.primitive is RECORD:
+            return False
         if op.traits.call or op.traits.control or op.name == "sort":
             return True
         return not (op.traits.continuous and all(map(graph.is_float, op.outputs)))

@@ -106,7 +106,8 @@ def block_steps(plan: Plan) -> int:
     one gets long blocks. An indexed state is not copied, but its sums are."""
     if plan.program.indexed:
         entries = sum(math.prod(plan.program.shape(channel)) for channel in plan.channels)
-        return min(19 + 4 * entries if plan.cycles.lag_window else 127 + 16 * entries, 4095) | 1
+        steps = min(19 + 4 * entries if plan.cycles.lag_window else 127 + 16 * entries, 4095)
+        return max(steps, 0 if plan.program.layout.legacy else plan.shortest_block) | 1
     graph, most = plan.program.step, 31 if plan.cycles.staggered else 127
     uniforms = sum(graph.avals[node].size for node in graph.uniforms)
     steps = max(8, min(most, 512 // max(1, uniforms)))

@@ -26,6 +26,13 @@ DIRECT.def_abstract_eval(lambda value: value)
 NOTE = Primitive("jaxregen_note")
 NOTE.def_abstract_eval(lambda value, *, kind, message: value)
 
+#: New entries on the tape of reverse mode, as `_derive/forms.py` describes. It gives the references
+#: to them, or to their total. Only the native back end has such a tape.
+RECORD = Primitive("jaxregen_record")
+RECORD.def_abstract_eval(
+    lambda anchor, first, *rest, tape, kind: first.update(shape=()) if kind == "total" else first
+)
+
 #: Each of these stands for a call of the function below that has its name.
 FROZEN = Primitive("jaxregen_frozen")
 ORDER = Primitive("jaxregen_order")

@@ -10,12 +10,11 @@ import numpy as np
 
 from jaxregen._base.indexing import either, selected
 from jaxregen._base.types import Array, Known, Node, Sums
-from jaxregen._derive import sums, tables
+from jaxregen._derive import sums, tables, tape
 from jaxregen._derive.controls import control_sizes, control_terms
 from jaxregen._derive.plan import Direction, Plan
 from jaxregen._derive.start_tangents import first_tangents
 from jaxregen._derive.tangents import Rule, can_reverse, pull, push
-from jaxregen._ir.analyses.continuity import flow_of
 from jaxregen._ir.analyses.ties import Ties, slack, ties_of
 from jaxregen._ir.graph import Graph, assign
 from jaxregen._ir.layout import Values
@@ -29,7 +28,8 @@ class LaneState(NamedTuple):
     """What a lane carries from step to step. Tangents and scores lead with the parameter axis."""
 
     state: list[Array]
-    #: For each direction, the tangents of the leaves of the state that have one.
+    #: For each direction, the tangents of the leaves of the state that have one. Within a block, a
+    #: direction on a tape has references in their place, as `tape.recorded` says.
     tangents: list[list[Array]]
     #: For each direction, the score since the cycle began; None if it is pathwise.
     scores: ByDirection
@@ -74,9 +74,9 @@ def empty_tally(plan: Plan) -> Tally:
         jnp.zeros(()),
         {channel: jnp.zeros(program.shape(channel)) for channel in channels},
         [{c: jnp.zeros((d.size, *program.shape(c))) for c in d.channels} for d in plan.directions],
-        [jnp.zeros(d.size) if _watches_zeros(plan, d) else None for d in plan.directions],
+        [jnp.zeros(d.size) if plan.watches_zeros(d) else None for d in plan.directions],
         [jnp.zeros(size) for size in control_sizes(plan.controls, plan.directions)],
-        [jnp.zeros(d.size) if _sums_score(plan, d) else None for d in plan.directions],
+        [jnp.zeros(d.size) if plan.sums_score(d) else None for d in plan.directions],
     )
 
 
@@ -129,6 +129,10 @@ def advance(
     tangents, own_scores = [], dict[int, Array]()
     scores, recent, unseen = list(lane_state.scores), list(lane_state.recent), list(tally.unseen)
     for index, direction in enumerate(plan.directions):
+        if direction.mode == "tape":
+            references = lane_state.tangents[index]
+            tangents.append(tape.recorded(plan, index, known, references, counting, regenerates))
+            continue
         state, direct, score, zeros = _differentiate(
             plan, known, direction, lane_state.tangents[index]
         )
@@ -249,7 +253,7 @@ def _differentiate(
     """The derivatives of the next state, the channels, the log-density and the zero masses."""
     program, graph = plan.program, plan.program.step
     weights = [graph.outputs.log_density] if direction.scored else []
-    weights += [graph.outputs.impossible] if _watches_zeros(plan, direction) else []
+    weights += [graph.outputs.impossible] if plan.watches_zeros(direction) else []
     state = [graph.outputs.state[leaf] for leaf in direction.carried]
     terms = sums.term_nodes(plan, direction.channels)
     graph.evaluate(terms, known)
@@ -322,14 +326,3 @@ def _push(
 
 def _or_zeros(found: dict[Node, Array], graph: Graph, direction: Direction, node: Node) -> Array:
     return found[node] if node in found else jnp.zeros((direction.size, *graph.avals[node].shape))
-
-
-def _sums_score(plan: Plan, direction: Direction) -> bool:
-    """Reverse mode would need one more pass for it."""
-    plain = direction.side == "right" and direction.mode == "forward"
-    return direction.scored and plain and not plan.program.weighted
-
-
-def _watches_zeros(plan: Plan, direction: Direction) -> bool:
-    reach = flow_of(plan.program, True).nodes[plan.program.step.outputs.impossible]
-    return direction.scored and any(reach.smooth >> p & 1 for p in direction.parameters)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
@@ -18,6 +19,8 @@ from jaxregen._ir.program import STEPS, Program
 _FEW = 4
 # Reverse mode pays from this many parameters; from more for a score alone, which is cheap forwards.
 _MANY, _MANY_PURE = 24, 128
+# A tape pays from this many parameters for each number that it is swept for, of which it takes few.
+_PER_PASS, _MOST_ON_TAPE = 5, 32
 
 #: A derivative: the name of a measure, and the index of a parameter.
 Pair: TypeAlias = tuple[str, int]
@@ -52,6 +55,7 @@ class Direction(NamedTuple):
     #: At a tie, the derivative from the "right" or the "left", or the "mean" of the branches.
     side: str = "right"
     #: "forward" or "reverse"; or "probe", one tangent along a mix of the parameters, to find ties.
+    #: Within a block, the native back end may take a forward direction in the mode "tape".
     mode: str = "forward"
     #: As in `LaneRule`.
     scored: bool = False
@@ -74,6 +78,8 @@ class Plan:
     sides: tuple[str, ...] = ()
     #: Whether it is compiled for many variants, which make each draw once. The sums are the same.
     shares_draws: bool = False
+    #: The fewest steps in a block, so that the work on rows of tangents at its end is a small part.
+    shortest_block: int = 0
 
     @functools.cached_property
     def table(self) -> dict[Pair, str]:
@@ -127,7 +133,19 @@ class Plan:
         return dataclasses.replace(self, directions=tuple(directions), controls=Controls())
 
     def values_only(self) -> "Plan":
-        return make_plan(self.program, {name: {} for name in self.measures}, ())
+        """Without derivatives, but with the same blocks, and so the same random numbers."""
+        plain = make_plan(self.program, {name: {} for name in self.measures}, ())
+        return dataclasses.replace(plain, shortest_block=self.shortest_block)
+
+    def sums_score(self, direction: Direction) -> bool:
+        """Whether a lane sums the score. Reverse mode on XLA would need one more pass for it."""
+        plain = direction.side == "right" and direction.mode in ("forward", "tape")
+        return direction.scored and plain and not self.program.weighted
+
+    def watches_zeros(self, direction: Direction) -> bool:
+        """Whether the parameters of a score can raise a probability that is 0."""
+        reach = flow_of(self.program, True).nodes[self.program.step.outputs.impossible]
+        return direction.scored and any(reach.smooth >> p & 1 for p in direction.parameters)
 
     def jumps(self, measure: str, parameter: int) -> bool:
         """Whether the path of a measure may jump, with no account taken of events that commute."""
@@ -181,7 +199,26 @@ def make_plan(
         tuple(directions),
         allows_controls=controllable,
         sides=tuple(sides) if parameters else (),
+        shortest_block=max((_shortest_block(program, d) for d in directions), default=0),
     )
+
+
+def suits_tape(program: Program, direction: Direction) -> bool:
+    """Whether an indexed model has so few measures, and so many parameters, that a tape pays."""
+    if not program.indexed or direction.mode != "forward" or direction.whole_cycle:
+        return False
+    passes = sum(math.prod(program.shape(channel)) for channel in direction.channels)
+    passes += sum(program.state[leaf].size == 1 for leaf in direction.carried)
+    passes += 3 * direction.scored
+    by_parts = any(channel in program.parts for channel in direction.channels)
+    return not by_parts and passes <= _MOST_ON_TAPE and direction.size >= _PER_PASS * max(passes, 3)
+
+
+def _shortest_block(program: Program, direction: Direction) -> int:
+    if not suits_tape(program, direction):
+        return 0
+    rows = sum(program.state[leaf].size for leaf in direction.carried)
+    return min(768 + direction.size * (16 + min(rows, direction.size) // 16), 2**17)
 
 
 def _suits_reverse(program: Program, direction: Direction) -> bool:

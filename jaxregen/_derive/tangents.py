@@ -59,15 +59,20 @@ def push(
         primals = [values[node] for node in op.inputs]
         changes = [tangents.get(node) for node in op.inputs]
         if op.traits.kink:
-            watched = rule.ties is not None and op in rule.ties.watched
-            apart = rule.ties is not None and rule.ties.cannot(op)
-            gap = None if apart else slack(graph, values, op) if watched else 0.0
+            gap = tie_gap(graph, values, op, rule)
             results = [_at_kink(op, primals, changes, gap, rule.averaged)]
         else:
-            results = _tangent(op, primals, changes)
+            results = tangent_of(op, primals, changes)
         pairs = zip(op.outputs, results, strict=True)
         tangents.update((node, result) for node, result in pairs if graph.is_float(node))
     return {node: tangents[node] for node in targets if node in tangents}
+
+
+def tie_gap(graph: Graph, values: Known, op: Op, rule: Rule) -> Array | float | None:
+    """How far apart the arguments of a kink may be and still tie; None if they cannot."""
+    if rule.ties is not None and rule.ties.cannot(op):
+        return None
+    return slack(graph, values, op) if rule.ties is not None and op in rule.ties.watched else 0.0
 
 
 def pull(graph: Graph, values: Known, sources: list[int], targets: list[int]) -> list[Array]:
@@ -156,7 +161,8 @@ def _partial(op: Op, primals: Sequence[Array], moving: Sequence[int]) -> Callabl
     return call
 
 
-def _tangent(op: Op, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
+def tangent_of(op: Op, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
+    """The tangents of the results of an operation that is no kink."""
     moving = [place for place, tangent in enumerate(tangents) if tangent is not None]
     # JAX's rule for a scatter passes over the whole array, in case two indices are the same.
     single = op.name == "scatter" and jnp.size(primals[2]) == 1 and not op.params["update_jaxpr"]

@@ -98,6 +98,8 @@ class Builder:
     def __init__(self, code: Code, approximate: frozenset[Op] = frozenset()) -> None:
         self.code, self.scratch, self.small = code, Scratch(), code.small
         self.approximate = approximate
+        #: By the number of a tape, the rule that records entries of a kind on it.
+        self.tapes: dict[int, Callable[[str, list[Array]], Array]] = {}
         self._deferred: dict[Shape, list[tuple[_Cell, weakref.ref[Deferred]]]] = {}
         # For each deferred shape, what its loop reads at another index than the one it writes.
         self._foreign: dict[Shape, list[Array]] = {}

@@ -11,6 +11,7 @@ from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
 from jaxregen._backends.native.code import Scalar, Unsupported
 from jaxregen._backends.native.memory import Slot
 from jaxregen._backends.native.scheduler import schedule
+from jaxregen._base.markers import RECORD
 from jaxregen._ir.graph import Aval, Graph, Op, Params, Shape, called_by
 from jaxregen._ir.primitives import TABLE, UNKNOWN
 
@@ -83,6 +84,8 @@ def _apply(b: Builder, graph: Graph, op: Op, xs: list[Array]) -> list[Array]:
         # From JAX 0.12 on, functions such as `searchsorted` are one primitive that can expand.
         types = tuple((x.shape, x.dtype) for x in xs)
         return call(b, _trace_expansion(op.primitive.to_lojax, types, tuple(op.params.items())), xs)
+    if op.primitive is RECORD:
+        return [b.tapes[op.params["tape"]](op.params["kind"], xs[1:])]
     if not has_rule(name):
         raise Unsupported(f"the primitive {name}")
     for out in outs:

@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from jaxregen._backends import group, stream
 from jaxregen._backends.approximation import approximable
 from jaxregen._backends.group import Group, Quota, Resumable
-from jaxregen._backends.native import control, emitting, lanes, noise, scalars, trees
+from jaxregen._backends.native import emitting, lanes, noise, scalars, trees
 from jaxregen._backends.native.arrays import Array, Builder
-from jaxregen._backends.native.carry import Carry
 from jaxregen._backends.native.code import SMALL, Code, Unsupported
 from jaxregen._backends.native.machine import Module
+from jaxregen._backends.native.steps import Steps
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.plan import Plan
@@ -55,8 +55,8 @@ class Kernel:
         number, each_lane = np.zeros(()), np.zeros(self._lanes)
         self._first = Graph(self._first_lane, program.values, first, Quota(*[number] * 3))
         one = jax.tree.map(lambda node: abstract(self._first.avals[node]), self._first.outputs)
-        step = functools.partial(group.step, plan)
-        self._step = Graph(step, program.values, number, (one.lane_state, one.tally), each)
+        self._steps = Steps(plan, (one.lane_state, one.tally), each)
+        self._step = self._steps.graph
         #: The types of a group's arrays.
         self.types = by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, self._lanes), x.dtype), one)
         _check_memory(self.types)
@@ -218,21 +218,10 @@ class Kernel:
         quota: Quota,
         drawn: dict[int, Array],
     ) -> tuple[Group, Array]:
-        graph, steps = self._step, group.block_steps(self._plan)
+        graph = self._step
         left = trees.apply(b, group.cycles_left, own, quota)
-        zeros = trees.mapped(lambda x: b.constant(np.zeros(x.shape), x.dtype), own.tally)
-        # The end of the block does not read these as they were, so they change where they lie.
-        state, tangents = trees.mapped(b.adopted, (own.lane_state.state, own.lane_state.tangents))
-        first = trees.leaves((own.lane_state._replace(state=state, tangents=tangents), zeros))
-        del state, tangents
-        nodes = jax.tree.leaves(graph.inputs[2])
-        kinds = [graph.avals[node] for node in nodes]
-        carry = Carry(b, first, kinds, [b.code.width > 1] * len(first))
-        with carry.inside(), b.code.loop(steps) as turn:
-            known = standing | {graph.inputs[1]: left} | dict(zip(nodes, carry.read(), strict=True))
-            known |= {node: control.row(b, rows, turn) for node, rows in drawn.items()}
-            targets = jax.tree.leaves(graph.outputs)
-            carry.write(emitting.evaluate(b, graph, known, targets, carry.homes))
+        known = standing | {graph.inputs[1]: left}
+        lane_state, added = self._steps.run(b, known, drawn, own.lane_state, own.tally)
 
         def finish(
             values: Values, quota: Quota, *lanes: Any
@@ -240,7 +229,6 @@ class Kernel:
             after = group.after_block(self._plan, values, quota, *lanes)
             return after, group.faults(self._plan, after, quota)
 
-        lane_state, added = jax.tree.structure(graph.outputs).unflatten(carry.result())
         return trees.apply(b, finish, values, quota, own, lane_state, added)
 
 

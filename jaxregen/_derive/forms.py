@@ -1,0 +1,294 @@
+"""Tangents as linear forms in the entries of a tape, for reverse mode over an indexed step.
+
+In forward mode a number's tangent is a row, with a derivative for each parameter. Here it is a
+short sum of coefficients times *references*: whole numbers that stand for such rows. Reference 0
+is a row of zeros, and 1 to n are the unit rows of the n parameters. Any other is an entry of the
+tape, which is a Wengert list (Griewank and Walther 2008): each entry is a combination of two
+earlier ones. The state holds references, so moving a tangent costs as much as moving its number.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxregen._base.indexing import Mask, Number, pick, selected
+from jaxregen._base.markers import RECORD, branching
+from jaxregen._base.types import Array, Known, Node
+from jaxregen._derive.tangents import Rule, tangent_of, tie_gap
+from jaxregen._ir.graph import Graph, Op, Shape, primitives_in
+from jaxregen._ir.primitives import TABLE, UNKNOWN
+
+#: The most terms in a form, and the most entries of an array that are handled one by one.
+FEW = 4
+
+
+class NoSparseForm(Exception):
+    """A tangent passes through an operation that has no rule here, or is dense in every step."""
+
+
+class Term(NamedTuple):
+    #: One Python float for all the entries, or an array in the shape of `reference`.
+    coefficient: Number
+    reference: Array
+    #: The node at which the reference arose; infinite if it can only be that of a parameter.
+    origin: float = math.inf
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Term":
+        """The term of `function` of the array, where that picks entries or spreads them."""
+        own = self.coefficient
+        coefficient = own if isinstance(own, float | int) else function(own)
+        return Term(coefficient, function(self.reference), self.origin)
+
+
+Form: TypeAlias = list[Term]
+
+
+def scaled(form: Form, factor: Number) -> Form:
+    return [term._replace(coefficient=_product(term.coefficient, factor)) for term in form]
+
+
+def _product(one: Number, other: Number) -> Number:
+    if isinstance(one, float) and one == 1:
+        return other
+    return one if isinstance(other, float) and other == 1 else one * other
+
+
+def summed(form: Form) -> Form:
+    """With one term for each reference, and none that has cancelled."""
+    terms: dict[int, Term] = {}
+    for term in form:
+        if (other := terms.get(id(term.reference))) is not None:
+            term = term._replace(coefficient=other.coefficient + term.coefficient)
+        terms[id(term.reference)] = term
+    return [t for t in terms.values() if not isinstance(t.coefficient, float) or t.coefficient]
+
+
+def zero(shape: Shape = ()) -> np.ndarray:
+    """The references of an array that has no tangent."""
+    return np.zeros(shape, np.int32)
+
+
+def _spread(x: Number, shape: Shape) -> Array:
+    if not isinstance(x, jax.Array):
+        return np.broadcast_to(x, shape)
+    return x if x.shape == shape else jnp.broadcast_to(x, shape)
+
+
+class Recorder:
+    """Writes entries on the tape of one direction. `anchor` is any scalar that changes from step
+    to step, which keeps the writes inside the loop over them."""
+
+    def __init__(self, tape: int, anchor: Array) -> None:
+        self._tape, self._anchor = tape, anchor
+
+    def _record(self, kind: str, shape: Shape, *terms: Term) -> jax.Array:
+        pairs = (_spread(x, shape) for term in terms for x in (term.reference, term.coefficient))
+        return RECORD.bind(self._anchor, *pairs, tape=self._tape, kind=kind)
+
+    def reference(self, form: Form, shape: Shape = ()) -> Array:
+        """One for each entry of an array with the tangent `form`."""
+        if not form:
+            return zero(shape)
+        first, *rest = sorted(form, key=lambda term: term.origin)
+        if not rest and isinstance(first.coefficient, float) and first.coefficient == 1:
+            return first.reference
+        # A running sum of differences, as in `time + (next - now)`, may take back its last term.
+        kind = "telescope" if rest[1:] and rest[1].origin < math.inf else "sum"
+        for term in rest or [Term(0.0, zero(shape))]:
+            first, kind = Term(1.0, self._record(kind, shape, first, term)), "sum"
+        return first.reference
+
+    def total(self, form: Form, origin: Node) -> Form:
+        """The form of the sum of all the entries of an array."""
+        return [Term(1.0, self._record("total", np.shape(t.reference), t), origin) for t in form]
+
+    def maximum(self, one: Form, other: Form) -> Array:
+        """The reference of the larger of two tangents, for each parameter by itself."""
+        return self._record("maximum", (), *(Term(0.0, self.reference(x)) for x in (one, other)))
+
+
+class Forms:
+    """The forms of the nodes of a step. A node that has none has no tangent."""
+
+    def __init__(self, graph: Graph, known: Known, recorder: Recorder, rule: Rule) -> None:
+        self.graph, self.known, self.recorder, self._rule = graph, known, recorder, rule
+        self._forms: dict[Node, Form] = {}
+
+    def __getitem__(self, node: Node) -> Form:
+        return self._forms.get(node, [])
+
+    def __setitem__(self, node: Node, form: Form) -> None:
+        form = summed(form)
+        if len(form) > FEW and node in self.graph.varying:
+            form = [Term(1.0, self.recorder.reference(form, self._shape(node)), node)]
+        if len(form) > FEW * FEW:
+            raise NoSparseForm
+        self._forms[node] = form
+
+    def reference(self, node: Node) -> Array:
+        return self.recorder.reference(self[node], self._shape(node))
+
+    def _shape(self, node: Node) -> Shape:
+        return self.graph.avals[node].shape
+
+    def push(self, op: Op) -> None:
+        """Give the results of `op` their forms, from those of its operands."""
+        traits, graph, result = op.traits, self.graph, op.outputs[0]
+        if traits.identity or op.name == "convert_element_type":
+            forms = [self[node] for node in op.inputs]
+        elif traits.kink and traits.elementwise:
+            forms = [self._at_kink(op)]
+        elif traits.additive:
+            signs = {"sub": (1.0, -1.0), "neg": (-1.0,)}.get(op.name, (1.0, 1.0))
+            parts = map(scaled, (self._broadcast(node, result) for node in op.inputs), signs)
+            forms = [[term for part in parts for term in part]]
+        elif traits.moves_data or traits.picks or op.name in ("gather", "scatter"):
+            forms = self._moved(op)
+        elif traits.reduces == "add":
+            forms = [self._sum(op)]
+        elif traits.scatters in ("add", "sub"):
+            forms = [self._added_at(op)]
+        elif _is_elementwise(graph, op):
+            forms = self._by_chain_rule(op)
+        else:
+            raise NoSparseForm
+        for node, form in zip(op.outputs, forms, strict=True):
+            if graph.is_float(node):
+                self[node] = form
+
+    def _broadcast(self, node: Node, like: Node) -> Form:
+        if (shape := self._shape(like)) == self._shape(node):
+            return self[node]
+        return [term.mapped(lambda x: _spread(x, shape)) for term in self[node]]
+
+    def _by_chain_rule(self, op: Op) -> list[Form]:
+        primals, forms = [self.known[node] for node in op.inputs], [[] for _ in op.outputs]
+        for place, node in enumerate(op.inputs):
+            for coefficient, reference, origin in self[node]:
+                # Forward mode lets an infinite slope meet a tangent that has cancelled to 0.
+                if op.traits.singular and origin < math.inf:
+                    raise NoSparseForm
+                tangents: list[Array | None] = [None] * len(primals)
+                tangents[place] = jnp.asarray(_spread(coefficient, self._shape(node)))
+                slopes = tangent_of(op, primals, tangents)
+                for form, slope in zip(forms, slopes, strict=True):
+                    same = np.shape(reference) == slope.shape or slope.size > 1
+                    own = _spread(reference if same else reference.reshape(()), slope.shape)
+                    form.append(Term(slope, own, origin))
+        return forms
+
+    def _moved(self, op: Op) -> list[Form]:
+        """An operation that only moves numbers moves their references in the same way."""
+        graph, result = self.graph, op.outputs[0]
+        if op.params.get("update_jaxpr") is not None:
+            raise NoSparseForm
+        floats = [node for node in op.inputs if graph.is_float(node)]
+        if floats[1:] and result in graph.varying and graph.avals[result].size > 1:
+            forms = [[Term(1.0, self.reference(node), result)] for node in floats]
+        else:
+            forms = [self[node] for node in floats]
+        if op.name == "gather":
+            op = Op(op.primitive, {**op.params, "fill_value": 0}, op.inputs, op.outputs)
+
+        def move(arrays: Sequence[Number]) -> list[Array]:
+            own = {n: _spread(x, self._shape(n)) for n, x in zip(floats, arrays, strict=True)}
+            return op(*(own[node] if node in own else self.known[node] for node in op.inputs))
+
+        results: list[Form] = [[] for _ in op.outputs]
+        for coefficients, references, origin in _aligned(forms):
+            differ = isinstance(coefficients, list)
+            factors = move(coefficients) if differ else [coefficients] * len(results)
+            for form, factor, reference in zip(results, factors, move(references), strict=True):
+                form.append(Term(factor, reference, origin if origin == math.inf else result))
+        return results
+
+    def _sum(self, op: Op) -> Form:
+        (operand,), (result,) = op.inputs, op.outputs
+        size, shape = self.graph.avals[operand].size, self._shape(result)
+        if self.graph.avals[result].size > 1:
+            raise NoSparseForm
+        if size > FEW:
+            if shape:
+                raise NoSparseForm
+            return self.recorder.total(self[operand], result)
+
+        def item(place: int, x: Array) -> Array:
+            return x if np.shape(x) == shape else x.reshape(-1)[place].reshape(shape)
+
+        return [t.mapped(functools.partial(item, i)) for t in self[operand] for i in range(size)]
+
+    def _added_at(self, op: Op) -> Form:
+        """For `x.at[i].add(y)` at one entry."""
+        array, index, change = op.inputs
+        shape, numbers = self._shape(array), op.params["dimension_numbers"]
+        references = self.reference(array)
+        if not self[change]:
+            return [Term(1.0, references, op.outputs[0])]
+        every = numbers.scatter_dims_to_operand_dims == tuple(range(len(shape)))
+        if self.graph.avals[change].size > 1 or not every:
+            raise NoSparseForm
+        starts = list(jnp.reshape(self.known[index], -1))
+        old = lax.dynamic_slice(references, starts, (1,) * len(shape), allow_negative_indices=False)
+        old = old.reshape(self._shape(change))
+        form = scaled(self[change], 1.0 if op.traits.scatters == "add" else -1.0)
+        new = self.recorder.reference([Term(1.0, old, array), *form], old.shape)
+        after = lax.scatter(references, self.known[index], new, numbers, mode=op.params["mode"])
+        return [Term(1.0, after, op.outputs[0])]
+
+    def _at_kink(self, op: Op) -> Form:
+        """As `tangents` has it. A tie goes on the tape, since it is not linear in the tangents."""
+        (result,), sign = op.outputs, -1.0 if op.name == "min" else 1.0
+        values = [self.known[node] for node in op.inputs]
+        forms = [self._broadcast(node, result) for node in op.inputs]
+        if op.name == "abs":
+            values, forms = [values[0], -values[0]], [forms[0], scaled(forms[0], -1.0)]
+        (first, second), (one, other) = jnp.broadcast_arrays(*values), forms
+        winner = _chosen(first > second if sign > 0 else first < second, one, other, result)
+        if (gap := tie_gap(self.graph, self.known, op, self._rule)) is None:
+            return winner
+        tied = first == second if isinstance(gap, float) else jnp.abs(first - second) <= gap
+        if self._rule.averaged:
+            return _chosen(tied, scaled(one + other, 0.5), winner, result)
+        if self._shape(result):
+            raise NoSparseForm
+        larger = self.recorder.maximum(scaled(one, sign), scaled(other, sign))
+        at_tie = Term(sign, selected(branching(tied), larger, zero()), result)
+        return _chosen(tied, [at_tie], winner, result)
+
+
+def _aligned(forms: Sequence[Form]) -> list[tuple[float | list[Number], list[Array], float]]:
+    """For each place in `forms`: the coefficients there, or their one value; the references; and
+    the earliest origin. A shorter form is filled up with zeros."""
+    found = []
+    for place in range(max(map(len, forms))):
+        terms = [form[place] if place < len(form) else Term(0.0, zero()) for form in forms]
+        first, *rest = (form[place].coefficient for form in forms if place < len(form))
+        same = isinstance(first, float) and all(isinstance(x, float) and x == first for x in rest)
+        coefficients, references, origins = map(list, zip(*terms, strict=True))
+        found.append((first if same else coefficients, references, min(origins)))
+    return found
+
+
+def _chosen(condition: Mask, yes: Form, no: Form, node: Node) -> Form:
+    def choose(pair: Sequence[Number]) -> Array:
+        return pick(condition, *(_spread(x, np.shape(condition)) for x in pair))
+
+    return [
+        Term(choose(c) if isinstance(c, list) else c, choose(r), max(origin, node))
+        for c, r, origin in _aligned([yes, no])
+    ]
+
+
+def _is_elementwise(graph: Graph, op: Op) -> bool:
+    """Also true of any operation on single numbers, and of a call of elementwise operations."""
+    shapes = {graph.avals[n].shape for n in (*op.inputs, *op.outputs) if graph.avals[n].size > 1}
+    if op.traits.kink or op.traits.elementwise or not shapes:
+        return not op.traits.kink
+    inside = (TABLE.get(name, UNKNOWN) for name in primitives_in(op) - {"broadcast_in_dim", "jit"})
+    return len(shapes) == 1 and op.traits.call and all(t.elementwise or t.call for t in inside)

@@ -1,0 +1,188 @@
+"""What a step records for a direction that is taken in reverse mode, on a tape.
+
+A lane still has dense tangents and scores between blocks. Within a block it carries references to
+a tape in their place, and says which entries of the tape its sums have gained, and by what weights.
+`_backends/native/tape.py` keeps the tape, and sweeps it to bring the dense arrays up to date.
+"""
+
+import itertools
+import math
+import operator
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxregen._base.indexing import pick
+from jaxregen._base.markers import RECORD
+from jaxregen._base.types import Array, Known, Node
+from jaxregen._derive import tables
+from jaxregen._derive.forms import FEW, Form, Forms, NoSparseForm, Recorder, Term, summed, zero
+from jaxregen._derive.plan import Direction, Plan, suits_tape
+from jaxregen._derive.tangents import Rule, path_of
+from jaxregen._derive.weighted_sums import UNRECORDED, RunningSum, WeightedSum, weighted_sum
+from jaxregen._ir.analyses.ties import ties_of
+from jaxregen._ir.dataflow import reachable
+from jaxregen._ir.graph import Graph, Op, Shape, abstract
+
+_Number = TypeVar("_Number")
+
+
+class Seed(NamedTuple, Generic[_Number]):
+    """By column, the weight with which an entry of the tape joins a sum."""
+
+    reference: _Number
+    weights: dict[int, _Number]
+
+
+class Layout(NamedTuple):
+    """How a direction uses its tape."""
+
+    #: The number of parameters.
+    size: int
+    #: The shapes of what has rows of tangents: the carried leaves, the score and its recent part.
+    shapes: list[Shape]
+    #: The sums that it is swept for: one for each entry of a channel, and that of the score.
+    columns: int
+    #: The operations that carry a tangent, and those of them that are sums kept by their changes.
+    path: list[Op]
+    sums: dict[Op, WeightedSum]
+    #: What a trace of the step shows: the columns of each seed, the entries that its code has, and
+    #: whether one of those is a tie.
+    seeds: tuple[tuple[int, ...], ...] = ()
+    entries: int = 0
+    has_ties: bool = False
+
+    def first_carry(self) -> list[np.ndarray | Seed[np.ndarray]]:
+        """What a lane carries on an empty tape: the references of the rows, which follow the
+        parameters as they lie in memory; those of the weighted sums; and seeds."""
+        ends = np.cumsum([1 + self.size, *map(math.prod, self.shapes)])
+        rows = (np.arange(*pair, dtype=np.int32) for pair in itertools.pairwise(ends))
+        return [
+            *(x.reshape(shape, order="F") for x, shape in zip(rows, self.shapes, strict=True)),
+            *[np.asarray(UNRECORDED)] * len(self.sums),
+            *(Seed(zero(), dict.fromkeys(columns, np.zeros(()))) for columns in self.seeds),
+        ]
+
+
+def layout_of(plan: Plan, index: int) -> Layout | None:
+    """None unless the direction suits a tape, and only branches record whole arrays."""
+    direction = plan.directions[index]
+    is_factor = any(index == place for place, _ in plan.controls.factors)
+    if not suits_tape(plan.program, direction) or is_factor or plan.watches_zeros(direction):
+        return None
+    layout = _untraced_layout(plan, direction)
+    try:
+        trial = _trace(plan, index, layout)
+    except NoSparseForm:
+        return None
+
+    def without_branches(op: Op) -> tuple[Node, ...]:
+        return op.inputs if trial.branch_of(op) is None else op.inputs[:2]
+
+    usual = reachable(trial.ops, jax.tree.leaves(trial.outputs), without_branches, backward=True)
+    records = [op for op in trial.needed(trial.outputs) if op.primitive is RECORD]
+    sizes = {op.outputs[0]: trial.avals[op.inputs[1]].size for op in records}
+    if any(size > FEW for node, size in sizes.items() if node in usual):
+        return None
+    return layout._replace(
+        seeds=tuple(tuple(x.weights) for x in trial.outputs if isinstance(x, Seed)),
+        entries=sum(sizes.values()),
+        has_ties=any(op.params["kind"] == "maximum" for op in records),
+    )
+
+
+def _untraced_layout(plan: Plan, direction: Direction) -> Layout:
+    program, graph = plan.program, plan.program.step
+    sources = {
+        *tables.tables_of(graph, direction.parameters),
+        *_carried(graph.inputs[1], direction),
+    }
+    targets = _carried(graph.outputs.state, direction)
+    targets += [program.channels[channel] for channel in direction.channels]
+    targets += [graph.outputs.log_density] * direction.scored
+    path = path_of(graph, sources, targets, direction.scored)
+    path = [op for op in path if op.outputs[0] not in sources]
+    moving = sources.union(node for op in path for node in op.outputs)
+    sums = {op: own for op in path if (own := weighted_sum(graph, op, moving)) is not None}
+    shapes = [program.state[leaf].shape for leaf in direction.carried]
+    shapes += [()] * (direction.scored * (1 + plan.cycles.lag_window))
+    columns = sum(math.prod(program.shape(channel)) for channel in direction.channels)
+    return Layout(direction.size, shapes, columns + plan.sums_score(direction), path, sums)
+
+
+def _trace(plan: Plan, index: int, layout: Layout) -> Graph:
+    """`recorded` by itself, with each node of the step for an argument."""
+    graph, flag = plan.program.step, np.zeros((), bool)
+    # The conditions of branches are traced again, so that they keep their marks.
+    selects = (op for op in graph.ops if graph.branch_of(op) is not None)
+    marks = {node for op in selects for node in (op.inputs[0], graph.origin(op.inputs[0]))}
+
+    def step(known: Known, carried: list[Array], counting: Array, ends: Array) -> object:
+        graph.evaluate(list(marks), known)
+        return recorded(plan, index, known, carried, counting, ends)
+
+    known = {node: abstract(aval) for node, aval in enumerate(graph.avals) if node not in marks}
+    return Graph(step, known, layout.first_carry(), flag, flag)
+
+
+def _carried(state: list[Node], direction: Direction) -> list[Node]:
+    return [state[leaf] for leaf in direction.carried]
+
+
+def recorded(
+    plan: Plan, index: int, known: Known, references: list[Array], counting: Array, ends: Array
+) -> list[Array | Seed]:
+    """What a lane carries after a step, as in `Layout.first_carry`.
+
+    `ends` says whether the step ends a cycle.
+    """
+    graph, direction = plan.program.step, plan.directions[index]
+    layout = _untraced_layout(plan, direction)
+    rule = Rule(direction.scored, ties_of(plan.program), direction.side == "mean")
+    forms, given = Forms(graph, known, Recorder(index, counting), rule), iter(references)
+    channels = [plan.program.channels[channel] for channel in direction.channels]
+    graph.evaluate(channels, known)
+    for node, places in tables.tables_of(graph, direction.parameters).items():
+        forms[node] = [
+            Term(-1.0 if direction.side == "left" else 1.0, np.asarray(places + 1, np.int32))
+        ]
+    for node in _carried(graph.inputs[1], direction):
+        forms[node] = [Term(1.0, next(given), node)]
+    scores = [next(given) for _ in layout.shapes[len(direction.carried) :]]
+    running: list[RunningSum] = []
+    for op in layout.path:
+        if op in layout.sums:
+            running.append(RunningSum(forms, layout.sums[op], next(given)))
+            forms[op.outputs[0]] = running[-1].form(op.outputs[0])
+        else:
+            forms.push(op)
+
+    after = [forms.reference(node) for node in _carried(graph.outputs.state, direction)]
+    columns = [form for node in channels for form in _entries(forms[node], graph.avals[node].shape)]
+    if direction.scored:
+        own = Term(1.0, forms.reference(graph.outputs.log_density), 1)
+        so_far, *lately = (forms.recorder.reference([Term(1.0, x, 0), own]) for x in scores)
+        terms = [term for node in channels for term in jnp.ravel(known[node])]
+        columns = [[*form, Term(x, so_far)] for form, x in zip(columns, terms, strict=True)]
+        columns += [[own]] * plan.sums_score(direction)
+        after += [
+            pick(ends, *pair) for pair in zip([*lately, zero()], [so_far, *lately], strict=True)
+        ]
+    return [*after, *(each.next_reference() for each in running), *_seeds(columns, counting)]
+
+
+def _entries(form: Form, shape: Shape) -> list[Form]:
+    """The form of each entry of an array, with its first axis running fastest."""
+    pickers = (operator.itemgetter(index[::-1]) for index in np.ndindex(shape[::-1]))
+    return [[term.mapped(picker) for term in form] for picker in pickers] if shape else [form]
+
+
+def _seeds(columns: list[Form], counting: Array) -> list[Seed]:
+    seeds: dict[int, Seed] = {}
+    for column, form in enumerate(columns):
+        for coefficient, reference, _ in summed(form):
+            seed = seeds.setdefault(id(reference), Seed(reference, {}))
+            seed.weights[column] = jnp.where(counting, coefficient, 0.0)
+    return list(seeds.values())
