@@ -38,6 +38,11 @@ def padded(
     return array
 
 
+def clamped(index: Index, most: int) -> jax.Array:
+    """`index` if it is from 0 to `most`, and else `most`. Later uses then need no bounds check."""
+    return lax.convert_element_type(lax.min(_unsigned(index), np.uint32(most)), np.int32)
+
+
 def get(array: Array, index: Index) -> Any:
     """`array[index]`. A table of constants is read without an operation where that can be done."""
     if isinstance(array, np.ndarray):

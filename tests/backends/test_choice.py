@@ -132,7 +132,7 @@ def test_without_llvmlite_xla_runs_with_a_warning(fault, monkeypatch):
 
 def test_windows_gets_the_linker_that_llvmlite_has_there(monkeypatch):
     asked, create = [], binding.create_lljit_compiler
-    machine._host()
+    machine.host()
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
         patch.setattr(binding, "create_lljit_compiler", lambda **how: asked.append(how) or create())

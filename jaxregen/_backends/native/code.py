@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxregen._backends.native.processor import has_wide_vectors
+from jaxregen._ir.analyses.ranges import Range, range_of_type
+
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 SMALL = 24
 # LLVM's instruction scheduler compares each load and store of a block with every other, back to the
@@ -72,6 +75,9 @@ class Code:
         # For each open loop or branch, the pure instructions whose results can be used again.
         self._known: list[dict[str, str]] = []
         self._accesses = 0
+        self._ranges: dict[Scalar, Range] = {}
+        #: Whether a float is chosen by a mask of our own making. AVX-512 has a masked move for it.
+        self.blends = width == 1 and not has_wide_vectors()
 
     def text(self) -> str:
         return "\n".join([*self.globals.values(), *self._functions, *self._metadata])
@@ -118,6 +124,10 @@ class Code:
         name = self._known[-1][instruction] = self.fresh(instruction)
         return name
 
+    def gives(self, instruction: str, x: Scalar) -> bool:
+        """Whether `x` is the result of this pure instruction."""
+        return any(known.get(instruction) == x.text for known in self._known)
+
     def at_entry(self, instruction: str) -> str:
         """A result that all of the function can use."""
         name = f"%v{next(self._names)}"
@@ -129,6 +139,16 @@ class Code:
         escaped = "\\" + data.hex("\\")
         self.globals[name] = f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 16'
         return name
+
+    def range_of(self, x: Scalar) -> Range | None:
+        """What is known of an integer, in every lane and wherever it is used."""
+        if x.dtype.kind in "iu" and x.text.lstrip("-").isdigit():
+            return Range(int(x.text), int(x.text))
+        return self._ranges.get(x) or range_of_type(x.dtype)
+
+    def note_range(self, x: Scalar, proven: Range) -> None:
+        if (known := self.range_of(x)) is not None:
+            self._ranges[x] = known.narrowed(proven)
 
     def is_uniform(self, x: Scalar) -> bool:
         """Whether `x` is computed, and will not become a vector when its loop does."""
@@ -190,9 +210,15 @@ class Code:
         self.do(f"br label %{head}\n{after}:")
 
     @contextlib.contextmanager
-    def loop(self, count: int, independent: bool = False) -> Iterator[Scalar]:
+    def loop(
+        self, count: int, independent: bool = False, unrolled: bool = False
+    ) -> Iterator[Scalar]:
         """`count` is at least 1. No turn of an `independent` loop touches what another writes."""
         outer, mark = self.access, ""
+        if unrolled:
+            own = f"!{len(self._metadata)}"
+            self._metadata.append(f'{own} = distinct !{{{own}, !{{!"llvm.loop.unroll.full"}}}}')
+            mark = f", !llvm.loop {own}"
         if independent and self.width == 1:
             group, own = f"!{len(self._metadata)}", f"!{len(self._metadata) + 1}"
             # In a short loop with turns left over, LLVM would mask stores, which is slow on AMD.

@@ -15,6 +15,8 @@ from jaxregen._backends.native.memory import Slot
 from jaxregen._backends.native.scheduler import origin_of
 from jaxregen._ir.graph import Graph, graph_of, scan_parts
 
+_MOST_UNROLLED = 640
+
 
 class Call(Protocol):
     """Compiles a graph with flat inputs and outputs. It empties `arguments`."""
@@ -47,6 +49,12 @@ def row(b: Builder, x: Array, index: Scalar | int) -> Array:
     return shapes.rearranged(b, x, x.shape[1:], lambda rest: (index, *rest))
 
 
+def _is_short(b: Builder, body: Graph, length: int) -> bool:
+    """Whether a loop is worth writing out, as one up the levels of a tree is."""
+    plain = not any(op.traits.control or op.traits.call for op in body.ops)
+    return b.code.width == 1 and plain and length * len(body.ops) <= _MOST_UNROLLED
+
+
 def _scan(
     call: Call, b: Builder, xs: list[Array], outs: Sequence[ShapedArray], **params: Any
 ) -> list[Array]:
@@ -58,7 +66,7 @@ def _scan(
     stacks = [b.empty(y.shape, y.dtype, own) for y, own in zip(outs, wide, strict=True)][count:]
     carry = Carry(b, first, outs[:count], wide[:count])
     if length:
-        with carry.inside(), b.code.loop(length) as turn:
+        with carry.inside(), b.code.loop(length, unrolled=_is_short(b, body, length)) as turn:
             if params["reverse"]:
                 turn = scalars.binary(b.code, "sub", constant(length - 1, INDEX), turn)
             arguments = shared + carry.read() + [row(b, x, turn) for x in rows]

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from jaxregen._backends.native import control, expansions, indexing, library, scalars, shapes
-from jaxregen._backends.native.arrays import Array, Builder, Deferred, single
+from jaxregen._backends.native.arrays import Array, Builder, Deferred, Registers, single
 from jaxregen._backends.native.code import Scalar, Unsupported
 from jaxregen._backends.native.memory import Slot
 from jaxregen._backends.native.scheduler import schedule
 from jaxregen._base.markers import RECORD
+from jaxregen._ir.analyses.ranges import Range, ranges_of
 from jaxregen._ir.graph import Aval, Graph, Op, Params, Shape, called_by
 from jaxregen._ir.primitives import TABLE, UNKNOWN
 
@@ -32,7 +33,10 @@ def evaluate(
 
     `known` is emptied as it goes, which frees each array's memory after its last use.
     """
-    ops = schedule(graph, graph.needed(targets, known), targets, b.small, b.code.width == 1)
+    ops = graph.needed(targets, known)
+    given = {n: own for n, x in known.items() if (own := _known_range(b, x))}
+    ranges = ranges_of(graph, ops, given)
+    ops = schedule(graph, ops, targets, b.small, b.code.width == 1)
     places = dict(zip(targets, homes, strict=False))
     last = {node: op for op in ops for node in op.inputs} | dict.fromkeys(targets)
     for node in last.keys() & graph.constants.keys() - known.keys():
@@ -49,6 +53,8 @@ def evaluate(
             raise Unsupported(f"the primitive {op.name} of JAX {jax.__version__}") from error
         known |= {node: x for node, x in made if node in last}
         del made, operands
+        for node in (node for node in op.outputs if node in ranges and node in known):
+            _note_range(b, known[node], ranges[node])
         for node in places.keys() & op.outputs:
             _prefer_slot(b, known[node], places[node])
     results = [known[node] for node in targets]
@@ -70,6 +76,15 @@ def has_rule(name: str) -> bool:
     traits = TABLE.get(name, UNKNOWN)
     general = traits.identity or traits.call or traits.libm or bool(traits.scipy)
     return general or any(name in rules for rules in RULES)
+
+
+def _known_range(b: Builder, x: Array) -> Range | None:
+    return b.code.range_of(x.at()) if isinstance(x.source, Registers) and not x.shape else None
+
+
+def _note_range(b: Builder, x: Array, proven: Range) -> None:
+    for number in x.source.items.values() if isinstance(x.source, Registers) else ():
+        b.code.note_range(number, proven)
 
 
 def _prefer_slot(b: Builder, x: Array, home: Slot | None) -> None:

@@ -1,7 +1,7 @@
 """Reads and updates at indices that are known only as the code runs.
 
-Every start is clamped into its array before it is used, whatever the program promises. What JAX
-would drop or fill is still read or written there, but changes nothing.
+Every start is clamped into its array before it is used, whatever the program promises, unless its
+range is proven. What JAX would drop or fill is still read or written there, but changes nothing.
 """
 
 import functools
@@ -22,6 +22,7 @@ from jaxregen._ir.graph import Shape
 from jaxregen._ir.primitives import TABLE
 
 _SHORT = 8
+_TRUE = constant(True, BOOL)
 #: It takes an index, and the new element as a function of the old.
 _Write: TypeAlias = Callable[[Index, Callable[[Scalar], Scalar]], None]
 _Numbers: TypeAlias = lax.GatherDimensionNumbers | lax.ScatterDimensionNumbers
@@ -52,7 +53,7 @@ def _matches(b: Builder, shape: Shape, index: Index) -> Iterator[tuple[Index, Sc
         pairs = ((i, n) for i, n in zip(index, element, strict=True) if isinstance(i, Scalar))
         tests = [scalars.compare(b.code, "eq", i, constant(n, i.dtype)) for i, n in pairs]
         both = functools.partial(scalars.binary, b.code, "and")
-        yield element, functools.reduce(both, tests or [constant(True, BOOL)])
+        yield element, functools.reduce(both, tests or [_TRUE])
 
 
 def _reader(b: Builder, x: Array) -> tuple[Array, Callable[[Index], Scalar]]:
@@ -121,11 +122,11 @@ def _place(
     within = dict(zip(spanned, (index[axis] for axis in offsets), strict=True))
     within |= {own: batch[their] for own, their in zip(own_batch, their_batch, strict=True)}
     origin: list[Scalar | int] = [0] * len(x.shape)
-    inside = constant(True, BOOL)
+    inside = _TRUE
     for place, axis in enumerate(started):
         start, most = indices.at((*batch, place)), x.shape[axis] - sizes[axis]
         origin[axis], fits = scalars.clamped_index(b.code, start, most)
-        inside = scalars.binary(b.code, "and", inside, fits)
+        inside = fits if inside == _TRUE else scalars.binary(b.code, "and", inside, fits)
     return _shifted(b, origin, [within.get(axis, 0) for axis in range(len(x.shape))]), inside
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxregen._backends.native.code import Code
 from jaxregen._backends.native.memory import ALIGNMENT
+from jaxregen._backends.native.processor import host
 
 # LLVM's context is not safe for threads.
 _LOCK = threading.Lock()
@@ -27,26 +28,6 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 class Unavailable(Exception):
     """llvmlite could not be imported, or could not compile. The message is that of its error."""
-
-
-@functools.cache
-def _host() -> tuple[Any, str, str]:
-    from llvmlite import binding
-
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    binding.check_jit_execution()
-    features = binding.get_host_cpu_features().flatten()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    return target, binding.get_host_cpu_name(), features
-
-
-def has_wide_vectors() -> bool:
-    """Whether the processor has AVX-512. Where llvmlite fails, `Module` says so."""
-    try:
-        return "+avx512f" in _host()[2].split(",")
-    except (ImportError, OSError, RuntimeError, AttributeError, TypeError):
-        return False
 
 
 @functools.cache
@@ -85,7 +66,7 @@ def _linked(code: Code, vectorise: bool) -> Any:
     import llvmlite
     from llvmlite import binding
 
-    (target, processor, features), text = _host(), code.text()
+    (target, processor, features), text = host(), code.text()
     parts = (llvmlite.__version__, processor, features, str(vectorise), text)
     path = _cache_path(hashlib.sha256("\n".join(parts).encode()).hexdigest())
     if (data := _read(path)) is None:

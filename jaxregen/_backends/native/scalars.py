@@ -1,12 +1,14 @@
 """Operations on single numbers, with JAX's meaning at NaN, overflow and division by 0."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 from jax.typing import DTypeLike
 
 from jaxregen._backends.native.code import BOOL, INDEX, Code, Scalar, constant, element_type
+from jaxregen._ir.analyses.ranges import Range, decided, range_of_type
 
 _ARITHMETIC = {"add": "add", "add_any": "add", "sub": "sub", "mul": "mul"}
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -48,7 +50,8 @@ def intrinsic(code: Code, name: str, x: Scalar, dtype: np.dtype | None = None) -
 
 def select(code: Code, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     """Without the mark, LLVM may make a branch of it, which a simulation mispredicts."""
-    if code.width == 1 and yes.dtype == np.float64 and code.is_uniform(condition):
+    blends = code.blends and yes.dtype == np.float64 and code.is_uniform(condition)
+    if blends and not _is_extreme(code, condition, yes, no):
         return _blended(code, condition, yes, no)
     wide = condition.wide or yes.wide or no.wide
     parts = (condition, code.spread(yes, wide), code.spread(no, wide))
@@ -56,8 +59,14 @@ def select(code: Code, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     return Scalar(text, yes.dtype, wide)
 
 
+def _is_extreme(code: Code, condition: Scalar, yes: Scalar, no: Scalar) -> bool:
+    """Whether a select takes the less or the greater of two floats, which is one instruction."""
+    pairs = itertools.product(("olt", "ogt"), ((yes, no), (no, yes)))
+    return any(code.gives(f"fcmp {n} {code.typed(x)}, {y.text}", condition) for n, (x, y) in pairs)
+
+
 def _blended(code: Code, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
-    """x86 has no conditional move for floats, and LLVM would branch. It cannot see through an empty
+    """Without a conditional move for floats, LLVM would branch. It cannot see through an empty
     piece of assembly, so it leaves a mask that comes out of one as it is."""
     bits, zero = np.dtype(np.int64), constant(0.0, yes.dtype).text
     hidden = f'call i64 asm "", "=r,0"({code.typed(cast(code, "sext", condition, bits))})'
@@ -72,7 +81,11 @@ def _blended(code: Code, condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
 def compare(code: Code, name: str, x: Scalar, y: Scalar) -> Scalar:
     if x.dtype.kind == "f":
         return binary(code, "fcmp une" if name == "ne" else f"fcmp o{name}", x, y, BOOL)
-    sign = "" if name in ("eq", "ne") else "s" if x.dtype.kind == "i" else "u"
+    first, second = code.range_of(x), code.range_of(y)
+    assert first is not None and second is not None
+    if (result := decided(name, first, second)) is not None:
+        return code.spread(constant(result, BOOL), x.wide or y.wide)
+    sign = "" if name in ("eq", "ne") else "s" if min(first.low, second.low) < 0 else "u"
     return binary(code, f"icmp {sign}{name}", x, y, BOOL)
 
 
@@ -86,16 +99,27 @@ def extreme(code: Code, name: str, x: Scalar, y: Scalar) -> Scalar:
     """The `max` or `min`, which is NaN if either is."""
     if not y.text.startswith("%"):  # The test of a constant for NaN is then folded away.
         x, y = y, x
+    if (first := code.range_of(x)) and (second := code.range_of(y)):
+        for one, other, answer in ((first, second, x), (second, first, y)):
+            if decided("ge" if name == "max" else "le", one, other):
+                return code.spread(answer, x.wide or y.wide)
     best = select(code, compare(code, "gt" if name == "max" else "lt", x, y), x, y)
     return select(code, compare(code, "ne", x, x), x, best) if x.dtype.kind == "f" else best
 
 
 def convert(code: Code, x: Scalar, dtype: DTypeLike) -> Scalar:
-    dtype = np.dtype(dtype)
+    result = _converted(code, x, np.dtype(dtype))
+    known, widest = code.range_of(x), range_of_type(result.dtype)
+    if known and widest and known.within(widest):
+        code.note_range(result, known)
+    return result
+
+
+def _converted(code: Code, x: Scalar, dtype: np.dtype) -> Scalar:
     if dtype == BOOL and x.dtype != BOOL:
         return compare(code, "ne", x, constant(0, x.dtype))
     if element_type(dtype) == element_type(x.dtype):
-        return x._replace(dtype=dtype)
+        return _reinterpreted(x, dtype)
     if x.dtype == BOOL:
         return select(code, x, constant(1, dtype), constant(0, dtype))
     grows, signed = dtype.itemsize > x.dtype.itemsize, x.dtype.kind == "i"
@@ -105,15 +129,25 @@ def convert(code: Code, x: Scalar, dtype: DTypeLike) -> Scalar:
         return cast(code, "fpext" if grows else "fptrunc", x, dtype)
     if dtype.kind == "f":
         return cast(code, "sitofp" if signed else "uitofp", x, dtype)
+    signed = signed and (known := code.range_of(x)) is not None and known.low < 0
     return cast(code, "trunc" if not grows else "sext" if signed else "zext", x, dtype)
+
+
+def _reinterpreted(x: Scalar, dtype: np.dtype) -> Scalar:
+    """The same bits, with or without a sign. A constant's text is always its value."""
+    if x.text.lstrip("-").isdigit():
+        return constant(np.array(int(x.text), x.dtype), dtype)
+    return x._replace(dtype=dtype)
 
 
 def clamped_index(code: Code, x: Scalar, most: int) -> tuple[Scalar, Scalar]:
     """`x` as an index from 0 to `most`, and whether it was one already."""
     x = convert(code, x, np.uint64 if x.dtype.kind == "u" else INDEX)
-    inside = compare(code, "le", x._replace(dtype=np.dtype(np.uint64)), constant(most, np.uint64))
-    x = extreme(code, "min", extreme(code, "max", x, constant(0, x.dtype)), constant(most, x.dtype))
-    return x._replace(dtype=INDEX), inside
+    inside = compare(code, "le", convert(code, x, np.uint64), constant(most, np.uint64))
+    known, raised = code.range_of(x), extreme(code, "max", x, constant(0, x.dtype))
+    assert known is not None
+    code.note_range(raised, Range(max(known.low, 0), max(known.high, 0)))
+    return _reinterpreted(extreme(code, "min", raised, constant(most, x.dtype)), INDEX), inside
 
 
 def any_lane(code: Code, x: Scalar) -> Scalar:

@@ -21,7 +21,7 @@ from jaxregen._backends.native import lanes, noise, scalars, trees
 from jaxregen._backends.native.arrays import Array, Builder, core, single
 from jaxregen._backends.native.code import INDEX, Scalar, constant
 from jaxregen._backends.native.kernel import Kernel, by_lane, frontier
-from jaxregen._backends.native.machine import has_wide_vectors
+from jaxregen._backends.native.processor import has_wide_vectors
 from jaxregen._ir import validity
 from jaxregen._ir.graph import abstract
 from jaxregen._ir.layout import Values
