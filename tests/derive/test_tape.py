@@ -183,7 +183,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_tape_gives_the_numbers_of_forward_mode(name):
+def test_a_tape_gives_the_numbers_of_forward_mode(name, monkeypatch):
+    if "score" in name:  # Some cases take the code for a processor without AVX-512.
+        monkeypatch.setattr("jaxregen._backends.native.code.has_wide_vectors", lambda: False)
     with jax.enable_x64(True):
         plan, values = planned(*CASES[name]())
         assert_alike(plan, kernels(plan), values)

@@ -76,8 +76,11 @@ class Code:
         self._known: list[dict[str, str]] = []
         self._accesses = 0
         self._ranges: dict[Scalar, Range] = {}
-        #: Whether a float is chosen by a mask of our own making. AVX-512 has a masked move for it.
-        self.blends = width == 1 and not has_wide_vectors()
+
+    @property
+    def blends(self) -> bool:
+        """Whether a float is chosen by a mask of our own making. AVX-512 has a masked move."""
+        return self.width == 1 and not has_wide_vectors()
 
     def text(self) -> str:
         return "\n".join([*self.globals.values(), *self._functions, *self._metadata])
