@@ -37,6 +37,8 @@ from jaxregen._ir.validity import Status, status_before_running
 WIDTH = 64
 #: A run also stalls when half the lanes of a group pass this share of the limit on a cycle.
 COMMON_STALL = 1 / 16
+# A longer block would be quicker, but a score's window is at least a few blocks long.
+_CHAIN_BLOCK = 128
 
 
 class Quota(NamedTuple):
@@ -107,6 +109,8 @@ def block_steps(plan: Plan) -> int:
     if plan.program.indexed:
         entries = sum(math.prod(plan.program.shape(channel)) for channel in plan.channels)
         steps = min(19 + 4 * entries if plan.cycles.lag_window else 127 + 16 * entries, 4095)
+        if plan.cycles.chained:  # It has no cycles, and whole vectors of draws are quicker.
+            return -(-max(steps, plan.shortest_block, _CHAIN_BLOCK) // 8) * 8
         return max(steps, 0 if plan.program.layout.legacy else plan.shortest_block) | 1
     graph, most = plan.program.step, 31 if plan.cycles.staggered else 127
     uniforms = sum(graph.avals[node].size for node in graph.uniforms)

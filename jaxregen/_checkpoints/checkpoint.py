@@ -5,7 +5,8 @@ under its name. It is replaced atomically, so a kill leaves the last one whole.
 
 A file of format 1 was made with other random numbers. It is checked on those, and goes on with
 today's. If its built-in model now has another step, it goes to `migration`. In formats 1 and 2 a
-lane decides to count a cycle as it begins, and `until=` sees states that take no time.
+lane decides to count a cycle as it begins, and `until=` sees states that take no time. Format 4
+adds runs in long chains, with their marks and records.
 """
 
 import functools
@@ -34,7 +35,7 @@ from jaxregen._methods.sampling import run_count
 from jaxregen._model.model import Model
 from jaxregen._run.run import Effort, Run
 
-FORMAT = 3
+FORMAT = 4
 _KIND = "jaxregen checkpoint"
 _SECONDS_APART = 1.0
 # A model must give the same sums over this many blocks, whatever the release.
@@ -52,6 +53,14 @@ class _History(NamedTuple):
     legacy: bool = False
 
 
+class Batching(NamedTuple):
+    """The steps in a batch, and two flags of `Cycles`."""
+
+    length: int
+    staggered: bool
+    chained: bool = False
+
+
 class _Stored(NamedTuple):
     format: int
     identity: dict[str, Any]
@@ -59,12 +68,15 @@ class _Stored(NamedTuple):
     #: Format 1 has a `flat_digest`, and no labels for its directions.
     code: Fingerprint | str
     directions: list[str] | None
-    batching: tuple[int, bool] | None
+    batching: Batching | None
     growths: int
     efforts: list[Effort]
     arrays: dict[str, np.ndarray]
     history: _History
     choices: Choices
+    #: Of long chains: their marks, and how many of them each has passed.
+    marks: list[float]
+    passed: list[int]
 
 
 class Checkpoint:
@@ -103,8 +115,8 @@ class Checkpoint:
         """Whether the stored run is by the rules of format 1 or 2."""
         return self._stored is not None and (self._stored.format < 3 or self._stored.history.legacy)
 
-    def batching(self) -> tuple[int, bool] | None:
-        """The stored run's batch length, and whether its warm-ups were staggered; if it has any."""
+    def batching(self) -> Batching | None:
+        """That of the stored run, if it is of batch means."""
         return self._stored.batching if self._stored else None
 
     def start_over(self) -> bool:
@@ -128,6 +140,12 @@ class Checkpoint:
                     "start. It goes on by those rules. Give another path for corrected results."
                 )
             run.efforts = list(stored.efforts)
+            if run.plan.cycles.chained:
+                run.segments = stored_arrays.segments_of(
+                    stored.arrays, stored.marks, stored.passed, run.groups
+                )
+                if run.segments is None:
+                    raise _damaged(self._path)
         self._header = {
             "kind": _KIND,
             "format": FORMAT,
@@ -145,8 +163,12 @@ class Checkpoint:
         groups = run.groups if groups is None else groups
         if groups is None or groups.status.any() or jax.process_index():
             return
-        header = json.dumps(self._header | {"efforts": [list(map(float, e)) for e in run.efforts]})
-        arrays = stored_arrays.named(groups) | {"header": np.frombuffer(header.encode(), np.uint8)}
+        header = self._header | {"efforts": [list(map(float, e)) for e in run.efforts]}
+        arrays = stored_arrays.named(groups)
+        if (segments := run.segments) is not None:
+            header |= {"marks": segments.marks, "passed": list(map(len, segments.records))}
+            arrays["records"] = stored_arrays.records_of(segments)
+        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         spare = self._path.with_name(f".{self._path.name}.{os.getpid()}.part")
         try:
             with spare.open("wb") as file:
@@ -207,7 +229,7 @@ class Checkpoint:
         alike = probe.shape == stored.probe.shape and np.allclose(probe, stored.probe, 1e-9, 0)
         if not alike or (isinstance(stored.code, Fingerprint) and code.shows_edit(stored.code)):
             return None
-        directions, count = run.plan.directions, stored.efforts[-1].groups
+        directions, count = run.plan.directions, len(stored.efforts[-1].quotas(run.plan).steps)
         guesses = stored_arrays.labels_of_format_1(directions)
         for held in guesses if stored.directions is None else [stored.directions]:
             groups = stored_arrays.restored(stored.arrays, held, directions, template, count)
@@ -309,20 +331,21 @@ def _parsed(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> _Stored:
     if header["format"] == 1:
         code, directions, batching = str(header["code"]["step"]), None, None
         if identity["estimator"] == "batch-means":
-            batching = stored_arrays.batch_length_of_format_1(arrays), False
+            batching = Batching(stored_arrays.batch_length_of_format_1(arrays), False)
     else:
         code, directions = Fingerprint(**header["code"]), list(header["directions"])
         if (batching := header["batching"]) is not None:
-            batching = int(batching[0]), bool(batching[1])
+            batching = Batching(int(batching[0]), *map(bool, batching[1:]))
     choices = choices_of(
         identity, identity["model"][1] if header["format"] == 1 else identity["model"]
     )
     parts = (identity, probe, code, directions, batching, int(header["growths"]), efforts, arrays)
-    return _Stored(header["format"], *parts, _History(**header.get("history", {})), choices)
+    cuts = list(map(float, header.get("marks", []))), list(map(int, header.get("passed", [])))
+    return _Stored(header["format"], *parts, _History(**header.get("history", {})), choices, *cuts)
 
 
-def _batching(run: Run) -> tuple[int, bool] | None:
+def _batching(run: Run) -> Batching | None:
     layout = run.plan.program.layout
     if layout.estimator != "batch-means":
         return None
-    return int(length_of(run.values)), layout.cycles.staggered
+    return Batching(int(length_of(run.values)), layout.cycles.staggered, layout.cycles.chained)

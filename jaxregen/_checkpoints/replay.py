@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxregen._backends.group import WIDTH, Group, block_steps
+from jaxregen._backends.group import Group, block_steps, width
 from jaxregen._backends.interface import compiled, shares
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.program import program_of
@@ -34,7 +34,7 @@ def as_in_format(plan: Plan, version: int) -> Plan:
 
 def reproduces(run: Run, stored: Group, efforts: Sequence[Effort]) -> bool | None:
     """Whether the groups that there is time for come out as stored; None if there is none."""
-    steps = np.cumsum(stored.block) * block_steps(run.plan) * WIDTH
+    steps = np.cumsum(stored.block) * block_steps(run.plan) * width(run.plan)
     affordable = np.flatnonzero(steps <= _MOST_STEPS)
     if not stored.block[affordable].any():
         return None
@@ -49,8 +49,10 @@ def _reproduces(run: Run, stored: Group, efforts: Sequence[Effort], index: int) 
     groups = start(values, goal.seeds, quotas[0])
     for quota in quotas:
         groups = advance(values, groups, quota, goal.block - np.asarray(groups.block))[0]
+    # The last leaf counts down a batch, whose length a chain does not know while it is a pilot.
+    leaves = slice(-1 if run.plan.cycles.chained else None)
     found, wanted = (
-        jax.tree.leaves((g.tally.channels, g.lane_state.state)) for g in (groups, goal)
+        jax.tree.leaves((g.tally.channels, g.lane_state.state[leaves])) for g in (groups, goal)
     )
     return all(
         np.allclose(one, other, 1e-9, 1e-9 * np.abs(other[np.isfinite(other)]).max(initial=0))

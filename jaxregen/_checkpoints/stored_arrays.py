@@ -9,6 +9,7 @@ import numpy as np
 from jaxregen._backends.group import Group
 from jaxregen._derive.controls import control_sizes
 from jaxregen._derive.plan import Direction, Plan
+from jaxregen._run.chains import Segments
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -64,6 +65,27 @@ def named(group: Group) -> dict[str, np.ndarray]:
         for path, place in jax.tree_util.tree_leaves_with_path(tree)
     }
     return {names[place]: leaf for place, leaf in enumerate(leaves)}
+
+
+def records_of(segments: Segments) -> np.ndarray:
+    """A row for each mark that each chain in turn has passed."""
+    rows = [own[mark] for own in segments.records for mark in segments.marks[: len(own)]]
+    return np.reshape(rows, (len(rows), segments.size))
+
+
+def segments_of(
+    arrays: Arrays, marks: Sequence[float], passed: Sequence[int], groups: Group
+) -> Segments | None:
+    """The way back from `records_of`. It is None if they do not fit `groups`."""
+    segments, rows = Segments(groups), arrays.get("records", np.zeros(0))
+    fits = len(passed) == len(groups.block) and 0 <= min(passed) <= max(passed) <= len(marks)
+    ordered = np.all(np.isfinite(marks)) and np.all(np.diff(marks) > 0)
+    if not (fits and ordered) or (rows.shape, rows.dtype) != ((sum(passed), segments.size), float):
+        return None
+    segments.set_marks(marks)
+    for chain, own in enumerate(np.split(rows, np.cumsum(passed[:-1]))):
+        segments.add([chain], marks, list(own[:, None]))
+    return segments
 
 
 def label(direction: Direction) -> str:

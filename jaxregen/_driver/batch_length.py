@@ -1,12 +1,14 @@
-"""Finds how long a batch must be, from one group of lanes that runs until it has settled.
+"""Finds how long a batch must be, from a group of lanes, or long chains, run until they settle.
 
 It watches the state as well as the measures: a measure that is still 0, or whose slow part is
 small, looks settled long before it is.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,61 +22,84 @@ from jaxregen._derive.plan import Plan
 from jaxregen._ir.graph import Graph
 from jaxregen._ir.host import HostInterpreter, can_step, fresh_uniforms
 from jaxregen._ir.layout import Values, with_length
-from jaxregen._ir.program import Program
+from jaxregen._ir.program import STEPS, Program
+from jaxregen._run.chains import CHAINS
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.warm_up import SNAPSHOTS, Stage, grows_linearly, settling_steps, stage_of
 
-# The least and the most steps of each lane.
-_SHORTEST, _LONGEST = 7_000, 4_000_000
+# The most steps of a pilot, over all its lanes.
+_LONGEST = 4_000_000 * WIDTH
 # A model may take this many steps to fill up at a steady rate, and still count as stable.
 _PATIENT = 2**17
-# A pilot that stops as soon as it can favours too short a memory, which biases a score's window.
-# So for a score it lasts this many batches.
-_OUTLASTS = 4
+# A lag of up to this many snapshots shows well in a stage.
+_SHOWN = 8
+# The most bytes that the records of long chains may take at once.
+_MOST_BYTES = 2**25
 # Of a large array, this many entries are watched, evenly spread.
 _MOST_ENTRIES = 256
 # The pilot goes on until it should have seen each outcome of a choice this many times.
 _SEEN = 20
-# A row of this many derivatives costs a pilot more than compiling the step without it.
+# A row of this many derivatives costs lanes more than compiling the step without it.
 _MANY = 64
+
+
+class _Design(NamedTuple):
+    lanes: int
+    #: The least that each runs, in steps and in batches. A pilot that stops as soon as it can
+    #: favours too short a memory, which biases a score's window.
+    steps: int
+    batches: int
+    #: A lag is rounded up, by a third on average. The segments of a chain need no such margin.
+    share: float = 1.0
+
+
+def _design(plan: Plan, scored: bool) -> _Design:
+    if not plan.cycles.chained:
+        return _Design(WIDTH, 7_000, 4 * scored)
+    return _Design(CHAINS, 2**15, 16) if scored else _Design(CHAINS, 2**15, 8, 0.75)
 
 
 def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Doubt]]:
     """The length at which batches have forgotten the start and each other, and any doubt of it."""
-    program = plan.program
-    if program.indexed and sum(direction.size for direction in plan.directions) >= _MANY:
+    in_lanes = plan.program.indexed and not plan.cycles.chained
+    if in_lanes and sum(direction.size for direction in plan.directions) >= _MANY:
         plan = plan.values_only()
+    return settle(Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31)))
+
+
+def settle(run: Run) -> tuple[int, list[Doubt]]:
+    """As `pilot`, from a new run with batches of one step. Long chains keep the steps taken."""
+    plan, program = run.plan, run.plan.program
     channels = (channel for name in plan.measures for channel in program.measures[name])
     leaves = program.lasting([program.channels[channel] for channel in channels])
-    run = Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31))
     stages: list[Stage] = []
-    graph, nodes = _steady_part(program, leaves)
+    graph, nodes = _steady_part(program, tuple(leaves))
     sizes = [min(graph.avals[node].size, _MOST_ENTRIES) for node in nodes]
     entries, floats = sum(sizes), np.repeat(list(map(graph.is_float, nodes)), sizes).astype(bool)
-    outlasts = _OUTLASTS * any(direction.scored for direction in plan.directions)
-    for stage, state in _stages(run, HostInterpreter(graph, run.values, nodes)):
+    scored = any(direction.scored for direction in plan.directions)
+    watch, design = _chain_stages if plan.cycles.chained else _stages, _design(plan, scored)
+    for stage, state in watch(run, HostInterpreter(graph, run.values, nodes)):
         stages.append(stage)
         means = np.arange(len(stage.mean)) >= entries
-        length = settling_steps(stages, np.ones_like(means), means)
-        if outlasts and program.layout.has_clocks:
+        length = design.share * settling_steps(stages, np.ones_like(means), means)
+        if scored and program.layout.has_clocks:
             length = max(length, _lives(stages, np.r_[floats, ~means[entries:]]))
-        if length < math.inf and stage.end >= max(_SHORTEST, min(outlasts * length, _LONGEST)):
+        steps, wanted = design.lanes * stage.end, max(design.steps, design.batches * length)
+        if stage.end >= _PATIENT and grows_linearly(stages, means):
+            raise _unstable(stage.end)
+        if length < math.inf and (stage.end >= wanted or steps >= _LONGEST):
             chance = _least_chance(run, state)
-            if chance * WIDTH * _LONGEST < _SEEN:
+            if chance * _LONGEST < _SEEN:
                 return math.ceil(length), [_too_rare(chance)]
-            if chance * WIDTH * stage.end >= _SEEN:
+            if chance * steps >= _SEEN:
                 return math.ceil(length), []
-        if stage.end >= _LONGEST or (stage.end >= _PATIENT and grows_linearly(stages, means)):
+        if steps >= _LONGEST:
             break
     means = np.arange(len(stages[-1].mean)) >= entries
     length = settling_steps(stages, means, means)
     if length == math.inf:
-        raise UnstableError(
-            f"The means are still drifting after {stages[-1].end:,} steps, so the model is "
-            "unstable, or settles too slowly for batch means. Lower the load; or, if it is stable, "
-            "give a longer batch_steps=."
-        )
+        raise _unstable(stages[-1].end)
     finding = Doubt(
         "unsettled",
         f"Part of the state was still drifting after a pilot of {stages[-1].end:,} steps. If it "
@@ -83,6 +108,14 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Doubt]]
         "the time since the start, keep times relative to the present.",
     )
     return math.ceil(length), [finding]
+
+
+def _unstable(steps: int) -> UnstableError:
+    return UnstableError(
+        f"The means are still drifting after {steps:,} steps, so the model is unstable, or settles "
+        "too slowly for batch means. Lower the load; or, if it is stable, give a longer "
+        "batch_steps=."
+    )
 
 
 def _lives(stages: list[Stage], readings: np.ndarray) -> float:
@@ -96,7 +129,8 @@ def _lives(stages: list[Stage], readings: np.ndarray) -> float:
     return 2 * own if own > least else 0.0
 
 
-def _steady_part(program: Program, leaves: list[int]) -> tuple[Graph, list[int]]:
+@functools.lru_cache(maxsize=128)
+def _steady_part(program: Program, leaves: tuple[int, ...]) -> tuple[Graph, list[int]]:
     """The model's `steady_part`, but for leaves of the state that are not among `leaves`."""
 
     def steady_part(values: Values, state: list[jax.Array]) -> State:
@@ -115,9 +149,8 @@ def _least_chance(run: Run, state: list[np.ndarray]) -> float:
     stepper = HostInterpreter(graph, run.values, graph.outputs.chances)
     columns = [np.repeat(np.moveaxis(leaf, 0, -1), 16, axis=-1) for leaf in state]
     least = 1.0
-    for weights, made in stepper(
-        columns, fresh_uniforms(graph, np.random.default_rng(0), 16 * WIDTH)
-    ):
+    uniforms = fresh_uniforms(graph, np.random.default_rng(0), 16 * len(state[0]))
+    for weights, made in stepper(columns, uniforms):
         with np.errstate(all="ignore"):
             shares = np.where(made[..., None, :], weights / weights.sum(-2, keepdims=True), 0.0)
         chances = np.nan_to_num(shares).mean(axis=-1)
@@ -148,11 +181,50 @@ def _stages(run: Run, steady_part: HostInterpreter) -> Iterator[tuple[Stage, lis
         signals, spacing = [], stride * block_steps(run.plan)
         for state, tally in itertools.islice(snapshots, SNAPSHOTS):
             sums, end = _sums(run.plan, tally), end + spacing
-            parts = steady_part([np.moveaxis(leaf, 0, -1) for leaf in state], [])
-            watched = [_columns(np.moveaxis(part, -1, 0)) for part in parts]
-            signals.append(np.hstack([*watched, (sums - before) / spacing]))
+            signals.append(np.hstack([*_watched(steady_part, state), (sums - before) / spacing]))
             before = sums
         yield stage_of(np.array(signals), spacing, end), state
+
+
+def _chain_stages(
+    run: Run, steady_part: HostInterpreter
+) -> Iterator[tuple[Stage, list[np.ndarray]]]:
+    """Each stage of long chains, and some of the states in it.
+
+    Once the snapshots are far enough apart to show the memory, a longer stage has more of them.
+    Each chain is then cut into pieces, which count as lanes.
+    """
+    block, record = block_steps(run.plan), run.recorder()
+    assert run.segments is not None
+    fitting = max(_MOST_BYTES // (8 * CHAINS * run.segments.size), 1)
+    count = min(1 << fitting.bit_length() - 1, SNAPSHOTS)
+    before, blocks, stride, pieces = 0.0, 0, 1, 1
+    while True:
+        signals, state = [], []
+        for _ in range(pieces * SNAPSHOTS // count):
+            kept = record([blocks := blocks + stride for _ in range(count)])
+            # The snapshots of all chains go through together, as if they were lanes.
+            state, tally = jax.tree.map(_as_lanes, (kept.state, kept.tally))
+            sums = np.column_stack([tally.channels[STEPS], _sums(run.plan, tally)])
+            sums = sums.reshape(count, CHAINS, -1)
+            added, before = np.diff(sums, axis=0, prepend=before), sums[-1:]
+            means = (added[..., 1:] / np.maximum(added[..., :1], 1)).reshape(count * CHAINS, -1)
+            signals.append(np.hstack([*_watched(steady_part, state), means]))
+        by_piece = np.vstack(signals).reshape(pieces, SNAPSHOTS, CHAINS, -1)
+        stage = stage_of(np.concatenate(by_piece, axis=1), stride * block, blocks * block)
+        yield stage, [leaf[-WIDTH:] for leaf in state]
+        if blocks > SNAPSHOTS:  # The second stage is as long as the first.
+            is_shown = stage.lag.max() <= _SHOWN and stage.lanes < WIDTH
+            stride, pieces = (stride, 2 * pieces) if is_shown else (2 * stride, pieces)
+
+
+def _as_lanes(leaf: np.ndarray) -> np.ndarray:
+    return np.swapaxes(leaf, 0, 1).reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])
+
+
+def _watched(steady_part: HostInterpreter, state: list[np.ndarray]) -> list[np.ndarray]:
+    parts = steady_part([np.moveaxis(leaf, 0, -1) for leaf in state], [])
+    return [_columns(np.moveaxis(part, -1, 0)) for part in parts]
 
 
 def _sums(plan: Plan, tally: Tally) -> np.ndarray:

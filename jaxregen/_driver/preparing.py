@@ -12,24 +12,28 @@ from jaxregen._derive.plan import Plan
 from jaxregen._driver import batch_length, comparing
 from jaxregen._driver.attempts import Attempt, Replan
 from jaxregen._driver.request import Request, checked
-from jaxregen._driver.wrappers.base import Batched, Unstaggered
+from jaxregen._driver.wrappers.base import Batched, Chained, Unstaggered
 from jaxregen._ir import validity
 from jaxregen._ir.layout import Layout, Values, length_of, with_length, wrapped
 from jaxregen._ir.program import program_of
 from jaxregen._methods import planning
 from jaxregen._methods.registry import methods_in
+from jaxregen._run import chains
 from jaxregen._run.run import Effort, Run
 
 _ESTIMATORS = ("auto", "regenerative", "batch-means")
 # Cycles are too rare if a lane ends fewer than `_FEW` of them in `_PROBE` steps.
 _PROBE, _FEW = 2**14, 8
+# A model with this many tangents seldom has cycles, so they are not compiled for the probe.
+_MANY_TANGENTS = 200
 _FEWEST_LANES = 2 * WIDTH
 
 
 class Prepared(NamedTuple):
     request: Request
     attempt: Attempt
-    #: The run that the request describes, which has not begun; and how far it is to go.
+    #: The run that the request describes, and how far it is to go. It has not begun, unless it
+    #: is of long chains that were their own pilot.
     run: Run
     effort: Effort
     warnings: tuple[str, ...]
@@ -53,8 +57,10 @@ def prepare(attempt: Attempt, request: Request) -> Prepared:
     notes = []
     if run.plan.cycles.lag_window:
         length, notes = _batch_length(run, attempt, request)
-        run = Run(run.plan, with_length(run.values, length), run.key)
+        run.values = with_length(run.values, length)
     effort = fitted_effort(run, request.effort, request.free_length, request.free_lanes)
+    if run.segments is not None and len(run.segments.records) != chains.chains_for(effort.lanes):
+        run = Run(run.plan, run.values, run.key)
 
     if is_transformed():
         offers = [method.without_pilot(run.plan) for method in methods_in(run.plan)]
@@ -72,7 +78,14 @@ def prepare(attempt: Attempt, request: Request) -> Prepared:
 
 
 def has_cycles(run: Run) -> bool:
-    return run.once("cycles", lambda: run.cycles_within(_PROBE, most=2 * _FEW) >= _FEW)
+    def find() -> bool:
+        plan, state = run.plan, run.plan.program.state
+        rows = ((d.size, sum(state[leaf].size for leaf in d.carried)) for d in plan.directions)
+        is_large = sum(size * entries for size, entries in rows) >= _MANY_TANGENTS
+        probe = Run(plan.values_only(), run.values, run.key) if is_large else run
+        return probe.cycles_within(_PROBE, most=2 * _FEW) >= _FEW
+
+    return run.once("cycles", find)
 
 
 def fitted_effort(run: Run, effort: Effort, free_length: bool, free_lanes: bool = True) -> Effort:
@@ -81,11 +94,25 @@ def fitted_effort(run: Run, effort: Effort, free_length: bool, free_lanes: bool 
     if not run.plan.cycles.lag_window:
         return effort
     length, lanes = length_of(run.values), effort.lanes
+    if run.plan.cycles.chained:
+        return _in_segments(effort._replace(steps=effort.steps * (1 + free_length)), length)
     if free_lanes and effort.unit == "steps":
         groups = max(effort.steps // (8 * length * _FEWEST_LANES), 1)
         lanes = int(min(lanes, groups * _FEWEST_LANES))
     steps = max(2 * effort.steps, 3 * lanes * length) if free_length else effort.steps
     return effort._replace(lanes=lanes, steps=steps)
+
+
+def _in_segments(effort: Effort, length: float) -> Effort:
+    """For long chains. There are more than the fewest segments, or chains, only if all are long."""
+    long = int(effort.steps // (4 * chains.SHORTEST_SEGMENT * length * chains.MOST_SEGMENTS))
+    count = min(effort.groups, long) // chains.CHAINS * chains.CHAINS
+    if long < chains.CHAINS:
+        lanes = chains.CHAINS * chains.FEWEST_SEGMENTS
+    else:
+        lanes = max(count, chains.CHAINS) * chains.MOST_SEGMENTS
+    least = lanes * chains.SHORTEST_SEGMENT * length
+    return effort._replace(lanes=lanes, steps=max(effort.steps, least))
 
 
 def _steady_run(layout: Layout, values: Values, attempt: Attempt, request: Request) -> Run:
@@ -111,7 +138,21 @@ def _steady_run(layout: Layout, values: Values, attempt: Attempt, request: Reque
             if not attempt.may_batch() or has_cycles(run):
                 return run
     stored = request.checkpoint and request.checkpoint.batching()
-    return run_of(*wrapped(layout, values, Batched if not stored or stored[1] else Unstaggered, 1))
+    if stored:
+        wrapper = Chained if stored.chained else Batched if stored.staggered else Unstaggered
+        return run_of(*wrapped(layout, values, wrapper, 1))
+    if model.is_indexed() and _allows_chains(request):
+        chained = wrapped(layout, values, Chained, 1)
+        # A chain pauses between blocks, so its segments cannot be whole periods.
+        if not program_of(chained[0]).periodic:
+            return run_of(*chained)
+    return run_of(*wrapped(layout, values, Batched, 1))
+
+
+def _allows_chains(request: Request) -> bool:
+    """The host cuts them, and into as many segments as suits their length."""
+    free = request.free_lanes and request.effort.unit == "steps"
+    return free and not (request.legacy or is_transformed())
 
 
 def _batch_length(run: Run, attempt: Attempt, request: Request) -> tuple[float, list[str]]:
@@ -120,16 +161,20 @@ def _batch_length(run: Run, attempt: Attempt, request: Request) -> tuple[float, 
         return request.batch_steps, []
     if is_transformed():
         raise ArgumentError("Under jit, vmap or grad, batch means needs batch_steps=.")
-    length, doubts = batch_length.pilot(run.plan, run.values, run.key)
+    # The sums of a score depend on its window, so they cannot be kept from before that is known.
+    if run.plan.cycles.chained and not any(direction.scored for direction in run.plan.directions):
+        length, doubts = batch_length.settle(run)
+    else:
+        length, doubts = batch_length.pilot(run.plan, run.values, run.key)
     notes = list(map(str, doubts))
     if not (stored := request.checkpoint and request.checkpoint.batching()):
         return max(length, attempt.least_batch), notes
-    if 8 * stored[0] < length:
+    if 8 * stored.length < length:
         notes.append(
-            f"The checkpoint has batches of {stored[0]:,} steps, and this model needs {length:,}, "
-            "so its estimates are biased. Give another path, and run afresh."
+            f"The checkpoint has batches of {stored.length:,} steps, and this model needs "
+            f"{length:,}, so its estimates are biased. Give another path, and run afresh."
         )
-    return stored[0], notes
+    return stored.length, notes
 
 
 def _most_efficient(

@@ -62,10 +62,11 @@ def simulate_as_asked(prepared: Prepared) -> Outcome:
 def so_far(run: Run) -> Outcome | None:
     """After Ctrl-C: each lane finishes its open cycle, and there are no extra runs or checks."""
     # Other processes may not have been interrupted, and finishing would wait for them.
-    if run.groups is None or run.groups.tally.cycles.sum() < 2 or jax.process_count() > 1:
+    if not run.has_counted() or jax.process_count() > 1:
         return None
     run.keeper = None
-    sample = Sample.of_lanes(run.plan, run.advance(run.efforts[-1]._replace(steps=0.0)), np.nan)
+    tally = run.tally() if run.segments else run.advance(run.efforts[-1]._replace(steps=0.0))
+    sample = Sample.of_lanes(run.plan, tally, np.nan)
     message = "The run was interrupted, and has had few of its checks."
     if lost := [method.title for method in methods_in(run.plan) if not method.in_lane]:
         message += f" Its derivatives by {' and '.join(lost)} are NaN."

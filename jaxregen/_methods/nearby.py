@@ -14,7 +14,7 @@ from jaxregen._derive.lane import Tally
 from jaxregen._ir.layout import Values
 from jaxregen._ir.program import Program
 from jaxregen._ir.validity import Status, status_before_running
-from jaxregen._run.run import Effort, Run
+from jaxregen._run.run import Run
 
 
 def moved(values: Values, parameter: int, element: int, offset: ArrayLike) -> Values:
@@ -63,7 +63,7 @@ def short_run(run: Run, moves: Mapping[int, Array], steps: float) -> Tally | Non
     nearby = Run(run.plan, run.values._replace(parameters=parameters), run.key)
     blocks = int(steps // (WIDTH * block_steps(run.plan))) + 1
     try:
-        tally = nearby.first_blocks(blocks, Effort(WIDTH, patience=np.inf)).tally
+        tally = nearby.first_tally(blocks)
     except JaxregenError:
         return None
-    return jax.tree.map(lambda x: np.moveaxis(x, -1, 0), tally._replace(controls=[]))
+    return tally._replace(controls=[])

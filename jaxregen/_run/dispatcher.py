@@ -6,23 +6,27 @@ its seeds and its quota alone, and not on the slices or on where it runs.
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxregen._backends.group import Group, Quota, cores, first_slice, next_slice
-from jaxregen._backends.interface import backend_of, compiled, shares
+from jaxregen._backends.interface import backend_of, compiled, resumable, shares
 from jaxregen._backends.processes import gathered
 from jaxregen._base.types import Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values
+from jaxregen._run.chains import Segments, packed
 
 SLICE_SECONDS = 0.1
 # A slice of several processes ends in an exchange of all their groups.
 _CLUSTER_SECONDS = 1.0
 # The most groups that an accelerator takes in one call.
 _MOST_AT_ONCE = 4096
+# With fewer steps between marks, threads would mostly wait for Python's lock.
+_WORTH_THREADS = 2048
 
 
 def part(stack: Tree, index: int | slice | np.integer | np.ndarray) -> Tree:
@@ -32,6 +36,15 @@ def part(stack: Tree, index: int | slice | np.integer | np.ndarray) -> Tree:
 
 def joined(stacks: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *stacks)
+
+
+class _Slice(NamedTuple):
+    groups: Group
+    #: The blocks that should fill the next slice, and whether there is to be one.
+    blocks: int
+    goes_on: bool
+    #: For each mark that long chains have passed, the record of each.
+    records: list[list[np.ndarray]]
 
 
 class Dispatcher:
@@ -52,12 +65,15 @@ class Dispatcher:
             batch = min(1 << (-(-self._count // parts) - 1).bit_length(), _MOST_AT_ONCE)
         elif native and parts > 1:  # Each process hands its whole share to its own threads.
             batch = -(-self._count // parts)
-        self._size, self._first = batch * parts, first_slice(plan)
-        start, self._advance = compiled(plan, self._size, devices)
+        self._size = batch * parts
+        functions = compiled(plan, self._size, devices)
+        start, self._resumable = functions.start, resumable(plan, functions)
         # The last call is filled up with copies of the last group.
         places = np.arange(-(-self._count // self._size) * self._size).reshape(-1, self._size)
         places = np.minimum(places, self._count - 1)
+        self._places = places
         self._inputs = [part((values, quotas), index) for index in places]
+        self._blocks = [first_slice(plan)] * len(places)
         if isinstance(origin, Group):
             self._stacks = [part(origin, index) for index in places]
         else:
@@ -67,22 +83,36 @@ class Dispatcher:
     def groups(self) -> Group:
         return part(joined(self._stacks), slice(self._count))
 
-    def advance(self, watch: Callable[[Group, Group], bool]) -> None:
-        """Run until every quota is met, or `watch(before, after)` of a slice says to stop."""
+    def advance(
+        self, watch: Callable[[Group, Group], bool], segments: Segments | None = None
+    ) -> None:
+        """Run until every quota is met, or `watch(before, after)` of a slice says to stop.
+
+        For long chains, the pending marks of their `segments` take the place of the quotas.
+        """
         # Processes must make the same calls in the same order, which one thread does. The main
         # thread only waits, and so sees Ctrl-C however long a block takes.
-        pool, interrupted = ThreadPoolExecutor(min(self._threads, len(self._stacks))), False
+        marks = [segments and segments.pending() for _ in self._stacks]
+        brief = marks[0] and len(marks[0]) > 1 and marks[0][1] - marks[0][0] < _WORTH_THREADS
+        threads = 1 if brief else min(self._threads, len(self._stacks))
+        pool, interrupted = ThreadPoolExecutor(threads), False
+
+        def submit(index: int) -> Future[_Slice]:
+            return pool.submit(self._slice, index, self._blocks[index], marks[index])
+
         try:
-            pending = {
-                pool.submit(self._slice, i, self._first): i for i in range(len(self._stacks))
-            }
+            pending = {submit(index): index for index in range(len(self._stacks))}
             while pending:
                 wait(pending, return_when=FIRST_COMPLETED)
                 done = next(future for future in pending if future.done())
                 index = pending.pop(done)
-                before, (self._stacks[index], blocks) = self._stacks[index], done.result()
-                if blocks:
-                    pending[pool.submit(self._slice, index, blocks)] = index
+                before, taken = self._stacks[index], done.result()
+                if segments is not None and (own := marks[index]) is not None:
+                    segments.add(self._places[index], own, taken.records)
+                    marks[index] = own[len(taken.records) :]
+                self._stacks[index], self._blocks[index] = taken.groups, taken.blocks
+                if taken.goes_on:
+                    pending[submit(index)] = index
                 if watch(before, self._stacks[index]):
                     return
         except KeyboardInterrupt:
@@ -91,17 +121,22 @@ class Dispatcher:
         finally:
             pool.shutdown(wait=not interrupted, cancel_futures=True)
 
-    def _slice(self, index: int, blocks: int) -> tuple[Group, int]:
-        """The groups after `blocks` more blocks, and how many to run next; 0 if they are done."""
-        values, quotas = self._inputs[index]
-        began = time.perf_counter()
+    def _slice(self, index: int, blocks: int, marks: Sequence[float] | None) -> _Slice:
+        """Run a stack for at most `blocks` more blocks."""
+        (values, quotas), before = self._inputs[index], self._stacks[index]
+        began, records, last = time.perf_counter(), [], before.block + blocks
         with jax.enable_x64(True):
-            each = np.full(self._size, blocks, np.int64)
-            after, more = _fetched(self._advance(values, self._stacks[index], quotas, each))
+            advance, after, goes_on = self._resumable(values, before, quotas), before, False
+            for steps in [quotas.steps] if marks is None else marks:
+                after, more = advance(steps, last - after.block)
+                if (goes_on := any(more)) or marks is None or any(after.status):
+                    break
+                records.append(packed(after))
         seconds, wanted = time.perf_counter() - began, SLICE_SECONDS
         if jax.process_count() > 1:  # Clocks differ, and all must stop after the same call.
             seconds, wanted = gathered(np.array([seconds])).max(), _CLUSTER_SECONDS
-        return after, next_slice(blocks, seconds, wanted) if more.any() else 0
+        blocks = next_slice(blocks, seconds, wanted) if goes_on else blocks
+        return _Slice(after, blocks, goes_on, records)
 
 
 def _fetched(tree: Tree) -> Tree:

@@ -17,6 +17,7 @@ from jaxregen._backends.group import (
     block_steps,
     first_slice,
     next_slice,
+    width,
 )
 from jaxregen._backends.interface import compiled, run_whole, shares
 from jaxregen._backends.stream import lane_seeds
@@ -25,19 +26,23 @@ from jaxregen._derive.audit import Audit
 from jaxregen._derive.epochs import Epochs
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
-from jaxregen._ir.layout import Values
+from jaxregen._ir.layout import Values, length_of
 from jaxregen._ir.program import STEPS
+from jaxregen._run.chains import CHAINS, MOST_SEGMENTS, Record, Segments, chains_for
 from jaxregen._run.dispatcher import SLICE_SECONDS, Dispatcher, part
 from jaxregen._run.failures import explain_failure
 
 #: The default limit on a cycle, in steps. An M/M/1 queue at load 0.99 stays far below it.
 PATIENCE = 2**21
+# The most marks that a pilot of long chains keeps.
+_KEPT = 2 * MOST_SEGMENTS
 _Found = TypeVar("_Found")
 
 
 class Effort(NamedTuple):
     """How much to simulate, in all: until `steps` steps or `cycles` cycles are counted."""
 
+    #: The independent parts of the run: lanes, or the segments of long chains.
     lanes: int
     steps: float = np.inf
     cycles: float = np.inf
@@ -56,7 +61,10 @@ class Effort(NamedTuple):
         return "cycles" if np.isfinite(self.cycles) else "steps"
 
     def quotas(self, plan: Plan) -> Quota:
-        """The share of each group, stacked."""
+        """The share of each group, stacked. Long chains go by their marks, and have none."""
+        if plan.cycles.chained:
+            endless = np.full(chains_for(self.lanes), np.inf)
+            return Quota(endless, endless[:, None], endless)
         index = np.arange(self.groups * WIDTH).reshape(-1, WIDTH)
         share = np.full(index.shape, np.inf)
         if np.isfinite(self.cycles):
@@ -71,6 +79,12 @@ def _seeds(key: jax.Array, effort: Effort) -> list[Array]:
     """A group at a time, so that one compiled function serves every number of lanes."""
     lanes = np.arange(effort.groups * WIDTH, dtype=np.uint32).reshape(-1, WIDTH)
     return [lane_seeds(key, group) for group in lanes]
+
+
+def _stacked_seeds(plan: Plan, key: jax.Array, count: int) -> np.ndarray:
+    """Of the first `count` groups of a plan."""
+    lanes = count * width(plan)
+    return np.concatenate(_seeds(key, Effort(lanes)))[:lanes].reshape(count, -1)
 
 
 def _repeated(values: Sequence[Values], count: int) -> Values:
@@ -89,6 +103,8 @@ class Run:
         self._found: dict[Hashable, object] = {}
         #: The groups, stacked; None before the first `advance`.
         self.groups: Any = None
+        #: Where long chains are cut; None for a run in lanes, and before the first `advance`.
+        self.segments: Segments | None = None
         #: Each effort asked for so far. The last may be unfinished.
         self.efforts: list[Effort] = []
         #: Called between slices, with a function that gives the groups as they then stand.
@@ -96,12 +112,31 @@ class Run:
 
     def advance(self, effort: Effort, report: Callable[[float], object] | None = None) -> Tally:
         """The tallies, lanes first, after `effort` in all. `report` hears of progress."""
-        origin = np.stack(_seeds(self.key, effort)) if self.groups is None else self.groups
-        values = _repeated([self.values], effort.groups)
-        dispatcher = Dispatcher(self.plan, values, effort.quotas(self.plan), origin)
+        dispatcher = self._dispatcher(effort)
         if effort not in self.efforts[-1:]:
             self.efforts.append(effort)
+        if self.segments is None:
+            self._dispatch(dispatcher, effort, report)
+        else:
+            # The warm-up may end up to a block after its mark.
+            steps = effort.steps + len(self.segments.records) * block_steps(self.plan)
+            for _ in self.segments.rounds(effort.lanes, steps, length_of(self.values)):
+                self._dispatch(dispatcher, effort, report)
+        return self.tally()
 
+    def _dispatcher(self, effort: Effort) -> Dispatcher:
+        quotas = effort.quotas(self.plan)
+        count = len(quotas.steps)
+        origin = _stacked_seeds(self.plan, self.key, count) if self.groups is None else self.groups
+        values = _repeated([self.values], count)
+        dispatcher = Dispatcher(self.plan, values, quotas, origin)
+        if self.plan.cycles.chained and self.segments is None:
+            self.segments = Segments(dispatcher.groups())
+        return dispatcher
+
+    def _dispatch(
+        self, dispatcher: Dispatcher, effort: Effort, report: Callable[[float], object] | None
+    ) -> None:
         def watch(before: Group, after: Group) -> bool:
             if report is not None:
                 report(_done(after, effort) - _done(before, effort))
@@ -112,15 +147,25 @@ class Run:
             return False
 
         try:
-            dispatcher.advance(watch)
+            dispatcher.advance(watch, self.segments)
         finally:
             self.groups = dispatcher.groups()
-        return self.tally()
+        self._raise_failure(self.groups, effort)
 
     def tally(self) -> Tally:
         """The tallies, lanes first; or the error that the run has ended in."""
         self._raise_failure(self.groups, self.efforts[-1])
+        if self.segments is not None:
+            return self.segments.tally(length_of(self.values))
         return _by_lane(np, self.groups.tally, self.efforts[-1].lanes)
+
+    def has_counted(self) -> bool:
+        """Whether it has counted enough for an estimate, even if it has been cut short."""
+        if self.groups is None or not self.efforts:
+            return False
+        if self.segments is not None:
+            return len(self.segments.passed()) >= 2
+        return bool(self.groups.tally.cycles.sum() >= 2)
 
     def once(self, question: Hashable, find: Callable[[], _Found]) -> _Found:
         """What `find` gave when the question was first asked of this run, as in its pilot."""
@@ -138,6 +183,14 @@ class Run:
         """Another model on the same random numbers, with the same stops on the way; or with each
         stop at a `share` of its steps."""
         other = Run(plan, values, self.key)
+        if self.segments is not None:
+            marks, effort = np.array(self.segments.passed()), self.efforts[-1]
+            share = max(share, self.segments.share_for_shortest(length_of(values)))
+            other.efforts, dispatcher = [effort], other._dispatcher(effort)
+            assert other.segments is not None
+            other.segments.set_marks((marks[0] + share * (marks - marks[0])).tolist())
+            other._dispatch(dispatcher, effort, report)
+            return other.tally()
         efforts = (effort._replace(steps=share * effort.steps) for effort in self.efforts)
         return [other.advance(effort, report) for effort in efforts][-1]
 
@@ -145,18 +198,43 @@ class Run:
         """One group after at most so many blocks, whether or not its cycles have ended."""
         return part(next(self._one_group([blocks], effort)), 0)
 
+    def first_tally(self, blocks: int) -> Tally:
+        """The sums of `WIDTH` lanes over their first blocks, lanes first."""
+        effort, count = Effort(WIDTH, patience=np.inf), WIDTH // width(self.plan)
+        tallies = [part(next(self._one_group([blocks], effort, i)).tally, 0) for i in range(count)]
+        return jax.tree.map(lambda *sums: np.moveaxis(np.concatenate(sums, -1), -1, 0), *tallies)
+
     def snapshots(self, strides: Iterable[int]) -> Iterator[tuple[list[np.ndarray], Tally]]:
         """The states and the tallies of one group, lanes first, after each of `strides` blocks."""
         for groups in self._one_group(strides, Effort(WIDTH)):
             state, tally = _by_lane(np, (groups.lane_state.state, groups.tally), WIDTH)
             yield list(map(np.asarray, state)), tally
 
-    def _one_group(self, strides: Iterable[int], effort: Effort) -> Iterator[Group]:
+    def recorder(self) -> Callable[[Sequence[int]], Record]:
+        """What takes new long chains past some marks, which are in blocks, and gives their records.
+
+        A few evenly spread ones are kept, so that `advance` can count the steps taken here.
+        """
+        effort, block = Effort(CHAINS * MOST_SEGMENTS), block_steps(self.plan)
+        dispatcher, segments = self._dispatcher(effort), self.segments
+        assert segments is not None
+
+        def record(blocks: Sequence[int]) -> Record:
+            segments.set_marks(segments.marks + (marks := [float(block * x) for x in blocks]))
+            self._dispatch(dispatcher, effort, None)
+            found, spacing = segments.at(marks), block << ((blocks[-1] - 1) // _KEPT).bit_length()
+            segments.set_marks([m for m in segments.marks if m % spacing == 0 or m == marks[-1]])
+            return found
+
+        return record
+
+    def _one_group(self, strides: Iterable[int], effort: Effort, index: int = 0) -> Iterator[Group]:
         count = shares(self.plan)
         start, advance = compiled(self.plan, count, tuple(jax.devices()))
         every, values = np.zeros(count, int), _repeated([self.values], count)
         quotas = part(effort.quotas(self.plan), every)
-        groups = start(values, np.stack(_seeds(self.key, effort))[every], quotas)
+        seeds = _stacked_seeds(self.plan, self.key, index + 1)[every + index]
+        groups = start(values, seeds, quotas)
         most = first_slice(self.plan)
         for blocks in strides:
             while blocks:
@@ -173,11 +251,14 @@ class Run:
 
     def last_states(self, count: int) -> list[np.ndarray]:
         """The states in which the first lanes were left, in turn if there are fewer, as columns."""
-        leaves = _by_lane(np, self.groups.lane_state.state, count)
+        state, segments = self.groups.lane_state.state, self.segments
+        leaves = _by_lane(np, state, count) if segments is None else segments.states()
         return [np.moveaxis(leaf[np.arange(count) % len(leaf)], 0, -1) for leaf in leaves]
 
     def audit(self) -> Audit | None:
         """Of a run of batch means, with the lanes first."""
+        if self.segments is not None:
+            return self.segments.audit(self.plan)
         return _by_lane(np, self.groups.audit, self.efforts[-1].lanes)
 
     def cycles_within(self, steps: int, most: int) -> float:

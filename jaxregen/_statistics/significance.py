@@ -13,6 +13,6 @@ FALSE_REFUSAL = 1e-6
 _CHECKS = 10
 
 
-def critical(lanes: int, comparisons: int = 1, rate: float = FALSE_ALARM) -> float:
+def critical(lanes: float, comparisons: int = 1, rate: float = FALSE_ALARM) -> float:
     """The standard errors, from independent `lanes`, that a gap must exceed to be significant."""
     return -float(special.stdtrit(max(lanes, 2) - 1, rate / _CHECKS / max(comparisons, 1) / 2))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxregen._backends.group import WIDTH
 from jaxregen._statistics.significance import critical
 
 #: The snapshots in a stage.
@@ -31,6 +30,7 @@ class Stage(NamedTuple):
     #: The steps between snapshots, and the steps from the start to the last.
     spacing: int
     end: int
+    lanes: int
     mean: np.ndarray
     error: np.ndarray
     deviation: np.ndarray
@@ -54,16 +54,15 @@ def stage_of(signals: np.ndarray, spacing: int, end: int) -> Stage:
     common = centred.mean(axis=1)
     roughness = np.diff(common, axis=0).std(axis=0) / 2**0.5
     noise = np.maximum(halves.std(axis=0) / lanes**0.5, roughness * np.linalg.norm(contrast))
-    drifts = _differs(halves.mean(axis=0), noise, deviation)
+    drifts = _differs(halves.mean(axis=0), noise, deviation, lanes)
     lag = np.where(drifts, np.inf, _forgetting_lag(_without_beat(centred), common.var(axis=0)))
     error = np.maximum(centred.mean(axis=0).std(axis=0) / lanes**0.5, roughness / SNAPSHOTS**0.5)
-    return Stage(spacing, end, mean, error * size, deviation * size, lag)
+    return Stage(spacing, end, lanes, mean, error * size, deviation * size, lag)
 
 
-def _differs(gap: np.ndarray, error: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-    return np.abs(gap) > np.maximum(
-        critical(WIDTH, _STAGES * gap.size) * error, _MATTERS * deviation
-    )
+def _differs(gap: np.ndarray, error: np.ndarray, deviation: np.ndarray, lanes: int) -> np.ndarray:
+    limit = critical(lanes, _STAGES * gap.size)
+    return np.abs(gap) > np.maximum(limit * error, _MATTERS * deviation)
 
 
 def _without_beat(centred: np.ndarray) -> np.ndarray:
@@ -82,17 +81,28 @@ def _forgetting_lag(centred: np.ndarray, common: np.ndarray) -> np.ndarray:
     `common` is the variance of the lanes' mean. That is one short series, whose autocorrelation
     must be large to stand out from its noise.
     """
-    power = np.abs(np.fft.rfft(centred, 2 * SNAPSHOTS, axis=0)) ** 2
-    lags = np.arange(SNAPSHOTS)
-    covariance = np.fft.irfft(power.mean(axis=1), axis=0)[:SNAPSHOTS] / (SNAPSHOTS - lags)[:, None]
+    lags, covariance = np.arange(SNAPSHOTS), _autocovariance(centred)
     weights = np.maximum(1 - np.abs(lags - _LAGS[:, None]) / np.maximum(_LAGS[:, None] / 2, 1), 0)
-    averaged = (weights / weights.sum(axis=1, keepdims=True)) @ covariance
-    remembers = np.abs(averaged) > np.maximum(
-        _FORGOTTEN * covariance[0], 4 * common / SNAPSHOTS**0.5
-    )
+    weights /= weights.sum(axis=1, keepdims=True)
+    averaged = np.abs(weights @ covariance)
+    remembers = averaged > np.maximum(_FORGOTTEN * covariance[0], 4 * common / SNAPSHOTS**0.5)
+    # A memory that comes back after a gap may be noise, or two rare values that happen to lie that
+    # far apart. The squares of the products give a standard error that holds for either.
+    unbroken = np.logical_and.accumulate(remembers)
+    back, pairs = np.any(remembers & ~unbroken, axis=0), centred.shape[1] * (SNAPSHOTS - lags)
+    squares = _autocovariance(centred[..., back] ** 2) / pairs[:, None]
+    noise = critical(pairs[0], averaged.size) * np.abs(weights**2 @ squares) ** 0.5
+    remembers[:, back] &= unbroken[:, back] | (averaged[:, back] > noise)
     past = np.max(remembers * np.arange(1, len(_LAGS) + 1)[:, None], axis=0, initial=0)
     # The last two lags only bear out the one before them.
     return np.append(_LAGS[:-2], [np.inf] * 3)[past]
+
+
+def _autocovariance(centred: np.ndarray) -> np.ndarray:
+    """By lag and signal."""
+    spectrum = np.fft.rfft(centred, 2 * SNAPSHOTS, axis=0)
+    sums = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), axis=0)
+    return sums[:SNAPSHOTS] / np.arange(SNAPSHOTS, 0, -1)[:, None]
 
 
 def grows_linearly(stages: Sequence[Stage], watched: np.ndarray) -> bool:
@@ -103,7 +113,8 @@ def grows_linearly(stages: Sequence[Stage], watched: np.ndarray) -> bool:
         return False
     first, second, third = (np.abs(stage.mean) for stage in stages[-3:])
     doubles = (second > 1.8 * first) & (third > 1.8 * second)
-    return bool(np.any(watched & doubles & _differs(first, stages[-3].error, stages[-3].deviation)))
+    seen = _differs(first, stages[-3].error, stages[-3].deviation, stages[-3].lanes)
+    return bool(np.any(watched & doubles & seen))
 
 
 def settling_steps(stages: Sequence[Stage], watched: np.ndarray, means: np.ndarray) -> float:
@@ -119,9 +130,11 @@ def settling_steps(stages: Sequence[Stage], watched: np.ndarray, means: np.ndarr
 
     def is_off(stage: Stage) -> bool:
         # A rare signal may look calm in a short stage, so its error is at least the one expected.
-        expected = last.error * (last.spacing / stage.spacing) ** 0.5
+        expected = last.error * (last.spacing * last.lanes / (stage.spacing * stage.lanes)) ** 0.5
         error = np.hypot(np.maximum(stage.error, expected), last.error) + rounding
-        return bool(np.any(means & _differs(stage.mean - last.mean, error, last.deviation)))
+        return bool(
+            np.any(means & _differs(stage.mean - last.mean, error, last.deviation, last.lanes))
+        )
 
     memory = np.inf
     for stage in reversed(stages):

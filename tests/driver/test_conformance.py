@@ -216,14 +216,14 @@ def interrupt(monkeypatch, cycles):
     """Ctrl-C, once, when a group has counted so many cycles."""
     advance, pressed = Dispatcher.advance, []
 
-    def interrupted(self, watch):
+    def interrupted(self, watch, *segments):
         def watching(before, after):
             if not pressed and after.tally.cycles.sum() >= cycles:
                 pressed.append(True)
                 raise KeyboardInterrupt
             return watch(before, after)
 
-        advance(self, watching)
+        advance(self, watching, *segments)
 
     monkeypatch.setattr(Dispatcher, "advance", interrupted)
 

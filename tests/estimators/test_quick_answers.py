@@ -8,8 +8,8 @@ import pytest
 from support import KEY, assert_close
 
 import jaxregen as rg
+from jaxregen._driver import batch_length
 from jaxregen._ir.host import HostInterpreter
-from jaxregen._run.run import Run
 from jaxregen.laws import Deterministic, Exponential, Pareto, Uniform
 from jaxregen.models import Fork, Network, Schedule
 
@@ -39,15 +39,14 @@ def test_a_blocking_line_that_cannot_keep_up_under_jit():
 
 @pytest.fixture
 def pilot_steps(monkeypatch):
-    """The steps of a lane that each snapshot of a pilot has been after."""
-    snapshots, counts = Run.snapshots, []
+    """The steps of a lane, or a chain, that each stage of a pilot has ended after."""
+    stage_of, counts = batch_length.stage_of, []
 
-    def counted(run, strides):
-        for state, tally in snapshots(run, strides):
-            counts.append(tally.channels[0].max())
-            yield state, tally
+    def counted(signals, spacing, end):
+        counts.append(end)
+        return stage_of(signals, spacing, end)
 
-    monkeypatch.setattr(Run, "snapshots", counted)
+    monkeypatch.setattr(batch_length, "stage_of", counted)
     return counts
 
 

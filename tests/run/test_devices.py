@@ -117,7 +117,8 @@ def test_the_form_for_accelerators_gives_the_same_numbers(monkeypatch):
     usual = rg.steady_state(Lindley(0.8, 1.0), key=KEY, steps=1e6)
 
     def at_once(plan, size, devices):
-        return map(jax.jit, compiled.stacked(Kernel(plan), "gpu"))
+        functions = compiled.stacked(Kernel(plan), "gpu")
+        return functions._make(map(jax.jit, functions))
 
     monkeypatch.setattr("jaxregen._run.dispatcher.compiled", at_once)
     swept = rg.sweep([Lindley(0.8, 1.0), Lindley(0.5, 1.0)], key=KEY, steps=1e6)

@@ -164,7 +164,7 @@ def test_a_clock_that_the_pilot_never_sees_run_out(monkeypatch):
     def step(self, age, draw):
         return rg.Step(age + 1, measures={"cost": draw(Exponential(self.rate)) + (age > 1e9)})
 
-    monkeypatch.setattr(batch_length, "_LONGEST", 100_000)
+    monkeypatch.setattr(batch_length, "_LONGEST", 64 * 100_000)
     with pytest.warns(rg.JaxregenWarning, match="state was still drifting.*batch_steps="):
         rg.steady_state(model_of(step, rate=1.0), key=KEY, estimator="batch-means", steps=1e5)
 

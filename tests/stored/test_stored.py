@@ -70,7 +70,7 @@ def test_format_1_refuses_an_edit_inside_a_rare_branch(tmp_path, monkeypatch):
 def test_a_checkpoint_tells_its_batches(tmp_path):
     with np.load(RELEASE / "batch-means.npz") as arrays:
         length = arrays["tally.channels.0"].sum() / arrays["tally.cycles"].sum()
-    assert Checkpoint(RELEASE / "batch-means.npz").batching() == (length, False)
+    assert Checkpoint(RELEASE / "batch-means.npz").batching() == (length, False, False)
     assert Checkpoint(RELEASE / "queue.npz").batching() is None
     assert Checkpoint(tmp_path / "none.npz").batching() is None
 

@@ -233,7 +233,9 @@ class Kernel:
 
 
 def _check_memory(types: Group) -> None:
-    size = sum(kind.size * kind.dtype.itemsize for kind in jax.tree.leaves(types)) / 2**30
+    """The segments of long chains have as many sums as lanes would, but few states."""
+    kinds = [types, *[types.tally] * (group.WIDTH // types.idle.size - 1)]
+    size = sum(kind.size * kind.dtype.itemsize for kind in jax.tree.leaves(kinds)) / 2**30
     if size > _MOST_GIB:
         raise ArgumentError(
             f"The state and the sums of a group of lanes would take {size:.1f} GiB, and may take "

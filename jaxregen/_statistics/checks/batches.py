@@ -1,5 +1,6 @@
 """Checks, on the run itself, that its batches were long enough."""
 
+import math
 from collections.abc import Iterator
 from types import ModuleType
 
@@ -20,7 +21,7 @@ from jaxregen._statistics.ratios import Sample, aligned, excess, stderr
 from jaxregen._statistics.significance import FALSE_REFUSAL, critical
 
 #: The kinds of finding that a longer batch may cure.
-SHORT_BATCHES = ("warm-up", "window")
+SHORT_BATCHES = ("warm-up", "window", "correlated")
 
 
 def batch_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
@@ -34,6 +35,13 @@ def batch_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
             f"Early batches differ from late ones in {', '.join(drifting)}, so the run had not "
             f"settled after its warm-up of about {2 * length:,.0f} steps, and is biased.",
             f"{remedy} If this stays, the model is unstable.",
+        )
+    elif run.segments and (correlated := _correlated(sample, len(run.segments.records))):
+        yield Doubt(
+            "correlated",
+            f"Neighbouring parts of the run are correlated in {', '.join(correlated)}, so the "
+            "intervals are too narrow.",
+            f"Run longer, or give batch_steps={4 * sample.steps / sample.lanes:.0f}.",
         )
     if missed := _window_bias(sample, audit):
         yield Doubt(
@@ -84,6 +92,8 @@ def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
     ]
     periods = [averaged(plan, sample.tally), *audit.early]
     shares = [(early[0][STEPS] / np.maximum(steps, 1))[:, None, None] for early in audit.early]
+    if plan.cycles.chained:  # A segment is early or late as a whole.
+        shares = [np.full_like(share, share.mean()) for share in shares]
     limit, found = critical(sample.lanes, len(audit.early) * sample.size), []
     for name in plan.measures:
         with np.errstate(all="ignore"):
@@ -134,6 +144,26 @@ def _is_disproportionate(
     variance = xp.maximum(gap.var(axis=0), total.var(axis=0) * (share * (1 - share)).mean())
     error = (variance / len(share)) ** 0.5
     return (abs(gap.mean(axis=0)) > limit * error + floor).any()
+
+
+def _correlated(sample: Sample, chains: int) -> list[str]:
+    """The measures in which a segment of a chain tells of the next, in a value or a derivative."""
+    pairs, found = sample.lanes - chains, []
+    limit = critical(math.inf, sample.size) / max(pairs, 1) ** 0.5
+    for name, (value, gradient) in sample.estimates.items():
+        # Leaving a segment out moves an estimate in proportion to that segment's own error.
+        errors = np.concatenate([value[1:, ..., None], gradient[1:]], axis=-1)
+        with np.errstate(all="ignore"):
+            # One excursion that spans two segments is no evidence, so the extremes are clipped.
+            errors = np.clip(errors, *np.quantile(errors, [0.1, 0.9], axis=0))
+            errors -= errors.mean(axis=0)
+            spread = errors.std(axis=0)
+            paths = (errors / spread).reshape(chains, sample.lanes // chains, *spread.shape)
+            correlation = (paths[:, 1:] * paths[:, :-1]).sum(axis=(0, 1)) / pairs
+            is_noise = spread > 1e-10 * np.abs(value[0])[..., None]
+        if np.any(is_noise & (correlation > limit)):
+            found.append(name)
+    return found
 
 
 def _window_bias(sample: Sample, audit: Audit) -> list[str]:
