@@ -29,9 +29,7 @@ NOTE.def_abstract_eval(lambda value, *, kind, message: value)
 #: New entries on the tape of reverse mode, as `_derive/forms.py` describes. It gives the references
 #: to them, or to their total. Only the native back end has such a tape.
 RECORD = Primitive("jaxregen_record")
-RECORD.def_abstract_eval(
-    lambda anchor, first, *rest, tape, kind: first.update(shape=()) if kind == "total" else first
-)
+RECORD.def_abstract_eval(lambda anchor, base, other, factor, *, tape, kind: base)
 
 #: Each of these stands for a call of the function below that has its name.
 FROZEN = Primitive("jaxregen_frozen")

@@ -3,8 +3,8 @@
 In forward mode a number's tangent is a row, with a derivative for each parameter. Here it is a
 short sum of coefficients times *references*: whole numbers that stand for such rows. Reference 0
 is a row of zeros, and 1 to n are the unit rows of the n parameters. Any other is an entry of the
-tape, which is a Wengert list (Griewank and Walther 2008): each entry is a combination of two
-earlier ones. The state holds references, so moving a tangent costs as much as moving its number.
+tape, which is a Wengert list (Griewank and Walther 2008): each entry is an earlier one plus a
+multiple of another. The state holds references, so a tangent moves as cheaply as its number does.
 """
 
 import functools
@@ -20,12 +20,13 @@ from jax import lax
 from jaxregen._base.indexing import Mask, Number, pick, selected
 from jaxregen._base.markers import RECORD, branching
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._derive.tangents import Rule, tangent_of, tie_gap
+from jaxregen._derive.tangents import Rule, pushed, tie_gap
 from jaxregen._ir.graph import Graph, Op, Shape, primitives_in
 from jaxregen._ir.primitives import TABLE, UNKNOWN
 
-#: The most terms in a form, and the most entries of an array that are handled one by one.
+#: The most entries of an array that are handled one by one.
 FEW = 4
+_MOST_TERMS = 8
 
 
 class NoSparseForm(Exception):
@@ -54,9 +55,11 @@ def scaled(form: Form, factor: Number) -> Form:
 
 
 def _product(one: Number, other: Number) -> Number:
-    if isinstance(one, float) and one == 1:
-        return other
-    return one if isinstance(other, float) and other == 1 else one * other
+    return other if _is_one(one) else one if _is_one(other) else one * other
+
+
+def _is_one(x: Number) -> bool:
+    return isinstance(x, float) and x == 1
 
 
 def summed(form: Form) -> Form:
@@ -75,9 +78,9 @@ def zero(shape: Shape = ()) -> np.ndarray:
 
 
 def _spread(x: Number, shape: Shape) -> Array:
-    if not isinstance(x, jax.Array):
-        return np.broadcast_to(x, shape)
-    return x if x.shape == shape else jnp.broadcast_to(x, shape)
+    if isinstance(x, jax.Array | np.ndarray) and x.shape == shape:
+        return x
+    return jnp.broadcast_to(x, shape) if isinstance(x, jax.Array) else np.broadcast_to(x, shape)
 
 
 class Recorder:
@@ -87,30 +90,31 @@ class Recorder:
     def __init__(self, tape: int, anchor: Array) -> None:
         self._tape, self._anchor = tape, anchor
 
-    def _record(self, kind: str, shape: Shape, *terms: Term) -> jax.Array:
-        pairs = (_spread(x, shape) for term in terms for x in (term.reference, term.coefficient))
-        return RECORD.bind(self._anchor, *pairs, tape=self._tape, kind=kind)
+    def _record(self, kind: str, base: Array, term: Term) -> jax.Array:
+        shape = np.shape(term.reference)
+        operands = (base, term.reference, _spread(term.coefficient, shape))
+        return RECORD.bind(self._anchor, *operands, tape=self._tape, kind=kind)
 
-    def reference(self, form: Form, shape: Shape = ()) -> Array:
-        """One for each entry of an array with the tangent `form`."""
-        if not form:
-            return zero(shape)
-        first, *rest = sorted(form, key=lambda term: term.origin)
-        if not rest and isinstance(first.coefficient, float) and first.coefficient == 1:
-            return first.reference
-        # A running sum of differences, as in `time + (next - now)`, may take back its last term.
-        kind = "telescope" if rest[1:] and rest[1].origin < math.inf else "sum"
-        for term in rest or [Term(0.0, zero(shape))]:
-            first, kind = Term(1.0, self._record(kind, shape, first, term)), "sum"
-        return first.reference
+    def reference(self, form: Form, shape: Shape = (), kind: str = "sum") -> Array:
+        """One for each entry of an array with the tangent `form`. The kind "change" is for terms
+        whose coefficients are often 0, and then records nothing."""
+        terms, base = sorted(form, key=lambda term: term.origin), zero(shape)
+        if terms and _is_one(terms[0].coefficient):
+            base = terms.pop(0).reference
+            # A running sum of differences, as in `time + (next - now)`, may take back a term.
+            if terms[1:] and terms[1].origin < math.inf:
+                base = self._record("telescope", base, terms.pop(0))
+        for term in terms:
+            base = self._record(kind, base, term)
+        return base
 
-    def total(self, form: Form, origin: Node) -> Form:
-        """The form of the sum of all the entries of an array."""
-        return [Term(1.0, self._record("total", np.shape(t.reference), t), origin) for t in form]
+    def total(self, form: Form) -> Array:
+        """The reference of the sum of all the entries of an array."""
+        return functools.reduce(functools.partial(self._record, "total"), form, zero())
 
     def maximum(self, one: Form, other: Form) -> Array:
         """The reference of the larger of two tangents, for each parameter by itself."""
-        return self._record("maximum", (), *(Term(0.0, self.reference(x)) for x in (one, other)))
+        return self._record("maximum", self.reference(one), Term(0.0, self.reference(other)))
 
 
 class Forms:
@@ -121,15 +125,14 @@ class Forms:
         self._forms: dict[Node, Form] = {}
 
     def __getitem__(self, node: Node) -> Form:
-        return self._forms.get(node, [])
+        return self._shaped(node, self._shape(node))
 
     def __setitem__(self, node: Node, form: Form) -> None:
-        form = summed(form)
-        if len(form) > FEW and node in self.graph.varying:
-            form = [Term(1.0, self.recorder.reference(form, self._shape(node)), node)]
-        if len(form) > FEW * FEW:
-            raise NoSparseForm
-        self._forms[node] = form
+        self._forms[node] = form = summed(form)
+        if len(form) > _MOST_TERMS:
+            if node not in self.graph.varying:
+                raise NoSparseForm
+            self._forms[node] = [Term(1.0, self.reference(node), node)]
 
     def reference(self, node: Node) -> Array:
         return self.recorder.reference(self[node], self._shape(node))
@@ -140,13 +143,17 @@ class Forms:
     def push(self, op: Op) -> None:
         """Give the results of `op` their forms, from those of its operands."""
         traits, graph, result = op.traits, self.graph, op.outputs[0]
-        if traits.identity or op.name == "convert_element_type":
+        if references := self._few_parameters(op):
+            forms = self._by_parameter(op, references)
+        elif traits.identity or op.name == "convert_element_type":
             forms = [self[node] for node in op.inputs]
         elif traits.kink and traits.elementwise:
             forms = [self._at_kink(op)]
         elif traits.additive:
             signs = {"sub": (1.0, -1.0), "neg": (-1.0,)}.get(op.name, (1.0, 1.0))
-            parts = map(scaled, (self._broadcast(node, result) for node in op.inputs), signs)
+            parts = map(
+                scaled, (self._shaped(node, self._shape(result)) for node in op.inputs), signs
+            )
             forms = [[term for part in parts for term in part]]
         elif traits.moves_data or traits.picks or op.name in ("gather", "scatter"):
             forms = self._moved(op)
@@ -162,21 +169,59 @@ class Forms:
             if graph.is_float(node):
                 self[node] = form
 
-    def _broadcast(self, node: Node, like: Node) -> Form:
-        if (shape := self._shape(like)) == self._shape(node):
-            return self[node]
-        return [term.mapped(lambda x: _spread(x, shape)) for term in self[node]]
+    def _shaped(self, node: Node, shape: Shape) -> Form:
+        return [term.mapped(lambda x: _spread(x, shape)) for term in self._forms.get(node, [])]
+
+    def _few_parameters(self, op: Op) -> list[Array]:
+        """Their references, if the operands depend on a few single parameters and nothing else.
+
+        So it is in a sampler, once that has looked up its law. Any operation may follow.
+        """
+        terms = [term for node in op.inputs for term in self._forms.get(node, [])]
+        references = list({id(term.reference): term.reference for term in terms}.values())
+        single = all(term.origin == math.inf and not np.ndim(term.reference) for term in terms)
+        makes_table = op.traits.joins and op.outputs[0] not in self.graph.varying
+        return references if single and len(references) <= _MOST_TERMS and not makes_table else []
+
+    def _by_parameter(self, op: Op, references: list[Array]) -> list[Form]:
+        """By forward mode. One reference then serves all the entries of an array."""
+        forms: list[Form] = [[] for _ in op.outputs]
+        for place, reference in enumerate(references):
+            shares: list[tuple[Array, Mask]] = [(reference, True)]
+            if op.traits.kink:
+                # A tie is not linear, so the first reference to a parameter stands for them all.
+                differs = (jnp.not_equal(reference, other) for other in references[:place])
+                is_first = functools.reduce(jnp.logical_and, differs, True)
+                shares = [(x, is_first & jnp.equal(x, reference)) for x in references[place:]]
+            tangents = [self._tangent(node, shares) for node in op.inputs]
+            slopes = pushed(self.graph, self.known, op, tangents, self._rule)
+            for form, slope in zip(forms, slopes, strict=True):
+                form.append(Term(slope, reference))
+        return forms
+
+    def _tangent(self, node: Node, shares: list[tuple[Array, Mask]]) -> Array | None:
+        """The sum of the coefficients of some references, each if its condition holds."""
+        parts = [
+            pick(counts, self._as_tangent(term.coefficient, node), 0.0)
+            for term in self._forms.get(node, [])
+            for reference, counts in shares
+            if term.reference is reference
+        ]
+        return functools.reduce(jnp.add, parts) if parts else None
+
+    def _as_tangent(self, coefficient: Number, node: Node) -> Array:
+        return jnp.asarray(_spread(coefficient, self._shape(node)), self.graph.avals[node].dtype)
 
     def _by_chain_rule(self, op: Op) -> list[Form]:
-        primals, forms = [self.known[node] for node in op.inputs], [[] for _ in op.outputs]
+        forms: list[Form] = [[] for _ in op.outputs]
         for place, node in enumerate(op.inputs):
             for coefficient, reference, origin in self[node]:
                 # Forward mode lets an infinite slope meet a tangent that has cancelled to 0.
                 if op.traits.singular and origin < math.inf:
                     raise NoSparseForm
-                tangents: list[Array | None] = [None] * len(primals)
-                tangents[place] = jnp.asarray(_spread(coefficient, self._shape(node)))
-                slopes = tangent_of(op, primals, tangents)
+                tangents: list[Array | None] = [None] * len(op.inputs)
+                tangents[place] = self._as_tangent(coefficient, node)
+                slopes = pushed(self.graph, self.known, op, tangents, self._rule)
                 for form, slope in zip(forms, slopes, strict=True):
                     same = np.shape(reference) == slope.shape or slope.size > 1
                     own = _spread(reference if same else reference.reshape(()), slope.shape)
@@ -216,7 +261,7 @@ class Forms:
         if size > FEW:
             if shape:
                 raise NoSparseForm
-            return self.recorder.total(self[operand], result)
+            return [Term(1.0, self.recorder.total(self[operand]), result)]
 
         def item(place: int, x: Array) -> Array:
             return x if np.shape(x) == shape else x.reshape(-1)[place].reshape(shape)
@@ -245,7 +290,7 @@ class Forms:
         """As `tangents` has it. A tie goes on the tape, since it is not linear in the tangents."""
         (result,), sign = op.outputs, -1.0 if op.name == "min" else 1.0
         values = [self.known[node] for node in op.inputs]
-        forms = [self._broadcast(node, result) for node in op.inputs]
+        forms = [self._shaped(node, self._shape(result)) for node in op.inputs]
         if op.name == "abs":
             values, forms = [values[0], -values[0]], [forms[0], scaled(forms[0], -1.0)]
         (first, second), (one, other) = jnp.broadcast_arrays(*values), forms

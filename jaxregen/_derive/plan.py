@@ -19,8 +19,8 @@ from jaxregen._ir.program import STEPS, Program
 _FEW = 4
 # Reverse mode pays from this many parameters; from more for a score alone, which is cheap forwards.
 _MANY, _MANY_PURE = 24, 128
-# A tape pays from this many parameters for each number that it is swept for, of which it takes few.
-_PER_PASS, _MOST_ON_TAPE = 5, 32
+# A tape pays from this many parameters, or more for a score, and two more for each of its adjoints.
+_TAPE_FROM, _TAPE_FROM_SCORED, _MOST_ADJOINTS = 16, 24, 32
 
 #: A derivative: the name of a measure, and the index of a parameter.
 Pair: TypeAlias = tuple[str, int]
@@ -207,11 +207,12 @@ def suits_tape(program: Program, direction: Direction) -> bool:
     """Whether an indexed model has so few measures, and so many parameters, that a tape pays."""
     if not program.indexed or direction.mode != "forward" or direction.whole_cycle:
         return False
-    passes = sum(math.prod(program.shape(channel)) for channel in direction.channels)
-    passes += sum(program.state[leaf].size == 1 for leaf in direction.carried)
-    passes += 3 * direction.scored
+    adjoints = sum(math.prod(program.shape(channel)) for channel in direction.channels)
+    adjoints += sum(program.state[leaf].size == 1 for leaf in direction.carried)
+    adjoints += 3 * direction.scored
+    least = (_TAPE_FROM_SCORED if direction.scored else _TAPE_FROM) + 2 * adjoints
     by_parts = any(channel in program.parts for channel in direction.channels)
-    return not by_parts and passes <= _MOST_ON_TAPE and direction.size >= _PER_PASS * max(passes, 3)
+    return not by_parts and adjoints <= _MOST_ADJOINTS and direction.size >= least
 
 
 def _shortest_block(program: Program, direction: Direction) -> int:

@@ -56,16 +56,20 @@ def push(
     for op in path_of(graph, seeds, targets, rule.scored):
         if op.outputs[0] in seeds:  # A table of tables, which has a seed of its own.
             continue
-        primals = [values[node] for node in op.inputs]
-        changes = [tangents.get(node) for node in op.inputs]
-        if op.traits.kink:
-            gap = tie_gap(graph, values, op, rule)
-            results = [_at_kink(op, primals, changes, gap, rule.averaged)]
-        else:
-            results = tangent_of(op, primals, changes)
+        results = pushed(graph, values, op, [tangents.get(node) for node in op.inputs], rule)
         pairs = zip(op.outputs, results, strict=True)
         tangents.update((node, result) for node, result in pairs if graph.is_float(node))
     return {node: tangents[node] for node in targets if node in tangents}
+
+
+def pushed(
+    graph: Graph, values: Known, op: Op, tangents: list[Array | None], rule: Rule
+) -> list[Array]:
+    """The tangents of the results of one operation, from those of its operands."""
+    primals = [values[node] for node in op.inputs]
+    if not op.traits.kink:
+        return _tangent(op, primals, tangents)
+    return [_at_kink(op, primals, tangents, tie_gap(graph, values, op, rule), rule.averaged)]
 
 
 def tie_gap(graph: Graph, values: Known, op: Op, rule: Rule) -> Array | float | None:
@@ -161,8 +165,7 @@ def _partial(op: Op, primals: Sequence[Array], moving: Sequence[int]) -> Callabl
     return call
 
 
-def tangent_of(op: Op, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
-    """The tangents of the results of an operation that is no kink."""
+def _tangent(op: Op, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
     moving = [place for place, tangent in enumerate(tangents) if tangent is not None]
     # JAX's rule for a scatter passes over the whole array, in case two indices are the same.
     single = op.name == "scatter" and jnp.size(primals[2]) == 1 and not op.params["update_jaxpr"]

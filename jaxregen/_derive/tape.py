@@ -14,11 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.indexing import pick
+from jaxregen._base.indexing import either, pick
 from jaxregen._base.markers import RECORD
 from jaxregen._base.types import Array, Known, Node
 from jaxregen._derive import tables
-from jaxregen._derive.forms import FEW, Form, Forms, NoSparseForm, Recorder, Term, summed, zero
+from jaxregen._derive.forms import (
+    FEW,
+    Form,
+    Forms,
+    NoSparseForm,
+    Recorder,
+    Term,
+    scaled,
+    summed,
+    zero,
+)
 from jaxregen._derive.plan import Direction, Plan, suits_tape
 from jaxregen._derive.tangents import Rule, path_of
 from jaxregen._derive.weighted_sums import UNRECORDED, RunningSum, WeightedSum, weighted_sum
@@ -26,11 +36,13 @@ from jaxregen._ir.analyses.ties import ties_of
 from jaxregen._ir.dataflow import reachable
 from jaxregen._ir.graph import Graph, Op, Shape, abstract
 
+# A step may record this many entries, beside those of its branches.
+_MOST_ENTRIES = 48
 _Number = TypeVar("_Number")
 
 
 class Seed(NamedTuple, Generic[_Number]):
-    """By column, the weight with which an entry of the tape joins a sum."""
+    """By column, the weight with which an entry of the tape joins a sum, if the lane counts."""
 
     reference: _Number
     weights: dict[int, _Number]
@@ -41,7 +53,8 @@ class Layout(NamedTuple):
 
     #: The number of parameters.
     size: int
-    #: The shapes of what has rows of tangents: the carried leaves, the score and its recent part.
+    #: The shapes of what has rows of tangents: the carried leaves; the score; and under a lag
+    #: window, the part of the score that is not recent.
     shapes: list[Shape]
     #: The sums that it is swept for: one for each entry of a channel, and that of the score.
     columns: int
@@ -67,7 +80,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(plan: Plan, index: int) -> Layout | None:
-    """None unless the direction suits a tape, and only branches record whole arrays."""
+    """None unless the direction suits a tape, and a step that takes no branch records little."""
     direction = plan.directions[index]
     is_factor = any(index == place for place, _ in plan.controls.factors)
     if not suits_tape(plan.program, direction) or is_factor or plan.watches_zeros(direction):
@@ -83,8 +96,9 @@ def layout_of(plan: Plan, index: int) -> Layout | None:
 
     usual = reachable(trial.ops, jax.tree.leaves(trial.outputs), without_branches, backward=True)
     records = [op for op in trial.needed(trial.outputs) if op.primitive is RECORD]
-    sizes = {op.outputs[0]: trial.avals[op.inputs[1]].size for op in records}
-    if any(size > FEW for node, size in sizes.items() if node in usual):
+    sizes = {op.outputs[0]: trial.avals[op.inputs[2]].size for op in records}
+    always = [size for node, size in sizes.items() if node in usual]
+    if max(always, default=0) > FEW or sum(always) > _MOST_ENTRIES:
         return None
     return layout._replace(
         seeds=tuple(tuple(x.weights) for x in trial.outputs if isinstance(x, Seed)),
@@ -119,9 +133,9 @@ def _trace(plan: Plan, index: int, layout: Layout) -> Graph:
     selects = (op for op in graph.ops if graph.branch_of(op) is not None)
     marks = {node for op in selects for node in (op.inputs[0], graph.origin(op.inputs[0]))}
 
-    def step(known: Known, carried: list[Array], counting: Array, ends: Array) -> object:
+    def step(known: Known, carried: list[Array], anchor: Array, ends: Array) -> object:
         graph.evaluate(list(marks), known)
-        return recorded(plan, index, known, carried, counting, ends)
+        return recorded(plan, index, known, carried, anchor, ends)
 
     known = {node: abstract(aval) for node, aval in enumerate(graph.avals) if node not in marks}
     return Graph(step, known, layout.first_carry(), flag, flag)
@@ -132,16 +146,17 @@ def _carried(state: list[Node], direction: Direction) -> list[Node]:
 
 
 def recorded(
-    plan: Plan, index: int, known: Known, references: list[Array], counting: Array, ends: Array
+    plan: Plan, index: int, known: Known, references: list[Array], anchor: Array, ends: Array
 ) -> list[Array | Seed]:
     """What a lane carries after a step, as in `Layout.first_carry`.
 
-    `ends` says whether the step ends a cycle.
+    `ends` says whether the step ends a cycle, and `anchor` is as in `Recorder`.
     """
     graph, direction = plan.program.step, plan.directions[index]
     layout = _untraced_layout(plan, direction)
-    rule = Rule(direction.scored, ties_of(plan.program), direction.side == "mean")
-    forms, given = Forms(graph, known, Recorder(index, counting), rule), iter(references)
+    # In forward mode a pure score comes from JAX's own rules, which take the mean at a tie.
+    rule = Rule(direction.scored, ties_of(plan.program), direction.side == "mean" or direction.pure)
+    forms, given = Forms(graph, known, Recorder(index, anchor), rule), iter(references)
     channels = [plan.program.channels[channel] for channel in direction.channels]
     graph.evaluate(channels, known)
     for node, places in tables.tables_of(graph, direction.parameters).items():
@@ -162,15 +177,18 @@ def recorded(
     after = [forms.reference(node) for node in _carried(graph.outputs.state, direction)]
     columns = [form for node in channels for form in _entries(forms[node], graph.avals[node].shape)]
     if direction.scored:
-        own = Term(1.0, forms.reference(graph.outputs.log_density), 1)
-        so_far, *lately = (forms.recorder.reference([Term(1.0, x, 0), own]) for x in scores)
-        terms = [term for node in channels for term in jnp.ravel(known[node])]
-        columns = [[*form, Term(x, so_far)] for form, x in zip(columns, terms, strict=True)]
-        columns += [[own]] * plan.sums_score(direction)
-        after += [
-            pick(ends, *pair) for pair in zip([*lately, zero()], [so_far, *lately], strict=True)
-        ]
-    return [*after, *(each.next_reference() for each in running), *_seeds(columns, counting)]
+        before = Term(1.0, scores[0], -1)
+        reference = forms.recorder.reference([before, *forms[graph.outputs.log_density]])
+        so_far = Term(1.0, reference, -1)
+        terms = [term for node in channels for term in jnp.ravel(known[node].T)]
+        columns = [form + scaled([so_far], x) for form, x in zip(columns, terms, strict=True)]
+        columns += [[so_far, *scaled([before], -1.0)]] * plan.sums_score(direction)
+        if plan.cycles.lag_window:
+            recent = forms.recorder.reference([so_far, Term(-1.0, scores[1])])
+            after += either(ends, [recent, recent], [reference, scores[1]])
+        else:
+            after.append(pick(ends, zero(), reference))
+    return [*after, *(each.next_reference() for each in running), *_seeds(columns)]
 
 
 def _entries(form: Form, shape: Shape) -> list[Form]:
@@ -179,10 +197,10 @@ def _entries(form: Form, shape: Shape) -> list[Form]:
     return [[term.mapped(picker) for term in form] for picker in pickers] if shape else [form]
 
 
-def _seeds(columns: list[Form], counting: Array) -> list[Seed]:
+def _seeds(columns: list[Form]) -> list[Seed]:
     seeds: dict[int, Seed] = {}
     for column, form in enumerate(columns):
         for coefficient, reference, _ in summed(form):
             seed = seeds.setdefault(id(reference), Seed(reference, {}))
-            seed.weights[column] = jnp.where(counting, coefficient, 0.0)
+            seed.weights[column] = jnp.asarray(coefficient, float)
     return list(seeds.values())

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxregen._base.indexing import either, get, selected
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._derive.forms import FEW, Form, Forms, Term, scaled, zero
+from jaxregen._derive.forms import FEW, Form, Forms, Term, scaled
 from jaxregen._ir.analyses.entries import entry, start_of
 from jaxregen._ir.graph import Graph, Op
 
@@ -149,15 +149,12 @@ class RunningSum:
 
         weights = [term.mapped(lambda x: get(x, index)) for term in self._weights]
         change = scaled(weights, level(array) - level(before))
-        return self._forms.recorder.reference([Term(1.0, self._reference(before), array), *change])
+        form = [Term(1.0, self._reference(before), array), *change]
+        return self._forms.recorder.reference(form, kind="change")
 
     def _afresh(self, array: Node) -> Array:
-        recorder, levels = (
-            self._forms.recorder,
-            self._graph.evaluate(self._sum.levels, self._with(array)),
-        )
-        form = scaled(self._weights, _product(levels))
-        return recorder.reference(recorder.total(form, array)) if form else zero()
+        levels = self._graph.evaluate(self._sum.levels, self._with(array))
+        return self._forms.recorder.total(scaled(self._weights, _product(levels)))
 
     def _with(self, array: Node) -> Known:
         """What is known, with `array` in the place of that which the levels read."""

@@ -22,10 +22,10 @@ from jaxregen._ir.layout import take_apart, wrapped
 from jaxregen._ir.program import program_of
 from jaxregen._ir.selection import named
 from jaxregen._methods.planning import choose
-from jaxregen.laws import Exponential, Gamma, LogNormal, Weibull
+from jaxregen.laws import Exponential, Gamma, LogNormal, Truncated, Weibull
 from jaxregen.models import Network, Reliability
 
-SIZE = 32
+SIZE = 40
 LOADS = np.linspace(0.3, 0.6, SIZE)
 
 
@@ -57,7 +57,9 @@ class Lattice(Bank):
         own = jnp.maximum(work[queue, stage] + self.rates[queue] - gap, 0.0)
         passed = jnp.minimum(own, work[queue - 1, 1 - stage])
         work = work.at[queue, stage].set(own).at[queue - 1, 0].add(passed / 2)
-        return rg.Step(work, measures={"x": jnp.stack([own, jnp.abs(passed - self.rates[0])])})
+        larger = jnp.maximum(self.rates[queue], self.rates[queue - stage] + self.rates[0] - 1)
+        x = jnp.array([[own, jnp.abs(passed - self.rates[0])], [larger, gap]])
+        return rg.Step(work, measures={"x": x})
 
 
 class Stamps(Bank):
@@ -94,7 +96,8 @@ class Setups(Bank):
 
     def step(self, waits, draw):
         step, queue = super().step(waits, draw), (draw.uniform() * len(waits)).astype(int)
-        return dataclasses.replace(step, state=step.state.at[queue].add(0.1 / self.rates[queue]))
+        after = step.state.at[queue].add(0.1 / self.rates[queue])
+        return rg.Step(after, measures={"x": after[:4].reshape(2, 2)})
 
 
 class Crowd(Bank):
@@ -125,7 +128,7 @@ def batches(kind):
 def kernels(plan):
     """With tapes so short that they fill up within a block; and in forward mode."""
     assert all(layout_of(plan, index) for index in range(len(plan.directions)))
-    with mock.patch("jaxregen._backends.native.tape._MOST", 300):
+    with mock.patch("jaxregen._backends.native.tape._MOST_BYTES", 20_000):
         taped = Kernel(plan)
     with mock.patch("jaxregen._backends.native.steps.layout_of", lambda *_: None):
         return taped, Kernel(plan)
@@ -175,6 +178,13 @@ CASES = {
     "the score to a horizon": lambda: (
         Reliability([Weibull(1.5, float(9 + load)) for load in LOADS], EXPONENTIAL, works=SIZE - 2),
         *("failed", "lives", "lr", Horizon(time=9.0).wrap),
+    ),
+    "IPA through samplers": lambda: (
+        line(
+            [Gamma(2.0, float(load / 2)) for load in LOADS[:10]]
+            + [Truncated(law, 0.1, 3.0) for law in EXPONENTIAL[:4]]
+        ),
+        *("total_number", "services", "ipa", batches(Chained)),
     ),
     "times in an array": lambda: (Stamps(1 / LOADS), "x", "rates", "ipa", batches(Chained)),
     "a score with tangents": lambda: (Setups(1 / LOADS), "x", "rates", "lr", batches(Chained)),

@@ -16,7 +16,7 @@ from jaxregen._backends.native import emitting, lanes, noise, scalars, trees
 from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.code import SMALL, Code, Unsupported
 from jaxregen._backends.native.machine import Module
-from jaxregen._backends.native.steps import Steps
+from jaxregen._backends.native.steps import steps_of
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
 from jaxregen._derive.plan import Plan
@@ -55,7 +55,7 @@ class Kernel:
         number, each_lane = np.zeros(()), np.zeros(self._lanes)
         self._first = Graph(self._first_lane, program.values, first, Quota(*[number] * 3))
         one = jax.tree.map(lambda node: abstract(self._first.avals[node]), self._first.outputs)
-        self._steps = Steps(plan, (one.lane_state, one.tally), each)
+        self._steps = steps_of(plan, (one.lane_state, one.tally), each)
         self._step = self._steps.graph
         #: The types of a group's arrays.
         self.types = by_lane(lambda x: jax.ShapeDtypeStruct((*x.shape, self._lanes), x.dtype), one)
@@ -221,7 +221,7 @@ class Kernel:
         graph = self._step
         left = trees.apply(b, group.cycles_left, own, quota)
         known = standing | {graph.inputs[1]: left}
-        lane_state, added = self._steps.run(b, known, drawn, own.lane_state, own.tally)
+        lane_state, added = self._steps.run(b, known, drawn, (own.lane_state, own.tally))
 
         def finish(
             values: Values, quota: Quota, *lanes: Any

@@ -115,7 +115,7 @@ class Table:
         return cls(own, x.size)
 
     def _clamped(self, index: Operand, length: int = 1) -> Scalar:
-        place = Value.of(self._code, index).scalar._replace(dtype=np.dtype(np.uint64))
+        place = Value.of(self._code, Value.of(self._code, index), np.uint64).scalar
         return scalars.clamped_index(self._code, place, self.size - length)[0]
 
     def __getitem__(self, index: Operand) -> Value:
@@ -181,17 +181,9 @@ class Row:
 
     def combine(self, name: str, other: "Row", factor: Operand = 1.0) -> None:
         """Replace each number x by the primitive `name` of x and `factor` times that of `other`."""
-        for place in self._places():
-            mine, theirs = (Value(self._code, row._stored.read(place)) for row in (self, other))
-            self._stored.write(place, mine.apply(name, theirs * factor).scalar)
-
-    def scale(self, factor: Value) -> None:
-        for place in self._places():
-            self._stored.write(place, (Value(self._code, self._stored.read(place)) * factor).scalar)
-
-    def _places(self) -> Iterator[tuple[Scalar]]:
         with self._code.in_vectors(), self._code.loop(self._length, independent=True) as turn:
-            yield (turn,)
+            mine, theirs = (Value(self._code, row._stored.read((turn,))) for row in (self, other))
+            self._stored.write((turn,), mine.apply(name, theirs * factor).scalar)
 
 
 def when(condition: Value) -> contextlib.AbstractContextManager[None]:

@@ -12,6 +12,8 @@ import math
 import numpy as np
 
 from jaxregen._backends.native.arrays import Array, Builder, core, single
+from jaxregen._backends.native.code import Scalar
+from jaxregen._backends.native.memory import Index
 from jaxregen._backends.native.statements import (
     Counter,
     Operand,
@@ -24,8 +26,8 @@ from jaxregen._backends.native.statements import (
 )
 from jaxregen._derive.tape import Layout, Seed
 
-# The entries between two sweeps: enough to outweigh the work on rows, and at most about 70 MB.
-_FEWEST, _MOST = 2**11, 2**20
+# The entries between two sweeps: enough to outweigh the work on rows, but within so many bytes.
+_FEWEST, _MOST_BYTES = 2**11, 2**26
 
 
 class Tape:
@@ -48,13 +50,19 @@ class Tape:
         self._columns = layout.columns + len(self._singles)
         self._goes_forwards = self._rows > len(self._singles) or layout.has_ties
         wanted = 16 * self._first + min(self._rows, self._size) * self._size // 2
-        self._capacity = self._first + min(max(wanted, _FEWEST), _MOST) + 4 * layout.entries
+        width = 2 if self._columns <= 2 else -(-self._columns // 4) * 4
+        room = min(max(wanted, _FEWEST), _MOST_BYTES // (8 * width + 32))
+        # The code of a branch may be written out more than once.
+        self._most_in_step = 4 * layout.entries
+        self._capacity = self._first + room + self._most_in_step
 
         def new(dtype: type, size: int = self._capacity, width: int = 1) -> Table:
             return Table.new(b, max(size, 1), dtype, width)
 
-        self._parents, self._coefficients = (new(np.int32), new(np.int32)), (new(float), new(float))
-        self._adjoints = new(float, width=2 if self._columns <= 2 else -(-self._columns // 4) * 4)
+        #: An entry is its base, plus its factor times another.
+        self._bases, self._others, self._factors = new(np.int32), new(np.int32), new(float)
+        self._is_tie = new(np.int8) if layout.has_ties else None
+        self._adjoints = new(float, width=width)
         self._sums, self._last = new(float, self._columns * self._size), new(np.int32, self._rows)
         self._used, self._written = Counter(b.code), 0
         for column in range(layout.columns):
@@ -62,10 +70,9 @@ class Tape:
         if self._goes_forwards:
             #: For each reference: how many still need its row, and where in the pool that lies.
             self._users, self._places, self._needed = new(np.int32), new(np.int32), new(np.int32)
-            self._is_tie = new(np.int8) if layout.has_ties else None
-            # What is needed at one time was in the state as a step began, or is the first parent
-            # of such an entry, or has been recorded in that step.
-            most = 2 * self._rows + 4 * layout.entries + 2
+            # What is needed at one time was in the state as a step began, or is the base of
+            # such an entry, or has been recorded in that step.
+            most = 2 * self._rows + self._most_in_step + 2
             self._pool, self._free = new(float, most * self._size), new(np.int32, most)
             self._free_count = Counter(b.code)
 
@@ -87,56 +94,52 @@ class Tape:
 
     def has_room(self) -> Value:
         """For another step. It is asked once the code of a step has been written."""
-        assert self._written <= 4 * self._layout.entries
+        assert self._written <= self._most_in_step
         return self._used.get() < self._capacity - self._written
 
     def record(self, kind: str, xs: list[Array]) -> Array:
-        """The rule for `RECORD`. `xs` has the references and the coefficients of each term."""
-        b, shape = self._b, xs[0].shape
-        xs, self._written = [b.readable(x, xs[0].size) for x in xs], self._written + xs[0].size
+        """The rule for `RECORD`. `xs` has the bases, the other references and their factors."""
+        b, shape, size = self._b, xs[1].shape, xs[1].size
+        (bases, others, factors), self._written = (
+            (b.readable(x, size) for x in xs),
+            self._written + size,
+        )
 
-        def operands(index: tuple) -> list[Value]:
-            return [Value.of(b.code, x.at(index), float if x.dtype == float else int) for x in xs]
-
-        def result(reference: Value) -> Array:
-            return single(Value.of(b.code, reference, np.int32).scalar)
+        def entry(index: Index, base: Value | None = None) -> Scalar:
+            first = Value.of(b.code, bases.at(index)) if base is None else base
+            term = Value.of(b.code, others.at(index)), Value.of(b.code, factors.at(index), float)
+            return Value.of(b.code, self._entry(kind, first, *term), np.int32).scalar
 
         if kind == "total":
-            total, one = Counter(b.code), Value.of(b.code, 1.0, float)
+            total = Counter(b.code, Value.of(b.code, bases.at()))
             for index in b.each(shape):
-                total.set(self._entry("sum", total.get(), one, *operands(index)))
-            return result(total.get())
-        made = b.empty(shape, np.dtype(np.int32), False)
-        if made.size <= b.small:
-            return b.view(
-                shape, made.dtype, False, lambda i: result(self._entry(kind, *operands(i))).at()
-            )
+                total.set(Value(b.code, entry(index, total.get())))
+            return single(Value.of(b.code, total.get(), np.int32).scalar)
+        if size <= b.small:
+            return b.view(shape, bases.dtype, False, entry)
+        made = b.empty(shape, bases.dtype, False)
         assert made.stored is not None
         for index in b.each(shape):
-            made.stored.write(core(shape, index), result(self._entry(kind, *operands(index))).at())
+            made.stored.write(core(shape, index), entry(index))
         return made
 
-    def _entry(self, kind: str, one: Value, weight: Value, other: Value, factor: Value) -> Value:
-        """The reference of `weight * one + factor * other`, or of the larger of the two."""
-        adds = other.differs(0) & factor.differs(0.0)
-        is_new = adds | weight.differs(1.0)
+    def _entry(self, kind: str, base: Value, other: Value, factor: Value) -> Value:
+        """The reference of `base + factor * other`, or of the larger of the two."""
+        is_new = other.differs(base if kind == "maximum" else 0)
+        if kind in ("change", "total"):
+            is_new &= factor.differs(0.0)
         if kind == "telescope":
             # (x + y) - y is x, so a running sum does not descend from all its earlier values. The
             # result is a new entry even so, which bounds how far back a later one can reach.
-            x, y = (table[one] for table in self._parents)
-            of_x, of_y = (table[one] for table in self._coefficients)
-            known = (one >= self._first) & adds
-            cancels = known & y.equals(other) & (weight * of_y + factor).equals(0.0)
-            one, weight = cancels.choose(x, one), cancels.choose(weight * of_x, weight)
-            other = cancels.choose(other * 0, other)
+            cancels = is_new & (base >= self._first) & self._others[base].equals(other)
+            cancels &= (self._factors[base] + factor).equals(0.0) & factor.differs(0.0)
+            base, other = cancels.choose(self._bases[base], base), cancels.choose(other * 0, other)
         entry = self._used.add(Value.of(self._code, is_new))
-        self._parents[0][entry], self._coefficients[0][entry] = one, weight
-        self._parents[1][entry], self._coefficients[1][entry] = other, factor
+        self._bases[entry], self._others[entry], self._factors[entry] = base, other, factor
         self._clear(entry)
-        if self._goes_forwards and self._is_tie is not None:
-            # An adjoint stops at a tie, whose coefficients are 0, and waits there for its row.
-            self._is_tie[entry] = self._users[entry] = int(kind == "maximum")
-        return is_new.choose(entry, one)
+        if self._is_tie is not None:
+            self._is_tie[entry] = int(kind == "maximum")
+        return is_new.choose(entry, base)
 
     def seed(self, seed: Seed[Array]) -> None:
         weights = {column: Value(self._code, x.at()) for column, x in seed.weights.items()}
@@ -171,15 +174,19 @@ class Tape:
         """Hand each adjoint to the parents. It lists the entries whose rows are needed."""
         count = Counter(self._code)
         for entry in downwards(self._code, self._first, self._used.get()):
-            adjoint, parents = self._adjoints[entry], [table[entry] for table in self._parents]
-            for parent, table in zip(parents, self._coefficients, strict=True):
-                # An entry that nothing uses may have any coefficients.
-                self._adjoints[parent] += adjoint.differs(0.0).choose(adjoint * table[entry], 0.0)
+            base, other, factor = self._bases[entry], self._others[entry], self._factors[entry]
+            adjoint = self._adjoints[entry]
+            if self._is_tie is not None:  # The adjoint of a tie waits there for its row.
+                adjoint = self._is_tie[entry].equals(0).choose(adjoint, 0.0)
+                self._users[entry] += self._is_tie[entry]
+            self._adjoints[base] += adjoint
+            # An entry that nothing uses may have any factor.
+            self._adjoints[other] += adjoint.differs(0.0).choose(adjoint * factor, 0.0)
             if self._goes_forwards:
                 with when(self._users[entry].differs(0)):
                     self._needed[count.add(1)] = entry
-                    for parent in parents:
-                        self._users[parent] += 1
+                    self._users[base] += 1
+                    self._users[other] += 1
         return count.get()
 
     def _add_to_sums(self, reference: Value, row: Row) -> None:
@@ -204,31 +211,26 @@ class Tape:
                 self._load(self._dense_row(row), self._last[row])
 
     def _compute(self, entry: Value) -> None:
-        """The row of an entry. It takes over that of its first parent, if no other needs that."""
-        one, other = (table[entry] for table in self._parents)
-        weight, factor = (table[entry] for table in self._coefficients)
-        is_last = (one >= self._given) & self._users[one].equals(1)
-        self._users[one] -= 1
-        self._places[entry] = self._places[one]
-        with when(is_last.equals(False)):
+        """The row of an entry. It takes over that of its base, if nothing else needs that."""
+        base, other, factor = self._bases[entry], self._others[entry], self._factors[entry]
+        is_shared = (base < self._given) | self._users[base].differs(1)
+        self._users[base] -= 1
+        self._places[entry] = self._places[base]
+        with when(is_shared):
             self._places[entry] = self._take()
-            self._load(self._row_of(entry), one)
-        row, is_sum = self._row_of(entry), Value.of(self._code, True, bool)
+            self._load(self._row_of(entry), base)
+        row = self._row_of(entry)
+        with when((other < self._given) & other.differs(0)):
+            row.add_at(other - 1, factor)
+        with when((other >= self._given) & factor.differs(0.0)):
+            row.combine("add", self._row_of(other), factor)
         if self._is_tie is not None:
-            is_sum = self._is_tie[entry].equals(0)
-            with when(is_sum.equals(False)):
+            with when(self._is_tie[entry].differs(0)):
                 self._load(spare := self._pool.row(place := self._take(), self._size), other)
                 row.combine("max", spare)
                 self._free[self._free_count.add(1)] = place
                 self._add_to_sums(entry, row)
                 self._release(entry)
-        with when(is_sum):
-            with when(weight.differs(1.0)):
-                row.scale(weight)
-            with when((other < self._given) & other.differs(0)):
-                row.add_at(other - 1, factor)
-            with when(other >= self._given):
-                row.combine("add", self._row_of(other), factor)
         self._release(other)
 
     def _load(self, target: Row, reference: Value) -> None:
