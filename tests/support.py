@@ -57,6 +57,16 @@ def mm1(arrival=0.8, service=1.0, **options):
     return rg.models.Queue(Exponential(rate=arrival), Exponential(rate=service), **options)
 
 
+def line_of(stations, heaviest=0.7):
+    """Single servers in a row, whose numbers are independent and geometric; and their loads."""
+    loads, arrivals = (
+        np.linspace(0.55, heaviest, stations),
+        [Exponential(1.0)] + [None] * (stations - 1),
+    )
+    services = [Exponential(1 / load) for load in loads]
+    return rg.models.Network(services, arrivals, np.eye(stations, k=1)), loads
+
+
 def trace_afresh(monkeypatch):
     """For a test that patches the tracing: it gets no other test's programs, and leaves none."""
     fresh = functools.cache(lambda layout, precision: Program(layout))

@@ -21,6 +21,7 @@ from jaxregen._backends.native.machine import Unavailable
 from jaxregen._backends.native.variants import SharingKernel
 from jaxregen._backends.xla import compiled as xla
 from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.progress import phase
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values
 from jaxregen._ir.program import program_of
@@ -110,6 +111,7 @@ def _native(plan: Plan) -> Kernel | None:
 
 
 @functools.lru_cache(maxsize=128)
+@phase("Compiling")
 def _choose(plan: Plan) -> _Choice:
     asked, on_cpus = plan.program.layout.backend, jax.devices()[0].platform == "cpu"
     if asked == "xla" or (asked == "auto" and (not on_cpus or _suits_xla(plan))):

@@ -85,7 +85,8 @@ class Attempt(NamedTuple):
         elif isinstance(error, ModelError) and plan is not None:
             offers = (method.after_error(plan, error) for method in methods_in(plan))
             other = self.with_fallbacks(request, plan, offers)
-        return other if other is not None and request.may_restart() else None
+        # Without the remedy there is no result at all, so it is taken even if time is short.
+        return other if other is not None and request.may_restart(must=True) else None
 
 
 class Replan(Exception):

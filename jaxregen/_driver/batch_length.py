@@ -7,6 +7,7 @@ small, looks settled long before it is.
 import functools
 import itertools
 import math
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ import numpy as np
 
 from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import UnstableError
+from jaxregen._base.progress import phase, rename_phase
+from jaxregen._base.time_limit import time_limit
 from jaxregen._base.types import State
 from jaxregen._derive.audit import averaged
 from jaxregen._derive.lane import Tally
@@ -23,11 +26,13 @@ from jaxregen._ir.graph import Graph
 from jaxregen._ir.host import HostInterpreter, can_step, fresh_uniforms
 from jaxregen._ir.layout import Values, with_length
 from jaxregen._ir.program import STEPS, Program
-from jaxregen._run.chains import CHAINS
+from jaxregen._run.chains import CHAINS, FEWEST_SEGMENTS, SHORTEST_SEGMENT, WARM_UP
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.warm_up import SNAPSHOTS, Stage, grows_linearly, settling_steps, stage_of
 
+#: The kind of the doubt when `max_seconds` has ended a pilot.
+CUT_SHORT = "interrupted"
 # The most steps of a pilot, over all its lanes.
 _LONGEST = 4_000_000 * WIDTH
 # A model may take this many steps to fill up at a steady rate, and still count as stable.
@@ -68,6 +73,7 @@ def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Doubt]]
     return settle(Run(plan, with_length(values, 1), jax.random.fold_in(key, 2**31)))
 
 
+@phase("Warming up")
 def settle(run: Run) -> tuple[int, list[Doubt]]:
     """As `pilot`, from a new run with batches of one step. Long chains keep the steps taken."""
     plan, program = run.plan, run.plan.program
@@ -79,8 +85,11 @@ def settle(run: Run) -> tuple[int, list[Doubt]]:
     entries, floats = sum(sizes), np.repeat(list(map(graph.is_float, nodes)), sizes).astype(bool)
     scored = any(direction.scored for direction in plan.directions)
     watch, design = _chain_stages if plan.cycles.chained else _stages, _design(plan, scored)
+    ended = [time.monotonic()]
     for stage, state in watch(run, HostInterpreter(graph, run.values, nodes)):
         stages.append(stage)
+        ended.append(time.monotonic())
+        rename_phase(f"Warming up, past {stage.end:,} steps")
         means = np.arange(len(stage.mean)) >= entries
         length = design.share * settling_steps(stages, np.ones_like(means), means)
         if scored and program.layout.has_clocks:
@@ -96,6 +105,11 @@ def settle(run: Run) -> tuple[int, list[Doubt]]:
                 return math.ceil(length), []
         if steps >= _LONGEST:
             break
+        # The first stage compiles. The next takes twice as long as this one, and so may the run,
+        # unless it is the pilot itself.
+        needed = (2 if plan.cycles.chained and not scored else 4) * (ended[-1] - ended[-2])
+        if len(stages) > 1 and needed > time_limit().left():
+            return _cut_short(length, stage.end)
     means = np.arange(len(stages[-1].mean)) >= entries
     length = settling_steps(stages, means, means)
     if length == math.inf:
@@ -116,6 +130,16 @@ def _unstable(steps: int) -> UnstableError:
         "too slowly for batch means. Lower the load; or, if it is stable, give a longer "
         "batch_steps=."
     )
+
+
+def _cut_short(length: float, end: int) -> tuple[int, list[Doubt]]:
+    """Batches so short that the shortest run takes no longer than the pilot has."""
+    message = (
+        f"{time_limit()} ended the warm-up after {end:,} steps, before the model was seen to "
+        "settle. The estimates may be biased, and their intervals too narrow."
+    )
+    affordable = end // (WARM_UP + FEWEST_SEGMENTS * SHORTEST_SEGMENT)
+    return math.ceil(min(length, affordable)), [Doubt(CUT_SHORT, message, "Raise max_seconds.")]
 
 
 def _lives(stages: list[Stage], readings: np.ndarray) -> float:

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from jaxregen._base.errors import ArgumentError, Interrupted, JaxregenError, warn
+from jaxregen._base.progress import showing
+from jaxregen._base.time_limit import OutOfTime, limited_to
 from jaxregen._base.transformations import is_transformed, precision_context
 from jaxregen._driver.attempts import Attempt, Replan
 from jaxregen._driver.preparing import Prepared, prepare
 from jaxregen._driver.request import Request
 from jaxregen._driver.reviewing import Relevance, review
-from jaxregen._driver.running import Outcome, simulate_as_asked, so_far
+from jaxregen._driver.running import Outcome, given_up, simulate_as_asked, so_far
 from jaxregen._driver.transformed import traced_result
 from jaxregen._ir.validity import Status
 from jaxregen._model.model import Model
@@ -26,7 +28,7 @@ def drive(
 ) -> Answer:
     """What `task` makes of the prepared run. A failure that has a remedy starts it again."""
     attempt = attempt or first_attempt(model, request)
-    with precision_context():
+    with precision_context(), showing(request.progress):
         while True:
             prepared = None
             try:
@@ -59,6 +61,8 @@ def estimate(
         try:
             outcome = simulate_as_asked(prepared)
             outcome = review(prepared, outcome, relevant) if relevant else outcome
+        except OutOfTime:
+            outcome = given_up(prepared.run)
         except KeyboardInterrupt:
             partial = so_far(prepared.run)
             raise Interrupted(partial and report(prepared, partial)) from None
@@ -67,12 +71,15 @@ def estimate(
     return drive(model, request, task)
 
 
-def answer(model: Model, request: Request) -> Result:
+def answer(model: Model, request: Request, max_seconds: float | None = None) -> Result:
     """The `Result` of one run, with its warnings given. It alone works under `jit`."""
     if not is_transformed():
-        result = estimate(model, request, result_of)
-    elif request.precision or request.checkpoint:
-        name = "checkpoint" if request.precision is None else "rtol"
+        with limited_to(max_seconds, firm=True):
+            result = estimate(model, request, result_of)
+    elif request.precision or request.checkpoint or max_seconds is not None:
+        name = (
+            "rtol" if request.precision else "checkpoint" if request.checkpoint else "max_seconds"
+        )
         raise ArgumentError(f"{name} cannot be used under jit, vmap or grad. Give a fixed length.")
     else:
         result = drive(model, request, traced_result)
@@ -83,7 +90,8 @@ def answer(model: Model, request: Request) -> Result:
 
 def result_of(prepared: Prepared, outcome: Outcome) -> Result:
     run, notes = outcome.run, [*prepared.warnings, *map(str, outcome.doubts)]
-    return build_result(outcome.sample, Status.OK, notes, origin_of(run.plan, run.values, run.key))
+    status = Status.OK if outcome.sample.steps else Status.INTERRUPTED
+    return build_result(outcome.sample, status, notes, origin_of(run.plan, run.values, run.key))
 
 
 def first_attempt(model: Model, request: Request) -> Attempt:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.time_limit import time_limit
 from jaxregen._methods.registry import methods_in
 from jaxregen._run.run import Effort, Run
 from jaxregen._statistics.checks.intervals import (
@@ -39,14 +40,8 @@ class Precision:
         self, run: Run, effort: Effort, sample: Sample
     ) -> tuple[Effort | None, list[Doubt]]:
         """The effort to go on to; or None, with a warning if the run stops short of `rtol`."""
-        errors = {
-            name: max(
-                np.max(part, initial=0.0) for part in relative_errors(rows, parameter_scales(run))
-            )
-            for name, rows in sample.estimates.items()
-        }
-        worst = max(errors, key=errors.__getitem__)
-        needed = (errors[worst] / self.rtol) ** 2
+        worst, error = _least_precise(run, sample)
+        needed = (error / self.rtol) ** 2
         room = self.max_steps / sample.steps
         # Stopping favours runs that have missed the long cycles, so ask more than a warning does.
         skewed = (
@@ -62,7 +57,7 @@ class Precision:
         if room < 1.05 or (needed > 4 * room and not unsound and sample.cycles > 1e6):
             message = (
                 f"rtol={self.rtol} was not reached: the estimates for {worst} are within "
-                f"{errors[worst]:.2g}, and it would take more than max_steps={self.max_steps:.3g}."
+                f"{error:.2g}, and it would take more than max_steps={self.max_steps:.3g}."
             )
             remedy = "Raise rtol or max_steps; a mean of 0 has no relative precision."
             return None, [Doubt("precision", message, remedy)]
@@ -70,6 +65,24 @@ class Precision:
         if np.isfinite(effort.cycles):
             return effort._replace(cycles=np.ceil(growth * sample.cycles)), []
         return effort._replace(steps=growth * sample.steps), []
+
+    def out_of_time(self, run: Run, sample: Sample) -> Doubt:
+        worst, error = _least_precise(run, sample)
+        message = (
+            f"{time_limit()} passed before rtol={self.rtol} was sure: the estimates for {worst} "
+            f"are within {error:.2g}."
+        )
+        return Doubt("precision", message, "Raise rtol or max_seconds.")
+
+
+def _least_precise(run: Run, sample: Sample) -> tuple[str, float]:
+    """A measure, and its largest relative error."""
+    sizes = parameter_scales(run)
+    errors = {
+        name: max(np.max(part, initial=0.0) for part in relative_errors(rows, sizes))
+        for name, rows in sample.estimates.items()
+    }
+    return max(errors.items(), key=lambda pair: pair[1])
 
 
 def _is_short_for_a_score(run: Run, steps: float) -> bool:

@@ -7,6 +7,8 @@ import jax
 from jaxregen._backends.group import WIDTH
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError, StalledError
+from jaxregen._base.progress import phase, rename_phase
+from jaxregen._base.time_limit import time_limit
 from jaxregen._base.transformations import is_transformed
 from jaxregen._derive.plan import Plan
 from jaxregen._driver import batch_length, comparing
@@ -20,12 +22,15 @@ from jaxregen._methods import planning
 from jaxregen._methods.registry import methods_in
 from jaxregen._run import chains
 from jaxregen._run.run import Effort, Run
+from jaxregen._statistics.findings import Doubt
 
 _ESTIMATORS = ("auto", "regenerative", "batch-means")
 # Cycles are too rare if a lane ends fewer than `_FEW` of them in `_PROBE` steps.
 _PROBE, _FEW = 2**14, 8
 # A model with this many tangents seldom has cycles, so they are not compiled for the probe.
 _MANY_TANGENTS = 200
+# The seconds that must be left, if other methods are to be compiled and tried.
+_TO_COMPARE = 30
 _FEWEST_LANES = 2 * WIDTH
 
 
@@ -47,6 +52,7 @@ class Prepared(NamedTuple):
         return self.run.values
 
 
+@phase("Tracing the model")
 def prepare(attempt: Attempt, request: Request) -> Prepared:
     """It raises `Replan` if a pilot finds that a method fails."""
     layout, values = request.wrapped(*checked(attempt.model))
@@ -56,12 +62,17 @@ def prepare(attempt: Attempt, request: Request) -> Prepared:
         run = Run(request.plan(program_of(layout), dict(attempt.fallbacks)), values, request.key)
     notes = []
     if run.plan.cycles.lag_window:
-        length, notes = _batch_length(run, attempt, request)
+        length, doubts = _batch_length(run, attempt, request)
+        notes = list(map(str, doubts))
+        if request.checkpoint and any(doubt.kind == batch_length.CUT_SHORT for doubt in doubts):
+            request = request._replace(checkpoint=None)
+            notes.append("No checkpoint was written, since the run's batches may be too short.")
         run.values = with_length(run.values, length)
     effort = fitted_effort(run, request.effort, request.free_length, request.free_lanes)
     if run.segments is not None and len(run.segments.records) != chains.chains_for(effort.lanes):
         run = Run(run.plan, run.values, run.key)
 
+    rename_phase("Trying the gradient methods")
     if is_transformed():
         offers = [method.without_pilot(run.plan) for method in methods_in(run.plan)]
     else:
@@ -71,12 +82,14 @@ def prepare(attempt: Attempt, request: Request) -> Prepared:
         raise Replan(other)
 
     # A run with a checkpoint must go on by the methods that it began with.
-    if request.compares_methods and request.checkpoint is None and not is_transformed():
+    may_compare = request.checkpoint is None and time_limit().left() > _TO_COMPARE
+    if request.compares_methods and may_compare and not is_transformed():
         run, effort = _most_efficient(run, effort, attempt, request)
     warnings = (*planning.caveats(run.plan, request.method), *notes, *attempt.notes)
     return Prepared(request, attempt, run, effort, warnings)
 
 
+@phase("Looking for regenerations")
 def has_cycles(run: Run) -> bool:
     def find() -> bool:
         plan, state = run.plan, run.plan.program.state
@@ -155,7 +168,7 @@ def _allows_chains(request: Request) -> bool:
     return free and not (request.legacy or is_transformed())
 
 
-def _batch_length(run: Run, attempt: Attempt, request: Request) -> tuple[float, list[str]]:
+def _batch_length(run: Run, attempt: Attempt, request: Request) -> tuple[float, list[Doubt]]:
     """The length that is given, the stored one, or a pilot's; and what to warn of."""
     if request.batch_steps is not None:
         return request.batch_steps, []
@@ -166,15 +179,15 @@ def _batch_length(run: Run, attempt: Attempt, request: Request) -> tuple[float, 
         length, doubts = batch_length.settle(run)
     else:
         length, doubts = batch_length.pilot(run.plan, run.values, run.key)
-    notes = list(map(str, doubts))
     if not (stored := request.checkpoint and request.checkpoint.batching()):
-        return max(length, attempt.least_batch), notes
+        return max(length, attempt.least_batch), doubts
     if 8 * stored.length < length:
-        notes.append(
+        message = (
             f"The checkpoint has batches of {stored.length:,} steps, and this model needs "
-            f"{length:,}, so its estimates are biased. Give another path, and run afresh."
+            f"{length:,}, so its estimates are biased."
         )
-    return stored.length, notes
+        doubts.append(Doubt("warm-up", message, "Give another path, and run afresh."))
+    return stored.length, [doubt for doubt in doubts if doubt.kind != batch_length.CUT_SHORT]
 
 
 def _most_efficient(

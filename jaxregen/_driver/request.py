@@ -11,6 +11,7 @@ import numpy as np
 from jaxregen._backends.group import WIDTH
 from jaxregen._base.component import is_traced, whole_number
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.time_limit import time_limit
 from jaxregen._checkpoints.checkpoint import Checkpoint
 from jaxregen._derive.plan import Pair, Plan
 from jaxregen._driver.precision import Precision
@@ -90,9 +91,11 @@ class Request(NamedTuple):
             return plan.with_sided_scores()
         return plan.controlled() if self.controls else plan
 
-    def may_restart(self) -> bool:
-        """Whether the run may be set up anew. One that goes on from a checkpoint may not."""
-        return not self.last_try and (self.checkpoint is None or self.checkpoint.start_over())
+    def may_restart(self, must: bool = False) -> bool:
+        """Whether the run may be set up anew, and in time. One from a checkpoint may not."""
+        if self.last_try or (time_limit().has_used(1 / 2) and not must):
+            return False
+        return self.checkpoint is None or self.checkpoint.start_over()
 
 
 def only_one(**options: object) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+from jaxregen._base.progress import phase
 from jaxregen._driver import batch_length, comparing
 from jaxregen._driver.attempts import Replan
 from jaxregen._driver.preparing import Prepared, has_cycles
@@ -23,6 +24,7 @@ SHORT_CYCLE = 2**13
 Relevance = Callable[[list[Doubt]], Iterable[Doubt]]
 
 
+@phase("Checking the run")
 def review(prepared: Prepared, outcome: Outcome, relevant: Relevance = list) -> Outcome:
     """The outcome with its doubts; or `Replan`, if one of them has a remedy that is left."""
     (request, attempt, *_), (run, sample, earlier) = prepared, outcome

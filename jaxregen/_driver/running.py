@@ -1,14 +1,14 @@
 """Takes a prepared run to its length or its precision, and keeps its work if it is cut short."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.progress import phase, progress_bar
+from jaxregen._base.time_limit import OutOfTime, time_limit
+from jaxregen._derive.lane import empty_tally
 from jaxregen._driver.preparing import Prepared
 from jaxregen._ir.layout import Values
 from jaxregen._methods import sampling
@@ -25,14 +25,6 @@ class Outcome(NamedTuple):
     run: Run
     sample: Sample
     doubts: tuple[Doubt, ...] = ()
-
-
-@contextlib.contextmanager
-def progress_bar(shown: bool | None, unit: str) -> Iterator[tqdm]:
-    """By default the bar appears on a terminal, once a run has taken two seconds."""
-    disable, delay = (None, 2) if shown is None else (not shown, 0)
-    with tqdm(unit=f" {unit}", unit_scale=True, disable=disable, delay=delay, leave=False) as bar:
-        yield bar
 
 
 def simulate(
@@ -59,19 +51,39 @@ def simulate_as_asked(prepared: Prepared) -> Outcome:
             checkpoint.save(run)
 
 
-def so_far(run: Run) -> Outcome | None:
-    """After Ctrl-C: each lane finishes its open cycle, and there are no extra runs or checks."""
+def so_far(
+    run: Run, cause: str = "The run was interrupted", remedy: str = "Let it finish."
+) -> Outcome | None:
+    """After a stop: each lane finishes its open cycle, and there are no extra runs or checks."""
     # Other processes may not have been interrupted, and finishing would wait for them.
     if not run.has_counted() or jax.process_count() > 1:
         return None
     run.keeper = None
-    tally = run.tally() if run.segments else run.advance(run.efforts[-1]._replace(steps=0.0))
+    try:
+        with phase("Finishing the open cycles"):
+            tally = run.tally() if run.segments else run.advance(run.efforts[-1]._replace(steps=0))
+    except OutOfTime:
+        return None
     sample = Sample.of_lanes(run.plan, tally, np.nan)
-    message = "The run was interrupted, and has had few of its checks."
+    message = f"{cause}, and has had few of its checks."
     if lost := [method.title for method in methods_in(run.plan) if not method.in_lane]:
         message += f" Its derivatives by {' and '.join(lost)} are NaN."
     short = sample_size_doubts(sample.cycles, sample.estimates)
-    return Outcome(run, sample, (Doubt("interrupted", message, "Let it finish."), *short))
+    return Outcome(run, sample, (Doubt("interrupted", message, remedy), *short))
+
+
+def given_up(run: Run) -> Outcome:
+    """After `OutOfTime`: what the run has so far; or, if that is nothing, estimates of NaN."""
+    remedy = "Raise max_seconds."
+    if (outcome := so_far(run, f"The run was cut short by {time_limit()}", remedy)) is not None:
+        return outcome
+    nothing = jax.tree.map(lambda x: np.zeros((2, *x.shape)), empty_tally(run.plan))
+    message = (
+        f"Every estimate is NaN: when {time_limit()} had passed, the run was still warming up, or "
+        "its first cycles or replications were far from their ends."
+    )
+    doubt = Doubt("interrupted", message, remedy)
+    return Outcome(run, Sample.of_lanes(run.plan, nothing._replace(controls=[]), np.nan), (doubt,))
 
 
 def _to_precision(prepared: Prepared, effort: Effort) -> Outcome:
@@ -88,6 +100,8 @@ def _to_precision(prepared: Prepared, effort: Effort) -> Outcome:
             further, doubts = precision.next_effort(run, effort, sample)
             if further is None:
                 return Outcome(run, sample, tuple(doubts))
+            if run.was_cut_short or time_limit().has_used(1):
+                return Outcome(run, sample, (precision.out_of_time(run, sample),))
             effort = further
 
 
@@ -104,4 +118,4 @@ def _resumed(prepared: Prepared) -> Effort:
         return begun
     with progress_bar(prepared.request.progress, begun.unit) as bar:
         run.advance(begun, bar.update)
-    return effort._replace(lanes=begun.lanes)
+    return run.efforts[-1] if run.was_cut_short else effort._replace(lanes=begun.lanes)

@@ -78,7 +78,7 @@ def check(
         True
     """
     refuse_transformations("check")
-    request = Request(as_key(key), steady_effort(steps), method, wrt, measures, progress=False)
+    request = Request(as_key(key), steady_effort(steps), method, wrt, measures)
     request = request._replace(controls=False, backend=backend, any_path=False)
     found: list[Doubt] = []
 

@@ -48,6 +48,7 @@ def finite_horizon(
     lanes: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     backend: str = "auto",
+    max_seconds: float | None = None,
 ) -> Result:
     """The mean of each measure from the model's start up to a horizon, with its gradient.
 
@@ -82,6 +83,7 @@ def finite_horizon(
         lanes: As in `steady_state`.
         checkpoint: As in `steady_state`.
         backend: As in `steady_state`.
+        max_seconds: As in `steady_state`. Runs that have begun are finished.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -105,4 +107,5 @@ def finite_horizon(
     precision = None if rtol is None else Precision(rtol, whole_number("max_steps", max_steps))
     kept = None if checkpoint is None else Checkpoint(checkpoint)
     shared = (key, effort, method, wrt, measures, progress, controls, precision, kept)
-    return answer(model, Request(*shared, horizon, backend=backend, compares_methods=True))
+    request = Request(*shared, horizon, backend=backend, compares_methods=True)
+    return answer(model, request, max_seconds)

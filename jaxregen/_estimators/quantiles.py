@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxregen._backends.stream import as_key
 from jaxregen._base.errors import ArgumentError, Interrupted, warn
+from jaxregen._base.progress import progress_bar
 from jaxregen._base.transformations import refuse_transformations
 from jaxregen._base.types import Json
 from jaxregen._driver.calls import drive
 from jaxregen._driver.preparing import Prepared, fitted_effort
 from jaxregen._driver.request import Request, checked, steady_effort
 from jaxregen._driver.reviewing import review
-from jaxregen._driver.running import Outcome, progress_bar, simulate
+from jaxregen._driver.running import Outcome, simulate
 from jaxregen._estimators.quantile_search import Located, Thresholds, solved
 from jaxregen._estimators.tail_curve import Target, masses, split_index
 from jaxregen._ir.layout import Values
@@ -86,7 +87,7 @@ def quantile(
     refuse_transformations("quantile")
     usual = steady_effort(steps)
     request = Request(as_key(key), usual, method, wrt, controls=False, estimator=estimator)
-    request = request._replace(backend=backend, free_length=steps is None)
+    request = request._replace(progress=progress, backend=backend, free_length=steps is None)
     with jax.enable_x64(True):
         target = target_of(program_of(request.wrapped(*checked(model))[0]), measure, level)
     thresholds = Thresholds([target], usual.steps)

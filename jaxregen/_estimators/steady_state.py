@@ -44,6 +44,7 @@ def steady_state(
     lanes: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     backend: str = "auto",
+    max_seconds: float | None = None,
 ) -> Result:
     """The long-run mean of each measure and its gradient, with standard errors, from one run.
 
@@ -66,20 +67,24 @@ def steady_state(
         measures: The names of the measures to estimate. The default is all.
         estimator: "regenerative" or "batch-means". "auto" takes batch means where cycles are too
             rare, if the model is built in or states its `traffic_intensity`.
-        batch_steps: The length of a batch, and half the mean warm-up. By default a pilot finds it,
+        batch_steps: The length of a batch, and half the warm-up. By default a pilot finds it,
             and a run that shows it to be too short is repeated with a longer one.
         max_steps: The most that `rtol` may take.
         max_cycle_steps: A cycle longer than this, or a sixteenth of it in half of the lanes,
             stops the run with an `UnstableError`.
-        progress: Whether to show a progress bar. The default shows it on a terminal in long runs.
+        progress: Whether to show what the call is doing. The default shows it on a terminal or in
+            a notebook, from two seconds on.
         controls: Whether to cut the variance with control variates, where they are safe.
         lanes: The number of independent lanes; 64 of them keep one core busy. The default is 256,
-            128 for long batches, and up to 4,096 in a long run. Raise it to fill many cores or an
-            accelerator.
+            128 for long batches, and up to 4,096 in a long run; but under batch means a large model
+            runs as 8 long chains. Give it to fill many cores or an accelerator.
         checkpoint: A file in which the run is kept as it goes. The same call resumes from it, and
             one with more steps or a tighter `rtol` extends it.
         backend: "native" compiles the step with LLVM, and "xla" runs it as a `lax.scan`. "auto"
             takes the first on CPUs, unless it lacks an operation or is the slower.
+        max_seconds: End the run early after about this many seconds by the clock, with the
+            intervals of the shorter run. It warns if `rtol` was not reached, or if the model had
+            not settled. Compiling counts, but cannot be cut short.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -113,4 +118,4 @@ def steady_state(
         free_lanes=lanes is None,
         compares_methods=True,
     )
-    return answer(model, request)
+    return answer(model, request, max_seconds)

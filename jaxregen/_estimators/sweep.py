@@ -10,10 +10,10 @@ from jaxregen._backends.group import WIDTH
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
 from jaxregen._base.errors import ArgumentError, Interrupted, warn
+from jaxregen._base.progress import progress_bar
 from jaxregen._base.transformations import refuse_transformations
 from jaxregen._driver.points import estimate_family
 from jaxregen._driver.request import Request, effort_of, only_one
-from jaxregen._driver.running import progress_bar
 from jaxregen._driver.wrappers.horizon import HorizonOptions, read_horizon
 from jaxregen._estimators.grids import read_grid
 from jaxregen._ir.selection import Selector

@@ -26,7 +26,8 @@ Report = Callable[[float], object]
 
 def measure(run: Run, effort: Effort, report: Report | None = None) -> Sample:
     """Take a run on the host up to `effort`."""
-    return sample_of(run, run.advance(effort, report), report)
+    share = 1 / (1 + sum(method.cost(run.plan) for method in methods_in(run.plan)))
+    return sample_of(run, run.advance(effort, report, share), report)
 
 
 def sample_of(run: Run, tally: Tally, report: Report | None = None) -> Sample:

@@ -45,6 +45,7 @@ class SearchCheckpoint:
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self._path, self._due, self.legacy = None, 0.0, False
         self._call: dict[str, Json] = {}
+        self._is_closed = False
         self._records: Records = {}
         self._stored: dict[str, Any] | None = None
         self._code: dict[str, Fingerprint | str] | None = None
@@ -106,10 +107,18 @@ class SearchCheckpoint:
         return structure.unflatten(arrays)
 
     def store(self, label: str, record: Sequence[Any]) -> None:
-        if self._path is not None:
+        if self._path is not None and not self._is_closed:
             self._records[label] = [np.array(leaf) for leaf in jax.tree.leaves(record)]
             if time.monotonic() >= self._due:
                 self.save()
+
+    @property
+    def is_kept(self) -> bool:
+        return self._path is not None
+
+    def close(self) -> None:
+        """Stores no more. After a run was cut short, the search is not what it would have been."""
+        self._is_closed = True
 
     def require(self, holds: bool, what: str) -> None:
         if not holds:

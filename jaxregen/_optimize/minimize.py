@@ -10,9 +10,10 @@ import numpy as np
 from jaxregen._backends.stream import as_key
 from jaxregen._base.component import whole_number
 from jaxregen._base.errors import ArgumentError, warn
+from jaxregen._base.progress import progress_bar
+from jaxregen._base.time_limit import limited_to
 from jaxregen._base.transformations import refuse_transformations
 from jaxregen._driver.precision import Precision
-from jaxregen._driver.running import progress_bar
 from jaxregen._driver.wrappers.horizon import HorizonOptions, read_horizon
 from jaxregen._ir.fingerprints import digest
 from jaxregen._ir.layout import take_apart
@@ -53,6 +54,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     confidence: float = 0.95,
     tolerance: float | None = None,
+    max_seconds: float | None = None,
 ) -> Optimum[M]:
     """The parameters at which a cost of the model and its long-run means is least.
 
@@ -79,7 +81,7 @@ def minimize(
             gets a tenth, and more where it is hard to tell from its neighbours.
         method: The gradient method, as in `steady_state`.
         estimator: As in `steady_state`.
-        progress: Whether to show a progress bar. The default shows it on a terminal in long runs.
+        progress: As in `steady_state`.
         budget: The total of some parameters, by their name or a tuple of names: `{"services": 30}`,
             or `{"services": (None, 30)}` for at most that. Probabilities have a total of 1. The
             parts stay positive, unless `bounds` gives them a low end.
@@ -96,6 +98,9 @@ def minimize(
         confidence: With whole numbers, the probability that the choice is within `tolerance` of
             the best of its neighbours.
         tolerance: A difference in the cost that does not matter; by default 1% of the cost.
+        max_seconds: Return the best point so far after about this many seconds by the clock, with
+            a warning unless the search has converged. If `steps` would take longer, its runs are
+            made shorter; but with a `checkpoint` they stay, and the same call goes on from there.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -127,7 +132,7 @@ def minimize(
         raise ArgumentError(f"tolerance must be a positive cost, but it is {tolerance!r}.")
     if lattice is None and tolerance is not None:
         raise ArgumentError("tolerance is for whole numbers, and wrt= names none. Use rtol=.")
-    with progress_bar(progress, "steps") as bar:
+    with limited_to(max_seconds, firm=False), progress_bar(progress, "steps") as bar:
         problem = Problem(
             goals=cast(Goals, stack_goals(cost, constraints)),
             is_constrained=bool(constraints or budget),

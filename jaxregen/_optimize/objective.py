@@ -1,6 +1,7 @@
 """Estimates the goals and their gradients at any point, by runs that the driver has prepared."""
 
 import functools
+import time
 from collections.abc import Callable, Hashable
 
 import jax
@@ -10,6 +11,7 @@ from jax.stages import Compiled, Traced
 
 from jaxregen._backends.group import WIDTH, block_steps
 from jaxregen._base.errors import ArgumentError, NumericalError
+from jaxregen._base.time_limit import time_limit
 from jaxregen._base.types import Array
 from jaxregen._driver import running
 from jaxregen._driver.calls import drive
@@ -32,6 +34,8 @@ _FEWEST_LANES = 8
 # A run is cut no shorter than this many lanes, unless the steps would make too few runs.
 _LANES_IN_A_RUN = 32
 _LAST_BATCHES = 16
+# As shares of the time that is left: a run that is timed, and the search that is planned.
+_TRIAL_TIME, _PLANNED_TIME = 1 / 400, 0.4
 
 
 class Objective:
@@ -91,6 +95,27 @@ class Objective:
             return 6 * self._lanes * length_of(self.prepared.values)
         return 2 * _LANES_IN_A_RUN * block_steps(self.plan)
 
+    def affordable_steps(self, point: np.ndarray, key: jax.Array, steps: float) -> float:
+        """`steps`, or as many as fit into the time that is left, by the speed of short runs."""
+        limit = time_limit()
+        if not limit.is_set or self.problem.checkpoint.is_kept:
+            return steps
+
+        def timed(length: float) -> tuple[float, float]:
+            began, before = time.monotonic(), self.problem.spent
+            self.simulate(point, key, length)
+            return time.monotonic() - began, (self.problem.spent - before) / self.repeats
+
+        timed(1)  # It compiles.
+        least = (seconds, length) = timed(1)
+        # A short run is mostly overhead, and says little of the speed.
+        while seconds <= max(4 * least[0], _TRIAL_TIME * limit.left()):
+            if length > _TRIAL_TIME * steps or self.problem.is_out_of_time():
+                return steps
+            seconds, length = timed(4 * length)
+        speed = length / (seconds - least[0] / 2)
+        return float(np.clip(_PLANNED_TIME * limit.left() * speed, 1, steps))
+
     def expected_steps(self, steps: float) -> float:
         """About what a run of `steps` takes, with its repeats."""
         return self.repeats * max(steps, _FEWEST_LANES * self._replication_steps)
@@ -147,13 +172,15 @@ class Objective:
 
         def simulate(values: Values) -> running.Outcome:
             outcome = running.simulate(self.prepared, values, key, effort)
+            if outcome.run.was_cut_short:
+                self.problem.checkpoint.close()
             self.problem.spend(self.repeats * int(outcome.sample.tally.channels[STEPS].sum()))
             return outcome
 
         outcome, quantiles = self._thresholds.measure(self.values(point), simulate, careful=last)
         estimates, tally = solved(outcome.sample, quantiles).estimates, outcome.sample.tally
         self.problem.bar.update(steps)
-        values, slopes = self._replicates(point, estimates, effort.lanes + 1)
+        values, slopes = self._replicates(point, estimates, outcome.sample.lanes + 1)
         if not (np.all(np.isfinite(values)) and np.all(np.isfinite(slopes))):
             raise NumericalError(
                 f"The cost or its gradient is not finite at {self.problem.describe(point)}, or a "

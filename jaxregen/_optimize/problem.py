@@ -8,6 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._base.time_limit import time_limit
 from jaxregen._driver.precision import Precision
 from jaxregen._driver.request import Request, checked, steady_effort
 from jaxregen._driver.wrappers.horizon import Horizon
@@ -27,6 +28,8 @@ from jaxregen._run.run import PATIENCE
 _LEAST_LEFT = 0.1
 # The most steps that are simulated after Ctrl-C, to estimate the cost of the best point so far.
 _AFTER_INTERRUPT = 10**6
+# The share of `max_seconds` after which a search takes no further step.
+_SEARCH_TIME = 0.92
 
 
 @dataclasses.dataclass
@@ -92,6 +95,14 @@ class Problem:
         """The steps that a search which starts, or restarts, now may plan for."""
         limit = self.precision.max_steps if self.precision and self.spent else self.max_steps
         return max(limit - self.spent, _LEAST_LEFT * limit)
+
+    def is_out_of_time(self) -> bool:
+        """Whether what `max_seconds` leaves is needed for the last run."""
+        return time_limit().has_used(_SEARCH_TIME)
+
+    def why_exhausted(self) -> str:
+        limit = time_limit() if self.is_out_of_time() else "max_steps"
+        return f"The search used up {limit}. Raise it."
 
     def expect(self, steps: float) -> None:
         self.bar.total = getattr(self.bar, "n", 0) + steps

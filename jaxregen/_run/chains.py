@@ -27,7 +27,7 @@ FEWEST_SEGMENTS, MOST_SEGMENTS = 8, 16
 WARM_UP = SHORTEST_SEGMENT = 2
 # A long run first has segments of about this many steps, so that there is a result if it is cut
 # short. Each round makes them `_GROWTH` times as long.
-_FIRST_SEGMENT, _GROWTH = 2**16, 2
+_FIRST_SEGMENT, _GROWTH = 2**14, 2
 
 
 class Record(NamedTuple):
@@ -109,6 +109,10 @@ class Segments:
             if end > last or (size == sizes[0] and len(self.marks) != count + 1):
                 self.set_marks(_evenly(self.marks, first, max(end, last), count))
                 yield
+
+    def are_enough(self) -> bool:
+        """Whether the segments so far will do for an interval, as they do midway in a round."""
+        return len(self.passed()) > FEWEST_SEGMENTS // 2
 
     def share_for_shortest(self, length: float) -> float:
         """The share of their steps that would leave the segments as short as they may be."""

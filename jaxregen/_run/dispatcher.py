@@ -4,6 +4,7 @@ Between slices the caller sees a state from which the groups can go on. A group'
 its seeds and its quota alone, and not on the slices or on where it runs.
 """
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -15,6 +16,7 @@ import numpy as np
 from jaxregen._backends.group import Group, Quota, cores, first_slice, next_slice
 from jaxregen._backends.interface import backend_of, compiled, resumable, shares
 from jaxregen._backends.processes import gathered
+from jaxregen._base.time_limit import time_limit
 from jaxregen._base.types import Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values
@@ -66,6 +68,10 @@ class Dispatcher:
         elif native and parts > 1:  # Each process hands its whole share to its own threads.
             batch = -(-self._count // parts)
         self._size = batch * parts
+        # When the time is up, every group must catch up with the first.
+        self._keeps_level = time_limit().is_set
+        share = min(2 * self._threads * self._size / self._count, 1) if self._keeps_level else 1
+        self._seconds = share * SLICE_SECONDS
         functions = compiled(plan, self._size, devices)
         start, self._resumable = functions.start, resumable(plan, functions)
         # The last call is filled up with copies of the last group.
@@ -73,7 +79,7 @@ class Dispatcher:
         places = np.minimum(places, self._count - 1)
         self._places = places
         self._inputs = [part((values, quotas), index) for index in places]
-        self._blocks = [first_slice(plan)] * len(places)
+        self._blocks = [math.ceil(share * first_slice(plan))] * len(places)
         if isinstance(origin, Group):
             self._stacks = [part(origin, index) for index in places]
         else:
@@ -98,7 +104,11 @@ class Dispatcher:
         pool, interrupted = ThreadPoolExecutor(threads), False
 
         def submit(index: int) -> Future[_Slice]:
-            return pool.submit(self._slice, index, self._blocks[index], marks[index])
+            blocks = self._blocks[index]
+            if self._keeps_level:
+                done = [stack.block.min() for stack in self._stacks]
+                blocks = max(blocks - int(done[index] - min(done)), blocks // 8, 1)
+            return pool.submit(self._slice, index, blocks, marks[index])
 
         try:
             pending = {submit(index): index for index in range(len(self._stacks))}
@@ -132,7 +142,7 @@ class Dispatcher:
                 if (goes_on := any(more)) or marks is None or any(after.status):
                     break
                 records.append(packed(after))
-        seconds, wanted = time.perf_counter() - began, SLICE_SECONDS
+        seconds, wanted = time.perf_counter() - began, self._seconds
         if jax.process_count() > 1:  # Clocks differ, and all must stop after the same call.
             seconds, wanted = gathered(np.array([seconds])).max(), _CLUSTER_SECONDS
         blocks = next_slice(blocks, seconds, wanted) if goes_on else blocks

@@ -21,6 +21,7 @@ from jaxregen._backends.group import (
 )
 from jaxregen._backends.interface import compiled, run_whole, shares
 from jaxregen._backends.stream import lane_seeds
+from jaxregen._base.time_limit import time_limit
 from jaxregen._base.types import Array, Tree
 from jaxregen._derive.audit import Audit
 from jaxregen._derive.epochs import Epochs
@@ -107,21 +108,41 @@ class Run:
         self.segments: Segments | None = None
         #: Each effort asked for so far. The last may be unfinished.
         self.efforts: list[Effort] = []
+        #: Whether `max_seconds` has ended it before its last effort was as long as was asked.
+        self.was_cut_short = False
         #: Called between slices, with a function that gives the groups as they then stand.
         self.keeper: Callable[[Callable[[], Group]], None] | None = None
 
-    def advance(self, effort: Effort, report: Callable[[float], object] | None = None) -> Tally:
-        """The tallies, lanes first, after `effort` in all. `report` hears of progress."""
-        dispatcher = self._dispatcher(effort)
+    def advance(
+        self,
+        effort: Effort,
+        report: Callable[[float], object] | None = None,
+        share: float | None = 1.0,
+    ) -> Tally:
+        """The tallies, lanes first, after `effort` in all. `report` hears of progress.
+
+        After its `share` of the time that `max_seconds` leaves, it ends as a shorter run would.
+        With None it must be whole, as one that repeats another must.
+        """
+        dispatcher, limit = self._dispatcher(effort), time_limit()
         if effort not in self.efforts[-1:]:
             self.efforts.append(effort)
-        if self.segments is None:
-            self._dispatch(dispatcher, effort, report)
-        else:
+        began = time.monotonic()
+        end = began + share * limit.left() if limit.is_set and share is not None else np.inf
+
+        def is_due() -> bool:
+            limit.require_grace(began)
+            return time.monotonic() > end and (self.segments is None or self.segments.are_enough())
+
+        if self.segments is not None:
             # The warm-up may end up to a block after its mark.
             steps = effort.steps + len(self.segments.records) * block_steps(self.plan)
-            for _ in self.segments.rounds(effort.lanes, steps, length_of(self.values)):
-                self._dispatch(dispatcher, effort, report)
+            rounds = self.segments.rounds(effort.lanes, steps, length_of(self.values))
+            self.was_cut_short = any(self._dispatch(dispatcher, report, is_due) for _ in rounds)
+        elif self._dispatch(dispatcher, report, is_due):
+            self.efforts[-1] = _caught_up(self.groups, effort)
+            self.advance(self.efforts[-1], report, None)
+            self.was_cut_short = self.efforts[-1] != effort
         return self.tally()
 
     def _dispatcher(self, effort: Effort) -> Dispatcher:
@@ -135,22 +156,30 @@ class Run:
         return dispatcher
 
     def _dispatch(
-        self, dispatcher: Dispatcher, effort: Effort, report: Callable[[float], object] | None
-    ) -> None:
+        self,
+        dispatcher: Dispatcher,
+        report: Callable[[float], object] | None,
+        is_due: Callable[[], object],
+    ) -> bool:
+        """Up to the quotas, or the pending marks. It is true if it stopped because it `is_due`."""
+        effort, stopped = self.efforts[-1] if self.efforts else Effort(WIDTH), False
+
         def watch(before: Group, after: Group) -> bool:
+            nonlocal stopped
             if report is not None:
                 report(_done(after, effort) - _done(before, effort))
             if after.status.any():
                 return True
             if self.keeper is not None:
                 self.keeper(dispatcher.groups)
-            return False
+            return (stopped := bool(is_due()))
 
         try:
             dispatcher.advance(watch, self.segments)
         finally:
             self.groups = dispatcher.groups()
         self._raise_failure(self.groups, effort)
+        return stopped
 
     def tally(self) -> Tally:
         """The tallies, lanes first; or the error that the run has ended in."""
@@ -189,10 +218,11 @@ class Run:
             other.efforts, dispatcher = [effort], other._dispatcher(effort)
             assert other.segments is not None
             other.segments.set_marks((marks[0] + share * (marks - marks[0])).tolist())
-            other._dispatch(dispatcher, effort, report)
+            began = time.monotonic()
+            other._dispatch(dispatcher, report, lambda: time_limit().require_grace(began))
             return other.tally()
         efforts = (effort._replace(steps=share * effort.steps) for effort in self.efforts)
-        return [other.advance(effort, report) for effort in efforts][-1]
+        return [other.advance(effort, report, None) for effort in efforts][-1]
 
     def first_blocks(self, blocks: int, effort: Effort) -> Group:
         """One group after at most so many blocks, whether or not its cycles have ended."""
@@ -221,7 +251,7 @@ class Run:
 
         def record(blocks: Sequence[int]) -> Record:
             segments.set_marks(segments.marks + (marks := [float(block * x) for x in blocks]))
-            self._dispatch(dispatcher, effort, None)
+            self._dispatch(dispatcher, None, lambda: False)
             found, spacing = segments.at(marks), block << ((blocks[-1] - 1) // _KEPT).bit_length()
             segments.set_marks([m for m in segments.marks if m % spacing == 0 or m == marks[-1]])
             return found
@@ -291,6 +321,16 @@ def run_traced(
     seeds = jnp.stack(_seeds(key, effort))
     totals, status = run_whole(plan, values, seeds, effort.quotas(plan))
     return _by_lane(jnp, totals, effort.lanes), status
+
+
+def _caught_up(groups: Group, effort: Effort) -> Effort:
+    """The least effort whose quota no lane has met, so that a new run of it would be the same."""
+    if effort.unit == "steps":
+        steps = float(groups.tally.channels[STEPS].max()) + 1
+        return effort._replace(steps=min(effort.steps, effort.lanes * steps))
+    # A lane has decided on its open cycle, and perhaps on the next.
+    cycles = float(groups.tally.cycles.max()) + 1 + (groups.lane_state.counts_next is not None)
+    return effort._replace(cycles=min(effort.cycles, effort.lanes * cycles))
 
 
 def _by_lane(xp: ModuleType, sums: Tree, lanes: int) -> Tree:

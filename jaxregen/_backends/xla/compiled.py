@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxregen._backends.group import Compiled, Quota, Totals, width
 from jaxregen._backends.xla.kernel import Kernel
+from jaxregen._base.progress import phase
 from jaxregen._base.types import Array, Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values
@@ -39,6 +40,7 @@ def stacked(kernel: Kernel, platform: str) -> Compiled:
 
 
 @functools.lru_cache(maxsize=128)
+@phase("Compiling")
 def compiled(plan: Plan, size: int, devices: tuple[Any, ...]) -> Compiled:
     """For `size` groups, which `devices` share equally."""
     functions = stacked(Kernel(plan), devices[0].platform)

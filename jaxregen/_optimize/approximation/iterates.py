@@ -29,7 +29,7 @@ FIRST_STEP = 0.4
 
 
 class BudgetExhausted(Exception):
-    """One more run would leave too few of `max_steps` for the last."""
+    """One more run would leave too few of `max_steps`, or too little time, for the last."""
 
 
 def robbins_monro(count: int) -> float:
@@ -50,7 +50,9 @@ class Iterates:
         self._floor = _least_sizes(objective, start)
         start = self._scale_to_budget(start)
         steps = min(problem.steps, left / objective.repeats)
-        shortest = objective.shortest_run(start, self.key())
+        shortest = objective.shortest_run(start, key := self.key())
+        if (affordable := objective.affordable_steps(start, key, steps)) < steps:
+            problem.expect(steps := affordable)
         #: The number of runs that `steps` allows, the length of each, and that of the last.
         self.runs = int(np.clip(steps / shortest, _FEWEST_RUNS, _MOST_RUNS))
         self.steps, self.last_steps = steps / self.runs, LAST_RUN * steps
@@ -130,7 +132,7 @@ class Iterates:
     ) -> Observation:
         """A run at `target`, or as far towards it as the model stays valid and stable."""
         objective = self.objective
-        if objective.expected_steps(steps) > self.spare():
+        if objective.expected_steps(steps) > self.spare() or self.problem.is_out_of_time():
             raise BudgetExhausted
         for halvings in range(_HALVINGS):
             point = origin + (target - origin) / 2**halvings if halvings else target

@@ -19,7 +19,6 @@ from jaxregen._statistics.significance import critical
 
 # A parameter whose size has changed by this factor, in a search that never settled, has diverged.
 _DIVERGED = 1e4
-EXHAUSTED = "The search used up max_steps. Raise it."
 
 
 class GradientSearch(Strategy):
@@ -36,7 +35,7 @@ class GradientSearch(Strategy):
             found = self.iterate()
         except BudgetExhausted:
             point = iterates.mean_of_last((len(iterates.history) + 1) // 2)
-            found = Solution(point, False, notes=(EXHAUSTED,))
+            found = Solution(point, False, notes=(self.problem.why_exhausted(),))
         last = self.objective.simulate(found.point, iterates.key(), iterates.last_steps, last=True)
         outcome, reason = self._judge(found, last.observation)
         if outcome in ("no-minimum", "unfinished"):  # Another search would end the same way.

@@ -17,6 +17,7 @@ from jaxregen._base.errors import ArgumentError, Interrupted, UnstableError
 from jaxregen._ir.layout import take_apart
 from jaxregen._ir.validity import check_requirements, check_stable
 from jaxregen._model.model import Model
+from jaxregen._optimize.approximation.iterates import BudgetExhausted
 from jaxregen._optimize.lattice import Lattice, Point
 from jaxregen._optimize.objective import evaluate
 from jaxregen._optimize.optimum import Optimum, Selection
@@ -51,6 +52,14 @@ class IntegerDescent(Strategy):
         self._recalled: dict[Point, Problem] = {}
 
     def search(self) -> Optimum[Model]:
+        try:
+            return self._search()
+        except BudgetExhausted:
+            best = self.best_so_far()
+            assert best is not None
+            return unconverged(best, "unfinished", self.problem.why_exhausted())
+
+    def _search(self) -> Optimum[Model]:
         point, tested, growths, test = self._lattice.start, Counter[Point](), 0, 0
         try:
             self._known[point] = self._tune(point, self._lattice.place(self.problem.model, point))
@@ -180,6 +189,8 @@ class IntegerDescent(Strategy):
         return [found.model, self.problem.model, *map(scaled, (2.0, 0.5, 4.0, 0.25))]
 
     def _subproblem(self, model: Model) -> Problem:
+        if self.problem.is_out_of_time() and any(self._known.values()):
+            raise BudgetExhausted
         self._runs += 1
         return self.problem.subproblem(model, self._runs, math.ceil(self._length))
 

@@ -67,8 +67,10 @@ class NaturalGradient(Strategy):
         self._cost = jax.jit(jax.value_and_grad(cost, (0, 1)))
 
     def search(self) -> Optimum[Model]:
-        self._train(self._steps - LAST_RUN * self._steps)
+        finished = self._train(self._steps - LAST_RUN * self._steps)
         best, history = self._report(evaluate(self._last_run())), self._now.history
+        if not finished:
+            return unconverged(best, "unfinished", self.problem.why_exhausted())
         costs, errors = history[-2 * (len(history) // 4) :, :2].T
         # Rounds share their lanes, so their errors may not average out.
         if has_levelled_off(costs, np.hypot(*errors.reshape(2, -1).mean(axis=1)), WIDTH):
@@ -89,7 +91,8 @@ class NaturalGradient(Strategy):
         points, gradients = np.split((history := self._now.history)[:, 2:], 2, axis=1)
         return self.with_path(found, Trace(self.problem.names, points, history[:, 0], gradients))
 
-    def _train(self, steps: float) -> None:
+    def _train(self, steps: float) -> bool:
+        """It is false if the time ran out."""
         problem, objective, point = self.problem, self._objective, self._now.point
         key, values = jax.random.fold_in(problem.key, 0), objective.prepared.values
         least = max(_SHORTEST, _SEGMENTS * len(point) * block_steps(self._plan))
@@ -101,6 +104,8 @@ class NaturalGradient(Strategy):
             problem.spend(len(self._now.history) * rollouts.steps)
             problem.bar.update(len(self._now.history) * rollouts.steps)
         for index in range(len(self._now.history), rounds):
+            if problem.is_out_of_time():
+                return False
             done = (index - _WARM_UP) / (rounds - _WARM_UP)
             rate = _RATE * (1 - done) if index >= _WARM_UP else 0.0
             seen = rollouts.advance(objective.values(self._now.point))
@@ -109,6 +114,7 @@ class NaturalGradient(Strategy):
             problem.spend(rollouts.steps)
             problem.bar.update(rollouts.steps)
             problem.show(self._now.history[-1, 0])
+        return True
 
     def _round(self, seen: Segments, rate: float) -> _TrainingState:
         now, length = self._now, block_steps(self._plan)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxregen._optimize.approximation.correction import Solution
 from jaxregen._optimize.approximation.iterates import FIRST_STEP, BudgetExhausted, robbins_monro
-from jaxregen._optimize.strategies.gradient_search import EXHAUSTED, GradientSearch
+from jaxregen._optimize.strategies.gradient_search import GradientSearch
 
 # The weight of the past in the mean square of the gradient.
 _DECAY = 0.8
@@ -32,4 +32,4 @@ class ShortBudgetSearch(GradientSearch):
                 gain = np.sin(np.pi / 2 * iterates.spare() / budget) ** 2
                 iterates.step(gain * move, robbins_monro(len(iterates.history) // 8))
         point = iterates.mean_of_last(len(iterates.history) // 3)
-        return Solution(point, False, notes=(EXHAUSTED,))
+        return Solution(point, False, notes=(self.problem.why_exhausted(),))

@@ -1,7 +1,6 @@
 """Runs a kind of day with any servers and speeds, on one compiled kernel and one key."""
 
 import contextlib
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -11,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxregen._base.errors import ArgumentError, JaxregenWarning
+from jaxregen._base.progress import is_watched, redrawn
 from jaxregen._estimators.finite_horizon import finite_horizon
 from jaxregen._estimators.sweep import compare
 from jaxregen._planning.options import DEFINITIONS, Goal
@@ -31,7 +31,7 @@ _POISSON = exponential_strata()
 @contextlib.contextmanager
 def progress_bar(progress: bool | None) -> Iterator[tqdm]:
     """A count of simulated days, on a terminal or if asked for. Warnings become notes instead."""
-    live = sys.stderr is not None and sys.stderr.isatty()
+    live = is_watched()
     delay, interval = (1, 0.2) if live else (20, 10)
     hidden = not (live if progress is None else progress)
     style = "{desc}: {n:,} days simulated [{elapsed}]"
@@ -44,7 +44,7 @@ def progress_bar(progress: bool | None) -> Iterator[tqdm]:
         delay=delay,
         mininterval=interval,
     )
-    with bar, warnings.catch_warnings():
+    with bar, redrawn(bar, counts=True), warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxregenWarning)
         yield bar
 
