@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxregen import laws, models
+    from jaxregen import laws, models, processes
     from jaxregen._base.component import fixed
     from jaxregen._base.errors import (
         ArgumentError,
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxregen._estimators.merging import merge
     from jaxregen._estimators.permuted import permuted
     from jaxregen._estimators.quantiles import quantile
+    from jaxregen._estimators.sample_path import sample_path
     from jaxregen._estimators.steady_state import steady_state
     from jaxregen._estimators.subdifferential import subdifferential
     from jaxregen._estimators.sweep import compare, sweep
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from jaxregen._planning.staffing.staff import staff
     from jaxregen._plot import plot
     from jaxregen._results.results import Estimate, Result
+    from jaxregen._results.sample_paths import SamplePath
     from jaxregen._results.sweep_results import Sweep
     from jaxregen._run.cache import enable_cache
     from jaxregen._statistics.findings import Finding
@@ -65,6 +67,7 @@ _HOMES = {
     "_estimators.merging": "merge",
     "_estimators.permuted": "permuted",
     "_estimators.quantiles": "quantile",
+    "_estimators.sample_path": "sample_path",
     "_estimators.steady_state": "steady_state",
     "_estimators.subdifferential": "subdifferential",
     "_estimators.sweep": "compare sweep",
@@ -77,6 +80,7 @@ _HOMES = {
     "_optimize.optimum": "Optimum",
     "_plot": "plot",
     "_results.results": "Estimate Result",
+    "_results.sample_paths": "SamplePath",
     "_results.sweep_results": "Sweep",
     "_run.cache": "enable_cache",
     "_statistics.findings": "Finding",
@@ -102,6 +106,7 @@ __all__ = [
     "Ratio",
     "Report",
     "Result",
+    "SamplePath",
     "StalledError",
     "Status",
     "Step",
@@ -127,8 +132,10 @@ __all__ = [
     "models",
     "permuted",
     "plot",
+    "processes",
     "quantile",
     "read_log",
+    "sample_path",
     "staff",
     "steady_state",
     "subdifferential",
@@ -139,7 +146,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("laws", "models"):
+    if name in ("laws", "models", "processes"):
         return importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names.split():

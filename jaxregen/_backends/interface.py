@@ -16,12 +16,14 @@ from jaxregen._backends.export import unless_exported
 from jaxregen._backends.group import Compiled, Group, Quota, Resumable, Totals
 from jaxregen._backends.native import callback
 from jaxregen._backends.native.code import Unsupported
+from jaxregen._backends.native.function import compiled_function as native_function
 from jaxregen._backends.native.kernel import Kernel
 from jaxregen._backends.native.machine import Unavailable
 from jaxregen._backends.native.variants import SharingKernel
 from jaxregen._backends.xla import compiled as xla
 from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.progress import phase
+from jaxregen._base.types import Tree
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values
 from jaxregen._ir.program import program_of
@@ -100,6 +102,20 @@ def run_whole(
 
     here = functools.partial(callback.run_whole, kernel, plan, quotas=quotas)
     return unless_exported(here, exported, values, seeds)
+
+
+def compiled_function(
+    backend: str, function: Callable[..., Tree], *types: object
+) -> Callable[..., Tree]:
+    """For the host: a plain JAX function of arguments that are shaped as `types`."""
+    try:
+        return jax.jit(function) if backend == "xla" else native_function(function, *types)
+    except (Unsupported, Unavailable) as error:
+        if backend == "native":
+            raise ArgumentError(
+                f'The native back end cannot run this model ({error}). Use backend="auto" or "xla".'
+            ) from None
+        return jax.jit(function)
 
 
 def _native(plan: Plan) -> Kernel | None:

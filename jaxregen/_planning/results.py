@@ -17,7 +17,7 @@ from jaxregen._base.types import Json
 from jaxregen._logs.log import Log
 from jaxregen._planning.speeds import report as speed_report
 from jaxregen._planning.staffing import report as staff_report
-from jaxregen._results.tables import Record, Tabular
+from jaxregen._results.tables import Record, Tabular, as_text
 
 _SHARES = ("service_level", "abandonment", "real_service_level", "simulated_service_level")
 
@@ -162,8 +162,6 @@ def _stretched(tree: Any, ratio: float, name: str) -> Any:
 
 
 def _cell(value: Json) -> Json:
-    """A spreadsheet would run text that begins as a formula does."""
     if isinstance(value, str):
-        text = "".join(x if x.isprintable() else " " for x in value)
-        return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
+        return as_text(value)
     return f"{value:.6g}" if isinstance(value, float) else value

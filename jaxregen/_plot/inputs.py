@@ -13,7 +13,7 @@ from jaxregen._fitting.fit import Fit
 from jaxregen._ir.program import STEPS, program_of
 from jaxregen._model.model import Model
 from jaxregen._plot.canvas import Measures, chosen, panels
-from jaxregen._run.paths import sample_path
+from jaxregen._run.paths import first_steps
 from jaxregen.laws import Geometric
 
 if TYPE_CHECKING:
@@ -61,11 +61,11 @@ def path(
         layout, values = checked(model)
         program = program_of(layout)
         names = chosen(list(program.measures), measures or list(program.measures)[:1])
-        paths = [sample_path(program, values, name, as_key(key), steps) for name in names]
-    if not paths[0].valid.all():
+        found = first_steps(program, values, names, as_key(key), steps)
+    if not np.all(found.holds) or np.any(found.endless):
         raise ModelError("The path breaks a requirement of the model. steady_state names it.")
-    for axes, name, found in zip(panels(figure, len(names)), names, paths, strict=True):
-        top, bottom = (side.reshape(steps, -1) for side in found[:2])
+    for axes, name in zip(panels(figure, len(names)), names, strict=True):
+        top, bottom = (np.reshape(side, (steps, -1)) for side in found.terms[name])
         # A step that takes no time has no width in the picture of a level, and is left out.
         lasts = bottom[:, 0] > 0
         if bottom.shape[1] > 1 or np.any(bottom < 0) or np.any(top[~lasts]) or not lasts.any():

@@ -81,6 +81,12 @@ def optional(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def as_text(text: str) -> str:
+    """For a cell of CSV. A spreadsheet would run text that begins as a formula does."""
+    text = "".join(x if x.isprintable() else " " for x in text)
+    return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
+
+
 def _plain(value: Json) -> Json:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -1,0 +1,1 @@
+"""What the instructions say about load, deadlock, regeneration and IPA."""

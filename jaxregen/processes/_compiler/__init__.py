@@ -1,0 +1,1 @@
+"""From the pieces of a system to a list of instructions."""

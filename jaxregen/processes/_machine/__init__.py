@@ -1,0 +1,1 @@
+"""What one event does: an interpreter of the instructions, traced by JAX."""
