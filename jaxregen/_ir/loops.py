@@ -182,13 +182,27 @@ def _scan(op: Op, xs: list[Array], live: Flag) -> tuple[list[Array], Flag]:
     return last + stacks, endless
 
 
+def _simplified(paths: set[_Path]) -> list[_Path]:
+    """Without the conditions that make no difference, as where both sides of a later branch use a
+    loop. Its flag would else wait for that branch, and the loop would have to run again for it."""
+
+    def shortened(path: _Path) -> _Path:
+        for node, side in sorted(path, reverse=True):
+            rest = path - {(node, side)}
+            path = rest if any(other <= rest | {(node, not side)} for other in paths) else path
+        return path
+
+    paths = set(map(shortened, paths))
+    return [path for path in paths if not any(other < path for other in paths)]
+
+
 def _paths(graph: Graph, ops: list[Op], targets: Nodes) -> dict[Op, list[_Path]]:
     """For each operation, the ways through selects by which `targets` use it."""
     found: dict[Op, list[_Path]] = {}
 
     def transfer(op: Op, paths: Mapping[Node, set[_Path]]) -> dict[Node, set[_Path]]:
         every = set[_Path]().union(*(paths.get(node, ()) for node in op.outputs))
-        own = [path for path in every if not any(other < path for other in every)]
+        own = _simplified(every)
         own = own if len(own) <= _MOST_PATHS else [frozenset.intersection(*own)]
         found[op], condition = sorted(own, key=sorted), graph.branch_of(op)
         after = {node: set(paths.get(node, ())) for node in op.inputs}
