@@ -35,6 +35,7 @@ def _mean(model: rg.Model, measure: str, wrt: str, **more: Any) -> Callable[...,
 # Ten stations in a row. A fifth of those who leave the last start again.
 _ROUTING = (np.eye(10, k=1) + 0.2 * np.eye(10, k=-9)).tolist()
 _LINE = [1.4, 1.5, 1.6, 1.7, 1.8] * 2
+_LONG_LINE = (1 / np.linspace(0.78, 0.55, 60)).tolist()
 _RING = [1.0, 1.1, 1.2, 1.3, 1.4]
 
 
@@ -162,6 +163,21 @@ CELLS = (
             2e6,
             lambda rate: formulas.jackson_number([rate] + [0.0] * 9, _LINE, _ROUTING),
             0.8,
+        ),
+        "line": Cell(
+            "line of 60 stations, the shortest call: the number in it, in the slowest rate",
+            _mean(
+                Network(
+                    list(map(Exponential, _LONG_LINE)),
+                    [Exponential(1.0)] + [None] * 59,
+                    np.eye(60, k=1),
+                ),
+                "total_number",
+                "services[0].rate",
+            ),
+            1,
+            lambda rate: sum(1 / (each - 1) for each in [rate, *_LONG_LINE[1:]]),
+            _LONG_LINE[0],
         ),
         "closed": Cell(
             "closed ring of 5 stations and 20 customers: the number at the slowest, in its rate",

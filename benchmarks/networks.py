@@ -1,8 +1,8 @@
 """Large networks beside numba, by CPU time: `python benchmarks/networks.py [WORDS]`.
 
-Ours is a whole default call for one measure, with its pilot and warm-ups, once compiled. The last
-column is the time to a 1% interval on the median derivative. Where that is under two minutes, it is
-from a run of about that length on each side; otherwise it is scaled from the first.
+Ours is a whole default call for one measure, with its pilot and warm-ups, once compiled. The
+shortest call is the median over three keys. The time to a 1% interval on the median derivative is
+scaled from the call that is timed.
 """
 
 import functools
@@ -15,12 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import network_peers as peers
 import numpy as np
-from cases import KEY, Peer, line, numba, repairable
+from cases import Peer, line, numba, repairable
 
 import jaxregen as rg
 from jaxregen.laws import Exponential, LogNormal
-
-_PARTS, _LONG_PARTS, _PATIENCE = 16, 64, 120
 
 
 class Case(NamedTuple):
@@ -28,6 +26,8 @@ class Case(NamedTuple):
     model: Callable[[], rg.Model]
     options: dict[str, Any]
     peer: Peer
+    #: The peer's independent runs. Each has a warm-up, so a slow model has few.
+    parts: int = 32
 
 
 def centre(service: rg.laws.Law) -> rg.Model:
@@ -38,12 +38,23 @@ def centre(service: rg.laws.Law) -> rg.Model:
 
 def cases() -> Iterator[Case]:
     number = {"measures": "total_number", "wrt": "services"}
-    for size, loads, steps in ((3, (0.4, 0.6), 2e7), (20, (0.6, 0.8), 3e7), (200, (0.1, 0.2), 1e7)):
+    heavy, light = (0.55, 0.78), (0.1, 0.2)
+    for size, loads, steps, parts, window in (
+        (3, (0.4, 0.6), 2e7, 32, 600),
+        (16, heavy, 3e7, 32, None),
+        (20, heavy, 1e8, 32, 30_000),
+        (40, heavy, 2e7, 32, None),
+        (60, heavy, 2e7, 16, None),
+        (200, heavy, 1e8, 8, None),
+        (200, light, 1e8, 32, 30_000),
+        (1000, light, 2e8, 8, None),
+    ):
         rates, own = np.r_[1 / np.linspace(*loads, size), 1], number | {"steps": steps}
-        model, window = functools.partial(line, rates), 200 * size if size < 20 else 30_000
-        yield Case(f"line of {size}, IPA", model, own, numba(peers.line_ipa, 3e7, rates, 0.0))
-        by_score = numba(peers.line_score, 3e7, rates, window)
-        yield Case(f"line of {size}, score", model, own | {"method": "lr"}, by_score)
+        model, name = functools.partial(line, rates), f"{'light ' * (loads == light)}line of {size}"
+        yield Case(f"{name}, IPA", model, own, numba(peers.line_ipa, 3e7, rates, 0.0), parts)
+        if window:
+            by_score = numba(peers.line_score, 3e7, rates, window)
+            yield Case(f"{name}, score", model, own | {"method": "lr", "steps": 3e7}, by_score)
     rates = np.r_[1.25 / np.linspace(0.6, 0.8, 20), 1]
     model, peer = functools.partial(line, rates, 0.2), numba(peers.line_ipa, 3e7, rates, 0.2)
     yield Case("20 with feedback, IPA", model, number | {"steps": 3e7}, peer)
@@ -77,9 +88,9 @@ class Side(NamedTuple):
         return float(np.median(196 * self.errors[1:] / np.abs(slopes)) ** 2)
 
 
-def ours(case: Case, model: rg.Model, steps: float) -> Side:
-    options = case.options | {"steps": steps}
-    seconds, result = timed(lambda: rg.steady_state(model, key=KEY, progress=False, **options))
+def ours(case: Case, model: rg.Model, steps: float, seed: int = 0) -> Side:
+    options = case.options | {"steps": steps, "key": jax.random.key(seed)}
+    seconds, result = timed(lambda: rg.steady_state(model, progress=False, **options))
     found = result[case.options["measures"]]
     means, errors = (
         np.hstack(list(map(np.ravel, jax.tree.leaves(pair))))
@@ -88,40 +99,46 @@ def ours(case: Case, model: rg.Model, steps: float) -> Side:
     return Side(result.steps, seconds, means, errors)
 
 
-def theirs(case: Case, steps: float, parts: int) -> Side:
+def theirs(case: Case) -> Side:
+    steps, parts = case.peer.steps, case.parts
     seconds, rows = timed(lambda: case.peer.run(1, parts, steps))
     return Side(steps, seconds, rows.mean(axis=0), rows.std(axis=0, ddof=1) / parts**0.5)
 
 
 def agreed_slopes(case: Case, mine: Side, peer: Side) -> np.ndarray:
-    if not np.all(np.abs(mine.means - peer.means) <= 6 * np.hypot(mine.errors, peer.errors)):
+    # An error from a few parts may be far too small by chance.
+    errors = np.maximum(peer.errors, mine.errors * (mine.steps / peer.steps) ** 0.5)
+    if not np.all(np.abs(mine.means - peer.means) <= 6 * np.hypot(mine.errors, errors)):
         sys.exit(f"{case.name}: we have {mine.means}, but numba has {peer.means}.")
     return np.where(mine.errors < peer.errors, mine.means, peer.means)[1:]
 
 
 def compare(case: Case) -> None:
     built, model = timed(case.model)
-    # The shortest call compiles all that the long one needs, and runs its pilot.
+    # The shortest call compiles all that the long one needs.
     with warnings.catch_warnings(action="ignore"):
-        first = ours(case, model, 1).seconds
+        first, *shortest = (ours(case, model, 1, seed).seconds for seed in range(4))
     case.peer.run(1, 1, 1e5)
-    mine, peer = ours(case, model, case.options["steps"]), theirs(case, case.peer.steps, _PARTS)
+    mine, peer = ours(case, model, case.options["steps"]), theirs(case)
     rates, slopes = [s.steps / s.seconds for s in (mine, peer)], agreed_slopes(case, mine, peer)
-    if 1 < (growth := mine.growth(slopes)) < _PATIENCE / mine.seconds:
-        mine = ours(case, model, round(mine.steps * growth))
-        peer = theirs(case, peer.steps * max(peer.growth(slopes), 1), _LONG_PARTS)
-        slopes = agreed_slopes(case, mine, peer)
-    times = [side.seconds * side.growth(slopes) for side in (mine, peer)]
+    times, least = (
+        [side.seconds * side.growth(slopes) for side in (mine, peer)],
+        np.median(shortest),
+    )
     print(
-        f"| {case.name} | {rates[0] / 1e6:.3g} | {rates[1] / 1e6:.3g} | {rates[0] / rates[1]:.2f} "
-        f"| {built + first:.1f} | {times[0]:.3g} / {times[1]:.3g} |",
+        f"| {case.name} | {mine.steps / 1e6:.0f} | {rates[0] / 1e6:.3g} | {rates[1] / 1e6:.3g} "
+        f"| {rates[0] / rates[1]:.2f} | {built + first:.1f} "
+        f"| {least:.2f} ({least * rates[1] / 1e6:.2g}) | {times[0]:.3g} / {times[1]:.3g} |",
         flush=True,
     )
 
 
 if __name__ == "__main__":
-    print("| case | M events/s | numba's | ratio | first result, s | to 1%, s: ours / numba |")
-    print("|---|---|---|---|---|---|")
+    print(
+        "| case | M events | M events/s | numba's | ratio | first result, s "
+        "| shortest call, s (M of numba's events) | to 1%, s: ours / numba |"
+    )
+    print("|---" * 8 + "|")
     for each in cases():
         if any(word in each.name for word in sys.argv[1:] or [""]):
             compare(each)
