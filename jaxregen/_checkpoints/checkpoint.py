@@ -26,7 +26,7 @@ from jaxregen._base.errors import ArgumentError, warn
 from jaxregen._base.types import Json
 from jaxregen._checkpoints import identities, migration, stored_arrays
 from jaxregen._checkpoints.choices import Choices, choices_of
-from jaxregen._checkpoints.replay import as_in_format, reproduces
+from jaxregen._checkpoints.replay import as_in_format, comparable, reproduces, sums_and_state
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.fingerprints import Fingerprint, fingerprint, flat_digest
 from jaxregen._ir.layout import length_of
@@ -225,8 +225,9 @@ class Checkpoint:
     def _restored(self, run: Run, stored: _Stored) -> Group | None:
         """The stored groups; or None if they come from another step than that of `run`."""
         template, code = _template(run), fingerprint(run.plan.program)
-        probe = _probe(template)
-        alike = probe.shape == stored.probe.shape and np.allclose(probe, stored.probe, 1e-9, 0)
+        probe, kept = _probe(template), comparable(run.plan)
+        alike = probe.shape == stored.probe.shape
+        alike = alike and np.allclose(probe[kept], stored.probe[kept], 1e-9, 0)
         if not alike or (isinstance(stored.code, Fingerprint) and code.shows_edit(stored.code)):
             return None
         directions, count = run.plan.directions, len(stored.efforts[-1].quotas(run.plan).steps)
@@ -281,7 +282,7 @@ def _template(run: Run) -> Group:
 
 
 def _probe(group: Group) -> np.ndarray:
-    sums = jax.tree.leaves((group.tally.channels, group.lane_state.state))
+    sums = sums_and_state(group)
     return np.array([np.sum(np.abs(leaf[np.isfinite(leaf)]), dtype=float) for leaf in sums])
 
 

@@ -1,6 +1,7 @@
 """Runs a model again on the random numbers of a stored run, to see if it gives the stored sums."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,20 @@ def as_in_format(plan: Plan, version: int) -> Plan:
     return dataclasses.replace(plan, program=program_of(layout))
 
 
+def sums_and_state(group: Group) -> list[np.ndarray]:
+    return jax.tree.leaves((group.tally.channels, group.lane_state.state))
+
+
+def comparable(plan: Plan) -> np.ndarray:
+    """Which of `sums_and_state` are the same in every release, unless the model is edited.
+
+    The arrays of an indexed model have spare entries, and a run does not update those that it has
+    no use for.
+    """
+    state = [not (plan.program.indexed and leaf.shape) for leaf in plan.program.state]
+    return np.array([True] * len(plan.channels) + state)
+
+
 def reproduces(run: Run, stored: Group, efforts: Sequence[Effort]) -> bool | None:
     """Whether the groups that there is time for come out as stored; None if there is none."""
     steps = np.cumsum(stored.block) * block_steps(run.plan) * width(run.plan)
@@ -49,11 +64,10 @@ def _reproduces(run: Run, stored: Group, efforts: Sequence[Effort], index: int) 
     groups = start(values, goal.seeds, quotas[0])
     for quota in quotas:
         groups = advance(values, groups, quota, goal.block - np.asarray(groups.block))[0]
+    kept = comparable(run.plan)
     # The last leaf counts down a batch, whose length a chain does not know while it is a pilot.
-    leaves = slice(-1 if run.plan.cycles.chained else None)
-    found, wanted = (
-        jax.tree.leaves((g.tally.channels, g.lane_state.state[leaves])) for g in (groups, goal)
-    )
+    kept[-1] &= not run.plan.cycles.chained
+    found, wanted = (list(itertools.compress(sums_and_state(g), kept)) for g in (groups, goal))
     return all(
         np.allclose(one, other, 1e-9, 1e-9 * np.abs(other[np.isfinite(other)]).max(initial=0))
         for one, other in zip(found, (leaf.astype(float) for leaf in wanted), strict=True)
