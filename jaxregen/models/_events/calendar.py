@@ -114,7 +114,7 @@ class Calendar(NamedTuple):
             keys, winners, node, key, winner = carry
             # The mask shows the compiler that the indices need no check.
             node &= 2 * leaves - 1
-            other, rival, left = get(keys, node ^ 1), get(winners, node ^ 1), (~node & 1)
+            other, rival, left = get(keys, node ^ 1), get(winners, node ^ 1), (node ^ 1) & 1
             lead = left.astype(key.dtype) * (2 * _ticks(slack) + 1) - _ticks(slack)
             key, winner = pick(mine := key < other + lead, key, other), pick(mine, winner, rival)
             node >>= 1

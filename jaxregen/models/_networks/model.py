@@ -165,11 +165,8 @@ class Network(EventModel, metaclass=ChecksKeys):
     def clocks(self, customers: Customers) -> dict[str, Clock]:
         tables = tables_of(self)
         clocks = {name: Clock(None, due) for name, due in is_pending(tables, customers).items()}
-        if count := tables.services.count:
-            taken, running, *_ = customers.services
-            speed = taken[:count] if running is None else running[:count]
-            speed = speed if tables.services.shared else 1.0 if running is None else speed > 0
-            clocks["service"] = Clock(tables.services.laws, taken[:count] > 0, speed, None, False)
+        if tables.services.count:
+            clocks["service"] = _service_clock(tables, customers)
         if count := len(tables.sharing):
             left = customers.shares["left"][:count]
             clocks["share"] = Clock(Deterministic(left), customers.shares["present"][:count] > 0)
@@ -312,6 +309,19 @@ class Network(EventModel, metaclass=ChecksKeys):
         if self.line_bound >= _LONGEST_LINE:
             return None
         return eqx.tree_at(lambda network: network.line_bound, self, 2 * self.line_bound)
+
+
+def _service_clock(tables: Tables, customers: Customers) -> Clock:
+    slots, count = tables.services, tables.services.count
+    taken, running, *_ = customers.services
+    one_each = len(tables.top.classes) == 1 and np.array_equal(slots.node[:count], range(count))
+    if tables.never_idles and one_each:
+        present = customers.present.by_station[:count]
+        speed = jnp.minimum(present, tables.top.servers[:count]) if slots.shared else 1.0
+        return Clock(slots.laws, present > 0, speed, cancellable=False)
+    speed = taken[:count] if running is None else running[:count]
+    speed = speed if slots.shared else 1.0 if running is None else speed > 0
+    return Clock(slots.laws, taken[:count] > 0, speed, cancellable=False)
 
 
 def _arrival_clocks(tables: Tables, part: Array) -> dict[str, Clock]:

@@ -94,6 +94,10 @@ class Tables:
         self.sharing = np.flatnonzero(self.disciplines["ps"] | self.preemptive_lcfs)
         self.share_clock = padded([len(self.sharing)] * top.stations, len(self.sharing))
         self.share_clock[self.sharing] = np.arange(len(self.sharing))
+        others = self.blocks.any() or self.preempts.any() or len(self.sharing) or top.shifts
+        #: Whether each station always serves as many as it can, up to its servers. A step then
+        #: reads only the numbers present, and a run keeps other counts only if it measures them.
+        self.never_idles = not others and self.policy is None
         self._lay_out_clocks()
         self._list_pending_arrivals()
 

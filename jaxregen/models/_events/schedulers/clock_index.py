@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxregen._base.component import is_float, is_traced
 from jaxregen._base.errors import ModelError
-from jaxregen._base.indexing import Index, Mask, Number, pick
+from jaxregen._base.indexing import Index, Mask, Number, clamped, pick
 from jaxregen._base.types import Array, State
 from jaxregen._ir.analyses.entries import entry
 from jaxregen._ir.graph import Graph, assign
@@ -81,6 +81,15 @@ class ClockIndex:
         span = self.spans[name]
         index = index if isinstance(index, int) else jnp.asarray(index, np.int32)
         return pick((index >= 0) & (index < len(span)), index + span.start, self.size)
+
+    def within(self, name: str, number: Index) -> tuple[Index, Any]:
+        """`number`, or some clock of `name` if it is none of them; and whether it is one.
+
+        The compiler then sees which name it has, and all of it if the name has only one clock.
+        """
+        span = self.spans[name]
+        index = clamped(number - span.start, len(span))
+        return clamped(index, len(span) - 1) + span.start, index < len(span)
 
     def is_of(self, name: str, number: Index) -> Any:
         span = self.spans[name]

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ModelError
-from jaxregen._base.indexing import Index, Mask, Number, either, pick
+from jaxregen._base.indexing import Index, Mask, Number, clamped, either, pick
 from jaxregen._base.markers import detach
 from jaxregen._base.types import State
 from jaxregen._model.draw import Draw, Record
@@ -74,10 +74,11 @@ class NextReaction(Scheduler[NextReactionState]):
 
     def step(self, model: Dynamics, running: NextReactionState, draw: Draw) -> Step:
         state, lookup = running.physical, ClockIndex(model, running.physical)
-        rules, every = TimerRules(lookup, draw), list(lookup.spans)
+        rules = TimerRules(lookup, draw)
         timers, countdown = _with_clocks_set(model, running, lookup, rules, draw)
 
         number, timed = timers.calendar.earliest(rules.slack)
+        number = clamped(number, lookup.size)
         time = rules.next_time(timers, number)
         duration = pick(timed, time - timers.now, np.inf)
         urgent, taken = immediate_events(lookup.clocks)
@@ -91,9 +92,9 @@ class NextReaction(Scheduler[NextReactionState]):
         after, measures = model.transition_with_measures(state, fired, inner)
         require_progress(draw, timed | taken)
         changed = _changed(model, lookup, state, fired, after)
-        timers = rules.stopped(inner, timers._replace(now=time), every, number, None, elapsed)
+        timers = rules.run_out(timers._replace(now=time), number)
         for name, early, other in _cancelled(model, lookup, changed, state, fired, after):
-            timers = rules.stopped(inner, timers, [name], other, early, elapsed)
+            timers = rules.cancel(inner, timers, name, other, early, elapsed)
         regenerates = jnp.asarray(model.returns(state, fired, after))
         if timers.ageing is not None:
             regenerates &= timers.ageing == 0
@@ -158,12 +159,12 @@ def _with_clocks_set(
         timers = draw.seldom(running.fresh, prime, timers)
     due = running.countdown <= 0
     timers = either(due | rules.loses_precision(timers), _shifted(timers, rules.slack), timers)
-    timers = rules.refresh(draw, timers, list(lookup.spans), running.last, True)
+    timers = rules.restart(draw, timers, clamped(running.last, lookup.size))
     for name, numbers in running.changed.items():
-        for number in numbers:
+        for number, named in (lookup.within(name, number) for number in numbers):
             own = {"names": [name], "number": number, "ended": lookup.clocks[name].cancellable}
             refresh = functools.partial(rules.refresh, timers=timers, **own)
-            timers = draw.seldom(number < lookup.size, refresh, timers)
+            timers = draw.seldom(named, refresh, timers)
 
     def audit(draw: Draw) -> None:
         wanted = jnp.where(lookup.whole("active"), lookup.whole("speed"), UNSET)
@@ -188,7 +189,7 @@ def _cancelled(
     state: State,
     fired: Fired,
     after: State,
-) -> list[tuple[str, jax.Array, jax.Array]]:
+) -> list[tuple[str, Mask, Index]]:
     """For each clock that the event may have cancelled: its name, whether so, and its number."""
     cancelled = model.cancels(state, fired, after)
     names = [name for name in changed if lookup.clocks[name].cancellable or name in cancelled]
@@ -209,7 +210,7 @@ def _cancelled(
     indices = {name: fired.index(name) for name in fired}
     reading, found = EntryReader(ending, state, dict(fired), fired.elapsed, indices, after), []
     for name in names:
-        for number in changed[name]:
-            index = jnp.int32(number - lookup.spans[name].start)
-            found.append((name, reading.at(reading.nodes[name], index), jnp.int32(number)))
+        for number, named in (lookup.within(name, number) for number in changed[name]):
+            early = reading.at(reading.nodes[name], number - lookup.spans[name].start)
+            found.append((name, named & early, number))
     return found

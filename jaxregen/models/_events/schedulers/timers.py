@@ -102,7 +102,7 @@ class TimerRules:
         """`number` may be an array of constants, given the `state`: their activity and speed."""
         active, speed = state or self._numbering.read(names, number)
         if is_traced(speed):
-            holds = ~active | ((speed >= 0) & (speed < np.inf))
+            holds = ~active | ((speed >= 0) & (speed <= jnp.finfo(jnp.result_type(speed)).max))
             named = " or ".join(repr(n) for n in names if not self._numbering.has_unit_speed(n))
             draw.require(
                 holds, f"the speed of {named or 'a clock'} must be finite and not negative"
@@ -131,18 +131,29 @@ class TimerRules:
         limit = jnp.asarray(least * float(jnp.finfo(jnp.result_type(float)).eps) ** -0.5)
         return self._draw.outcome(detach(timers.now) > limit, discrete=False)
 
+    def restart(self, draw: Draw, timers: Timers, number: Index) -> Timers:
+        """Set the clock that ran out last, or else remove it from the calendar."""
+        names = list(self._numbering.spans)
+        active, speed, length, _ = sample = self._sample(draw, names, number)
+        timers, now = self._marked(timers, number)
+        running, time = active, now + length
+        if is_traced(speed):
+            running = active & (detach(speed) > 0)
+            time = pick(running, now + length / pick(running, speed, 1.0), length)
+        timers = timers._replace(
+            calendar=timers.calendar.set(number, time, running, True, self.slack),
+            speeds=put(timers.speeds, number, pick(active, speed, UNSET)),
+        )
+        return self._booked(draw, timers, number, sample, active, pick(active, speed, 0.0))
+
     def refresh(
         self, draw: Draw, timers: Timers, names: list[str], number: Index, ended: bool
     ) -> Timers:
         """Set a clock, or change its speed. If it may have `ended`, remove it from the calendar."""
-        active, speed, length, parts = self._sample(draw, names, number)
-        old, now = get(timers.speeds, number), timers.now
+        active, speed, length, _ = sample = self._sample(draw, names, number)
+        timers, now = self._marked(timers, number)
+        old = get(timers.speeds, number)
         new = active & (detach(old) < 0)
-        if timers.marks is not None:
-            # Of two events at once that bear on a clock, the one that is moved later starts it.
-            own = get(self._numbering.laws, number)
-            now = jnp.maximum(now, get(timers.marks, own))
-            timers = timers._replace(marks=put(timers.marks, own, now))
         if not is_traced(speed):
             changed, running, time = new, active, now + length
         else:
@@ -155,10 +166,27 @@ class TimerRules:
         timers = timers._replace(
             calendar=calendar, speeds=put(timers.speeds, number, speed, changed)
         )
-        if timers.lengths is not None:
-            timers = timers._replace(lengths=put(timers.lengths, number, length, new))
         rise = pick(changed, speed - pick(new, 0.0, old), 0.0)
-        for place, law, mine, row, own in parts:
+        return self._booked(draw, timers, number, sample, new, rise)
+
+    def _marked(self, timers: Timers, number: Index) -> tuple[Timers, Number]:
+        """Also the time from which the clock runs.
+
+        Of two events at once that bear on a clock, the one that is moved later starts it.
+        """
+        if timers.marks is None:
+            return timers, timers.now
+        own = get(self._numbering.laws, number)
+        now = jnp.maximum(timers.now, get(timers.marks, own))
+        return timers._replace(marks=put(timers.marks, own, now)), now
+
+    def _booked(
+        self, draw: Draw, timers: Timers, number: Index, sample: _Sample, new: Mask, rise: Number
+    ) -> Timers:
+        """Count a clock whose speed has this `rise`, and score its sample if it is `new`."""
+        if timers.lengths is not None:
+            timers = timers._replace(lengths=put(timers.lengths, number, sample.length, new))
+        for place, law, mine, row, own in sample.parts:
             timers = self._counted(timers, place, row, rise, pick(mine & new, 1, 0))
             self._score_set(draw, place, law, own, mine & new)
         return timers
@@ -235,28 +263,38 @@ class TimerRules:
         if all(self._forgets) and self._censors:
             self._draw.chances(chances * lookup.whole("active") * lookup.whole("speed"))
 
-    def stopped(
-        self,
-        draw: Draw,
-        timers: Timers,
-        names: list[str],
-        number: Index,
-        early: Mask | None,
-        elapsed: Number,
+    def run_out(self, timers: Timers, number: Index) -> Timers:
+        """With the clock `number`, whose event has occurred, no longer set."""
+        lookup = self._numbering
+        names = list(lookup.spans)
+        speed = 1.0 if all(map(lookup.has_unit_speed, names)) else get(timers.speeds, number)
+        timers = self._uncounted(timers, names, number, speed, number < lookup.size)
+        return timers._replace(speeds=put(timers.speeds, number, UNSET))
+
+    def cancel(
+        self, draw: Draw, timers: Timers, name: str, number: Index, where: Mask, elapsed: Number
     ) -> Timers:
-        """With the clock `number` no longer set. With `early`, only where that is true, and before
-        it has run out. `timers.now` is the time of the event, `elapsed` after the step began."""
-        old = get(timers.speeds, number)
-        ends = (detach(old) >= 0) & (number < self._numbering.size)
-        ends = ends if early is None else ends & early
-        for place, kind in self._among(names):
-            law, mine, row = kind.at(number)
-            if early is not None and self._is_rescored(place) and self._censors:
+        """With the clock `number` stopped before it has run out, if `where`.
+
+        `timers.now` is the time of the event, `elapsed` after the step began.
+        """
+        speed = get(timers.speeds, number)
+        ends = where & (detach(speed) >= 0)
+        for place, kind in self._among([name]):
+            if self._is_rescored(place) and self._censors:
+                law, mine, _ = kind.at(number)
                 self._rescore(draw, timers, number, law, mine & ends, elapsed)
-            timers = self._counted(
-                timers, place, row, pick(ends, -old, 0.0), pick(mine & ends, -1, 0)
-            )
+        timers = self._uncounted(timers, [name], number, speed, ends)
         return timers._replace(speeds=put(timers.speeds, number, UNSET, ends))
+
+    def _uncounted(
+        self, timers: Timers, names: list[str], number: Index, speed: Number, where: Mask
+    ) -> Timers:
+        for place, kind in self._among(names):
+            row = get(kind.rows, number)
+            fall, clocks = pick(where, -speed, 0.0), pick((row < kind.count) & where, -1, 0)
+            timers = self._counted(timers, place, row, fall, clocks)
+        return timers
 
     def _rescore(
         self, draw: Draw, timers: Timers, number: Index, law: Law, cancelled: Mask, elapsed: Number

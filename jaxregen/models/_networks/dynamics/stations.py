@@ -82,7 +82,11 @@ class Stations:
             return np.False_
         return get(self.state.present.by_station, station) >= get(padded(top.room, 1), station)
 
-    def _occupied(self, station: Array) -> Index:
+    def _occupied(self, station: Array, freed: int = 0) -> Index:
+        """The servers that are taken, when so many have been `freed` and not yet given out."""
+        if self.tables.never_idles:
+            present = get(self.state.present.by_station, station)
+            return jnp.minimum(present, self._staff(station) - freed)
         counts = (self.state.serving, self.state.blocked)
         return sum(get(count.by_station, station) for count in counts if count is not None)
 
@@ -113,7 +117,7 @@ class Stations:
 
         Where a policy pre-empts, the slot goes to the next of the node that has `vacated` it.
         """
-        tables, state, occupied = self.tables, self.state, self._occupied(station)
+        tables, state, occupied = self.tables, self.state, self._occupied(station, freed=1)
         waiting = get(state.present.by_station, station) - occupied
         starts = where & (occupied < self._staff(station)) & (waiting > 0)
         begins, resumed = starts, None
