@@ -18,7 +18,9 @@ from jaxregen._base.errors import ArgumentError
 #: A float or an array of floats, concrete or traced. Lists and ints given for it are converted.
 Real: TypeAlias = Annotated[Any, "float"]
 # Methods that only describe a component, and so are never handed to a JAX transformation.
-_QUERIES = ("_", "is_", "check_structure", "requirements", "support")
+_QUERIES = frozenset(
+    {"check_structure", "commutes_for", "constant_entries", "mean", "requirements", "support"}
+)
 
 
 class Requirement(NamedTuple):
@@ -106,8 +108,8 @@ class Component(eqx.Module):
 
         def __getattribute__(self, name: str) -> Any:
             """Equinox makes a new module of a method at each call, which costs a hundred calls."""
-            owner = object if name.startswith(_QUERIES) else eqx.Module
-            return owner.__getattribute__(self, name)
+            plain = name in _QUERIES or name.startswith(("_", "is_"))
+            return (object if plain else eqx.Module).__getattribute__(self, name)
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
