@@ -15,6 +15,7 @@ from jaxregen._backends.native import control, emitting, trees
 from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.carry import Carry
 from jaxregen._backends.native.code import Scalar
+from jaxregen._backends.native.lookups import tabulated
 from jaxregen._backends.native.statements import Counter
 from jaxregen._backends.native.tape import Tape
 from jaxregen._base.types import Node, State
@@ -39,7 +40,7 @@ class Steps:
     def __init__(self, plan: Plan, types: Lane, uniforms: Sequence[Aval]) -> None:
         step, self._count = functools.partial(group.step, plan), group.block_steps(plan)
         #: It takes the values, the cycles left, the lane and the uniforms, and gives the lane.
-        self.graph = Graph(step, plan.program.values, np.zeros(()), types, uniforms)
+        self.graph = tabulated(Graph(step, plan.program.values, np.zeros(()), types, uniforms))
 
     def run(
         self, b: Builder, known: dict[Node, Array], drawn: dict[Node, Array], lane: Lane
