@@ -30,7 +30,7 @@ from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values, length_of
 from jaxregen._ir.program import STEPS
 from jaxregen._run.chains import CHAINS, MOST_SEGMENTS, Record, Segments, chains_for
-from jaxregen._run.dispatcher import SLICE_SECONDS, Dispatcher, part
+from jaxregen._run.dispatcher import SLICE_SECONDS, Dispatcher, joined, part
 from jaxregen._run.failures import explain_failure
 
 #: The default limit on a cycle, in steps. An M/M/1 queue at load 0.99 stays far below it.
@@ -226,17 +226,22 @@ class Run:
 
     def first_blocks(self, blocks: int, effort: Effort) -> Group:
         """One group after at most so many blocks, whether or not its cycles have ended."""
-        return part(next(self._one_group([blocks], effort)), 0)
+        return part(next(self._stack([blocks], effort)), 0)
 
     def first_tally(self, blocks: int) -> Tally:
         """The sums of `WIDTH` lanes over their first blocks, lanes first."""
-        effort, count = Effort(WIDTH, patience=np.inf), WIDTH // width(self.plan)
-        tallies = [part(next(self._one_group([blocks], effort, i)).tally, 0) for i in range(count)]
-        return jax.tree.map(lambda *sums: np.moveaxis(np.concatenate(sums, -1), -1, 0), *tallies)
+        effort = Effort(WIDTH, patience=np.inf)
+        if not self.plan.cycles.chained:
+            return _by_lane(np, next(self._stack([blocks], effort)).tally, WIDTH)
+        # Each is a chain of its own. A few at a time take little memory.
+        size = CHAINS * shares(self.plan)
+        stacks = (np.arange(first, first + size) for first in range(0, WIDTH, size))
+        tallies = [next(self._stack([blocks], effort, each)).tally for each in stacks]
+        return _by_lane(np, joined(tallies), WIDTH)
 
     def snapshots(self, strides: Iterable[int]) -> Iterator[tuple[list[np.ndarray], Tally]]:
         """The states and the tallies of one group, lanes first, after each of `strides` blocks."""
-        for groups in self._one_group(strides, Effort(WIDTH)):
+        for groups in self._stack(strides, Effort(WIDTH)):
             state, tally = _by_lane(np, (groups.lane_state.state, groups.tally), WIDTH)
             yield list(map(np.asarray, state)), tally
 
@@ -258,12 +263,15 @@ class Run:
 
         return record
 
-    def _one_group(self, strides: Iterable[int], effort: Effort, index: int = 0) -> Iterator[Group]:
-        count = shares(self.plan)
-        start, advance = compiled(self.plan, count, tuple(jax.devices()))
+    def _stack(
+        self, strides: Iterable[int], effort: Effort, indices: np.ndarray | None = None
+    ) -> Iterator[Group]:
+        """The groups of those `indices` after each stride. By default all are the first."""
+        indices = np.zeros(shares(self.plan), int) if indices is None else indices
+        start, advance = compiled(self.plan, count := len(indices), tuple(jax.devices()))
         every, values = np.zeros(count, int), _repeated([self.values], count)
         quotas = part(effort.quotas(self.plan), every)
-        seeds = _stacked_seeds(self.plan, self.key, index + 1)[every + index]
+        seeds = _stacked_seeds(self.plan, self.key, indices.max() + 1)[indices]
         groups = start(values, seeds, quotas)
         most = first_slice(self.plan)
         for blocks in strides:
@@ -335,7 +343,8 @@ def _caught_up(groups: Group, effort: Effort) -> Effort:
 
 def _by_lane(xp: ModuleType, sums: Tree, lanes: int) -> Tree:
     def join(leaf: Array) -> Array:
-        return xp.moveaxis(leaf, -1, 1).reshape(len(leaf) * WIDTH, *leaf.shape[1:-1])[:lanes]
+        count = len(leaf) * leaf.shape[-1]
+        return xp.moveaxis(leaf, -1, 1).reshape(count, *leaf.shape[1:-1])[:lanes]
 
     return jax.tree.map(join, sums)
 
