@@ -118,7 +118,7 @@ def test_ctrl_c_does_not_wait_for_a_slice(monkeypatch, request):
     # A process that was started in the background ignores the signal.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    advance, first, released, waited = Kernel.advance, threading.Lock(), threading.Event(), []
+    advance, first, released, waited = Kernel.resumable, threading.Lock(), threading.Event(), []
 
     def slow(*arguments):
         if first.acquire(blocking=False):
@@ -126,7 +126,7 @@ def test_ctrl_c_does_not_wait_for_a_slice(monkeypatch, request):
         waited.append(not released.wait(20))
         return advance(*arguments)
 
-    monkeypatch.setattr(Kernel, "advance", slow)
+    monkeypatch.setattr(Kernel, "resumable", slow)
     model = model_of(lambda m, _, draw: rg.Step(0.0, True, {"x": draw.uniform()}))
     with pytest.raises(KeyboardInterrupt):
         rg.steady_state(model, key=KEY, steps=1e6, estimator="regenerative")

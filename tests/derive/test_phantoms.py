@@ -315,7 +315,7 @@ def test_two_feeders_of_a_blocked_station(share):
         room=[2, 2, 1],
         when_full="block",
     )
-    result = run(network, 1e7 * share, measures="number", wrt="services", estimator="batch-means")
+    result = run(network, 2e7 * share, measures="number", wrt="services", estimator="batch-means")
     assert_slopes(result["number"], number, 1.0, 1.5, 1.2, bias=0.02 / share**0.5)
 
 
