@@ -128,6 +128,8 @@ class Forms:
         return self._shaped(node, self._shape(node))
 
     def __setitem__(self, node: Node, form: Form) -> None:
+        if node in self.graph.varying:
+            form = _by_single_parameters(form)
         self._forms[node] = form = summed(form)
         if len(form) > _MOST_TERMS:
             if node not in self.graph.varying:
@@ -136,6 +138,17 @@ class Forms:
 
     def reference(self, node: Node) -> Array:
         return self.recorder.reference(self[node], self._shape(node))
+
+    def derivatives(self, node: Node) -> list[tuple[Array, Array]]:
+        """Of a single number that depends on a few parameters alone: the reference of each, and
+        the derivative in it. That is 0 for all but the first reference to a parameter."""
+        if any(term.origin < math.inf for term in self[node]):
+            raise NoSparseForm
+        references = [term.reference for term in self[node]]
+        slopes = (self._tangent(node, _shares(references, i)) for i in range(len(references)))
+        return [
+            (x, slope) for x, slope in zip(references, slopes, strict=True) if slope is not None
+        ]
 
     def _shape(self, node: Node) -> Shape:
         return self.graph.avals[node].shape
@@ -187,19 +200,15 @@ class Forms:
         """By forward mode. One reference then serves all the entries of an array."""
         forms: list[Form] = [[] for _ in op.outputs]
         for place, reference in enumerate(references):
-            shares: list[tuple[Array, Mask]] = [(reference, True)]
-            if op.traits.kink:
-                # A tie is not linear, so the first reference to a parameter stands for them all.
-                differs = (jnp.not_equal(reference, other) for other in references[:place])
-                is_first = functools.reduce(jnp.logical_and, differs, True)
-                shares = [(x, is_first & jnp.equal(x, reference)) for x in references[place:]]
+            # A tie is not linear, so it must see the whole derivative in a parameter at once.
+            shares = _shares(references, place) if op.traits.kink else [(reference, True)]
             tangents = [self._tangent(node, shares) for node in op.inputs]
             slopes = pushed(self.graph, self.known, op, tangents, self._rule)
             for form, slope in zip(forms, slopes, strict=True):
                 form.append(Term(slope, reference))
         return forms
 
-    def _tangent(self, node: Node, shares: list[tuple[Array, Mask]]) -> Array | None:
+    def _tangent(self, node: Node, shares: Sequence[tuple[Array, Mask]]) -> Array | None:
         """The sum of the coefficients of some references, each if its condition holds."""
         parts = [
             pick(counts, self._as_tangent(term.coefficient, node), 0.0)
@@ -305,6 +314,28 @@ class Forms:
         larger = self.recorder.maximum(scaled(one, sign), scaled(other, sign))
         at_tie = Term(sign, selected(branching(tied), larger, zero()), result)
         return _chosen(tied, [at_tie], winner, result)
+
+
+def _by_single_parameters(form: Form) -> Form:
+    """With a term for each parameter, if it is that of a short stretch of their tables."""
+    arrays = [term for term in form if np.ndim(term.reference)]
+    few = sum(np.size(term.reference) for term in form) <= _MOST_TERMS
+    if not (arrays and few and all(term.origin == math.inf for term in form)):
+        return form
+    found = [term for term in form if not np.ndim(term.reference)]
+    for coefficient, references, _ in arrays:
+        for place, unit in enumerate(np.eye(references.size).reshape(-1, *references.shape)):
+            own = coefficient if unit.size == 1 else jnp.where(unit == 1, coefficient, 0.0)
+            found.append(Term(own, references.reshape(-1)[place]))
+    return found
+
+
+def _shares(references: list[Array], place: int) -> list[tuple[Array, Mask]]:
+    """The references from `place` on, each with whether that one stands for it. Two may turn out
+    to be the same, and then the first stands for both."""
+    differs = (jnp.not_equal(references[place], other) for other in references[:place])
+    is_first = functools.reduce(jnp.logical_and, differs, True)
+    return [(x, is_first & jnp.equal(x, references[place])) for x in references[place:]]
 
 
 def _aligned(forms: Sequence[Form]) -> list[tuple[float | list[Number], list[Array], float]]:

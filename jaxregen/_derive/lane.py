@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxregen._base.indexing import either, selected
+from jaxregen._base.indexing import add, either, get, selected
 from jaxregen._base.types import Array, Known, Node, Sums
 from jaxregen._derive import sums, tables, tape
 from jaxregen._derive.controls import control_sizes, control_terms
@@ -130,8 +130,15 @@ def advance(
     scores, recent, unseen = list(lane_state.scores), list(lane_state.recent), list(tally.unseen)
     for index, direction in enumerate(plan.directions):
         if direction.mode == "tape":
-            references = lane_state.tangents[index]
-            tangents.append(tape.recorded(plan, index, known, references, counting, regenerates))
+            own = tape.recorded(
+                plan, index, known, lane_state.tangents[index], counting, regenerates
+            )
+            tangents.append(own.carried)
+            if (total := unseen[index]) is not None:
+                parameters = _joined(values, direction)
+                for place, slope in own.zeros:
+                    risen = rise(jnp.asarray(slope), get(parameters, place), outputs.impossible)
+                    unseen[index] = total = add(total, place, risen)
             continue
         state, direct, score, zeros = _differentiate(
             plan, known, direction, lane_state.tangents[index]
@@ -149,10 +156,8 @@ def advance(
             scores[index] = reset(so_far, lately)
             recent[index] = None if lately is None else reset(lately)
         if zeros is not None:
-            place = jnp.hstack([jnp.ravel(values.parameters[p]) for p in direction.parameters])
-            unseen[index] = _plus(
-                unseen[index], rise(jnp.asarray(zeros), place, outputs.impossible)
-            )
+            risen = rise(jnp.asarray(zeros), _joined(values, direction), outputs.impossible)
+            unseen[index] = _plus(unseen[index], risen)
 
     cycles = count(tally.cycles, jnp.where(regenerates, 1.0, 0.0))
     checks = zip(lane_state.holds, program.running_checks, strict=True)
@@ -173,6 +178,10 @@ def advance(
     channels = {c: sums.added(plan, known, c, total, counting) for c, total in totals.items()}
     own = [None if x is None else count(x, own_scores[i]) for i, x in enumerate(tally.scores)]
     return after, Tally(cycles, channels, slopes, unseen, controls, own)
+
+
+def _joined(values: Values, direction: Direction) -> Array:
+    return jnp.hstack([jnp.ravel(values.parameters[p]) for p in direction.parameters])
 
 
 def _plus(total: Array | None, term: Array | None) -> Array | None:

@@ -21,6 +21,8 @@ _FEW = 4
 _MANY, _MANY_PURE = 24, 128
 # A tape pays from this many parameters, or more for a score, and two more for each of its adjoints.
 _TAPE_FROM, _TAPE_FROM_SCORED, _MOST_ADJOINTS = 16, 24, 32
+# The steps in a block that has a tape. A lane's cycles are checked only between blocks.
+_LONGEST, _LONGEST_FOR_CYCLES = 2**17, 4095
 
 #: A derivative: the name of a measure, and the index of a parameter.
 Pair: TypeAlias = tuple[str, int]
@@ -218,8 +220,11 @@ def suits_tape(program: Program, direction: Direction) -> bool:
 def _shortest_block(program: Program, direction: Direction) -> int:
     if not suits_tape(program, direction):
         return 0
-    rows = sum(program.state[leaf].size for leaf in direction.carried)
-    return min(768 + direction.size * (16 + min(rows, direction.size) // 16), 2**17)
+    size, rows = direction.size, sum(program.state[leaf].size for leaf in direction.carried)
+    if not rows:  # A lag window is at least a few blocks long, and a longer one adds variance.
+        return min((2 if program.layout.cycles.lag_window else 8) * size, _LONGEST_FOR_CYCLES)
+    most = _LONGEST_FOR_CYCLES if program.layout.estimator == "regenerative" else _LONGEST
+    return min(512 + size * (16 + min(rows, size) // 16), most)
 
 
 def _suits_reverse(program: Program, direction: Direction) -> bool:

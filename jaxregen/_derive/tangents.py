@@ -1,5 +1,6 @@
 """Derivatives of a graph, one operation at a time. A node that is absent has derivative zero."""
 
+import functools
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,9 @@ from jaxregen._ir.analyses.ties import Ties, slack
 from jaxregen._ir.dataflow import reachable
 from jaxregen._ir.graph import Graph, Nodes, Op
 from jaxregen._ir.loops import has_loop
+
+# A sampler may look up this many numbers and still be differentiated in each by itself.
+_MOST_ENTRIES = 4
 
 
 def path_of(
@@ -51,15 +55,57 @@ class Rule(NamedTuple):
 def push(
     graph: Graph, values: Known, seeds: Known, targets: list[int], rule: Rule
 ) -> dict[Node, Array]:
-    """Forward mode: the tangents of `targets`, given those of the nodes in `seeds`."""
-    tangents = dict(seeds)
+    """Forward mode: the tangents of `targets`, given those of the nodes in `seeds`.
+
+    What follows from a few entries of tables alone, as a sampler does from its law's parameters, is
+    differentiated in those entries and multiplied by their tangents at its end. That is
+    preaccumulation (Griewank and Walther 2008): under `vmap` it is done once for all the seeds.
+    """
+    tangents, partials = dict(seeds), dict[Node, dict[Node, Array]]()
+
+    def tangent(node: Node) -> Array | None:
+        if node in partials and node not in tangents:
+            parts = (
+                (slope, tangents[entry].reshape(())) for entry, slope in partials[node].items()
+            )
+            # An infinite slope must not turn 0 into NaN.
+            terms = (
+                jnp.where(own == 0, 0.0, slope * own).astype(slope.dtype) for slope, own in parts
+            )
+            tangents[node] = functools.reduce(jnp.add, terms)
+        return tangents.get(node)
+
     for op in path_of(graph, seeds, targets, rule.scored):
         if op.outputs[0] in seeds:  # A table of tables, which has a seed of its own.
             continue
-        results = pushed(graph, values, op, [tangents.get(node) for node in op.inputs], rule)
-        pairs = zip(op.outputs, results, strict=True)
-        tangents.update((node, result) for node, result in pairs if graph.is_float(node))
-    return {node: tangents[node] for node in targets if node in tangents}
+        entries = dict.fromkeys(entry for node in op.inputs for entry in partials.get(node, ()))
+        alone = all(node in partials or node not in tangents for node in op.inputs)
+        if alone and len(entries) <= _MOST_ENTRIES and not _may_tie(op, rule):
+            for entry in entries:
+                slopes = [partials.get(node, {}).get(entry) for node in op.inputs]
+                for node, slope in _floats(graph, op, pushed(graph, values, op, slopes, rule)):
+                    partials.setdefault(node, {})[entry] = slope
+            continue
+        results = pushed(graph, values, op, list(map(tangent, op.inputs)), rule)
+        tangents.update(_floats(graph, op, results))
+        if (
+            op.name == "dynamic_slice"
+            and op.inputs[0] not in graph.varying
+            and results[0].size == 1
+        ):
+            partials[op.outputs[0]] = {op.outputs[0]: jnp.ones(results[0].shape, results[0].dtype)}
+    return {node: found for node in targets if (found := tangent(node)) is not None}
+
+
+def _floats(graph: Graph, op: Op, results: list[Array]) -> list[tuple[Node, Array]]:
+    return [pair for pair in zip(op.outputs, results, strict=True) if graph.is_float(pair[0])]
+
+
+def _may_tie(op: Op, rule: Rule) -> bool:
+    """Whether it may meet a tie that matters, at which it is not linear in its tangents."""
+    if not op.traits.kink:
+        return False
+    return rule.scored or rule.ties is None or op in rule.ties.watched
 
 
 def pushed(

@@ -48,6 +48,15 @@ class Seed(NamedTuple, Generic[_Number]):
     weights: dict[int, _Number]
 
 
+class Recorded(NamedTuple):
+    """What a step gives."""
+
+    #: As in `Layout.first_carry`.
+    carried: list[Array | Seed]
+    #: The derivatives of the masses that are 0, each after the place of its parameter.
+    zeros: list[tuple[Array, Array]]
+
+
 class Layout(NamedTuple):
     """How a direction uses its tape."""
 
@@ -83,7 +92,7 @@ def layout_of(plan: Plan, index: int) -> Layout | None:
     """None unless the direction suits a tape, and a step that takes no branch records little."""
     direction = plan.directions[index]
     is_factor = any(index == place for place, _ in plan.controls.factors)
-    if not suits_tape(plan.program, direction) or is_factor or plan.watches_zeros(direction):
+    if not suits_tape(plan.program, direction) or is_factor:
         return None
     layout = _untraced_layout(plan, direction)
     try:
@@ -101,7 +110,7 @@ def layout_of(plan: Plan, index: int) -> Layout | None:
     if max(always, default=0) > FEW or sum(always) > _MOST_ENTRIES:
         return None
     return layout._replace(
-        seeds=tuple(tuple(x.weights) for x in trial.outputs if isinstance(x, Seed)),
+        seeds=tuple(tuple(x.weights) for x in trial.outputs.carried if isinstance(x, Seed)),
         entries=sum(sizes.values()),
         has_ties=any(op.params["kind"] == "maximum" for op in records),
     )
@@ -116,6 +125,7 @@ def _untraced_layout(plan: Plan, direction: Direction) -> Layout:
     targets = _carried(graph.outputs.state, direction)
     targets += [program.channels[channel] for channel in direction.channels]
     targets += [graph.outputs.log_density] * direction.scored
+    targets += [graph.outputs.impossible] * plan.watches_zeros(direction)
     path = path_of(graph, sources, targets, direction.scored)
     path = [op for op in path if op.outputs[0] not in sources]
     moving = sources.union(node for op in path for node in op.outputs)
@@ -147,11 +157,8 @@ def _carried(state: list[Node], direction: Direction) -> list[Node]:
 
 def recorded(
     plan: Plan, index: int, known: Known, references: list[Array], anchor: Array, ends: Array
-) -> list[Array | Seed]:
-    """What a lane carries after a step, as in `Layout.first_carry`.
-
-    `ends` says whether the step ends a cycle, and `anchor` is as in `Recorder`.
-    """
+) -> Recorded:
+    """`ends` says whether the step ends a cycle, and `anchor` is as in `Recorder`."""
     graph, direction = plan.program.step, plan.directions[index]
     layout = _untraced_layout(plan, direction)
     # In forward mode a pure score comes from JAX's own rules, which take the mean at a tie.
@@ -188,7 +195,9 @@ def recorded(
             after += either(ends, [recent, recent], [reference, scores[1]])
         else:
             after.append(pick(ends, zero(), reference))
-    return [*after, *(each.next_reference() for each in running), *_seeds(columns)]
+    after += [each.next_reference() for each in running]
+    zeros = forms.derivatives(graph.outputs.impossible)
+    return Recorded([*after, *_seeds(columns)], [(x - 1, pick(x > 0, y, 0.0)) for x, y in zeros])
 
 
 def _entries(form: Form, shape: Shape) -> list[Form]:

@@ -1,5 +1,6 @@
 """What the traced step says about the conditions that IPA and the score need."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxregen._ir.selection import named
 from jaxregen._methods.base import bits
 
 
+@functools.lru_cache(maxsize=1024)
 def jumping(program: Program, measure: str) -> int:
     """The parameters, as bits, in which `measure` may jump, so that IPA may be biased."""
     jumps = _jumps(program, measure, scored=False)

@@ -171,6 +171,7 @@ def _estimates(
     xp: ModuleType, plan: Plan, tally: Tally, given: Gradients, side: str, missing: float
 ) -> dict[str, Replicates]:
     totals, results = leave_one_out(xp, tally._replace(controls=[])), {}
+    spans = [plan.program.layout.spans(direction.parameters) for direction in plan.directions]
     for name, methods in zip(plan.measures, plan.methods, strict=True):
         value = ratio(plan, name, totals)
         slopes = [_slopes(xp, plan, name, totals, d, value) for d in range(len(plan.directions))]
@@ -179,9 +180,8 @@ def _estimates(
             if (name, parameter) in given:
                 columns.append(given[name, parameter])
             elif (index := _direction_of(plan, parameter, method, side)) is not None:
-                direction = plan.directions[index]
-                span = plan.program.layout.spans(direction.parameters)[parameter]
-                columns.append(_sign(direction) * slopes[index][..., span])
+                own = slopes[index][..., spans[index][parameter]]
+                columns.append(_sign(plan.directions[index]) * own)
             else:
                 size = plan.program.layout.parameters[parameter].size
                 columns.append(xp.full((*value.shape, size), missing, value.dtype))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from unittest import mock
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,6 +115,12 @@ def line(services, back=0.0):
     return Network(services, [Exponential(1.0)] + [None] * (len(services) - 1), routing)
 
 
+def detours():
+    """From each station a customer goes on, skips the next, or leaves."""
+    routing = 0.7 * np.eye(20, k=1) + 0.2 * np.eye(20, k=2)
+    return Network(EXPONENTIAL[:20], [Exponential(1.0)] + [None] * 19, routing)
+
+
 def planned(model, measure, wrt, method, wrap=None, sides=("left",)):
     layout, values = take_apart(model)
     parameters = sorted(named(layout, wrt))
@@ -138,8 +145,9 @@ def assert_alike(plan, pair, values, seed=0):
     lanes, values = group.width(plan), jax.tree.map(lambda leaf: np.asarray(leaf)[None], values)
     quota = group.Quota(np.array([np.inf]), np.full((1, lanes), np.inf), np.array([np.inf]))
     seeds = np.arange(seed, seed + lanes, dtype=np.uint64)[None]
+    blocks = np.array([3000 // group.block_steps(plan) + 2])
     taped, forward = (
-        kernel.advance(values, kernel.start(values, seeds, quota, False), quota, np.array([3]))[0]
+        kernel.advance(values, kernel.start(values, seeds, quota, False), quota, blocks)[0]
         for kernel in pair
     )
     assert not forward.status.any()
@@ -185,6 +193,10 @@ CASES = {
             + [Truncated(law, 0.1, 3.0) for law in EXPONENTIAL[:4]]
         ),
         *("total_number", "services", "ipa", batches(Chained)),
+    ),
+    "the score of routing, with a probability of 0": lambda: (
+        eqx.tree_at(lambda network: network.routing[3][5], detours(), 0.0),
+        *("total_number", "routing", "lr", batches(Chained)),
     ),
     "times in an array": lambda: (Stamps(1 / LOADS), "x", "rates", "ipa", batches(Chained)),
     "a score with tangents": lambda: (Setups(1 / LOADS), "x", "rates", "lr", batches(Chained)),

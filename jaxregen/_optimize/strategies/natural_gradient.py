@@ -55,7 +55,7 @@ class NaturalGradient(Strategy):
 
     def __init__(self, objective: Objective, scores: Direction) -> None:
         self._objective, self.problem = objective, (problem := objective.problem)
-        self._plan = dataclasses.replace(objective.plan, directions=(scores,))
+        self._plan = dataclasses.replace(objective.plan, directions=(scores,), shortest_block=0)
         self._steps = min(problem.steps, problem.steps_left())
         point, none = objective.start(), np.zeros(1)
         critic, history = Critic(*[none] * len(Critic._fields)), np.empty((0, 2 + 2 * len(point)))
