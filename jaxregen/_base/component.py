@@ -85,16 +85,20 @@ def is_traced(tree: object) -> bool:
 
 def as_declared(leaf: Any, field: dataclasses.Field | None) -> Any:
     """An int held by a field that is declared a float becomes a float."""
-    if field is None or not isinstance(leaf, int | np.generic | np.ndarray | jax.Array):
+    if field is None or not any(kinds := _declared_kinds(field)):
         return leaf
-    if isinstance(leaf, bool) or not (isinstance(leaf, int) or leaf.dtype.kind in "iu"):
-        return leaf
+    if isinstance(leaf, int | np.integer) and not isinstance(leaf, bool):
+        return float(leaf)
+    if isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind in "iu" and kinds[0]:
+        return leaf.astype(float)
+    return leaf
+
+
+@functools.lru_cache(maxsize=1024)
+def _declared_kinds(field: dataclasses.Field) -> tuple[bool, bool]:
+    """Whether its type names a float; and whether it names an array, and no int."""
     annotation = str(field.type).lower()
-    declared = "float" in annotation
-    if isinstance(leaf, int | np.integer):
-        array = "array" in annotation and not re.search(r"\bint", annotation)
-        return float(leaf) if declared or array else leaf
-    return leaf.astype(float) if declared else leaf
+    return "float" in annotation, "array" in annotation and not re.search(r"\bint", annotation)
 
 
 def _is_module(node: object) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +16,8 @@ from jaxregen._base.indexing import Number
 from jaxregen._base.types import Array
 from jaxregen._model.model import Model
 
-_ATOMS = (type(None), bool, int, float, str, np.ndarray)
+_ATOMS = frozenset({bool, int, float, str, np.ndarray})
+_NUMBERS = (float, np.floating, np.ndarray, jax.Array)
 
 
 class Values(NamedTuple):
@@ -157,11 +158,10 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
     static: list[tuple[type, Hashable]] = []
     slots: tuple[list[Slot], list[Slot]] = ([], [])
     arrays: tuple[list[Any], list[Any]] = ([], [])
-    leaves = (entry for entry in _walk(model) if jax.tree_util.all_leaves([entry.node]))
     barred = set(model.not_parameters())
-    for position, (name, leaf, field, is_data) in enumerate(leaves):
+    for position, (name, leaf, field, is_data) in enumerate(_leaves(model)):
         leaf = as_declared(leaf, field)
-        if not isinstance(leaf, float | np.floating | np.ndarray | jax.Array):
+        if type(leaf) in (int, str) or not isinstance(leaf, _NUMBERS):
             static.append((type(leaf), _hashable(name, leaf)))
             continue
         static.append((type(None), None))
@@ -197,39 +197,55 @@ def with_length(values: Values, length: float) -> Values:
 
 
 def leaf_names(model: Model) -> list[str]:
-    return [entry.name for entry in _walk(model) if jax.tree_util.all_leaves([entry.node])]
+    return [leaf.name for leaf in _leaves(model)]
 
 
-def components(model: Model) -> Iterator[tuple[str, Component]]:
-    """Every law and model inside `model` with its name, the inner ones first."""
-    return ((entry.name, entry.node) for entry in _walk(model) if isinstance(entry.node, Component))
+def components(node: object, name: str = "") -> Iterator[tuple[str, Component]]:
+    """Every law and model inside a model with its name, the inner ones first."""
+    for key, child in _children(node):
+        if type(child) not in _ATOMS:
+            yield from components(child, _joined(name, key))
+    if isinstance(node, Component):
+        yield name, node
 
 
-class _Entry(NamedTuple):
+class _Leaf(NamedTuple):
     name: str
-    node: object
+    value: Any
+    #: The field of the module that holds it; and whether that, or one round it, is `fixed`.
     field: dataclasses.Field | None
     is_data: bool
 
 
-def _walk(
-    node: object, name: str = "", field: dataclasses.Field | None = None, is_data: bool = False
-) -> Iterator[_Entry]:
-    """Every node of a tree, children first, with the field of a module that holds it."""
-    fields = {f.name: f for f in dataclasses.fields(node)} if isinstance(node, eqx.Module) else {}
-    for key, child in _children(node):
-        own = fields.get(getattr(key, "name", ""), field)
-        label, fixed = f"{name}{key}".removeprefix("."), is_data or is_fixed(own)
-        if type(child) in _ATOMS:  # A large model has tens of thousands.
-            yield _Entry(label, child, own, fixed)
+def _leaves(model: Model) -> list[_Leaf]:
+    found: list[_Leaf] = []
+
+    def visit(node: object, name: str, field: dataclasses.Field | None, is_data: bool) -> None:
+        if type(node) in _ATOMS or jax.tree_util.all_leaves([node]):
+            found.append(_Leaf(name, node, field, is_data))
+        elif isinstance(node, eqx.Module):
+            fields = {own.name: own for own in dataclasses.fields(node)}
+            for key, child in _children(node):
+                own = fields.get(getattr(key, "name", ""), field)
+                visit(child, _joined(name, key), own, is_data or is_fixed(own))
         else:
-            yield from _walk(child, label, own, fixed)
-    yield _Entry(name, node, field, is_data)
+            for key, child in _children(node):
+                visit(child, _joined(name, key), field, is_data)
+
+    visit(model, "", None, False)
+    return found
 
 
-def _children(node: object) -> Sequence[tuple[object, object]]:
+def _children(node: Any) -> Iterable[tuple[object, object]]:
+    """Each with its key, which in a plain sequence is an int. None is no child."""
+    if type(node) in (tuple, list):  # A routing matrix has thousands of entries.
+        return ((place, child) for place, child in enumerate(node) if child is not None)
     flat, _ = jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda other: other is not node)
-    return [(path[0], child) for path, child in flat if path]
+    return ((path[0], child) for path, child in flat if path and child is not None)
+
+
+def _joined(name: str, key: object) -> str:
+    return f"{name}[{key}]" if type(key) is int else f"{name}{key}".removeprefix(".")
 
 
 def _hashable(name: str, leaf: object) -> Hashable:

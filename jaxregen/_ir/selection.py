@@ -32,10 +32,11 @@ def select_parameters(layout: Layout, wrt: Selector) -> list[int]:
 
 def named(layout: Layout, name: str, required: bool = True) -> list[int]:
     """The parameter called `name`, or all those inside the part called `name`."""
+    inside = f"{name}.", f"{name}["
     found = [
         index
         for index, slot in enumerate(layout.parameters)
-        if slot.name == name or slot.name.startswith((f"{name}.", f"{name}["))
+        if slot.name == name or slot.name.startswith(inside)
     ]
     if required and not found:
         raise ArgumentError(f"The model has no parameter {name!r}. {_listing(layout)}")
