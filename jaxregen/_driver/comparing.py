@@ -14,6 +14,8 @@ from jaxregen._base.errors import JaxregenError
 from jaxregen._derive.plan import Pair, Plan
 from jaxregen._driver.precision import Precision, relative_errors
 from jaxregen._ir.analyses.ramps import ramps
+from jaxregen._ir.analyses.scored_kinks import parameters_at_ties
+from jaxregen._ir.analyses.ties import ties_of
 from jaxregen._methods import sampling, steep_ramps
 from jaxregen._methods.base import Method
 from jaxregen._methods.conditions import jumping, unscored
@@ -25,10 +27,16 @@ from jaxregen._statistics.checks.intervals import is_skewed, parameter_scales
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.ratios import Sample, stderr
 from jaxregen._statistics.significance import critical
+from jaxregen.models._events.lockstep import TICKS
 
 _PILOT_STEPS, _RIVAL_STEPS = 2**18, 2**21
 # Rivals take seconds to compile. A run of this many operations takes about half a minute.
 _LONG = 1.5e11
+# Differences in lockstep often gain the most, and are tried in a run this many times as short, if
+# it is longer than a default one. For each so many events, they compile in about that time.
+_QUICK, _DEFAULT_STEPS, _FEW_EVENTS = 25, 2e7, 24
+# Otherwise they are tried if they take up to this many copies of the model.
+_MOST_COPIES = 33
 # A call of a given length may take this many times as long for a change of method.
 _LONGER = 7
 # Another method replaces the one in use only if it is this many times as quick. A smaller gain
@@ -74,7 +82,7 @@ def most_efficient_plan(
 ) -> Plan:
     """The plan of `run`; or, if that will be long, one that reaches a precision with less work.
 
-    It has other unbiased methods for some of the `free` derivatives.
+    It has other methods for some of the `free` derivatives.
     """
     plan, steps = run.plan, effort.steps
     free = [pair for pair in free if plan.table[pair] != Differences.name and _rivals(plan, pair)]
@@ -87,21 +95,30 @@ def most_efficient_plan(
         steps = min(
             max(_steps_needed(run, first).values()) / precision.rtol**2, precision.max_steps
         )
-    if steps * len(plan.program.step.ops) * _cost(plan) < _LONG:
+    operations = steps * len(plan.program.step.ops) * _cost(plan)
+    if operations < (_LONG / _QUICK if steps > _DEFAULT_STEPS else _LONG):
         return plan
+    rivals = {}
+    for method in automatic_methods() if operations >= _LONG else [METHODS[Differences.name]]:
+        pairs = [pair for pair in free if _can_take_over(plan, pair, method)]
+        other = with_methods(plan, dict.fromkeys(pairs, method.name))
+        if pairs and (length := _trial_steps(other, method, operations)):
+            rivals[method.name] = pairs, other, length
 
-    def trial(other: Plan) -> Sample | None:
-        sample = _pilot(run, other, effort, _RIVAL_STEPS, next(keys))
+    def trial(other: Plan, steps: int) -> Sample | None:
+        sample = _pilot(run, other, effort, steps, next(keys))
         return None if sample is None or _has_uncoupled_pairs(run, sample) else sample
 
-    if (own := trial(plan)) is None:
+    if (
+        not rivals
+        or (own := trial(plan, _RIVAL_STEPS // (1 if operations >= _LONG else 2))) is None
+    ):
         return plan
     needs: dict[str, dict[Pair, float]] = {}
-    for method in automatic_methods():
-        pairs = [pair for pair in free if _can_take_over(plan, pair, method)]
-        if pairs and (sample := trial(with_methods(plan, dict.fromkeys(pairs, method.name)))):
+    for name, (pairs, other, length) in rivals.items():
+        if sample := trial(other, length):
             found = _steps_needed(run, sample, wary=True)
-            needs[method.name] = {pair: found[pair] for pair in pairs}
+            needs[name] = {pair: found[pair] for pair in pairs}
     subsets = (s for size in range(len(needs) + 1) for s in itertools.combinations(needs, size))
     own_needs = _steps_needed(run, own)
     options = [_option(plan, own_needs, {m: needs[m] for m in s}) for s in subsets]
@@ -110,15 +127,27 @@ def most_efficient_plan(
 
 
 def coupled_share(before: Plan, after: Plan) -> float:
-    """The share of a call's steps that its coupled runs may take, once it has changed plans."""
+    """The share of a call's steps that its extra runs may take, once it has changed plans."""
     return min(_LONGER * _cost(before) / _cost(after), 1.0)
+
+
+def _trial_steps(plan: Plan, method: Method, operations: float) -> int:
+    """The length of a trial of `method` in `plan`, for a call of so many operations; 0 for none."""
+    if not isinstance(method, Differences):
+        return _RIVAL_STEPS
+    if (code := method.in_lockstep(plan)) is not None:
+        affordable = operations >= _LONG / _QUICK * max(len(code.events) / _FEW_EVENTS, 1)
+        return _RIVAL_STEPS // TICKS * affordable
+    # Copies of an event model that are not in lockstep soon take their draws for other events.
+    suits = not plan.program.layout.has_clocks and method.cost(plan) <= _MOST_COPIES
+    return _RIVAL_STEPS * (suits and operations >= _LONG)
 
 
 def _rivals(plan: Plan, pair: Pair) -> list[Method]:
     """The other methods that would be worth a trial, if they were valid."""
     jumps = jumping(plan.program, pair[0]) >> pair[1] & 1
     others = (method for method in automatic_methods() if method.name != plan.table[pair])
-    return [m for m in others if not m.is_biased(plan) and (jumps or not m.couples_paths)]
+    return [m for m in others if not m.is_biased(plan) and (jumps or not m.may_run_shorter)]
 
 
 def _can_take_over(plan: Plan, pair: Pair, method: Method) -> bool:
@@ -128,7 +157,14 @@ def _can_take_over(plan: Plan, pair: Pair, method: Method) -> bool:
         or method.invalid_for(plan.program, pair[0]) >> pair[1] & 1
     ):
         return False
+    if isinstance(method, Differences):  # At a kink they would give the mean slope, and no warning.
+        return not (parameters_at_ties(plan.program) | _pathwise_ties(plan)) >> pair[1] & 1
     return not _may_meet_a_ramp(plan, pair, method)
+
+
+def _pathwise_ties(plan: Plan) -> int:
+    """Exponential clocks never run out together."""
+    return 0 if plan.program.layout.has_clocks else ties_of(plan.program).parameters
 
 
 def _may_meet_a_ramp(plan: Plan, pair: Pair, method: Method) -> bool:

@@ -5,6 +5,7 @@ such as batch means, are prepared by a spread of them, and run together again. A
 itself change, or whose method cannot take variants, goes through `drive` alone.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
@@ -101,6 +102,7 @@ def _piloted(
     stack = _with_settings(family, values)
     statuses = validity.statuses_of(program_of(layout), stack, len(family.places))
 
+    @functools.cache
     def prepared_at(index: int) -> Prepared | JaxregenError:
         own = family.attempt(attempt, index)
         try:
@@ -118,7 +120,10 @@ def _piloted(
         return None if known else id(verdict)
 
     for alike in screening.classes([statuses], len(statuses)):
-        known = Status(statuses[alike[0]])
+        known, first = Status(statuses[alike[0]]), prepared_at(int(alike[0]))
+        if isinstance(first, Prepared) and first.plan.cycles.chained:  # Each is its own pilot.
+            yield from _alone(request, family.only(alike), report)
+            continue
         for members, verdicts in screening.judged(alike, family.values, prepared_at, kind):
             found = [each for each in verdicts.values() if isinstance(each, Prepared)]
             if not found:

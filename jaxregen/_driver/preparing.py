@@ -81,11 +81,12 @@ def prepare(attempt: Attempt, request: Request) -> Prepared:
     if other := attempt.with_fallbacks(request, run.plan, offers):
         raise Replan(other)
 
+    # A method that is taken for its speed is no last resort, and needs no warning.
+    warnings = (*planning.caveats(run.plan, request.method), *notes, *attempt.notes)
     # A run with a checkpoint must go on by the methods that it began with.
     may_compare = request.checkpoint is None and time_limit().left() > _TO_COMPARE
     if request.compares_methods and may_compare and not is_transformed():
         run, effort = _most_efficient(run, effort, attempt, request)
-    warnings = (*planning.caveats(run.plan, request.method), *notes, *attempt.notes)
     return Prepared(request, attempt, run, effort, warnings)
 
 

@@ -133,7 +133,7 @@ def _compute(graph: Graph, targets: list[Node], known: dict[Node, np.ndarray]) -
         if missing := [node for node in inputs if node not in known]:
             pending += missing
             continue
-        results = _apply(op, [known[node] for node in inputs], avals[op.outputs[0]])
+        results = apply_on_host(op, [known[node] for node in inputs], avals[op.outputs[0]])
         for node, result in zip(op.outputs, results, strict=True):
             result = np.asarray(result, avals[node].dtype)
             if result.shape[:-1] != avals[node].shape:
@@ -169,7 +169,7 @@ def _widen(array: np.ndarray, lanes: int) -> np.ndarray:
     return array if wide else np.broadcast_to(array, (*array.shape[:-1], lanes))
 
 
-def _apply(op: Op, arrays: list[np.ndarray], aval: ShapedArray) -> Sequence[np.ndarray]:
+def apply_on_host(op: Op, arrays: list[np.ndarray], aval: ShapedArray) -> Sequence[np.ndarray]:
     """An operation that has no rule here is left to JAX."""
     name, traits, params = op.name, op.traits, op.params
     if name in ELEMENTWISE:

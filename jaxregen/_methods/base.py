@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from types import ModuleType
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,21 @@ from jaxregen._run.variants import Variants
 from jaxregen._statistics.findings import Doubt, Fallback, Sign
 from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample
 
-#: Runs a plan at some values, on the random numbers and to the length of the main run.
-Simulator: TypeAlias = Callable[[Plan, Values], Tally]
+
+class Simulator(NamedTuple):
+    """Runs a plan at some values, on the random numbers and to the length of the main run."""
+
+    one: Callable[[Plan, Values], Tally]
+    #: Runs several models together, if that saves work.
+    several: Callable[[Plan, Sequence[Values]], list[Tally]] | None = None
+    #: False inside a caller's trace, where the sums cannot be read and a failure raises nothing.
+    on_host: bool = True
+
+    def __call__(self, plan: Plan, values: Values) -> Tally:
+        return self.one(plan, values)
+
+    def each(self, plan: Plan, copies: Sequence[Values]) -> list[Tally]:
+        return self.several(plan, copies) if self.several else [self(plan, x) for x in copies]
 
 
 class Method(LaneRule, abc.ABC):
@@ -35,8 +48,10 @@ class Method(LaneRule, abc.ABC):
     needs_true_cycles: ClassVar[bool] = False
     #: Whether it gives a derivative from the left as well as one from the right.
     one_sided: ClassVar[bool] = False
-    #: Whether it is for jumps alone, in extra runs that may be shorter than the main one.
+    #: Whether its extra runs follow pairs of paths that part at a draw.
     couples_paths: ClassVar[bool] = False
+    #: Whether its extra runs may be shorter than the main one. It is worth a trial for jumps alone.
+    may_run_shorter: ClassVar[bool] = False
     #: Whether `extra_runs` and `gradients` also take the stacked values and sums of `Variants`.
     takes_variants: ClassVar[bool] = False
 

@@ -1,115 +1,172 @@
-"""Central differences on common random numbers, for derivatives that no other method can give."""
+"""Central differences on common random numbers, with Richardson extrapolation.
 
+The difference D(h) over a step h has a bias of about c h^2. So the steps h and 2 h give that bias
+as b = (D(2 h) - D(h)) / 3, and D(h) - b is left with one of the order h^4. The standard error
+includes an allowance for what is left.
+"""
+
+import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from types import ModuleType
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxregen._base.errors import StalledError, UniformizationError
 from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
-from jaxregen._derive.plan import Plan
+from jaxregen._derive.plan import Pair, Plan
 from jaxregen._ir.layout import Values
-from jaxregen._ir.program import STEPS, Program
+from jaxregen._ir.program import Program
+from jaxregen._methods import lockstep
 from jaxregen._methods.base import Method, Simulator, in_words
-from jaxregen._methods.nearby import is_allowed, moved, size_of
-from jaxregen._statistics.ratios import ExtraRun, Gradients, leave_one_out, ratio
+from jaxregen._methods.stencils import Element, Stencils, stencils_at
+from jaxregen._run.variants import Variants
+from jaxregen._statistics.findings import Sign
+from jaxregen._statistics.ratios import ExtraRun, Gradients, Sample, leave_one_out, ratio, stderr
+from jaxregen.models._events.event_code import EventCode
 
-# A step goes at most this share of the way to an invalid or unstable model.
-_MARGIN = 1 / 16
+# Across a jump, the allowance is at least this share of the bias that was removed.
+_LEAST_ALLOWANCE = 0.1
+# Where the allowance is over twice the noise, the runs are made again with a smaller step: up to
+# this many times, and unless it is under this share of the derivative.
+_RETRIES, _NEGLIGIBLE = 2, 1e-4
+
+
+class _Slope(NamedTuple):
+    """The jackknife's rows of a derivative, and the allowance for its bias."""
+
+    rows: Array
+    allowance: Array
 
 
 class Differences(Method):
     name, title = "fd", "differences"
-    follows_path = True
-    # They would put the runs of a difference out of step.
+    follows_path = takes_variants = may_run_shorter = True
+    # A released checkpoint of such a run has none.
     allows_controls = False
 
     def invalid_for(self, program: Program, measure: str) -> int:
         return 0
 
-    def is_biased(self, plan: Plan) -> bool:
-        return True
-
     def caveats(self, plan: Plan, named: Collection[int]) -> Iterator[str]:
         if unasked := [pair for pair in self.pairs(plan) if pair[1] not in named]:
             yield (
                 f"Finite differences were used for {in_words(plan.program, unasked)}: the measure "
-                "can jump, and no unbiased method applies. They cost two more runs for each "
-                "parameter and have a small bias. Narrow `measures=` or `wrt=`, or say "
-                'method="fd" to accept them.'
+                "can jump, and no unbiased method applies. They cost four more runs for each "
+                "parameter, and their intervals allow for a small bias. Narrow `measures=` or "
+                '`wrt=`, or say method="fd" to accept them.'
             )
 
     def run_count(self, plan: Plan) -> int:
-        return 2 * len(self._stencils(plan))
+        return 1 if self.in_lockstep(plan) else self._copies(plan)
+
+    def cost(self, plan: Plan) -> float:
+        code = self.in_lockstep(plan)
+        return self._copies(plan) if code is None else lockstep.cost(plan, code, self._copies(plan))
+
+    def in_lockstep(self, plan: Plan) -> EventCode | None:
+        """The code of the model's events, if the copies can all take the same ones in one run."""
+        return lockstep.code_for(plan, self._measures(plan), self._copies(plan))
 
     def extra_runs(
         self, plan: Plan, values: Values, tally: Tally, simulate: Simulator
     ) -> list[ExtraRun]:
-        counts, plain = (tally.channels[STEPS].sum(), tally.cycles.sum()), plan.values_only()
-        return [
-            ExtraRun(simulate(plain, nearby), weight)
-            for parameter, jumps, element in self._stencils(plan)
-            for nearby, weight in _stencil(plan.program, parameter, jumps, values, element, *counts)
-        ]
+        """The model itself, and then the four copies for each element."""
+        stencils = stencils_at(plan.program, self._elements(plan), values, tally, simulate.on_host)
+        runs = self._runs(plan, stencils, simulate)
+        for _ in range(_RETRIES if simulate.on_host and not plan.program.layout.legacy else 0):
+            if np.all((shrinkage := self._shrinkage(plan, tally, runs)) == 1):
+                break
+            runs = self._runs(plan, stencils := stencils.scaled(shrinkage), simulate)
+        return runs
 
-    @np.errstate(divide="ignore", invalid="ignore")
     def gradients(
         self, xp: ModuleType, plan: Plan, tally: Tally, runs: Sequence[ExtraRun]
     ) -> Mapping[str, Gradients]:
-        centre, totals = leave_one_out(xp, tally), [leave_one_out(xp, run.tally) for run in runs]
-        stencils, found = self._stencils(plan), {}
-        for measure, parameter in self.pairs(plan):
-            value, wanted = (
-                ratio(plan, measure, centre),
-                (parameter, plan.jumps(measure, parameter)),
-            )
-            terms = [
-                run.weight * (ratio(plan, measure, totals[place]) - value)
-                for place, run in enumerate(runs)
-                if stencils[place // 2][:2] == wanted
-            ]
-            found[measure, parameter] = xp.stack(terms[::2], -1) + xp.stack(terms[1::2], -1)
-        return {"right": found}
+        columns: dict[Pair, list[Array]] = {pair: [] for pair in self.pairs(plan)}
+        for pair, _, slope in self._slopes(xp, plan, tally, runs):
+            columns[pair].append(_widened(slope))
+        return {"right": {pair: xp.stack(own, axis=-1) for pair, own in columns.items()}}
 
-    def _stencils(self, plan: Plan) -> list[tuple[int, bool, int]]:
-        """For each pair of runs: the parameter, whether it is across a jump, and the element."""
+    def signs(self, variants: Variants, sample: Sample) -> Iterator[Sign]:
+        return iter(())
+
+    def _runs(self, plan: Plan, stencils: Stencils, simulate: Simulator) -> list[ExtraRun]:
+        plain = plan.values_only()
+        if plan.program.layout.legacy:  # A released checkpoint gives the answer that it gave.
+            return [ExtraRun(simulate(plain, own), weight) for own, weight in stencils.copies([1])]
+        copies, weights = zip((stencils.centre, 0.0), *stencils.copies([1, 2]), strict=True)
+        tallies = None
+        if simulate.on_host and self.in_lockstep(plan):
+            with contextlib.suppress(UniformizationError, StalledError):
+                tallies = lockstep.tallies(plan, self._measures(plan), copies, simulate)
+        return list(map(ExtraRun, tallies or simulate.each(plain, copies), weights))
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _slopes(
+        self, xp: ModuleType, plan: Plan, tally: Tally, runs: Sequence[ExtraRun]
+    ) -> list[tuple[Pair, int, _Slope]]:
+        """For each derivative and each of its elements: the element's place, and the slope."""
+        legacy, elements, found = plan.program.layout.legacy, self._elements(plan), []
+        centre, runs = (tally, runs) if legacy else (runs[0].tally, runs[1:])
+        middle, totals = leave_one_out(xp, centre), [leave_one_out(xp, run.tally) for run in runs]
+        each = len(runs) // len(elements)
+        for measure, parameter in self.pairs(plan):
+            value, jumps = ratio(plan, measure, middle), plan.jumps(measure, parameter)
+            for place in (i for i, own in enumerate(elements) if own[:2] == (parameter, jumps)):
+                own = range(each * place, each * (place + 1))
+                terms = [runs[i].weight * (ratio(plan, measure, totals[i]) - value) for i in own]
+                near = terms[0] + terms[1]
+                far = near if legacy else terms[2] + terms[3]
+                central = runs[own[0]].weight == -runs[own[1]].weight
+                slope = _extrapolated(xp, near, far, jumps & central)
+                found.append(((measure, parameter), place, slope))
+        return found
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _shrinkage(self, plan: Plan, tally: Tally, runs: Sequence[ExtraRun]) -> np.ndarray:
+        """For each element, a factor for its step that should bring the allowance to the noise."""
+        variants = np.shape(tally.cycles)[1:]
+        least = np.ones((*variants, len(self._elements(plan))))
+        for _, place, (rows, allowance) in self._slopes(np, plan, tally, runs):
+            allowance, noise, size = (
+                np.reshape(x, (-1, *variants)) for x in (allowance, stderr(rows), abs(rows[0]))
+            )
+            matters = allowance > np.maximum(2 * noise, _NEGLIGIBLE * size.max(axis=0, initial=0))
+            # The allowance falls at least as the square of the step, and the noise rises.
+            factors = np.where(matters, np.clip(0.7 * (noise / allowance) ** (1 / 3), 0.125, 1), 1)
+            least[..., place] = np.minimum(least[..., place], factors.min(axis=0, initial=1))
+        return least
+
+    def _measures(self, plan: Plan) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(measure for measure, _ in self.pairs(plan)))
+
+    def _copies(self, plan: Plan) -> int:
+        count = len(self._elements(plan))
+        return 2 * count if plan.program.layout.legacy else 1 + 4 * count
+
+    def _elements(self, plan: Plan) -> tuple[Element, ...]:
         kinds = sorted({(p, plan.jumps(measure, p)) for measure, p in self.pairs(plan)})
         slots = plan.program.layout.parameters
-        return [(p, jumps, element) for p, jumps in kinds for element in range(slots[p].size)]
+        return tuple(Element(p, jumps, i) for p, jumps in kinds for i in range(slots[p].size))
 
 
-@jax.jit(static_argnums=(0, 1, 2))
-def _stencil(
-    program: Program,
-    parameter: int,
-    jumps: bool,
-    values: Values,
-    element: int,
-    steps: Array,
-    cycles: Array,
-) -> list[tuple[Values, jax.Array]]:
-    """Two nearby models, and weights that make their difference exact for a parabola."""
-    # Across a jump the noise grows as the step shrinks; otherwise a small step costs nothing.
-    relative = 0.04 if jumps else 0.005
-    model = program.layout.runnable(values)
-    if not program.layout.cycles.begin_at_start and model.traffic_intensity() is None:
-        # With no load stated, long cycles are the only sign that instability is near.
-        relative = jnp.clip(0.05 * cycles / steps, 1e-3, relative)
-    widths = relative * size_of(values, parameter, element) * 0.5 ** jnp.arange(12)
-    allowed = jax.vmap(
-        lambda w: is_allowed(program, moved(values, parameter, element, w / _MARGIN))
-    )
-    up, down = allowed(widths), allowed(-widths)
-    # On the edge of what is allowed, both steps go the same way. With no way to go, they are NaN.
-    central = jnp.any(up & down)
-    side = jnp.where(central | jnp.any(up), 1, jnp.where(jnp.any(down), -1, jnp.nan))
-    first = side * widths[jnp.argmax(jnp.where(central, up & down, up | down))]
-    # The bias goes as the square of the step: keep it in line with the noise of a longer run.
-    first *= jnp.minimum((steps / 1e8) ** -0.2, 1)
-    second = jnp.where(central, -first, 2 * first)
-    return [
-        (moved(values, parameter, element, jnp.nan_to_num(one)), other / (one * (other - one)))
-        for one, other in ((first, second), (second, first))
-    ]
+def _extrapolated(xp: ModuleType, near: Array, far: Array, is_wide: Array | bool) -> _Slope:
+    """The allowance is the whole bias that was removed; but less for a step that `is_wide`.
+
+    That is a central one across a jump. If the terms of the mean's Taylor series fall
+    geometrically, as those of a wait do, it leaves a bias of 4 b^2 / D.
+    """
+    bias = (far - near) / 3
+    rows, size = near - bias, abs(bias[0])
+    share = xp.clip(4 * size / xp.where(size > 0, abs(rows[0]), 1.0), _LEAST_ALLOWANCE, 1.0)
+    return _Slope(rows, size * xp.where(is_wide, share, 1.0))
+
+
+def _widened(slope: _Slope) -> Array:
+    """The rows, with a further spread whose standard error is the allowance."""
+    signs = (-1.0) ** np.arange(len(slope.rows) - 1)
+    spread = np.append(0.0, signs - signs.mean())
+    unit = (spread / stderr(spread)).astype(slope.rows.dtype)
+    return slope.rows + unit.reshape(-1, *[1] * slope.allowance.ndim) * slope.allowance[None]

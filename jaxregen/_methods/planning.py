@@ -54,6 +54,7 @@ def with_methods(plan: Plan, changes: Mapping[Pair, str]) -> Plan:
         return plan
     rows = {m: {p: METHODS[table[m, p]] for p in plan.parameters} for m in plan.measures}
     other = make_plan(plan.program, rows, plan.sides)
+    other = dataclasses.replace(other, allows_controls=plan.allows_controls)
     return other.controlled() if any(plan.controls) else other
 
 

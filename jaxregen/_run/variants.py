@@ -43,7 +43,9 @@ class Variants:
         self.groups: Group | None = None
         self.effort = Effort(WIDTH)
         # Draws are a small part of an indexed step, which so keeps the code that its pilots use.
-        self._compiled = dataclasses.replace(plan, shares_draws=not plan.program.indexed)
+        self._compiled = dataclasses.replace(
+            plan, shares_draws=plan.shares_draws or not plan.program.indexed
+        )
 
     def __len__(self) -> int:
         return self._count

@@ -414,6 +414,8 @@ def test_the_best_service_rate(share):
 
 @pytest.mark.parametrize("count", [8, pytest.param(20, marks=study)])
 def test_a_pilot_takes_phantoms_for_a_long_line(count, monkeypatch):
+    """Differences in lockstep would be sooner still."""
+    monkeypatch.setattr("jaxregen._methods.lockstep._MOST_COPIES", 0)
     monkeypatch.setattr(comparing, "_LONG", 0)
     line = line_of(np.resize([1.6, 1.4, 1.25, 1.5], count), room=6)
     found = run(line, 1e6, measures="total_number", wrt="services", method="auto")["total_number"]

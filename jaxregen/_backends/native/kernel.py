@@ -1,6 +1,7 @@
 """The functions that start and advance a group, as machine code."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -16,6 +17,7 @@ from jaxregen._backends.native import emitting, lanes, noise, scalars, trees
 from jaxregen._backends.native.arrays import Array, Builder
 from jaxregen._backends.native.code import SMALL, Code, Unsupported
 from jaxregen._backends.native.machine import Module
+from jaxregen._backends.native.memory import ALIGNMENT
 from jaxregen._backends.native.steps import steps_of
 from jaxregen._base.component import is_traced
 from jaxregen._base.errors import ArgumentError
@@ -121,9 +123,10 @@ class Kernel:
 
     def _no_groups(self, count: int) -> Group:
         def zeros(kind: Aval) -> np.ndarray:
+            flat = _aligned_zeros(count * math.prod(kind.shape), kind.dtype)
             if not self._by_columns:
-                return np.zeros((count, *kind.shape), kind.dtype)
-            return np.moveaxis(np.zeros((*kind.shape, count), kind.dtype, order="F"), -1, 0)
+                return flat.reshape(count, *kind.shape)
+            return np.moveaxis(flat.reshape((*kind.shape, count), order="F"), -1, 0)
 
         return jax.tree.map(zeros, self.types)
 
@@ -230,6 +233,12 @@ class Kernel:
             return after, group.faults(self._plan, after, quota)
 
         return trees.apply(b, finish, values, quota, own, lane_state, added)
+
+
+def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """A SIMD vector that straddles two cache lines is slow to store, and to load again."""
+    room = np.zeros(size * dtype.itemsize + ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % ALIGNMENT :][: size * dtype.itemsize].view(dtype)
 
 
 def _check_memory(types: Group) -> None:

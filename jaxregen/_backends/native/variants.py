@@ -19,7 +19,7 @@ from jaxregen._backends import group
 from jaxregen._backends.group import WIDTH, Group, Quota
 from jaxregen._backends.native import lanes, noise, scalars, trees
 from jaxregen._backends.native.arrays import Array, Builder, core, single
-from jaxregen._backends.native.code import INDEX, Scalar, constant
+from jaxregen._backends.native.code import BOOL, INDEX, Scalar, Variable, constant
 from jaxregen._backends.native.kernel import Kernel, by_lane, frontier
 from jaxregen._backends.native.processor import has_wide_vectors
 from jaxregen._ir import validity
@@ -30,7 +30,10 @@ _COUNT, _FLAG = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), boo
 
 
 class SharingKernel(Kernel):
-    """It gives the sums that `Kernel` does. Its functions loop over the stack in machine code."""
+    """It gives the sums that `Kernel` does. Its functions loop over the stack in machine code.
+
+    A vector of lanes that have all finished stands still, while those of `Kernel` run on unseen.
+    """
 
     def start(self, values: Values, seeds: np.ndarray, quotas: Quota, check: bool = True) -> Group:
         groups = super().start(values, seeds, quotas, check=False)
@@ -79,31 +82,52 @@ class SharingKernel(Kernel):
             with b.code.forever() as only_while:
                 block, seed = whole.block.at(), whole.seeds.at((0,))
                 only_while(_all(b, more.at(), scalars.compare(b.code, "lt", block, last.at())))
-                draws = self._draws(b, whole)
+                draws = self._draws(b, stacks, leader, count)
                 with _each_group(b, leader, count) as index:
                     self._follow(b, draws, block, seed, *_at(b, stacks, index))
 
-    def _draws(self, b: Builder, whole: Group) -> dict[int, Array]:
+    def _draws(self, b: Builder, stacks: object, leader: Scalar, count: Scalar) -> dict[int, Array]:
         """The noise of the leader's next block that no parameter moves, for each vector."""
         graph, steps, wide = self._step, group.block_steps(self._plan), b.code.width > 1
-        shape = (WIDTH // b.code.width, steps)
+        shape, whole = (WIDTH // b.code.width, steps), _at(b, stacks, leader)[3]
         kept = {
             node: b.empty((*shape, *graph.avals[node].shape), graph.avals[node].dtype, wide)
             for node in noise.shared_nodes(graph)
         }
         with lanes.each_vector(b, WIDTH) as first:
-            seeds, block = trees.leaves((whole.seeds, whole.block))
-            made = noise.shared(b, graph, lanes.vector(b, seeds, first), block, steps)
-            for node, rows in made.items():
-                b.assign(_of_vector(kept[node], first), rows)
+            # Towards the end of a run, most vectors are finished in every group.
+            unwanted = b.code.variable(BOOL, False)
+            unwanted.set(constant(True, BOOL))
+            with _each_group(b, leader, count, unwanted) as index:
+                _, quota, _, other, *_ = _at(b, stacks, index)
+                with b.code.when(self._vector(b, other, quota, first)[2]):
+                    unwanted.set(constant(False, BOOL))
+            wanted = scalars.compare(b.code, "eq", unwanted.get(), constant(False, BOOL))
+            with b.scratch.nested(), b.code.when(wanted):
+                made = noise.shared(
+                    b, graph, lanes.vector(b, whole.seeds, first), whole.block, steps
+                )
+                for node, rows in made.items():
+                    b.assign(_of_vector(kept[node], first), rows)
+                b.flush()
         return kept
+
+    def _vector(
+        self, b: Builder, whole: Group, quota: Any, first: Scalar | int
+    ) -> tuple[Group, Quota, Scalar]:
+        """The lanes of a group from `first`, their quota, and whether any of them is unfinished."""
+        vector = by_lane(lambda x: lanes.vector(b, x, first), whole)
+        share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
+        unfinished = trees.apply(
+            b, functools.partial(group.is_unfinished, self._plan), vector, share
+        )
+        return vector, share, scalars.any_lane(b.code, unfinished.at())
 
     def _follow(
         self, b: Builder, draws: dict[int, Array], block: Scalar, seed: Scalar, *own: Any
     ) -> None:
         """Take one group through the block of `draws`, if that is its next."""
         values, quota, _, whole, more, last, invariants = own
-        is_unfinished = functools.partial(group.is_unfinished, self._plan)
         same = (
             scalars.compare(b.code, "eq", whole.block.at(), block),
             scalars.compare(b.code, "eq", whole.seeds.at((0,)), seed),
@@ -114,10 +138,8 @@ class SharingKernel(Kernel):
             standing = self._loop_invariants(b, values, trees.mapped(b.loaded, invariants))
             faults = b.copy(b.constant(np.zeros(WIDTH), np.dtype(np.int32)))
             with lanes.each_vector(b, WIDTH) as first:
-                vector = by_lane(lambda x: lanes.vector(b, x, first), whole)
-                share = quota._replace(cycles=lanes.vector(b, quota.cycles, first))
-                unfinished = trees.apply(b, is_unfinished, vector, share)
-                with b.scratch.nested(), b.code.when(scalars.any_lane(b.code, unfinished.at())):
+                vector, share, unfinished = self._vector(b, whole, quota, first)
+                with b.scratch.nested(), b.code.when(unfinished):
                     shared = {node: _of_vector(rows, first) for node, rows in draws.items()}
                     steps = group.block_steps(self._plan)
                     drawn = noise.of_variant(b, self._step, standing, shared, steps)
@@ -135,14 +157,18 @@ class SharingKernel(Kernel):
 
 
 @contextlib.contextmanager
-def _each_group(b: Builder, first: Scalar, end: Scalar) -> Iterator[Scalar]:
-    """A loop over the places in the stack from `first` up to `end`."""
+def _each_group(
+    b: Builder, first: Scalar, end: Scalar, goes_on: Variable | None = None
+) -> Iterator[Scalar]:
+    """A loop over the places in the stack from `first` up to `end`, while it `goes_on`."""
     b.flush()
     counter = b.code.variable(INDEX, False)
     counter.set(first)
     with b.scratch.nested(), b.code.forever() as only_while:
         index = counter.get()
         only_while(scalars.compare(b.code, "lt", index, end))
+        if goes_on is not None:
+            only_while(goes_on.get())
         yield index
         b.flush()
         counter.set(scalars.binary(b.code, "add", index, constant(1, INDEX)))

@@ -27,7 +27,7 @@ _COST = 20
 
 
 class CoupledMethod(Method):
-    couples_paths = needs_true_cycles = takes_variants = True
+    couples_paths = may_run_shorter = needs_true_cycles = takes_variants = True
     #: What it asks of a model, for the error when it is named and that does not hold.
     condition: ClassVar[str]
 
