@@ -15,6 +15,7 @@ from jaxregen._derive.controls import control_sizes, control_terms
 from jaxregen._derive.plan import Direction, Plan
 from jaxregen._derive.start_tangents import first_tangents
 from jaxregen._derive.tangents import Rule, can_reverse, pull, push
+from jaxregen._ir.analyses.continuity import flow_of
 from jaxregen._ir.analyses.ties import Ties, slack, ties_of
 from jaxregen._ir.graph import Graph, assign
 from jaxregen._ir.layout import Values
@@ -115,7 +116,8 @@ def advance(
     program, graph, (lane_state, tally) = plan.program, plan.program.step, carry
     known = assign((graph.inputs, graph.uniforms), (values, lane_state.state, uniforms))
     outputs = graph.evaluate(graph.outputs._replace(terms=[]), known)
-    regenerates, counting = _unless_tied(plan, known, outputs.regenerates), lane_state.counting
+    regenerates = _unless_tied(plan, known, outputs.regenerates)
+    counting = np.ones((), bool) if plan.cycles.chained else lane_state.counting
     levels, totals, slopes = sums.with_changes(
         plan, known, lane_state.levels, tally.channels, tally.slopes
     )
@@ -168,9 +170,9 @@ def advance(
         scores,
         recent,
         {channel: reset(total + terms[channel]) for channel, total in lane_state.open.items()},
-        *_counting_after(lane_state, regenerates, left - cycles),
+        *_counting_after(plan, lane_state, regenerates, left - cycles),
         regenerates,
-        [held & known[node] for held, (node, _) in checks],
+        [_held(graph, known, held, node) for held, (node, _) in checks],
         levels,
     )
     controls = control_terms(plan.controls, known, lane_state, own_scores)
@@ -184,12 +186,20 @@ def _joined(values: Values, direction: Direction) -> Array:
     return jnp.hstack([jnp.ravel(values.parameters[p]) for p in direction.parameters])
 
 
+def _held(graph: Graph, known: Known, so_far: Array, check: Node) -> Array:
+    """A requirement inside a branch costs nothing in a step that does not take it."""
+    op = graph.producer.get(check)
+    if op and (taken := graph.branch_of(op)) is not None and graph.number(op.inputs[1]) == 1:
+        return selected(known[taken], _held(graph, known, so_far, op.inputs[2]), so_far)
+    return so_far & known[check]
+
+
 def _plus(total: Array | None, term: Array | None) -> Array | None:
     return None if total is None or term is None else total + term
 
 
 def _counting_after(
-    lane_state: LaneState, regenerates: Array, left: Array
+    plan: Plan, lane_state: LaneState, regenerates: Array, left: Array
 ) -> tuple[Array, Array | None]:
     """Whether the lane counts the present cycle and the next, if it has room for `left` more.
 
@@ -199,6 +209,8 @@ def _counting_after(
     for such 1-dependent terms if each is chosen before the one ahead of it is seen (Janson 1983).
     """
     counting, counts_next = lane_state.counting, lane_state.counts_next
+    if plan.cycles.chained:
+        return counting, None
     if counts_next is None:
         return jnp.where(regenerates, left > 0, counting), None
     has_room = left > jnp.where(counts_next, 1.0, 0.0)
@@ -241,9 +253,22 @@ def _needed_state(plan: Plan, before: list[Array], after: list[Array]) -> list[A
     if not program.indexed:
         return after
     nodes = [outputs.regenerates, *outputs.checks, *(program.channels[c] for c in plan.channels)]
-    nodes += [outputs.log_density] * any(direction.scored for direction in plan.directions)
-    needed = program.lasting(nodes)
+    needed = program.lasting(nodes + _scored_terms(plan))
     return [after[leaf] if leaf in needed else old for leaf, old in enumerate(before)]
+
+
+def _scored_terms(plan: Plan) -> list[Node]:
+    """The terms of the step's log-density that a parameter of a scored direction can move."""
+    graph, reach, found = plan.program.step, flow_of(plan.program, True).nodes, list[Node]()
+    scored = {p for direction in plan.directions if direction.scored for p in direction.parameters}
+    pending, wanted = [graph.outputs.log_density], sum(1 << p for p in scored)
+    while pending:
+        op = graph.producer.get(term := pending.pop())
+        if op is not None and op.name == "add":
+            pending += op.inputs
+        elif reach[term].any & wanted:
+            found.append(term)
+    return found
 
 
 def _unless_tied(plan: Plan, known: Known, regenerates: Array) -> Array:

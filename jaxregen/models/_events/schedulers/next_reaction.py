@@ -210,7 +210,10 @@ def _cancelled(
     indices = {name: fired.index(name) for name in fired}
     reading, found = EntryReader(ending, state, dict(fired), fired.elapsed, indices, after), []
     for name in names:
-        for number, named in (lookup.within(name, number) for number in changed[name]):
+        clocks = [lookup.within(name, number) for number in changed[name]]
+        if len(lookup.spans[name]) == 1 and clocks:  # It is the same clock each time.
+            clocks = [(clocks[0][0], functools.reduce(jnp.logical_or, (x for _, x in clocks)))]
+        for number, named in clocks:
             early = reading.at(reading.nodes[name], number - lookup.spans[name].start)
             found.append((name, named & early, number))
     return found
