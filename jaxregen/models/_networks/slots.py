@@ -70,7 +70,8 @@ class ClockSlots:
             if self._may_run_out:
                 draw.require_room(~where | (used < get(self.size, node)))
             slot = get(usage.free, slot + used)
-            usage = usage._replace(used=add(usage.used, node, get(self._own, node) * where))
+            more = pick(where, get(self._own, node), 0)
+            usage = usage._replace(used=add(usage.used, node, more))
         slot = pick(where, slot, self.count)
         if usage.holder is not None:
             usage = usage._replace(holder=put(usage.holder, slot, customer))

@@ -148,6 +148,21 @@ def _changed(
     return changed
 
 
+def _named(lookup: ClockIndex, name: str, numbers: list[Index]) -> list[tuple[Index, list[Mask]]]:
+    """The clocks that `numbers` may stand for, each with whether each mention of it does.
+
+    The mentions of a name's only clock share one branch, which a processor predicts better.
+    """
+    clocks = [lookup.within(name, number) for number in numbers]
+    if len(lookup.spans[name]) == 1 and clocks:
+        return [(clocks[0][0], [named for _, named in clocks])]
+    return [(number, [named]) for number, named in clocks]
+
+
+def _any(masks: list[Mask]) -> Mask:
+    return functools.reduce(jnp.logical_or, masks)
+
+
 def _with_clocks_set(
     model: Dynamics, running: NextReactionState, lookup: ClockIndex, rules: TimerRules, draw: Draw
 ) -> tuple[Timers, Index]:
@@ -161,10 +176,10 @@ def _with_clocks_set(
     timers = either(due | rules.loses_precision(timers), _shifted(timers, rules.slack), timers)
     timers = rules.restart(draw, timers, clamped(running.last, lookup.size))
     for name, numbers in running.changed.items():
-        for number, named in (lookup.within(name, number) for number in numbers):
-            own = {"names": [name], "number": number, "ended": lookup.clocks[name].cancellable}
+        for number, mentions in _named(lookup, name, numbers):
+            own = {"name": name, "number": number, "mentions": mentions}
             refresh = functools.partial(rules.refresh, timers=timers, **own)
-            timers = draw.seldom(named, refresh, timers)
+            timers = draw.seldom(_any(mentions), refresh, timers)
 
     def audit(draw: Draw) -> None:
         wanted = jnp.where(lookup.whole("active"), lookup.whole("speed"), UNSET)
@@ -210,10 +225,7 @@ def _cancelled(
     indices = {name: fired.index(name) for name in fired}
     reading, found = EntryReader(ending, state, dict(fired), fired.elapsed, indices, after), []
     for name in names:
-        clocks = [lookup.within(name, number) for number in changed[name]]
-        if len(lookup.spans[name]) == 1 and clocks:  # It is the same clock each time.
-            clocks = [(clocks[0][0], functools.reduce(jnp.logical_or, (x for _, x in clocks)))]
-        for number, named in clocks:
+        for number, mentions in _named(lookup, name, changed[name]):
             early = reading.at(reading.nodes[name], number - lookup.spans[name].start)
-            found.append((name, named & early, number))
+            found.append((name, _any(mentions) & early, number))
     return found

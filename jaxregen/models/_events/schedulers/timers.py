@@ -50,6 +50,12 @@ class _Sample(NamedTuple):
     #: For each kind: its place, its law there, whether the clock is of it, its row and its sample.
     parts: list[tuple[int, Law, Array, Array, jax.Array]]
 
+    def chosen(self, where: Mask, otherwise: "_Sample") -> "_Sample":
+        """This one if `where`, and else another sample of the same clock."""
+        pairs = zip(self.parts, otherwise.parts, strict=True)
+        parts = [(*own[:4], pick(where, own[4], other[4])) for own, other in pairs]
+        return self._replace(length=pick(where, self.length, otherwise.length), parts=parts)
+
 
 class TimerRules:
     def __init__(self, lookup: ClockIndex, draw: Draw) -> None:
@@ -147,10 +153,16 @@ class TimerRules:
         return self._booked(draw, timers, number, sample, active, pick(active, speed, 0.0))
 
     def refresh(
-        self, draw: Draw, timers: Timers, names: list[str], number: Index, ended: bool
+        self, draw: Draw, timers: Timers, name: str, number: Index, mentions: list[Mask]
     ) -> Timers:
-        """Set a clock, or change its speed. If it may have `ended`, remove it from the calendar."""
-        active, speed, length, _ = sample = self._sample(draw, names, number)
+        """Set a clock, change its speed, or remove it from the calendar if it was cancelled.
+
+        Each of its `mentions` has its own random numbers, and the first that is true counts.
+        """
+        *others, sample = [self._sample(draw, [name], number) for _ in mentions]
+        for mention, other in reversed(list(zip(mentions, others, strict=False))):
+            sample = other.chosen(mention, sample)
+        active, speed, length, _ = sample
         timers, now = self._marked(timers, number)
         old = get(timers.speeds, number)
         new = active & (detach(old) < 0)
@@ -161,7 +173,7 @@ class TimerRules:
             stored, running = get(timers.calendar.times, number), active & (detach(speed) > 0)
             left = pick(new, length, pick(detach(old) > 0, (stored - now) * old, stored))
             time = pick(running, now + left / pick(running, speed, 1.0), left)
-        written = changed | ~active if ended else changed
+        written = changed | ~active if self._numbering.clocks[name].cancellable else changed
         calendar = timers.calendar.set(number, time, running, written, self.slack)
         timers = timers._replace(
             calendar=calendar, speeds=put(timers.speeds, number, speed, changed)
