@@ -22,7 +22,7 @@ _MANY, _MANY_PURE = 24, 128
 # A tape pays from this many parameters, or more for a score, and two more for each of its adjoints.
 _TAPE_FROM, _TAPE_FROM_SCORED, _MOST_ADJOINTS = 16, 24, 32
 # The steps in a block that has a tape. A lane's cycles are checked only between blocks.
-_LONGEST, _LONGEST_FOR_CYCLES = 2**17, 4095
+_LONGEST, _LONGEST_FOR_CYCLES = 2**18, 4095
 
 #: A derivative: the name of a measure, and the index of a parameter.
 Pair: TypeAlias = tuple[str, int]
@@ -224,7 +224,7 @@ def _shortest_block(program: Program, direction: Direction) -> int:
     if not rows:  # A lag window is at least a few blocks long, and a longer one adds variance.
         return min((2 if program.layout.cycles.lag_window else 8) * size, _LONGEST_FOR_CYCLES)
     most = _LONGEST_FOR_CYCLES if program.layout.estimator == "regenerative" else _LONGEST
-    return min(512 + size * (16 + min(rows, size) // 16), most)
+    return min(512 + size * (16 + min(rows, size) // 8), most)
 
 
 def _suits_reverse(program: Program, direction: Direction) -> bool:

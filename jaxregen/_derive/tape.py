@@ -70,9 +70,10 @@ class Layout(NamedTuple):
     #: The operations that carry a tangent, and those of them that are sums kept by their changes.
     path: list[Op]
     sums: dict[Op, WeightedSum]
-    #: What a trace of the step shows: the columns of each seed, the entries that its code has, and
-    #: whether one of those is a tie.
+    #: What a trace of the step shows: the columns of each seed; which of `shapes` are single
+    #: numbers that it computes and does not just look up; its entries; and whether one is a tie.
     seeds: tuple[tuple[int, ...], ...] = ()
+    singles: tuple[int, ...] = ()
     entries: int = 0
     has_ties: bool = False
 
@@ -94,7 +95,11 @@ def layout_of(plan: Plan, index: int) -> Layout | None:
     is_factor = any(index == place for place, _ in plan.controls.factors)
     if not suits_tape(plan.program, direction) or is_factor:
         return None
-    layout = _untraced_layout(plan, direction)
+    layout, graph = _untraced_layout(plan, direction), plan.program.step
+    nodes = [node for op in layout.path for node in op.outputs if graph.is_float(node)]
+    kinds = (graph.avals[node] for node in nodes + _carried(graph.inputs[1], direction))
+    if not all(kind.size and kind.dtype == np.float64 for kind in kinds):
+        return None
     try:
         trial = _trace(plan, index, layout)
     except NoSparseForm:
@@ -111,9 +116,20 @@ def layout_of(plan: Plan, index: int) -> Layout | None:
         return None
     return layout._replace(
         seeds=tuple(tuple(x.weights) for x in trial.outputs.carried if isinstance(x, Seed)),
+        singles=tuple(
+            place
+            for place, node in enumerate(trial.outputs.carried[: len(layout.shapes)])
+            if trial.avals[node].size == 1 and not _is_looked_up(trial, node)
+        ),
         entries=sum(sizes.values()),
         has_ties=any(op.params["kind"] == "maximum" for op in records),
     )
+
+
+def _is_looked_up(graph: Graph, node: Node) -> bool:
+    while (op := graph.producer.get(node)) is not None and op.traits.is_view:
+        node = op.inputs[0]
+    return op is not None and op.name in ("dynamic_slice", "gather")
 
 
 def _untraced_layout(plan: Plan, direction: Direction) -> Layout:

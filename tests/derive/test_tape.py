@@ -11,11 +11,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax import lax
 from support import KEY, assert_close
 
 import jaxregen as rg
 from jaxregen._backends import group
 from jaxregen._backends.native.kernel import Kernel
+from jaxregen._base.indexing import either
 from jaxregen._derive.tape import layout_of
 from jaxregen._driver.wrappers.base import Batched, Chained
 from jaxregen._driver.wrappers.horizon import Horizon
@@ -99,6 +101,26 @@ class Setups(Bank):
         step, queue = super().step(waits, draw), (draw.uniform() * len(waits)).astype(int)
         after = step.state.at[queue].add(0.1 / self.rates[queue])
         return rg.Step(after, measures={"x": after[:4].reshape(2, 2)})
+
+
+class Medley(Bank):
+    """Its tangents pass through many kinds of operation, and now and then through a whole array."""
+
+    def step(self, x, draw):
+        i, j = (draw.uniform((2,)) * len(x)).astype(int)
+        sample, rates = draw(Exponential(self.rates[j])), self.rates
+        x = x.at[j].set(x[j - 1] / 2 + sample).at[2].set(rates[i]).at[i + 30].subtract(sample / 9)
+        joined = jnp.concatenate([lax.dynamic_slice(x, [i], [2])[::-1] / 2, sample[None]])
+        x = lax.dynamic_update_slice(x, joined, [i + 1])
+        x = either(i == 3, jnp.roll(x, 1) / 2 + x.mean() / 10 + rates / 10, x)
+        terms = [
+            x.at[jnp.array([i, i + 20])].get(mode="fill", fill_value=1.5).sum(),
+            lax.cond(i % 2 == 0, jnp.multiply, jnp.subtract, x[i], sample),
+            jnp.cumsum(lax.dynamic_slice(rates, [i], [3]))[i % 3],
+            (jnp.log(rates) * rates[0] + rates[::-1])[i] * x[i],
+            jnp.where(i > 1, x[i] / jnp.maximum(i - 1, 0), sample),
+        ]
+        return rg.Step(x, measures={"x": sum(terms)})
 
 
 class Crowd(Bank):
@@ -199,6 +221,7 @@ CASES = {
         *("total_number", "routing", "lr", batches(Chained)),
     ),
     "times in an array": lambda: (Stamps(1 / LOADS), "x", "rates", "ipa", batches(Chained)),
+    "a medley of operations": lambda: (Medley(1 / LOADS), "x", "rates", "ipa", batches(Chained)),
     "a score with tangents": lambda: (Setups(1 / LOADS), "x", "rates", "lr", batches(Chained)),
     "a sum of its own in the score": lambda: (Switches(1 / LOADS), "x", "rates", "lr"),
 }
@@ -211,6 +234,14 @@ def test_a_tape_gives_the_numbers_of_forward_mode(name, monkeypatch):
     with jax.enable_x64(True):
         plan, values = planned(*CASES[name]())
         assert_alike(plan, kernels(plan), values)
+
+
+@pytest.mark.study
+def test_a_thousand_stations_get_the_numbers_of_forward_mode():
+    services = [Exponential(float(1 / load)) for load in np.linspace(0.55, 0.78, 1000)]
+    with jax.enable_x64(True):
+        plan, values = planned(line(services), "total_number", "services", "ipa", batches(Chained))
+        assert_alike(plan, (Kernel(plan), kernels(plan)[1]), values)
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 from collections.abc import Iterator
 from typing import TypeAlias
 
@@ -107,10 +108,20 @@ class Table:
         return cls(Stored.leased(code, lease, (size,), dtype, width > 1), size)
 
     @classmethod
+    def pair(cls, b: Builder, size: int, dtype: DTypeLike) -> tuple["Table", "Table"]:
+        """Two whose entries lie side by side, so that one line of the cache holds both."""
+        whole = cls.new(b, 2 * size, dtype)._stored
+        first, second = (
+            dataclasses.replace(whole, pointer=whole.address(i), shape=(size,), pitch=2)
+            for i in (0, 1)
+        )
+        return cls(first, size), cls(second, size)
+
+    @classmethod
     def over(cls, x: Array) -> "Table":
         """The entries of a lane's array in memory, with its first axis running fastest."""
         stored = x.stored
-        assert stored is not None and stored.by_columns and stored.pitch == 1
+        assert stored is not None and stored.by_columns and stored.pitch == 1 and x.dtype == float
         own = Stored(stored.code, stored.pointer, (x.size,), x.dtype, False, lease=stored.lease)
         return cls(own, x.size)
 
@@ -135,11 +146,20 @@ class Table:
             self._code, self._code.joined(lambda i: items[i].scalar if i in items else zero)
         )
 
+    def _address(self, index: Operand) -> str:
+        place = scalars.times(self._code, self._clamped(index), self._stored.pitch)
+        return self._stored.address(place)
+
+    def prefetch(self, index: Operand) -> None:
+        self._code.globals["prefetch"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+        self._code.do(
+            f"call void @llvm.prefetch.p0(ptr {self._address(index)}, i32 1, i32 3, i32 1)"
+        )
+
     def numbers(self, index: Operand) -> "Table":
         """Those of one entry."""
         width, dtype = self._stored.pitch, self._stored.dtype
-        first = self._stored.address(scalars.times(self._code, self._clamped(index), width))
-        return Table(Stored(self._code, first, (width,), dtype, False), width)
+        return Table(Stored(self._code, self._address(index), (width,), dtype, False), width)
 
     def array(self, first: int, shape: tuple[int, ...]) -> Array:
         """The entries from `first` on, with the first axis running fastest."""

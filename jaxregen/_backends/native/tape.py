@@ -28,6 +28,8 @@ from jaxregen._derive.tape import Layout, Seed
 
 # The entries between two sweeps: enough to outweigh the work on rows, but within so many bytes.
 _FEWEST, _MOST_BYTES = 2**11, 2**26
+# A tape of more entries does not stay in the processor's cache.
+_IN_CACHE = 2**15
 
 
 class Tape:
@@ -38,14 +40,14 @@ class Tape:
 
     def __init__(self, b: Builder, layout: Layout, dense: list[Array]) -> None:
         self._b, self._code, self._layout, self._size = b, b.code, layout, layout.size
-        self._dense, counts = list(map(Table.over, dense)), list(map(math.prod, layout.shapes))
+        self._stores, counts = list(map(Table.over, dense)), list(map(math.prod, layout.shapes))
         self._starts = [0, *itertools.accumulate(counts)]
         self._rows = self._starts.pop()
         #: The references of the first dense row, and of the first entry.
         self._given = 1 + self._size
         self._first = self._given + self._rows
         #: The rows of single numbers, each with the column of the adjoints that it takes.
-        singles = (start for start, count in zip(self._starts, counts, strict=True) if count == 1)
+        singles = (self._starts[place] for place in layout.singles)
         self._singles = dict(zip(singles, itertools.count(layout.columns)))
         self._columns = layout.columns + len(self._singles)
         self._goes_forwards = self._rows > len(self._singles) or layout.has_ties
@@ -68,13 +70,15 @@ class Tape:
         for column in range(layout.columns):
             self._sum(column).clear()
         if self._goes_forwards:
-            #: For each reference: how many still need its row, and where in the pool that lies.
-            self._users, self._places, self._needed = new(np.int32), new(np.int32), new(np.int32)
+            #: For each reference: how many still need its row, and where that lies or should lie.
+            #: A place is a dense row, or one of the pool, which are numbered after them.
+            self._users, self._places = Table.pair(b, self._capacity, np.int32)
+            self._needed = new(np.int32)
             # What is needed at one time was in the state as a step began, or is the base of
             # such an entry, or has been recorded in that step.
             most = 2 * self._rows + self._most_in_step + 2
-            self._pool, self._free = new(float, most * self._size), new(np.int32, most)
-            self._free_count = Counter(b.code)
+            self._stores.append(new(float, most * self._size))
+            self._free, self._free_count = new(np.int32, most), Counter(b.code)
 
     def sums(self, column: int, shape: tuple[int, ...]) -> Array:
         """The derivatives of an array of sums whose first entry has that column."""
@@ -157,18 +161,19 @@ class Tape:
             self._last[row] = self._given + row
             self._sum(column).clear()
         for row in upwards(code, self._rows if self._goes_forwards else 0):
-            self._users[self._last[row]] += self._has_changed(row)
+            with when(self._has_changed(row)):
+                self._use(self._last[row], row)
         needed = self._go_back()
         for parameter in upwards(code, self._size):
             adjoint = self._adjoints[parameter + 1]
             for column in range(self._columns):
                 self._sum(column).add_at(parameter, adjoint.item(column))
         for row in upwards(code, self._rows):
-            self._add_to_sums(row + self._given, self._dense_row(row))
+            self._add_to_sums(row + self._given, self._row_at(row))
         if self._goes_forwards:
             self._go_forwards(needed)
         for row, column in self._singles.items():
-            self._dense_row(Value.of(code, row)).copy_from(self._sum(column))
+            self._row_at(Value.of(code, row)).copy_from(self._sum(column))
 
     def _go_back(self) -> Value:
         """Hand each adjoint to the parents. It lists the entries whose rows are needed."""
@@ -176,18 +181,29 @@ class Tape:
         for entry in downwards(self._code, self._first, self._used.get()):
             base, other, factor = self._bases[entry], self._others[entry], self._factors[entry]
             adjoint = self._adjoints[entry]
+            if self._goes_forwards and self._capacity > _IN_CACHE:
+                # The bases lie scattered some way ahead, where the processor does not expect them.
+                for table in (self._adjoints, self._users):
+                    table.prefetch(entry - 8 * min(self._rows, self._size))
             if self._is_tie is not None:  # The adjoint of a tie waits there for its row.
                 adjoint = self._is_tie[entry].equals(0).choose(adjoint, 0.0)
-                self._users[entry] += self._is_tie[entry]
+                with when(self._is_tie[entry].differs(0)):
+                    self._use(entry, self._rows)
             self._adjoints[base] += adjoint
             # An entry that nothing uses may have any factor.
             self._adjoints[other] += adjoint.differs(0.0).choose(adjoint * factor, 0.0)
             if self._goes_forwards:
                 with when(self._users[entry].differs(0)):
                     self._needed[count.add(1)] = entry
-                    self._users[base] += 1
-                    self._users[other] += 1
+                    self._use(other, self._rows)
+                    self._use(base, self._places[entry])
         return count.get()
+
+    def _use(self, reference: Value, place: Operand) -> None:
+        """Its last user, who is met first, takes over its row, and so says where that should be."""
+        users = self._users[reference]
+        self._places[reference] = users.differs(0).choose(self._places[reference], place)
+        self._users[reference] = users + 1
 
     def _add_to_sums(self, reference: Value, row: Row) -> None:
         weights = self._adjoints.numbers(reference)
@@ -199,25 +215,27 @@ class Tape:
         code = self._code
         self._free_count.set(self._free.size)
         for place in upwards(code, self._free.size):
-            self._free[place] = place
+            self._free[place] = place + self._rows
         for row in upwards(code, self._rows):
             with when(self._users[reference := row + self._given].differs(0)):
                 self._places[reference] = self._take()
-                self._row_of(reference).copy_from(self._dense_row(row))
+                self._row_of(reference).copy_from(self._row_at(row))
         for turn in downwards(code, 0, needed):
             self._compute(self._needed[turn])
         for row in upwards(code, self._rows):
-            with when(self._has_changed(row)):
-                self._load(self._dense_row(row), self._last[row])
+            is_there = (self._last[row] >= self._given) & self._places[self._last[row]].equals(row)
+            with when(self._has_changed(row) & is_there.equals(False)):
+                self._load(self._row_at(row), self._last[row])
 
     def _compute(self, entry: Value) -> None:
         """The row of an entry. It takes over that of its base, if nothing else needs that."""
         base, other, factor = self._bases[entry], self._others[entry], self._factors[entry]
         is_shared = (base < self._given) | self._users[base].differs(1)
         self._users[base] -= 1
-        self._places[entry] = self._places[base]
+        self._places[entry] = is_shared.choose(self._places[entry], self._places[base])
         with when(is_shared):
-            self._places[entry] = self._take()
+            with when(self._places[entry] >= self._rows):
+                self._places[entry] = self._take()
             self._load(self._row_of(entry), base)
         row = self._row_of(entry)
         with when((other < self._given) & other.differs(0)):
@@ -226,7 +244,7 @@ class Tape:
             row.combine("add", self._row_of(other), factor)
         if self._is_tie is not None:
             with when(self._is_tie[entry].differs(0)):
-                self._load(spare := self._pool.row(place := self._take(), self._size), other)
+                self._load(spare := self._row_at(place := self._take()), other)
                 row.combine("max", spare)
                 self._free[self._free_count.add(1)] = place
                 self._add_to_sums(entry, row)
@@ -245,21 +263,22 @@ class Tape:
 
     def _release(self, reference: Value) -> None:
         self._users[reference] -= 1
-        with when((reference >= self._given) & self._users[reference].equals(0)):
+        in_pool = (reference >= self._given) & (self._places[reference] >= self._rows)
+        with when(in_pool & self._users[reference].equals(0)):
             self._free[self._free_count.add(1)] = self._places[reference]
 
     def _has_changed(self, row: Value) -> Value:
         return self._last[row].differs(row + self._given)
 
     def _row_of(self, reference: Value) -> Row:
-        return self._pool.row(self._places[reference], self._size)
+        return self._row_at(self._places[reference])
 
     def _sum(self, column: Operand) -> Row:
         return self._sums.row(column, self._size)
 
-    def _dense_row(self, row: Value) -> Row:
-        pairs = zip(self._starts, self._dense, strict=True)
-        (_, found), *later = ((start, table.row(row - start, self._size)) for start, table in pairs)
+    def _row_at(self, place: Value) -> Row:
+        pairs = zip([*self._starts, self._rows], self._stores, strict=False)
+        (_, found), *later = ((i, table.row(place - i, self._size)) for i, table in pairs)
         for start, own in later:
-            found = found.unless(row >= start, own)
+            found = found.unless(place >= start, own)
         return found

@@ -1,7 +1,7 @@
 """The next-reaction method (Gibson and Bruck 2000), for a model with `changed_clocks`.
 
 Times are absolute and lie in an event list, and only the clocks that the model names are looked at
-again. So an event costs the logarithm of the number of clocks, and one row of derivatives.
+again. So an event costs the logarithm of the number of clocks, and changes a few tangents.
 """
 
 import functools
