@@ -35,6 +35,9 @@ from jaxregen._statistics.warm_up import SNAPSHOTS, Stage, grows_linearly, settl
 CUT_SHORT = "interrupted"
 # The most steps of a pilot, over all its lanes.
 _LONGEST = 4_000_000 * WIDTH
+# A network's rate of events grows with its size, and so does the time to cross it. So past this
+# many numbers in the state, the limit for chains grows as their square, by up to this factor.
+_LARGE, _MOST_LONGER = 1000, 16
 # A model may take this many steps to fill up at a steady rate, and still count as stable.
 _PATIENT = 2**17
 # A lag of up to this many snapshots shows well in a stage.
@@ -85,6 +88,8 @@ def settle(run: Run) -> tuple[int, list[Doubt]]:
     entries, floats = sum(sizes), np.repeat(list(map(graph.is_float, nodes)), sizes).astype(bool)
     scored = any(direction.scored for direction in plan.directions)
     watch, design = _chain_stages if plan.cycles.chained else _stages, _design(plan, scored)
+    size = sum(graph.avals[node].size for node in nodes) if plan.cycles.chained else 0
+    longest = _LONGEST * np.clip((size / _LARGE) ** 2, 1, _MOST_LONGER)
     ended = [time.monotonic()]
     for stage, state in watch(run, HostInterpreter(graph, run.values, nodes)):
         stages.append(stage)
@@ -97,13 +102,13 @@ def settle(run: Run) -> tuple[int, list[Doubt]]:
         steps, wanted = design.lanes * stage.end, max(design.steps, design.batches * length)
         if stage.end >= _PATIENT and grows_linearly(stages, means):
             raise _unstable(stage.end)
-        if length < math.inf and (stage.end >= wanted or steps >= _LONGEST):
+        if length < math.inf and (stage.end >= wanted or steps >= longest):
             chance = _least_chance(run, state)
             if chance * _LONGEST < _SEEN:
                 return math.ceil(length), [_too_rare(chance)]
             if chance * steps >= _SEEN:
                 return math.ceil(length), []
-        if steps >= _LONGEST:
+        if steps >= longest:
             break
         # The first stage compiles. The next takes twice as long as this one, and so may the run,
         # unless it is the pilot itself.

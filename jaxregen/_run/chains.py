@@ -114,11 +114,6 @@ class Segments:
         """Whether the segments so far will do for an interval, as they do midway in a round."""
         return len(self.passed()) > FEWEST_SEGMENTS // 2
 
-    def share_for_shortest(self, length: float) -> float:
-        """The share of their steps that would leave the segments as short as they may be."""
-        marks = self.passed()
-        return min(SHORTEST_SEGMENT * length * (len(marks) - 1) / (marks[-1] - marks[0]), 1.0)
-
     def at(self, marks: Sequence[float]) -> Record:
         """The records there, with the axes chain and mark in front, and none over lanes."""
         rows = np.array([[own[mark] for mark in marks] for own in self.records])

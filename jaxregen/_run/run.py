@@ -29,7 +29,15 @@ from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values, length_of
 from jaxregen._ir.program import STEPS
-from jaxregen._run.chains import CHAINS, MOST_SEGMENTS, Record, Segments, chains_for
+from jaxregen._run.chains import (
+    CHAINS,
+    MOST_SEGMENTS,
+    SHORTEST_SEGMENT,
+    WARM_UP,
+    Record,
+    Segments,
+    chains_for,
+)
 from jaxregen._run.dispatcher import SLICE_SECONDS, Dispatcher, joined, part
 from jaxregen._run.failures import explain_failure
 
@@ -213,16 +221,35 @@ class Run:
         stop at a `share` of its steps."""
         other = Run(plan, values, self.key)
         if self.segments is not None:
-            marks, effort = np.array(self.segments.passed()), self.efforts[-1]
-            share = max(share, self.segments.share_for_shortest(length_of(values)))
-            other.efforts, dispatcher = [effort], other._dispatcher(effort)
-            assert other.segments is not None
-            other.segments.set_marks((marks[0] + share * (marks - marks[0])).tolist())
-            began = time.monotonic()
-            other._dispatch(dispatcher, report, lambda: time_limit().require_grace(began))
-            return other.tally()
+            other.efforts = self.efforts[-1:]
+            return other._cut_like(self.segments, share, plan.program is self.plan.program, report)
         efforts = (effort._replace(steps=share * effort.steps) for effort in self.efforts)
         return [other.advance(effort, report, None) for effort in efforts][-1]
+
+    def _cut_like(
+        self, main: Segments, share: float, same: bool, report: Callable[[float], object] | None
+    ) -> Tally:
+        """New long chains, with the segments of `main` at a `share` of their length.
+
+        Unless they have the `same` step as those, a step may be a tick in which nothing happens. So
+        their warm-up and their shortest segment go by the batches that they have ended.
+        """
+        marks, batch, began = np.array(main.passed()), length_of(self.values), time.monotonic()
+        dispatcher, first = self._dispatcher(self.efforts[-1]), float(marks[0])
+
+        def reach(marks: Iterable[float]) -> float:
+            assert self.segments is not None
+            self.segments.set_marks(list(marks))
+            self._dispatch(dispatcher, report, lambda: time_limit().require_grace(began))
+            return float(self.groups.tally.cycles.min())
+
+        least = min(SHORTEST_SEGMENT * batch, np.diff(marks).mean())
+        if not same:
+            while (batches := reach([first])) < WARM_UP:
+                first *= 1.5
+            least = max(least, SHORTEST_SEGMENT * first / (batches + 0.5))
+        reach(first + max(share, least / np.diff(marks).mean()) * (marks - marks[0]))
+        return self.tally()
 
     def first_blocks(self, blocks: int, effort: Effort) -> Group:
         """One group after at most so many blocks, whether or not its cycles have ended."""

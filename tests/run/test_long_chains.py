@@ -13,7 +13,7 @@ import jaxregen as rg
 from jaxregen._driver import calls
 from jaxregen._run import chains, dispatcher
 from jaxregen._run.run import block_steps
-from jaxregen.laws import Normal
+from jaxregen.laws import Exponential, Normal
 
 LINE, LOADS = line_of(20)
 NUMBER = {"key": KEY, "measures": "total_number", "wrt": "services"}
@@ -94,6 +94,17 @@ def test_differences_are_cut_at_the_same_marks():
     sojourn = found["sojourn"]
     assert_close(sojourn.grad.service.rate, sojourn.grad_stderr.service.rate, -1)
     assert sojourn.grad_stderr.service.rate == pytest.approx(sojourn.stderr, rel=0.05)
+
+
+def test_phantoms_warm_up_by_the_events_of_the_model_and_not_by_their_ticks():
+    """Seven ticks in eight are idle, so a warm-up in ticks would end before the first fork."""
+    network = rg.models.Network(
+        [Exponential(1.0), Exponential(6.0)], [Exponential(0.5), None], [[0, 1], [0, 0]], room=3
+    )
+    options = {"measures": "loss", "wrt": "arrivals", "method": "phantom"}
+    loss = rg.steady_state(network, key=KEY, batch_steps=12_000, steps=1, **options)["loss"]
+    exact = jax.grad(lambda a: a**3 * (1 - a) / (1 - a**4))(0.5)
+    assert_close(loss.grad.arrivals[0].rate[0], loss.grad_stderr.arrivals[0].rate[0], exact)
 
 
 @pytest.mark.parametrize(
