@@ -81,7 +81,7 @@ def sweep(
         request = request._replace(effort=effort._replace(lanes=min(effort.lanes, WIDTH)))
     outcomes: list[Points] = []
     with jax.enable_x64(True), progress_bar(progress, effort.unit) as bar:
-        points = read_grid(models, grid)
+        points = read_grid(models, grid, _may_pad_state(request))
         bar.total = points.size * effort.size
         try:
             for family in points.families:
@@ -125,7 +125,7 @@ def compare(
     )
     outcomes: list[Points] = []
     with jax.enable_x64(True):
-        pair = read_grid([first, second], None)
+        pair = read_grid([first, second], None, _may_pad_state(request))
         try:
             for family in pair.families:
                 for outcome in estimate_family(request, family, lambda _: None):
@@ -141,6 +141,11 @@ def compare(
     for message in result.warnings:
         warn(message)
     return result
+
+
+def _may_pad_state(request: Request) -> bool:
+    """Whole numbers as data may leave unused entries in the state, which `until` must not see."""
+    return request.horizon is None or not callable(request.horizon.until)
 
 
 def _request(

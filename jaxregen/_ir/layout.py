@@ -10,6 +10,7 @@ import jax
 import jax.core
 import numpy as np
 
+from jaxregen._base.bounded import Bounded, Bounds
 from jaxregen._base.component import Component, as_declared, is_fixed
 from jaxregen._base.errors import ArgumentError, ModelError
 from jaxregen._base.indexing import Number
@@ -96,11 +97,14 @@ class Layout:
         return getattr(outermost, "estimator", "regenerative")
 
     def build(self, values: Values) -> Any:
-        leaves = [leaf for _, leaf in self.static]
+        leaves: list[object] = [leaf for _, leaf in self.static]
         slots = self.parameters + self.data
         for slot, value in zip(slots, values.parameters + values.data, strict=True):
             if slot.position >= 0:
-                leaves[slot.position] = value
+                bounds = self.static[slot.position][1]
+                leaves[slot.position] = (
+                    Bounded.within(value, bounds) if isinstance(bounds, Bounds) else value
+                )
         return self.treedef.unflatten(leaves)
 
     def runnable(self, values: Values) -> Model:
@@ -161,6 +165,11 @@ def take_apart(model: Model) -> tuple[Layout, Values]:
     barred = set(model.not_parameters())
     for position, (name, leaf, field, is_data) in enumerate(_leaves(model)):
         leaf = as_declared(leaf, field)
+        if isinstance(leaf, Bounded):
+            static.append((Bounded, leaf.bounds))
+            slots[1].append(Slot(name, position, (), "int64"))
+            arrays[1].append(np.asarray(int(leaf), np.int64))
+            continue
         if type(leaf) in (int, str) or not isinstance(leaf, _NUMBERS):
             static.append((type(leaf), _hashable(name, leaf)))
             continue

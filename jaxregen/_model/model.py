@@ -196,6 +196,13 @@ class Model(Component):
         """The names of floats that have no derivative, where `fixed` cannot say so."""
         return ()
 
+    def whole_numbers_as_data(self) -> Sequence[str]:
+        """The names of int fields that may be traced, so that a sweep over them compiles once.
+
+        The model must not branch on them in Python. It sizes its arrays by `toolkit.bounds_of`.
+        """
+        return ()
+
     def why_no_cycles(self) -> str | None:
         """The reason that the model never regenerates, if that is known before it runs."""
         return None

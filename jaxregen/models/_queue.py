@@ -1,6 +1,6 @@
 """The first-come first-served queue with one or more servers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,8 +19,11 @@ from jaxregen.models.toolkit import (
     Number,
     Real,
     Requirement,
+    bounds_of,
     detach,
+    get,
     is_built_in,
+    is_traced,
     whole_number,
 )
 
@@ -81,13 +84,22 @@ class Queue(Model):
         yield from never_negative("service", self.service)
         yield Requirement(self.wait_over >= 0, "wait_over must be 0 or more", self.wait_over)
 
+    def whole_numbers_as_data(self) -> Sequence[str]:
+        """A subclass may have a step of its own, which does not expect that."""
+        return ("servers",) if type(self) is Queue else ()
+
+    @property
+    def _places(self) -> int:
+        """For servers in the state. Where `servers` is data, the last of them may be unused."""
+        return bounds_of(self.servers).most
+
     def _never_ties(self) -> bool:
         """Whether no two busy servers can come free at once, nor one just at an arrival."""
         laws = (self.gap, self.service)
         return any(is_built_in(law) and not is_discrete(law) for law in laws)
 
     def _has_many_servers(self) -> bool:
-        return self.servers > _MANY_SERVERS and self._never_ties()
+        return self._places > _MANY_SERVERS and self._never_ties()
 
     @property
     def regenerates_by_construction(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -97,10 +109,14 @@ class Queue(Model):
     def start(self, draw: Draw) -> _ManyServers | list[float] | list[jax.Array]:
         """The work ahead of each server, as an arrival sees it, in rising order."""
         if self._has_many_servers():
-            return _ManyServers(Tournament.zeros(self.servers), 0.0, 0.0)
-        if self.servers <= _FEW_SERVERS:
-            return [0.0] * self.servers
-        return [jnp.zeros(self.servers)]
+            free = Tournament.zeros(self._places)
+            if is_traced(self.servers):  # An unused server never comes free. The last is the time.
+                unused = jnp.append(np.arange(len(free.losers)) >= self.servers, False)
+                free = free._replace(times=jnp.where(unused, jnp.inf, free.times))
+            return _ManyServers(free, 0.0, 0.0)
+        if self._places <= _FEW_SERVERS:
+            return [0.0] * self._places
+        return [jnp.zeros(self._places)]
 
     def is_indexed(self) -> bool:
         return self._has_many_servers()
@@ -110,7 +126,7 @@ class Queue(Model):
 
     def visible_state(self, state: _Work) -> list[jax.Array]:
         if isinstance(state, _ManyServers):
-            return [jnp.maximum(state.free.in_order()[: self.servers], 0.0)]
+            return [jnp.maximum(state.free.in_order()[: self._places], 0.0)]
         return state
 
     def step(self, work: _Work, draw: Draw) -> Step:
@@ -135,13 +151,25 @@ class Queue(Model):
                 _ManyServers(free.after(gap), wait, jnp.maximum(last, 0.0)), last < 0, measures
             )
         slack = [ahead - gap for ahead in self._merged(work, sojourn)]
-        last = slack[-1][-1] if self.servers > _FEW_SERVERS else slack[-1]
-        return Step([jnp.maximum(ahead, 0.0) for ahead in slack], last < 0, measures)
+        after = self._where_used([jnp.maximum(ahead, 0.0) for ahead in slack], 0, 0.0)
+        if is_traced(self.servers):
+            last = get(jnp.hstack(slack), self.servers - 1)
+        else:
+            last = slack[-1][-1] if self._places > _FEW_SERVERS else slack[-1]
+        return Step(after, last < 0, measures)
+
+    def _where_used(self, work: Sequence[Array], first: int, otherwise: float) -> list[Array]:
+        """The work of the servers from `first` on, with `otherwise` for those that are unused."""
+        if not is_traced(self.servers):
+            return list(work)
+        if self._places > _FEW_SERVERS:
+            return [jnp.where(first + np.arange(len(work[0])) < self.servers, work[0], otherwise)]
+        return [jnp.where(first + i < self.servers, x, otherwise) for i, x in enumerate(work)]
 
     def _merged(self, work: list[jax.Array], sojourn: Array) -> list[Array]:
         """`sojourn` in place of the least. By max and min the work stays sorted, and continuous."""
 
-        def between(low: jax.Array | None, high: jax.Array | None) -> Array:
+        def between(low: Array | None, high: Array | None) -> Array:
             """None is no bound."""
             if not self._never_ties():
                 raised = sojourn if low is None else jnp.maximum(sojourn, low)
@@ -154,9 +182,11 @@ class Queue(Model):
                 raised if high is None else jnp.where(detach(high) > detach(sojourn), raised, high)
             )
 
-        if self.servers > _FEW_SERVERS:
-            return [between(work[0], jnp.append(work[0][1:], jnp.inf))]
-        return list(map(between, [None, *work[1:]], [*work[1:], None]))
+        if self._places > _FEW_SERVERS:
+            return [
+                between(work[0], *self._where_used([jnp.append(work[0][1:], jnp.inf)], 1, np.inf))
+            ]
+        return list(map(between, [None, *work[1:]], [*self._where_used(work[1:], 1, np.inf), None]))
 
     def is_share(self, measure: str) -> bool:
         return measure == "utilization"
@@ -166,7 +196,7 @@ class Queue(Model):
         if gap is None or service is None:
             return None
         with np.errstate(divide="ignore", invalid="ignore"):
-            return service / (np.float64(self.servers) * gap)
+            return service / (np.float64(1) * self.servers * gap)
 
     def explain_overload(self) -> str:
         load = float(np.asarray(self.traffic_intensity()))

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 
+from jaxregen._base.bounded import bounds_of
 from jaxregen._base.component import (
     Component,
     Real,
@@ -44,6 +45,7 @@ __all__ = [
     "Real",
     "Requirement",
     "add",
+    "bounds_of",
     "detach",
     "either",
     "finite",

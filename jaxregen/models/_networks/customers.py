@@ -1,16 +1,26 @@
 """The state of a network, and how it stands at the start."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxregen.models._events.lines import Lines
 from jaxregen.models._networks.slots import ClockSlots, SlotUsage
 from jaxregen.models._networks.tables import Tables
-from jaxregen.models._networks.topology import Node, on_duty
-from jaxregen.models.toolkit import Array, Index, add, get, padded, padded_full
+from jaxregen.models._networks.topology import Node, count_table, on_duty
+from jaxregen.models.toolkit import (
+    Array,
+    Index,
+    add,
+    bounds_of,
+    get,
+    is_traced,
+    padded_full,
+)
 
 _SHARES = {"given": float, "since": float, "left": float, "present": np.int32}
 
@@ -78,6 +88,29 @@ class Customers(NamedTuple):
 
 
 def initial(tables: Tables, population: dict[Node, int]) -> Customers:
+    """The state with a `population`. Where the network's own is traced, it is that of the actual
+    numbers: a table then has the state for each combination of them."""
+    top = tables.top
+    servers = {n.station: top.fields["servers"][n.station] for n in population}
+    numbers = [*top.actual_population.values(), *(n for n in servers.values() if is_traced(n))]
+    if not (population and is_traced(numbers)):
+        own = top.actual_population if population == top.population else population
+        return placed(
+            tables, own, top.servers if is_traced(top.actual_servers) else top.actual_servers
+        )
+    ranges = [range(least, most + 1) for least, most in map(bounds_of, numbers)]
+    states, varied = [], [station for station, n in servers.items() if is_traced(n)]
+    for case in itertools.product(*ranges):
+        staff = top.servers.copy()
+        staff[varied] = case[len(population) :]
+        states.append(placed(tables, dict(zip(population, case, strict=False)), staff))
+    index = 0
+    for number, own in zip(numbers, ranges, strict=True):
+        index = index * len(own) + number - own.start
+    return jax.tree.map(lambda *leaves: get(np.stack(leaves), index), *states)
+
+
+def placed(tables: Tables, population: dict[Node, int], servers: Array) -> Customers:
     """The population, placed by priority and then by the name of its class."""
     top, stations = tables.top, tables.stations
 
@@ -123,22 +156,27 @@ def initial(tables: Tables, population: dict[Node, int]) -> Customers:
         staffing(tables)[0] if top.shifts else None,
         jax.tree.map(np.int32, _nothing_changed(tables)),
     )
-    customers = jax.tree.map(np.array, customers)
+    customers = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), customers)
     for node in sorted(population, key=lambda node: (top.priority(node), node.kind)):
         if customers.jobs is not None:
             customers.jobs[tables.origin[tables.number(node)]] += population[node]
         for _ in range(population[node] * (node.station not in tables.sharing)):
-            _place(tables, customers, node)
+            _place(tables, customers, node, servers)
     return customers
 
 
-def staffing(tables: Tables) -> np.ndarray:
+def staffing(tables: Tables) -> Array:
     """For each part of the period, the servers at each station."""
     top = tables.top
     assert top.timetable is not None
-    table = np.tile(padded(top.servers), (len(top.timetable.lengths), 1))
+    xp, servers = (
+        jnp if is_traced(top.fields["servers"]) else np,
+        count_table(top.actual_servers, 0),
+    )
+    table = xp.tile(servers, (len(top.timetable.lengths), 1))
     for station, schedule in top.shifts.items():
-        table[:, station] = np.array(on_duty(schedule))[top.timetable.places(schedule)]
+        column = count_table(on_duty(schedule))[top.timetable.places(schedule), None]
+        table = xp.where(np.arange(len(servers))[None] == station, column, table)
     return table
 
 
@@ -153,10 +191,10 @@ def _nothing_changed(tables: Tables) -> dict[str, list[int]]:
     return {name: [none] * slots for name, (none, slots) in sizes.items() if none}
 
 
-def _place(tables: Tables, customers: Customers, node: Node) -> None:
+def _place(tables: Tables, customers: Customers, node: Node, servers: Array) -> None:
     """One more customer, in arrays of NumPy that are changed where they lie."""
     number, station, lines = tables.number(node), node.station, customers.lines
-    customer, staff = 0, tables.top.servers if customers.staff is None else customers.staff
+    customer, staff = 0, servers if customers.staff is None else customers.staff
     starts = customers.serving.by_station[station] < staff[station]
     if lines is not None:
         customer, lines.count[...] = int(lines.count), lines.count + 1

@@ -12,7 +12,7 @@ from jaxregen.models._networks.customers import Count, Customers
 from jaxregen.models._networks.dynamics.stations import Move
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED, Node
-from jaxregen.models.toolkit import Array, Index, Mask, Measure, add, get, pick
+from jaxregen.models.toolkit import Array, Index, Mask, Measure, add, get, is_traced, pick
 
 Moves = Mapping[str, list[Move]]
 _MANY_CLASSES = 8
@@ -134,16 +134,17 @@ class Measures:
         busy = part_of(tables, state.serving, kind)
         if not tables.disciplines["ps"].any():
             return busy
-        servers = np.where(
-            tables.disciplines["ps"][: tables.stations], tables.top.servers, UNLIMITED
-        )
+        xp = jnp if is_traced(servers := tables.top.actual_servers) else np
+        servers = xp.where(tables.disciplines["ps"][: tables.stations], servers, UNLIMITED)
         return busy / jnp.maximum(part_of(tables, state.present, None) / servers.astype(float), 1.0)
 
     def _levels(self, kind: int | None) -> dict[str, Measure]:
         tables, state, servers = self._tables, self._before, self._tables.top.servers
         number, limited = part_of(tables, state.present, kind), servers < UNLIMITED
         own: dict[str, Measure] = {"number": Level(number)}
-        own["utilization"] = Level(self._busy(kind) * np.where(limited, 1 / servers, 0.0))
+        own["utilization"] = Level(
+            self._busy(kind) * (limited / tables.top.actual_servers.astype(float))
+        )
         if state.staff is not None:
             staff = state.staff[: tables.stations]
             own["utilization"] = Ratio(Level(self._busy(kind) * limited), Level(staff))
@@ -233,7 +234,8 @@ class Measures:
             return Level(zeros.at[state.part].add(level, mode="clip", wrap_negative_indices=False))
 
         servers, time = tables.top.servers, now(jnp.ones(1))
-        staff = servers if state.staff is None else jnp.maximum(state.staff[: tables.stations], 1)
+        staff = tables.top.actual_servers
+        staff = staff if state.staff is None else jnp.maximum(state.staff[: tables.stations], 1)
         waits = total("waited", amount=lambda move: move.time)
         own = {
             "number": Ratio(now(part_of(tables, state.present, kind).astype(float)), time),

@@ -21,6 +21,7 @@ from jaxregen.models._networks.analysis import regeneration, traffic
 from jaxregen.models._networks.analysis.combinations import check_combinations
 from jaxregen.models._networks.analysis.initial_counts import initial_counts
 from jaxregen.models._networks.analysis.ipa_conditions import commuting_parameters
+from jaxregen.models._networks.analysis.whole_numbers import names_of_data
 from jaxregen.models._networks.arguments import ByClass, ByStation, Changes, Row, Time, normalized
 from jaxregen.models._networks.customers import Customers, initial
 from jaxregen.models._networks.dynamics import class_selection
@@ -154,6 +155,10 @@ class Network(EventModel, metaclass=ChecksKeys):
         paths = (path for path, _ in jax.tree.leaves_with_path(self.batches))
         names = ("batches" + jax.tree_util.keystr(path) for path in paths)
         return [name for name in names if name.rpartition(".")[2] in _POINTS]
+
+    def whole_numbers_as_data(self) -> Sequence[str]:
+        """A subclass may have events of its own, which do not expect that."""
+        return names_of_data(tables_of(self)) if type(self) is Network else ()
 
     def initial(self, draw: Draw) -> Customers:
         tables = tables_of(self)
@@ -317,7 +322,7 @@ def _service_clock(tables: Tables, customers: Customers) -> Clock:
     one_each = len(tables.top.classes) == 1 and np.array_equal(slots.node[:count], range(count))
     if tables.never_idles and one_each:
         present = customers.present.by_station[:count]
-        speed = jnp.minimum(present, tables.top.servers[:count]) if slots.shared else 1.0
+        speed = jnp.minimum(present, tables.top.actual_servers[:count]) if slots.shared else 1.0
         return Clock(slots.laws, present > 0, speed, cancellable=False)
     speed = taken[:count] if running is None else running[:count]
     speed = speed if slots.shared else 1.0 if running is None else speed > 0

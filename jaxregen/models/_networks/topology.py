@@ -1,8 +1,10 @@
 """Who can go where in a network. A node is a class of customers at a station that it can reach."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
@@ -11,7 +13,7 @@ from jaxregen.models._networks import routing
 from jaxregen.models._networks.routing import OUT, Fork
 from jaxregen.models._networks.schedule import Schedule, Timetable
 from jaxregen.models._times import never_negative
-from jaxregen.models.toolkit import Requirement
+from jaxregen.models.toolkit import Array, Index, Requirement, bounds_of, is_traced, padded_full
 
 #: Stands for no limit, in the integer arithmetic of a step.
 UNLIMITED = 2**30
@@ -26,12 +28,35 @@ class Node(NamedTuple):
 Forks = tuple[tuple[int, int], ...]
 
 
-def on_duty(shifts: Schedule) -> list[int]:
+def on_duty(shifts: Schedule) -> list[Index]:
     return [UNLIMITED if count is None else count for count in shifts.values]
 
 
+def count_table(numbers: Sequence[Index] | Array, spare: Index | None = None) -> Array:
+    """Whole numbers, which may be traced, as an array; `padded`, if there is a `spare`."""
+    rest = [] if spare is None else [spare] * (len(padded_full(len(numbers))) - len(numbers))
+    if isinstance(numbers, jax.Array):
+        return jnp.append(numbers, jnp.array(rest, np.int32))
+    return (jnp if is_traced((numbers, spare)) else np).array([*numbers, *rest], np.int32)
+
+
+def _limits(given: Sequence[Index | Schedule | None]) -> tuple[Array, np.ndarray, np.ndarray]:
+    """For each station: the number, and the least and the most that it can be.
+
+    For a `Schedule`, all three are the most that it can ever have.
+    """
+    numbers = [
+        max(bounds_of(count).most for count in on_duty(n)) if isinstance(n, Schedule) else n
+        for n in (UNLIMITED if n is None else n for n in given)
+    ]
+    least, most = np.array(list(map(bounds_of, numbers)), np.int32).T
+    return count_table(numbers), least, most
+
+
 class Topology:
-    """The entries of laws and probabilities may be traced. All else is constant."""
+    """The entries of laws and probabilities may be traced, and so may the `actual` numbers. All
+    else is constant.
+    """
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self.fields, services = fields, fields["services"]
@@ -40,15 +65,15 @@ class Topology:
         self.kinds = {f"{name}": kind for kind, name in enumerate(self.classes)}
         self.stations = len(fields["servers"])
         self.shifts = {s: n for s, n in enumerate(fields["servers"]) if isinstance(n, Schedule)}
-        most = [max(on_duty(n)) if isinstance(n, Schedule) else n for n in fields["servers"]]
-        #: With shifts, the most that there ever are.
-        self.servers, self.room = (
-            np.array([UNLIMITED if n is None else n for n in limits], np.int32)
-            for limits in (most, fields["room"])
-        )
+        #: `servers`, `room` and `population` are the most that there can be, which sets the sizes
+        #: of arrays. A step reads the actual numbers, which a sweep may vary below those.
+        self.actual_servers, self._least_servers, self.servers = _limits(fields["servers"])
+        self.actual_room, self._least_room, self.room = _limits(fields["room"])
         every = [Node(s, k) for s in range(self.stations) for k in range(len(self.classes))]
         self.sources = [node for node in every if self.entry("arrivals", node) is not None]
-        self.population = {node: n for node in every if (n := self.entry("population", node))}
+        given = ((node, self.entry("population", node)) for node in every)
+        self.actual_population = {node: n for node, n in given if is_traced(n) or n}
+        self.population = {node: bounds_of(n).most for node, n in self.actual_population.items()}
         if not self.sources and not self.population:
             raise ArgumentError("The network has no customers: give arrivals or a population.")
         #: For each node, where its customers may go next; `None` for leaving.
@@ -98,7 +123,8 @@ class Topology:
 
     def queues(self, station: int) -> bool:
         """Whether it can have more customers than servers."""
-        return station in self.shifts or self.servers[station] < min(self.room[station], self.most)
+        held = min(self.room[station], self.most)
+        return station in self.shifts or self._least_servers[station] < held
 
     def preemptive_lcfs(self, station: int) -> bool:
         """Whether it is pre-emptive last come first served: each newcomer starts at once."""
@@ -132,7 +158,7 @@ class Topology:
         return self.fields["when_full"] != "lose" and self.fields["when_full"][station] == "block"
 
     def can_fill(self, station: int) -> bool:
-        return bool(self.at[station]) and self.room[station] < self.most
+        return bool(self.at[station]) and self._least_room[station] < self.most
 
     def blocks(self, station: int) -> bool:
         others = any(origin.station != station for origin, _ in self.feeders[station])

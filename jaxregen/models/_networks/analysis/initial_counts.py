@@ -1,11 +1,12 @@
 """What the customers who are there at the start add to the means per visit of a finite run."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxregen.models._networks.customers import initial
 from jaxregen.models._networks.measures import groups, part_of
 from jaxregen.models._networks.tables import Tables
-from jaxregen.models.toolkit import Array
+from jaxregen.models.toolkit import Array, is_traced
 
 
 def initial_counts(tables: Tables) -> dict[str, Array]:
@@ -18,6 +19,11 @@ def initial_counts(tables: Tables) -> dict[str, Array]:
     if not top.population:
         return found
     start = initial(tables, top.population)
+    home = (
+        top.actual_population
+        if tables.recurrence.home == top.population
+        else tables.recurrence.home
+    )
     for suffix, kind in groups(tables):
         admitted, waited = (part_of(tables, n, kind) for n in (start.present, start.serving))
         own = dict.fromkeys(("wait", "sojourn", "abandonment"), admitted) | {"late": waited}
@@ -26,8 +32,12 @@ def initial_counts(tables: Tables) -> dict[str, Array]:
             own |= {f"{name}_by_part": first for name in ("wait", "abandonment", "late")}
         kinds = [k for k in tables.entering if kind in (None, k)]
         if start.jobs is None:
-            own["total_sojourn"] = np.asarray(start.total - sum(tables.recurrence.home.values()))
+            own["total_sojourn"] = (jnp if is_traced(start) else np).asarray(
+                start.total - sum(home.values())
+            )
         else:
             own["total_sojourn"] = start.jobs[kinds].sum()
-        found |= {name + suffix: count for name, count in own.items() if np.any(count)}
+        found |= {
+            name + suffix: count for name, count in own.items() if is_traced(count) or np.any(count)
+        }
     return found

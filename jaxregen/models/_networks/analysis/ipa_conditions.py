@@ -54,7 +54,7 @@ def _has_fixed_routes(tables: Tables, node: Node) -> bool:
 
 
 def _has_fixed_servers(tables: Tables, node: Node) -> bool:
-    return isinstance(tables.top.entry("servers", node), int | None) and not tables.top.shifts
+    return not tables.top.shifts
 
 
 def _has_safe_discipline(tables: Tables, node: Node) -> bool:

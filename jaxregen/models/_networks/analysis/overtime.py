@@ -23,11 +23,15 @@ _CUTS = np.geomspace(1e-7, 4, 8192)
 
 def load(shifts: Schedule, rates: Sequence[Real], laws: Sequence[Law]) -> Real:
     """Customers come at `rates`, and their services have `laws`."""
-    if None in shifts.values:
+    if any(count is None for count in shifts.values):
         return 0.0
-    xp = jnp if is_traced((rates, laws)) else np
+    xp = jnp if is_traced((rates, laws, shifts)) else np
     means = [law.mean() for law in laws]
     work = sum(xp.where(r > 0, r * m, 0.0) for r, m in zip(rates, means, strict=True))
+    if is_traced(shifts):
+        # Only the plainest bound. A run that passes it and is unstable stalls, and the sharper
+        # bounds below, on the host, then say why.
+        return work / jnp.max(jnp.array(shifts.values))
     if min(shifts.values) == max(shifts.values) or (xp is np and not work >= shifts.mean()):
         return work / shifts.mean()
     if all(law.is_memoryless() for law in laws):

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxregen.models._events.fired import Fired
 from jaxregen.models._networks.analysis.ipa_conditions import commuting_parameters
-from jaxregen.models._networks.customers import Customers, initial
+from jaxregen.models._networks.customers import Customers, initial, placed
 from jaxregen.models._networks.dynamics.event import is_pending
 from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import Node
@@ -33,9 +33,12 @@ def returns(tables: Tables, customers: Customers, fired: Fired, after: Customers
     if field == "arrivals":
         return _is_home(tables, customers) & (fired.index("arrival") == tables.rates.index(node))
     # The routing is drawn in this step, so the new cycle must start from one outcome of it.
-    moved = np.array(initial(tables, tables.recurrence.home).present.by_node)
-    moved[tables.number(node)] -= 1
-    moved[tables.number(top.next[node][0])] += 1
+    home = initial(tables, tables.recurrence.home).present.by_node
+    places = np.arange(len(home))
+    change = np.int32(1) * (places == tables.number(top.next[node][0])) - (
+        places == tables.number(node)
+    )
+    moved = home + change
     served = get(tables.services.node, fired.index("service")) == tables.number(node)
     return _is_home(tables, customers) & served & jnp.all(after.present.by_node == moved)
 
@@ -104,7 +107,8 @@ def why_no_cycles(tables: Tables) -> str | None:
 
 def _is_home(tables: Tables, customers: Customers) -> Mask:
     population = tables.recurrence.home
-    home = customers.total == sum(population.values())
+    is_own = population == tables.top.population
+    home = customers.total == sum((tables.top.actual_population if is_own else population).values())
     for flag in is_pending(tables, customers).values():
         home &= ~flag
     if not population:
@@ -140,6 +144,6 @@ def _ageing(tables: Tables) -> list[tuple[str, Node]]:
     top, home = tables.top, tables.recurrence.home
     running = [("arrivals", node) for node in tables.rates]
     if home:
-        serving = initial(tables, home).serving.by_node
+        serving = placed(tables, home, top.servers).serving.by_node
         running += [("services", n) for n in home for _ in range(min(serving[tables.number(n)], 2))]
     return [(field, node) for field, node in running if not top.entry(field, node).is_memoryless()]

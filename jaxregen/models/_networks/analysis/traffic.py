@@ -39,7 +39,7 @@ def loads(top: Topology) -> Array | None:
     targets, origins = (np.array([link[side] for link in links], int) for side in (0, 1))
     chances, count = [link[2] for link in links], len(place)
     # NumPy where it can: JAX would compile each of these operations, for seconds in all.
-    xp: Any = jnp if is_traced((inflows, services, chances)) else np
+    xp: Any = jnp if is_traced((inflows, services, chances, top.fields["servers"])) else np
     # The small leak turns customers who can never leave into a huge load, and not a NaN.
     stay = 1 + 4 * jnp.finfo(float if xp is np else jnp.result_type(float)).eps
     with np.errstate(all="ignore"):
@@ -55,9 +55,11 @@ def loads(top: Topology) -> Array | None:
         work = xp.where(rates > 0, rates * xp.array(services), 0.0)
         stations = np.array([node.station for node in top.nodes])
         if xp is np:
-            found = np.bincount(stations, work, top.stations) / top.servers
+            found = np.bincount(stations, work, top.stations) / top.actual_servers
         else:
-            found = jnp.zeros(top.stations).at[stations].add(work) / top.servers.astype(float)
+            found = jnp.zeros(top.stations).at[stations].add(work) / top.actual_servers.astype(
+                float
+            )
         for station, shifts in top.shifts.items():
             if nodes := top.at[station]:
                 laws = [top.entry("services", node) for node in nodes]

@@ -65,7 +65,9 @@ def _check_rings(stations: Stations, draw: Draw) -> None:
     for ring in map(np.array, tables.deadlocks()):
         present, blocked = (get(count.by_station, ring) for count in (state.present, state.blocked))
         patient = np.array([all(top.entry("patience", n) is None for n in top.at[s]) for s in ring])
-        stuck = (blocked > 0) & ((blocked == present) | (patient & (blocked >= top.servers[ring])))
+        stuck = (blocked > 0) & (
+            (blocked == present) | (patient & (blocked >= top.actual_servers[ring]))
+        )
         links = get(state.links, (ring[:, None] * tables.stations + ring[None]).ravel())
         links = links.reshape(len(ring), len(ring))
 

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxregen.models._events.law_table import LawTable
 from jaxregen.models._networks.dynamics.stations import Stations
+from jaxregen.models._networks.topology import count_table
 from jaxregen.models.toolkit import Array, Index, detach, get, order_key, padded, pick, put
 
 
@@ -61,7 +62,7 @@ def _place(stations: Stations, station: Array, where: Array) -> _Place:
         where,
         pick(where, get(tables.share_clock, station), len(tables.sharing)),
         get(tables.line, get(tables.members[:, 0], station)),
-        get(padded(tables.top.servers, 1), station),
+        get(count_table(tables.top.actual_servers, 1), station),
         get(stations.state.present.by_station, station),
     )
 

@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxregen.models._events.law_table import LawTable
 from jaxregen.models._networks.dynamics.stations import Stations
+from jaxregen.models._networks.topology import count_table
 from jaxregen.models.toolkit import Array, Index, detach, get, order_key, padded, pick, put
 
 
@@ -55,7 +56,9 @@ def admit(stations: Stations, node: Index, customer: Array, where: Array) -> Arr
 
 def _stretch(stations: Stations, index: Array, number: Array) -> jax.Array:
     """How many times as long a service takes, with `number` present."""
-    servers = get(padded(stations.tables.top.servers[stations.tables.sharing], 1), index)
+    servers = get(
+        count_table(stations.tables.top.actual_servers[stations.tables.sharing], 1), index
+    )
     return jnp.maximum(number / jnp.asarray(servers, float), 1.0)
 
 

@@ -16,8 +16,8 @@ from jaxregen._model.draw import Draw
 from jaxregen.models._networks.customers import Customers
 from jaxregen.models._networks.dynamics import class_selection
 from jaxregen.models._networks.tables import Tables
-from jaxregen.models._networks.topology import UNLIMITED
-from jaxregen.models.toolkit import Array, Index, Mask, get, padded, pick, put
+from jaxregen.models._networks.topology import UNLIMITED, count_table
+from jaxregen.models.toolkit import Array, Index, Mask, get, is_traced, pick, put
 
 
 class Move(NamedTuple):
@@ -80,7 +80,9 @@ class Stations:
         top = self.tables.top
         if not any(map(top.can_fill, range(top.stations))):
             return np.False_
-        return get(self.state.present.by_station, station) >= get(padded(top.room, 1), station)
+        return get(self.state.present.by_station, station) >= get(
+            count_table(top.actual_room, 1), station
+        )
 
     def _occupied(self, station: Array, freed: int = 0) -> Index:
         """The servers that are taken, when so many have been `freed` and not yet given out."""
@@ -91,9 +93,10 @@ class Stations:
         return sum(get(count.by_station, station) for count in counts if count is not None)
 
     def _staff(self, station: Array) -> Array:
-        servers, staff = self.tables.top.servers, self.state.staff
-        servers = np.where(self.tables.disciplines["ps"][: len(servers)], UNLIMITED, servers)
-        return get(padded(servers, servers[0]) if staff is None else staff, station)
+        servers, staff = self.tables.top.actual_servers, self.state.staff
+        xp = jnp if is_traced(servers) else np
+        servers = xp.where(self.tables.disciplines["ps"][: len(servers)], UNLIMITED, servers)
+        return get(count_table(servers, servers[0]) if staff is None else staff, station)
 
     def end_service(self, slot: Index) -> tuple[Array, Any]:
         """The node and the customer of a slot, which is now free."""
