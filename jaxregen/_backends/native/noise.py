@@ -20,6 +20,9 @@ from jaxregen._ir.graph import Aval, Graph, Op
 
 # The pass of the steps themselves, which come after all the others.
 _LAST = 2**30
+# A step may have hundreds of draws, and `jit` traces each of these once for them all.
+_next_uniforms = jax.jit(stream.next_uniforms, static_argnums=1)
+_log_parts = jax.jit(elementary.log_parts)
 
 
 def of_block(
@@ -147,8 +150,8 @@ def _draw(
     def step(state: list[jax.Array]) -> Any:
         made = {}
         for node in graph.inputs[3]:
-            state, made[node] = stream.next_uniforms(state, graph.avals[node].shape)
-        parts = {n: elementary.log_parts(made[u]) if wide else [made[u]] for n, u in logs.items()}
+            state, made[node] = _next_uniforms(state, graph.avals[node].shape)
+        parts = {n: _log_parts(made[u]) if wide else [made[u]] for n, u in logs.items()}
         return state, ({node: made[node] for node in kept}, parts)
 
     carry = Carry(b, list(first), first, [wide] * len(first))
@@ -160,10 +163,12 @@ def _draw(
 
 
 def _finished(halves: dict[int, list[Any]]) -> dict[Node, jax.Array]:
-    return {
-        log: elementary.log_from_parts(*parts) if parts[1:] else elementary.positive_log(*parts)
-        for log, parts in halves.items()
-    }
+    return {log: _finished_log(*parts) for log, parts in halves.items()}
+
+
+@jax.jit
+def _finished_log(*parts: jax.Array) -> jax.Array:
+    return elementary.log_from_parts(*parts) if parts[1:] else elementary.positive_log(*parts)
 
 
 def _rows(b: Builder, steps: int, aval: Aval) -> Array:

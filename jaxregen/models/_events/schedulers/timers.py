@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxregen._base.component import is_traced
-from jaxregen._base.indexing import Index, Mask, Number, add, get, padded_full, pick, put
+from jaxregen._base.indexing import Index, Mask, Number, add, either, get, padded_full, pick, put
 from jaxregen._base.markers import detach, order_key
 from jaxregen._base.types import Array
 from jaxregen._model.draw import Draw
@@ -119,6 +119,9 @@ class TimerRules:
             vetted = not self._numbering.kinds[place][1]
             own = draw.unscored(law, mine & active, row_of=kind.law if vetted else None)
             own = own.astype(float)
+            if kind.count > 1 and not self._forgets[place] and not np.ndim(number):
+                # Its parameters are looked up, so it cannot be drawn ahead, and may be costly.
+                own = either(mine & active, own, jnp.ones_like(own))
             label = " or ".join(repr(name) for name in names if place in dict(self._among([name])))
             whole, where = (kind.law, True) if vetted else (law, mine & active)
             check_time(draw, f"the clock of {label}", whole, pick(mine & active, own, 0.0), where)
