@@ -132,9 +132,8 @@ def advance(
     scores, recent, unseen = list(lane_state.scores), list(lane_state.recent), list(tally.unseen)
     for index, direction in enumerate(plan.directions):
         if direction.mode == "tape":
-            own = tape.recorded(
-                plan, index, known, lane_state.tangents[index], counting, regenerates
-            )
+            references, anchor = lane_state.tangents[index], lane_state.regenerated
+            own = tape.recorded(plan, index, known, references, anchor, regenerates)
             tangents.append(own.carried)
             if (total := unseen[index]) is not None:
                 parameters = _joined(values, direction)

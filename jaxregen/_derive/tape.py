@@ -18,17 +18,8 @@ from jaxregen._base.indexing import either, pick
 from jaxregen._base.markers import RECORD
 from jaxregen._base.types import Array, Known, Node
 from jaxregen._derive import tables
-from jaxregen._derive.forms import (
-    FEW,
-    Form,
-    Forms,
-    NoSparseForm,
-    Recorder,
-    Term,
-    scaled,
-    summed,
-    zero,
-)
+from jaxregen._derive.form_rules import FEW, Forms, NoSparseForm
+from jaxregen._derive.forms import Form, Recorder, Term, scaled, summed, zero
 from jaxregen._derive.plan import Direction, Plan, suits_tape
 from jaxregen._derive.tangents import Rule, path_of
 from jaxregen._derive.weighted_sums import UNRECORDED, RunningSum, WeightedSum, weighted_sum
@@ -182,10 +173,9 @@ def recorded(
     forms, given = Forms(graph, known, Recorder(index, anchor), rule), iter(references)
     channels = [plan.program.channels[channel] for channel in direction.channels]
     graph.evaluate(channels, known)
+    sign = -1.0 if direction.side == "left" else 1.0
     for node, places in tables.tables_of(graph, direction.parameters).items():
-        forms[node] = [
-            Term(-1.0 if direction.side == "left" else 1.0, np.asarray(places + 1, np.int32))
-        ]
+        forms[node] = [Term(sign, np.asarray(places + 1, np.int32))]
     for node in _carried(graph.inputs[1], direction):
         forms[node] = [Term(1.0, next(given), node)]
     scores = [next(given) for _ in layout.shapes[len(direction.carried) :]]

@@ -15,7 +15,8 @@ import numpy as np
 
 from jaxregen._base.indexing import either, get, selected
 from jaxregen._base.types import Array, Known, Node
-from jaxregen._derive.forms import FEW, Form, Forms, Term, scaled
+from jaxregen._derive.form_rules import FEW, Forms
+from jaxregen._derive.forms import Form, Term, scaled
 from jaxregen._ir.analyses.entries import entry, start_of
 from jaxregen._ir.graph import Graph, Op
 

@@ -110,6 +110,7 @@ class Medley(Bank):
         i, j = (draw.uniform((2,)) * len(x)).astype(int)
         sample, rates = draw(Exponential(self.rates[j])), self.rates
         x = x.at[j].set(x[j - 1] / 2 + sample).at[2].set(rates[i]).at[i + 30].subtract(sample / 9)
+        x = x.at[7].set(rates[5] ** 2)  # The same entry of the tape in every step.
         joined = jnp.concatenate([lax.dynamic_slice(x, [i], [2])[::-1] / 2, sample[None]])
         x = lax.dynamic_update_slice(x, joined, [i + 1])
         x = either(i == 3, jnp.roll(x, 1) / 2 + x.mean() / 10 + rates / 10, x)

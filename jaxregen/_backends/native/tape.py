@@ -104,10 +104,8 @@ class Tape:
     def record(self, kind: str, xs: list[Array]) -> Array:
         """The rule for `RECORD`. `xs` has the bases, the other references and their factors."""
         b, shape, size = self._b, xs[1].shape, xs[1].size
-        (bases, others, factors), self._written = (
-            (b.readable(x, size) for x in xs),
-            self._written + size,
-        )
+        bases, others, factors = (b.readable(x, size) for x in xs)
+        self._written += size
 
         def entry(index: Index, base: Value | None = None) -> Scalar:
             first = Value.of(b.code, bases.at(index)) if base is None else base
@@ -176,7 +174,7 @@ class Tape:
             self._row_at(Value.of(code, row)).copy_from(self._sum(column))
 
     def _go_back(self) -> Value:
-        """Hand each adjoint to the parents. It lists the entries whose rows are needed."""
+        """Hand each adjoint back. It lists the entries whose rows are needed, and counts them."""
         count = Counter(self._code)
         for entry in downwards(self._code, self._first, self._used.get()):
             base, other, factor = self._bases[entry], self._others[entry], self._factors[entry]
