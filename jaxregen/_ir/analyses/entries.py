@@ -30,7 +30,8 @@ def entry(graph: Graph, known: Known, varying: set[Node], node: Node, index: Ind
     def at(node: Node, offset: int) -> jax.Array:
         op, aval = graph.producer.get(node), graph.avals[node]
         if aval.size == 1:
-            return jnp.reshape(graph.evaluate(node, known), ())
+            number = jnp.reshape(graph.evaluate(node, known), ())
+            return jnp.broadcast_to(number, jnp.shape(index)) if jnp.ndim(index) else number
         if op is not None and op.name == "broadcast_in_dim" and aval.ndim == 1:
             return at(op.inputs[0], offset)
         if op is not None and node in varying and op.traits.basic:
