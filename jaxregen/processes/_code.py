@@ -317,6 +317,11 @@ class Code:
         return [pool for pool in pools for _ in range(pool.most)]
 
     @property
+    def most_units(self) -> int:
+        """Of one resource whose units are told apart."""
+        return max((pool.most for pool in self.units), default=0)
+
+    @property
     def failing_units(self) -> list[Pool]:
         return [pool for pool in self.units if pool.life is not None]
 

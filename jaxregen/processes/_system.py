@@ -17,6 +17,7 @@ from jaxregen._ir.layout import Values, take_apart
 from jaxregen._model.draw import Draw, Record
 from jaxregen.laws import Law
 from jaxregen.models import Clock, EventModel, Fired, Schedule
+from jaxregen.models._networks.tables import PATH
 from jaxregen.models.toolkit import Array, Index, Mask, Measure, Number, is_traced
 from jaxregen.processes import _measures
 from jaxregen.processes._analysis import ipa_conditions, regeneration
@@ -33,8 +34,6 @@ from jaxregen.processes._views import State
 
 #: The arrays grow by this factor, up to this many times their first size.
 _GROWTH, _LARGEST = 8, 64
-#: Among the samples that are asked for, and among the measures: the moves of a sample path.
-PATH = " path"
 
 
 class System(EventModel):

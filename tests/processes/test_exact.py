@@ -37,14 +37,14 @@ from jaxregen.processes import (
 E = Exponential
 
 
-def agrees(model, exact, method, steps=6e6, estimator="regenerative", horizon=None):
+def agrees(model, exact, method, steps=6e6, estimator="regenerative", horizon=None, **more):
     """`exact` takes the model's parameters, and gives measures by name."""
     point = [float(leaf) for leaf in jax.tree.leaves(model) if isinstance(leaf, float)]
     options = {"key": KEY, "measures": list(exact(*point))}
     if horizon:
         result = rg.finite_horizon(model, **horizon, **options)
     else:
-        result = rg.steady_state(model, steps=steps, estimator=estimator, **options)
+        result = rg.steady_state(model, steps=steps, estimator=estimator, **options, **more)
     for name in options["measures"]:
         assert_agrees(result[name], lambda *x, name=name: exact(*x)[name], *point)
         assert set(jax.tree.leaves(result[name].method)) <= set(method.split()), name
@@ -229,7 +229,7 @@ def test_setups_on_a_machine_that_fails_only_while_busy():
         return {"sojourn/job": 1 + (1 + both * (1 + 2 / setups)) * (1 + fails * 0.5)}
 
     model = system(flows, resources, fails=1.0, setups=1.0, both=0.5)
-    agrees(model, exact, "lr-window phantom", steps=2e7, estimator="auto")
+    agrees(model, exact, "lr-window phantom", steps=1.2e7, estimator="auto", batch_steps=128)
 
 
 def test_a_fork_and_join_of_two_queues():

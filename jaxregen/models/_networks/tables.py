@@ -27,6 +27,8 @@ _MOST_CLOCKS = 2**20
 #: Who comes with no service just ended: from outside, as the part of a job, or at the start.
 OUTSIDE, PART, PLACED = range(3)
 
+#: Among the samples that are asked for, and among the measures: the moves of a sample path.
+PATH = " path"
 _made: dict[int, "Tables"] = {}
 
 
@@ -83,6 +85,7 @@ class Tables:
         self.recurrence = Recurrence(top)
         self._find_origins()
         self.samples = fields["_samples"].split("\n") if fields["_samples"] else []
+        self.records_path = PATH in self.samples
         late = any(top.entry("late", node) is not None for node in top.nodes)
         #: Whether the times at which customers come are kept.
         self.timed = late or bool(self.samples) or top.timetable is not None

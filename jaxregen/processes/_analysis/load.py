@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxregen.laws import Bernoulli, Law
 from jaxregen.models import Schedule
+from jaxregen.models._networks.analysis import overtime
 from jaxregen.models._times import mean_or_none
 from jaxregen.models.toolkit import Number, is_traced
 from jaxregen.processes import _pieces as pieces
-from jaxregen.processes._code import UNLIMITED, Code, Flow, Pool
+from jaxregen.processes._code import UNLIMITED, Code, Flow, Op, Pool
 from jaxregen.processes._compiler import arguments
 from jaxregen.processes._pieces import Steps, all_pieces, in_order, may_leave
 
@@ -31,11 +32,19 @@ def loads(code: Code) -> dict[frozenset[Pool], Number]:
     sets = list(dict.fromkeys(pools for pools, _ in walker.work))
     for pools in list(sets):  # Sets that overlap can be overloaded together.
         sets.append(functools.reduce(lambda a, b: a | b if a & b else a, sets * 2, pools))
-    return {
+    found = {
         pools: sum(work for own, work in walker.work if own <= pools) / sum(map(_capacity, pools))
         for pools in sets
         if all(pool.most < UNLIMITED for pool in pools) and any(pool.most for pool in pools)
     }
+    for pool, services in walker.services.items():
+        if isinstance(pool.capacity, Schedule) and Op.PREEMPT not in code.ops:
+            own, load = (
+                frozenset([pool]),
+                overtime.load(pool.capacity, *zip(*services, strict=True)),
+            )
+            found[own] = -_least([-found[own], -load])
+    return found
 
 
 def _mean(time: object) -> Number:
@@ -65,6 +74,8 @@ class _Walker:
     def __init__(self, code: Code) -> None:
         self._pools, self._fails = {pool.name: pool for pool in code.pools}, code.failing_units
         self.work: list[_Work] = []
+        #: The rate and the law of each `Use` of a single unit, for a closer bound under shifts.
+        self.services: dict[Pool, list[tuple[Number, Law]]] = {}
 
     def steps(self, steps: Steps, rate: Number) -> tuple[Number, Number]:
         """For customers who come at `rate`: the rate at which they go on, and the mean number who
@@ -98,11 +109,19 @@ class _Walker:
             units = [sum(own.values()) * n for own, n in zip(options, numbers, strict=True)]
             self.work.append((frozenset(self._named(piece.need)), _least(units)))
 
+    def _note_service(self, piece: pieces.Use, rate: Number) -> None:
+        pool = self._pools[piece.need] if isinstance(piece.need, str) else None
+        if pool is not None and pool.most < UNLIMITED and not callable(piece.time):
+            law = arguments.law_of_time("", piece.time)
+            if mean_or_none(law) is not None:
+                self.services.setdefault(pool, []).append((rate, law))
+
     def _piece(self, piece: object, rate: Number) -> tuple[Number, Number]:
         match piece:
             case pieces.Use(may_fail=False, speed=None):
                 times = piece.time.values() if isinstance(piece.time, Mapping) else [piece.time]
                 self._keeps(piece, [number := rate * _least(list(map(_mean, times)))])
+                self._note_service(piece, rate)
                 return rate, number
             case pieces.Hold(may_fail=False):
                 rate, number = self.steps(piece.steps, rate)

@@ -68,7 +68,9 @@ def cycle_stream(code: Code, commutes: bool) -> Flow | None:
 
 def draws_on_arrival(code: Code, flow: Flow) -> bool:
     """Whether the event in which a customer arrives may make a draw for it."""
-    plain = code.instructions[flow.start].op in (Op.REQUEST, Op.WORK) and not code.functions
+    first = code.instructions[flow.start]
+    sleeps = first.op is Op.WORK or (first.request is not None and first.request.is_use)
+    plain = sleeps and not code.functions and not (first.request and first.request.room is not None)
     ranked = any(isinstance(request.priority, Law) for request in code.requests)
     return not plain or ranked or isinstance(flow.batch, Law)
 

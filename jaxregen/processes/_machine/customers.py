@@ -6,7 +6,6 @@ import numpy as np
 from jaxregen.laws import Law
 from jaxregen.models import Fired, Schedule
 from jaxregen.models.toolkit import Index, Mask, get, padded, pick
-from jaxregen.processes._code import Op
 from jaxregen.processes._machine import threads, timers
 from jaxregen.processes._machine.memory import NONE, look_up
 from jaxregen.processes._machine.operands import evaluate
@@ -95,8 +94,8 @@ def count_turn(m: Machine, flow: Index, what: str) -> None:
 
 
 def run_exit(m: Machine) -> None:
-    code, exits, record = m.code, m.code.of(Op.EXIT), m.record_of(m.token)
-    flow, early = m.operand(Op.EXIT, "flow"), m.operand(Op.EXIT, "early")
+    code, exits, record = m.code, m.stage, m.record_of(m.token)
+    flow, early = m.operand("flow"), m.operand("early")
     is_customer = look_up({each.index: each.flow is not None for each in exits}, m.pc)
     stays = look_up({each.index: bool(each.flow and each.flow.size) for each in exits}, m.pc)
     with m.when(is_customer):
@@ -115,35 +114,34 @@ def run_exit(m: Machine) -> None:
 
 
 def run_work(m: Machine) -> None:
-    among = [each.timer for each in m.code.of(Op.WORK) if each.timer is not None]
-    timer, m.pc = m.operand(Op.WORK, "timer"), 0
+    among = [each.timer for each in m.stage if each.timer is not None]
+    timer, m.pc = m.operand("timer"), 0
     m.trace("slept", timer, m.token)
     m.status[m.token] = Status.ASLEEP.value
     timers.start(m, among, timer, m.token, RUNNING)
 
 
 def run_branch(m: Machine) -> None:
-    branches, pc = m.code.of(Op.BRANCH), m.pc
+    branches, pc = m.stage, m.pc
     operands = {each.index: each.operand for each in branches if each.operand is not None}
     outcome = jnp.asarray(evaluate(m, operands, pc, m.token)).astype(np.int32)
     if any(each.loops for each in branches):
         with m.when(look_up({each.index: each.loops for each in branches}, pc)):
-            count_turn(m, m.operand(Op.BRANCH, "flow"), "a While loop keeps turning")
+            count_turn(m, m.operand("flow"), "a While loop keeps turning")
     starts = np.cumsum([0, *(len(each.targets) for each in branches)]).tolist()
     first = look_up({each.index: start for each, start in zip(branches, starts, strict=False)}, pc)
     m.pc = get(padded([t.index for each in branches for t in each.targets]), first + outcome)
 
 
-def run_set(m: Machine, name: str) -> None:
-    sets = [each for each in m.code.of(Op.SET) if each.name == name]
-    operands = {each.index: each.operand for each in sets if each.operand is not None}
-    m.attribute(name)[m.record_of(m.token)] = evaluate(m, operands, m.pc, m.token)
-    m.pc = look_up({each.index: each.next.index for each in sets if each.next}, m.pc)
+def run_set(m: Machine) -> None:
+    operands = {each.index: each.operand for each in m.stage if each.operand is not None}
+    m.attribute(m.stage[0].name)[m.record_of(m.token)] = evaluate(m, operands, m.pc, m.token)
+    m.pc = m.operand("next")
 
 
 def run_check(m: Machine) -> None:
     first = m.record_of(m.token) * m.code.grips
-    for each in m.code.of(Op.CHECK):
+    for each in m.stage:
         holds = sum((m.held[first + grip.index] for grip in each.grips), np.int32(0)) > 0
         m.draw.require((m.pc != each.index) | (holds == each.expected), each.message)
-    m.pc = m.operand(Op.CHECK, "next")
+    m.pc = m.operand("next")

@@ -3,14 +3,11 @@
 The rule is this. Freed units are offered first. Then the running thread goes on until it sleeps or
 waits. Then the threads that are ready run in turn, and last a new customer enters.
 
-Each kind of instruction is traced once, as a stage, and reads its operands from tables by the
-program counter. So the code does not grow with the steps. The stages stand in the order in which
-they mostly follow one another. What one pass leaves undone is done by events of no duration.
+Each kind of instruction is traced in a few stages at most, and reads its operands from tables by
+the program counter. So the code does not grow with the steps.
 """
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,20 +15,32 @@ import numpy as np
 from jaxregen.laws import Bernoulli
 from jaxregen.models import Fired, Schedule
 from jaxregen.models.toolkit import Mask, detach, is_traced, pick
-from jaxregen.processes._code import Code, Instruction, Op
+from jaxregen.processes._code import Instruction, Op
 from jaxregen.processes._machine import customers, requests, threads, timers, units
 from jaxregen.processes._machine.clocks import has_rate, scheduled_rates
 from jaxregen.processes._machine.lines import end_wait, leave_line
 from jaxregen.processes._machine.memory import NONE, look_up
+from jaxregen.processes._machine.stages import stages_of
 from jaxregen.processes._machine.state import RUNNING, SERVED, Machine, Status, change
 
-
-class _Stage(NamedTuple):
-    run: Callable[[Machine], None]
-    instructions: list[Instruction]
-    #: Whether it may change a clock of work, and one of a limit.
-    work: bool = False
-    limit: bool = False
+_RUN: dict[Op, Callable[[Machine], None]] = {
+    Op.REQUEST: requests.run_request,
+    Op.PREEMPT: requests.run_preempt,
+    Op.DROP: requests.run_drop,
+    Op.WORK: customers.run_work,
+    Op.BRANCH: customers.run_branch,
+    Op.SET: customers.run_set,
+    Op.CHECK: customers.run_check,
+    Op.EXIT: customers.run_exit,
+    Op.ARM: threads.run_arm,
+    Op.SPAWN: threads.run_spawn,
+    Op.SWITCH: threads.run_switch,
+    Op.CANCEL: threads.run_cancel,
+    Op.JOIN: threads.run_join,
+    Op.GATHER: threads.run_gather,
+    Op.CLOSE: threads.run_close,
+    Op.DISMISS: threads.run_dismiss,
+}
 
 
 def run_event(m: Machine, fired: Fired) -> None:
@@ -50,43 +59,15 @@ def run_event(m: Machine, fired: Fired) -> None:
         with m.when((m.pc == 0) & threads.any_ready(m)):
             threads.run_next_ready(m)
     customers.let_in(m, fired)
-    _run_stage(m, _Stage(requests.run_drop, code.of(Op.DROP)))
+    drops, *stages = stages_of(code)
+    _run_stage(m, drops)
     if code.requests:
         with m.when((m.freed != NONE) & ~_is_atomic(m) & _may_end_a_wait(m)):
             requests.serve_one(m)
-    for stage in _later_stages(code):
+    for stage in stages:
         _run_stage(m, stage)
     _finish(m)
     m.values.pop("ended a wait", None)
-
-
-def _later_stages(code: Code) -> Iterator[_Stage]:
-    drops, asks = code.of(Op.DROP), code.of(Op.REQUEST)
-    patient = any(request.patience for request in code.requests)
-    timeouts = any(gathering.timeout for gathering in code.gatherings)
-    yield _Stage(threads.run_join, code.of(Op.JOIN))
-    yield _Stage(threads.run_cancel, code.of(Op.CANCEL), work=True, limit=True)
-    yield _Stage(threads.run_close, code.of(Op.CLOSE))
-    for name in dict.fromkeys(each.name for each in code.of(Op.SET)):
-        sets = [each for each in code.of(Op.SET) if each.name == name]
-        yield _Stage(functools.partial(customers.run_set, name=name), sets)
-    yield _Stage(customers.run_branch, code.of(Op.BRANCH))
-    yield _Stage(customers.run_check, code.of(Op.CHECK))
-    # The end of a `Hold` mostly follows that of a `Use`, and its start is followed by another.
-    if any(not request.is_use for request in code.requests):
-        yield _Stage(requests.run_drop, drops)
-    yield _Stage(threads.run_dismiss, code.of(Op.DISMISS))
-    yield _Stage(threads.run_spawn, code.of(Op.SPAWN))
-    yield _Stage(threads.run_switch, code.of(Op.SWITCH))
-    if code.population:
-        yield _Stage(customers.run_exit, code.of(Op.EXIT))
-    yield _Stage(threads.run_arm, code.of(Op.ARM), limit=True)
-    yield _Stage(threads.run_gather, code.of(Op.GATHER), limit=timeouts)
-    yield _Stage(requests.run_preempt, code.of(Op.PREEMPT), work=True)
-    yield _Stage(requests.run_request, asks, limit=patient)
-    yield _Stage(customers.run_work, code.of(Op.WORK), work=True)
-    if not code.population:
-        yield _Stage(customers.run_exit, code.of(Op.EXIT))
 
 
 def _is_atomic(m: Machine) -> Mask:
@@ -97,19 +78,29 @@ def _may_end_a_wait(m: Machine) -> Mask:
     return ~m.values.get("ended a wait", np.False_)
 
 
-def _run_stage(m: Machine, stage: _Stage) -> None:
-    if not stage.instructions:
+def _clocks_changed_by(instruction: Instruction) -> set[bool]:
+    """For each kind of clock that it may set or stop, whether that is a limit."""
+    op, request, gathering = instruction.op, instruction.request, instruction.gathering
+    work = op in (Op.WORK, Op.PREEMPT, Op.CANCEL)
+    limit = op in (Op.ARM, Op.CANCEL) or (op is Op.REQUEST and request and request.patience)
+    limit = limit or (op is Op.GATHER and gathering and gathering.timeout)
+    return {is_limit for is_limit, changes in ((False, work), (True, limit)) if changes}
+
+
+def _run_stage(m: Machine, stage: list[Instruction]) -> None:
+    if not stage:
         return
-    runs = look_up({each.index: True for each in stage.instructions}, m.pc, False)
-    if m.code.requests and not all(each.atomic for each in stage.instructions):
-        runs &= (m.freed == NONE) | _is_atomic(m)
-    for is_limit, changes in ((False, stage.work), (True, stage.limit)):
-        if changes and m.has(name := change(is_limit, RUNNING)):
+    runs = look_up({each.index: True for each in stage}, m.pc, False)
+    if m.code.requests and not all(each.atomic for each in stage):
+        runs &= (m.freed == NONE) | look_up({each.index: each.atomic for each in stage}, m.pc)
+    for is_limit in sorted({kind for each in stage for kind in _clocks_changed_by(each)}):
+        if m.has(name := change(is_limit, RUNNING)):
             runs &= m.values[name] == NONE
-    if stage.instructions[0].op in (Op.REQUEST, Op.CANCEL):
+    if stage[0].op in (Op.REQUEST, Op.CANCEL):
         runs &= _may_end_a_wait(m)
     with m.when(runs):
-        stage.run(m)
+        m.stage = stage
+        _RUN[stage[0].op](m)
 
 
 def _pass_time(m: Machine, fired: Fired) -> None:

@@ -24,10 +24,12 @@ def _count(m: Machine, request: Index, change: int) -> None:
         m.queue[look_up(own, request)] += change
 
 
-def join_line(m: Machine, token: Index, request: Index, in_old_place: bool = False) -> None:
+def join_line(
+    m: Machine, token: Index, request: Index, among: list[Request], in_old_place: bool = False
+) -> None:
     """A line is in the order of priority, and then of the requests."""
     lines, behind = m.lines, m.lines.head(request)
-    if in_old_place or not all(isinstance(each.priority, int) for each in m.code.requests):
+    if in_old_place or not all(isinstance(each.priority, int) for each in among):
         rank, ticket = m.rank[token], m.ticket[token]
 
         def goes_after(other: Array) -> Array:

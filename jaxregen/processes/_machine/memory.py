@@ -98,10 +98,6 @@ class Column:
     def whole(self) -> jax.Array:
         return self._memory.values[self._name]
 
-    @whole.setter
-    def whole(self, array: Array) -> None:
-        self._memory.store(self._name, array)
-
 
 class Table:
     """Declares a `Column` in a class."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxregen.models.toolkit import Array, Index, Mask, get, padded, pick
-from jaxregen.processes._code import UNLIMITED, Op, Option, Request
+from jaxregen.processes._code import UNLIMITED, Option, Request
 from jaxregen.processes._machine import threads, timers, units
 from jaxregen.processes._machine.deadlocks import check_for_deadlock
 from jaxregen.processes._machine.lines import end_wait, join_line, leave_line, of_request
@@ -66,12 +66,13 @@ def take(m: Machine, token: Index, request: Index, option: Index) -> Index:
 
 def note_priority(m: Machine, request: Index) -> None:
     if m.has("rank"):
-        priorities = {each.index: each.priority for each in m.code.requests}
+        priorities = {each.index: each.priority for each in m.stage_requests}
         m.rank[m.token] = evaluate(m, priorities, request, m.token)
 
 
 def run_request(m: Machine) -> None:
-    token, request, requests = m.token, m.operand(Op.REQUEST, "request"), m.code.requests
+    token, request = m.token, m.operand("request")
+    requests = m.stage_requests
     if not all(each.preempts for each in requests):
         with m.when(of_request(m, request, lambda each: not each.preempts)):
             note_priority(m, request)
@@ -81,6 +82,7 @@ def run_request(m: Machine) -> None:
     option = first_free_option(m, request)
     with m.when(option != NONE):
         m.emit("started", request, token, time=np.float64(0.0), part=m.part, other=option)
+        m.store("ended a wait", True)
         m.pc = take(m, token, request, option)
     with m.when(option == NONE):
         waits = True
@@ -97,8 +99,8 @@ def run_request(m: Machine) -> None:
 def _wait(m: Machine, request: Index) -> None:
     token, m.pc = m.token, 0
     m.asked[token], m.asked_part[token] = m.now, m.part
-    join_line(m, token, request)
-    if patience := {r.index: r.patience for r in m.code.requests if r.patience is not None}:
+    join_line(m, token, request, m.stage_requests)
+    if patience := {r.index: r.patience for r in m.stage_requests if r.patience is not None}:
         with m.when(of_request(m, request, lambda each: each.patience is not None)):
             timer = look_up({k: each.index for k, each in patience.items()}, request)
             timers.start(m, list(patience.values()), timer, token, RUNNING)
@@ -193,7 +195,7 @@ def _begin(m: Machine, token: Index, request: Index, pc: Index) -> None:
 
 
 def run_drop(m: Machine) -> None:
-    drops, record = m.code.of(Op.DROP), m.record_of(m.token)
+    drops, record = m.stage, m.record_of(m.token)
     m.trace("dropped", m.pc, m.token)
     for place in range(max(len(each.grips) for each in drops)):
         rows = {
@@ -203,23 +205,23 @@ def run_drop(m: Machine) -> None:
         }
         own = (look_up({pc: row[place][i] for pc, row in rows.items()}, m.pc) for i in range(4))
         units.give_back(m, record, Units(*own))
-    m.pc = m.operand(Op.DROP, "next")
+    m.pc = m.operand("next")
 
 
 def run_preempt(m: Machine) -> None:
     """Interrupt one `Use`, if the request needs that and enough interruptions would meet it."""
-    request, pc = m.operand(Op.PREEMPT, "request"), m.pc
-    again = look_up({each.index: each.targets[0].index for each in m.code.of(Op.PREEMPT)}, pc)
+    request, pc = m.operand("request"), m.pc
+    again = look_up({each.index: each.targets[0].index for each in m.stage}, pc)
     with m.when(pc != again):
         note_priority(m, request)
-    m.pc = m.operand(Op.PREEMPT, "next")
+    m.pc = m.operand("next")
     with m.when(first_free_option(m, request) == NONE):
         victim = _victim(m, request)
         with m.when(victim != NONE):
             for claim in claims_of(m, m.option[victim], m.code.options):
                 units.give_back(m, m.record_of(victim), claim)
             m.interrupted[victim], m.pc = True, again
-            join_line(m, victim, m.request[victim], in_old_place=True)
+            join_line(m, victim, m.request[victim], m.code.requests, in_old_place=True)
             timers.update_running(m, victim, RUNNING)
             # It may be able to resume at once, by another of its options.
             m.freed = len(m.code.pools)

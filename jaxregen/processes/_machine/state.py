@@ -13,7 +13,7 @@ from jaxregen.laws import Law
 from jaxregen.models import Calendar, Lines
 from jaxregen.models.toolkit import Array, Index, padded, padded_full
 from jaxregen.processes._analysis.probing import Probe
-from jaxregen.processes._code import Code, Function, Op
+from jaxregen.processes._code import Code, Function, Instruction, Op, Request
 from jaxregen.processes._machine.memory import NONE, Column, Memory, Move, Register, Table, look_up
 from jaxregen.processes._views import Customer, State
 
@@ -123,6 +123,8 @@ class Machine(Memory):
     def __init__(self, code: Code, build: Build, variables: Variables, draw: Draw) -> None:
         super().__init__(variables, draw)
         self.code, self.build = code, build
+        #: The instructions that the running one may be, in the stage that is being traced.
+        self.stage: list[Instruction] = []
         self.nobody, self.ready_line = code.records * code.threads, len(code.requests)
 
     def record_of(self, token: Index) -> Index:
@@ -131,11 +133,15 @@ class Machine(Memory):
     def token_of(self, record: Index, thread: Index = 0) -> Index:
         return record * self.code.threads + thread if self.code.threads > 1 else record
 
-    def operand(self, op: Op, field: str, *others: Op) -> Any:
-        """A field of the running instruction, which is of `op`; or the index of that field."""
-        given = {each.index: getattr(each, field) for each in self.code.of(op, *others)}
+    def operand(self, field: str) -> Array:
+        """A field of the running instruction, or the index of that field."""
+        given = {each.index: getattr(each, field) for each in self.stage}
         entries = {pc: getattr(x, "index", x) for pc, x in given.items() if x is not None}
         return look_up(entries, self.pc)
+
+    @property
+    def stage_requests(self) -> list[Request]:
+        return [each.request for each in self.stage if each.request is not None]
 
     def attribute(self, name: str) -> Column:
         return Column(self, f"attribute {name}")
@@ -290,7 +296,8 @@ def _of_timers(code: Code, build: Build) -> _Optional:
 
 
 def _of_units(code: Code, build: Build) -> _Optional:
-    units, failing = len(code.units), code.failing_units
+    # A window as wide as the largest resource must fit after the first unit of each.
+    units, failing = len(code.units) + code.most_units, code.failing_units
     up = [pool.most for pool in code.pools]
     failures = {
         "holder": padded_full(units),

@@ -25,8 +25,8 @@ def run_next_ready(m: Machine) -> None:
     m.pc, m.status[token] = m.resumes_at[token], Status.NOWHERE.value
 
 
-def _named_thread(m: Machine, op: Op) -> Index:
-    return m.token_of(m.record_of(m.token), m.operand(op, "thread"))
+def _named_thread(m: Machine) -> Index:
+    return m.token_of(m.record_of(m.token), m.operand("thread"))
 
 
 def _target(m: Machine, op: Op, pc: Index) -> Index:
@@ -34,35 +34,35 @@ def _target(m: Machine, op: Op, pc: Index) -> Index:
 
 
 def run_spawn(m: Machine) -> None:
-    make_ready(m, _named_thread(m, Op.SPAWN), _target(m, Op.SPAWN, m.pc))
-    m.pc = m.operand(Op.SPAWN, "next")
+    make_ready(m, _named_thread(m), _target(m, Op.SPAWN, m.pc))
+    m.pc = m.operand("next")
 
 
 def run_switch(m: Machine) -> None:
-    m.token, m.pc = _named_thread(m, Op.SWITCH), m.operand(Op.SWITCH, "next")
+    m.token, m.pc = _named_thread(m), m.operand("next")
 
 
 def run_arm(m: Machine) -> None:
-    token, timer = _named_thread(m, Op.ARM), m.operand(Op.ARM, "timer")
+    token, timer = _named_thread(m), m.operand("timer")
     m.emit("armed", timer, token, part=m.part)
     m.status[token], m.asked_part[token] = Status.ASLEEP.value, m.part
-    timers.start(m, [each.timer for each in m.code.of(Op.ARM) if each.timer], timer, token, RUNNING)
-    m.pc = m.operand(Op.ARM, "next")
+    timers.start(m, [each.timer for each in m.stage if each.timer], timer, token, RUNNING)
+    m.pc = m.operand("next")
 
 
 def run_join(m: Machine) -> None:
-    parent = _named_thread(m, Op.JOIN)
+    parent = _named_thread(m)
     ended = m.joined[parent] + 1
-    goes_on = ended == m.operand(Op.JOIN, "count")
+    goes_on = ended == m.operand("count")
     m.joined[parent] = pick(goes_on, 0, ended)
-    m.pc = pick(goes_on, m.operand(Op.JOIN, "next"), 0)
+    m.pc = pick(goes_on, m.operand("next"), 0)
 
 
 def run_cancel(m: Machine) -> None:
-    token = _named_thread(m, Op.CANCEL)
+    token = _named_thread(m)
     status = m.status[token]
     m.trace("cancelled", m.pc, token)
-    m.pc = m.operand(Op.CANCEL, "next")
+    m.pc = m.operand("next")
     if m.has("resumes_at"):
         with m.when(status == Status.READY.value):
             m.lines = m.lines.leave(token)
@@ -101,7 +101,7 @@ def _of_gathering(m: Machine, gathering: Index, field: str) -> Index:
 
 
 def run_gather(m: Machine) -> None:
-    token, pc, gathering = m.token, m.pc, m.operand(Op.GATHER, "gathering")
+    token, pc, gathering = m.token, m.pc, m.operand("gathering")
     m.pc = 0
     with m.when(m.gathering[gathering] == NONE):
         record, fits = new_record(m)
@@ -140,8 +140,8 @@ def _close(m: Machine, gathering: Index, batch: Index) -> None:
 
 
 def run_close(m: Machine) -> None:
-    _close(m, m.operand(Op.CLOSE, "gathering"), m.record_of(m.token))
-    m.pc = m.operand(Op.CLOSE, "next")
+    _close(m, m.operand("gathering"), m.record_of(m.token))
+    m.pc = m.operand("next")
 
 
 def _leave_batch(m: Machine, token: Index) -> None:
@@ -165,6 +165,6 @@ def run_dismiss(m: Machine) -> None:
         onwards = look_up({each.index: each.next.index for each in gathers if each.next}, pc)
         m.trace("dismissed", m.pc, member)
         m.lines, m.members[batch] = m.lines.leave(member), members - 1
-        early = m.operand(Op.DISMISS, "early")
+        early = m.operand("early")
         make_ready(m, member, pick(early, _target(m, Op.GATHER, pc), onwards))
-    m.pc = pick(members > 1, m.pc, m.operand(Op.DISMISS, "next"))
+    m.pc = pick(members > 1, m.pc, m.operand("next"))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxregen.models import Fired, Schedule
 from jaxregen.models.toolkit import Array, Index, Mask, get, padded, pick
@@ -54,7 +55,28 @@ def _pools_of_units(m: Machine) -> np.ndarray:
 
 
 def _has_units(m: Machine, pool: Index) -> Mask:
-    return look_up({p.index: True for p in m.code.pools if p.has_units}, pool, False)
+    return look_up({own.index: True for own in m.code.units}, pool, False)
+
+
+class _Window:
+    """The entries of the arrays by unit, from a resource's first on. `mask` shows its own."""
+
+    def __init__(self, m: Machine, pool: Index) -> None:
+        units, self._m, self._width = m.code.units, m, m.code.most_units
+        self._first = look_up({own.index: units.index(own) for own in units}, pool)
+        count = look_up({own.index: own.most for own in units}, pool)
+        self.mask = np.arange(self._width, dtype=np.int32) < count
+
+    def __getitem__(self, name: str) -> Array:
+        if not self._m.has(name):
+            return np.zeros(self._width, bool)
+        return lax.dynamic_slice(self._m.values[name], [jnp.uint32(self._first)], [self._width])
+
+    def write(self, where: Array, **values: Index) -> None:
+        for name in filter(self._m.has, values):
+            window = jnp.where(where, values[name], self[name])
+            first = [jnp.uint32(self._first)]
+            self._m.store(name, lax.dynamic_update_slice(self._m.values[name], window, first))
 
 
 def take(m: Machine, record: Index, units: Units, step: Index) -> None:
@@ -66,19 +88,14 @@ def take(m: Machine, record: Index, units: Units, step: Index) -> None:
     if not m.code.units:
         return
     with m.when(_has_units(m, units.pool)):
-        free = (_pools_of_units(m) == units.pool) & (m.gripped_by.whole == NONE)
-        free = free & ~m.is_down.whole if m.has("is_down") else free
-        suited = free
+        own = _Window(m, units.pool)
+        suited = free = own.mask & (own["gripped_by"] == NONE) & ~own["is_down"]
         if m.has("last_step"):
-            suited = free & ((m.last_step.whole == step) | (m.last_step.whole == NONE))
-        chosen = _first(m, suited, free & ~suited, units.amount)
-        m.gripped_by.whole = jnp.where(chosen, key, m.gripped_by.whole)
-        if m.has("holder"):
-            m.holder.whole = jnp.where(chosen, m.token_of(record, units.thread), m.holder.whole)
-        if m.has("last_step"):
+            suited = free & ((own["last_step"] == step) | (own["last_step"] == NONE))
             is_cold = jnp.sum(suited, dtype=np.int32) < units.amount
             m.store("needs setup", m.values["needs setup"] | is_cold)
-            m.last_step.whole = jnp.where(chosen, step, m.last_step.whole)
+        chosen = _first(m, suited, free & ~suited, units.amount)
+        own.write(chosen, gripped_by=key, holder=m.token_of(record, units.thread), last_step=step)
 
 
 def _first(m: Machine, best: Array, others: Array, count: Index) -> Array:
@@ -103,10 +120,10 @@ def give_back(m: Machine, record: Index, units: Units) -> None:
     m.idle[units.pool] += amount
     if m.code.units:
         with m.when(_has_units(m, units.pool)):
-            own = m.gripped_by.whole == key
-            m.gripped_by.whole = jnp.where(own, NONE, m.gripped_by.whole)
+            own = _Window(m, units.pool)
+            own.write(held := own["gripped_by"] == key, gripped_by=NONE)
             if m.has("is_down"):
-                down = jnp.sum(own & m.is_down.whole, dtype=np.int32)
+                down = jnp.sum(held & own["is_down"], dtype=np.int32)
                 m.idle[units.pool] -= down
                 m.stalled[m.token_of(record, units.thread)] -= down
     offer(m, units.pool, amount > 0)
