@@ -19,10 +19,11 @@ class Visit:
     requested: float
     started: float = math.nan
     ended: float = math.nan
-    #: "completed", "abandoned", "lost" or "cancelled"; or "unfinished" at the end of the run.
+    #: "completed", "abandoned", "lost", "balked" or "cancelled"; or else "unfinished".
     outcome: str = "unfinished"
-    #: The units that it got, by resource; and the same for all the members of one batch.
+    #: The units that it got, by resource.
     units: dict[str, int] = dataclasses.field(default_factory=dict)
+    #: A number that only the members of one batch share.
     service: int = 0
 
 

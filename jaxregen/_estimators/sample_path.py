@@ -16,6 +16,7 @@ from jaxregen._base.types import Array, State
 from jaxregen._driver.request import checked, on_backend
 from jaxregen._driver.wrappers.base import Wrapper
 from jaxregen._driver.wrappers.horizon import Horizon as Ending
+from jaxregen._estimators.network_history import network_history
 from jaxregen._ir import validity
 from jaxregen._ir.layout import Values, wrapped
 from jaxregen._ir.loops import endless_loop
@@ -24,14 +25,16 @@ from jaxregen._model.draw import Draw, Horizon
 from jaxregen._model.model import Ever, Level, Measure, Model, Ratio, Step, Total
 from jaxregen._results.sample_paths import CustomerPath, SamplePath
 from jaxregen._run import paths
+from jaxregen.models import Network
+from jaxregen.models._networks.tables import PATH
 from jaxregen.processes._history import history_of
-from jaxregen.processes._system import PATH, System
+from jaxregen.processes._system import System
 
 _DURATION = " duration"
 #: A path that takes more memory than this is refused.
 _MOST_BYTES = 2**30
 #: An array of the state with more entries is left out.
-_LONGEST = 64
+_LONGEST = 1024
 
 
 def sample_path(
@@ -44,8 +47,9 @@ def sample_path(
 ) -> SamplePath:
     """One run from the model's start, up to `time` or for so many `steps`, whichever is first.
 
-    For a `System` its table has a row for each customer and step, and `plot` draws it as a Gantt
-    chart. For any other model it has a row for each step, with the state after it and its measures.
+    For a `System` or a `Network` its table has a row for each customer and step, and `plot` draws
+    it as a Gantt chart. For any other model it has a row for each step of the model, with the state
+    after that and its measures.
 
     Examples:
         >>> import jax, jaxregen as rg
@@ -84,8 +88,8 @@ def sample_path(
 def _recorded(
     model: Model, key: jax.Array, time: float | None, most: float, backend: str
 ) -> SamplePath:
-    by_customer = isinstance(model, System)
-    layout, values = checked(model.with_samples([PATH]) if by_customer else model)
+    model = model.with_samples([PATH]) if isinstance(model, System | Network) else model
+    layout, values = checked(model)
     layout, values = wrapped(on_backend(layout, backend), values, _Recorded)
     program = program_of(layout)
     if time is not None and _DURATION not in program.measures:
@@ -95,10 +99,12 @@ def _recorded(
         )
     columns = _columns(program, values, key, math.inf if time is None else time, most)
     times = np.cumsum(columns.pop(_DURATION)) if _DURATION in columns else None
-    if not by_customer:
+    if not isinstance(model, System | Network):
         return SamplePath(columns if times is None else {"time": times, **columns})
     assert times is not None
     end = time if time is not None and len(times) < most else float(times[-1:].sum())
+    if isinstance(model, Network):
+        return CustomerPath(network_history(model, times, columns[PATH]), end)
     return CustomerPath(history_of(model, times, columns[PATH]), end)
 
 
@@ -147,7 +153,7 @@ class _Recorded(Wrapper):
     def step(self, state: State, draw: Draw) -> Step:
         step = super().step(state, draw._up_to(Horizon(jnp.asarray(np.inf), True)))
         shown = {} if step.duration is None else {_DURATION: step.duration}
-        if not isinstance(self.model, System):
+        if not isinstance(self.model, System | Network):
             shown |= dict(_parts_of(self.model.visible_state(step.state)))
         shown |= {name: _value(measure, step) for name, measure in step.measures.items()}
         return dataclasses.replace(step, measures=shown, weight=None)
@@ -155,7 +161,10 @@ class _Recorded(Wrapper):
 
 def _parts_of(state: State) -> Iterator[tuple[str, Array]]:
     for path, leaf in jax.tree.leaves_with_path(state):
-        if isinstance(leaf, jax.typing.ArrayLike) and 0 < np.size(leaf) <= _LONGEST:
+        if (
+            isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
+            and 0 < np.size(leaf) <= _LONGEST
+        ):
             yield f"state{jax.tree_util.keystr(path)}", jnp.asarray(leaf)
 
 

@@ -1,5 +1,6 @@
 """A network's stations and routes, with each station's load and its effect on a measure."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -70,7 +71,9 @@ def _places(top: Topology) -> np.ndarray:
     return np.c_[np.where(row % 2, width - 1 - column, column), -1.1 * down]
 
 
-def _verdict(changes: np.ndarray, errors: np.ndarray, measure: str) -> str:
+def _verdict(
+    changes: np.ndarray, errors: np.ndarray, measure: str, names: Sequence[str] | None = None
+) -> str:
     """Names one station only if the run shows that it has an effect, and the greatest.
 
     The intervals hold together with probability 0.95, by Bonferroni's inequality.
@@ -78,7 +81,9 @@ def _verdict(changes: np.ndarray, errors: np.ndarray, measure: str) -> str:
     sizes, reach = np.abs(changes), -special.ndtri(0.025 / len(changes)) * errors
     if (surely := np.max(sizes - reach)) <= 1e-12:
         return f"This run shows no station's effect on {measure}"
-    *others, last = map(str, np.flatnonzero(sizes + reach >= surely))
+    *others, last = (
+        names[k] if names else str(k) for k in np.flatnonzero(sizes + reach >= surely).tolist()
+    )
     if len(others) > 4:
         return f"This run cannot tell which of {len(others) + 1} stations most affects {measure}"
     stations = f"{', '.join(others)} or {last}" if others else last
@@ -107,7 +112,8 @@ def diagram(
     look = {"cmap": colours, "vmin": 0, "vmax": 1.3 * most, "edgecolors": "black"}
     dots = axes.scatter(places[:, 0], places[:, 1], (30 * inch) ** 2, np.abs(changes), **look)
     for station, (x, y) in enumerate(places):
-        label = f"{station}\n{loads[station]:.0%}" if labelled else str(station)
+        name = network.names[station] if network.names else str(station)
+        label = f"{name}\n{loads[station]:.0%}" if labelled else name
         axes.text(x, y, label, ha="center", va="center", size=9 if labelled else 6)
         if labelled:
             change = f"{changes[station]:+.2g} ± {2 * errors[station]:.1g}"
@@ -115,7 +121,7 @@ def diagram(
     low, high = places.min(axis=0) - 0.55, places.max(axis=0) + 0.5
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.set_axis_off()
-    axes.set_title(_verdict(changes, errors, names[0]))
+    axes.set_title(_verdict(changes, errors, names[0], network.names))
     figure.colorbar(dots, shrink=0.8, label="size of the change")
     note = f"station and load; below it, the change in {names[0]} for 1% faster service"
     figure.supxlabel(

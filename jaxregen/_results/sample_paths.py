@@ -34,6 +34,11 @@ class SamplePath(Tabular):
             raise KeyError(f"The path has no column {name!r}. It has {list(self._columns)}.")
         return self._columns[name]
 
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns."""
+        return list(self._columns)
+
     def __len__(self) -> int:
         return len(next(iter(self._columns.values()), ()))
 
@@ -81,8 +86,8 @@ class SamplePath(Tabular):
 class CustomerPath(SamplePath):
     """A row for each customer and step, in the order of the requests.
 
-    The `outcome` is "completed", "abandoned", "lost" or "cancelled"; or "unfinished" if the run
-    ended first. A time that never came is NaN.
+    The `outcome` is "completed", "abandoned", "lost", "cancelled" or, in a `Network`, "balked";
+    or "unfinished" if the run ended first. A time that never came is NaN.
 
     Attributes:
         history: The visits; and for each event, its time and the units held and the number waiting

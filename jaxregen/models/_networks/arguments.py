@@ -102,8 +102,18 @@ def normalized(network: Any) -> dict[str, Any]:
         )
     changes = each("class_changes", network.class_changes, count, "station")
     fields["class_changes"] = tuple(_changes(i, table, classes) for i, table in enumerate(changes))
+    fields["names"] = _names(network.names, count)
     fields["line_bound"] = whole_number("line_bound", network.line_bound)
     return fields
+
+
+def _names(names: object, count: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    listed = each("names", names, count, "station")
+    if not all(isinstance(name, str) and name for name in listed) or len(set(listed)) < count:
+        raise ArgumentError(f"names must be a different string for each station, not {names!r}.")
+    return listed
 
 
 def _law(name: str, law: Law) -> Law:

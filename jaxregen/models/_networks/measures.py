@@ -91,6 +91,15 @@ def _is_given(tables: Tables, measure: str, kind: int | None) -> bool:
     return any(top.entry(field, node) is not None for node in nodes)
 
 
+def path_row(tables: Tables, state: Customers, moves: list[tuple[Index, ...]]) -> Array:
+    """The moves of an event; and in rows of that width, the servers held and the number waiting."""
+    present, busy = (part_of(tables, count, None) for count in (state.present, state.serving))
+    busy = busy if state.blocked is None else busy + part_of(tables, state.blocked, None)
+    none = np.full(tables.stations, -1)
+    levels = jnp.stack([none, none, busy, present - busy], axis=1)
+    return jnp.concatenate([jnp.array(moves, np.int32), levels])
+
+
 class Measures:
     def __init__(
         self,

@@ -30,7 +30,7 @@ from jaxregen.models._networks.measures import read_sample
 from jaxregen.models._networks.policies import Greedy
 from jaxregen.models._networks.routing import Rule
 from jaxregen.models._networks.schedule import Schedule
-from jaxregen.models._networks.tables import Tables, tables_of
+from jaxregen.models._networks.tables import PATH, Tables, tables_of
 from jaxregen.models._renamed import renamed
 from jaxregen.models.toolkit import Array, Index, Mask, Measure, Number, Requirement, get
 
@@ -110,6 +110,7 @@ class Network(EventModel, metaclass=ChecksKeys):
             the event has moved its customer; `discipline` holds within the class. Where
             `preemptive`, every server chooses again after every event. Elsewhere the first
             services of a `population` go by class name.
+        names: What sample paths, pictures and the error for an overload call the stations.
     """
 
     # The quotes hide "float" and "array" from `Component`, which would make parameters of the ints.
@@ -131,6 +132,7 @@ class Network(EventModel, metaclass=ChecksKeys):
     balking: "ByClass[ByStation[Rule]] | None" = None
     late: "ByClass[ByStation[Time]] | None" = fixed(default=None)
     scheduling: "Rule | None" = None
+    names: tuple[str, ...] | None = eqx.field(default=None, kw_only=True, static=True)
     #: The measures whose samples `quantile` has asked for, a line for each.
     _samples: str = eqx.field(default="", kw_only=True, repr=False)
 
@@ -230,6 +232,8 @@ class Network(EventModel, metaclass=ChecksKeys):
         self, customers: Customers, fired: Fired, draw: Draw
     ) -> tuple[Customers, Mapping[str, Measure]]:
         event = Event(tables_of(self), customers, Fired.from_masks(fired), draw)
+        if event.tables.records_path:
+            return event.state, {PATH: measures.path_row(event.tables, event.state, event.path)}
         long_run = draw.horizon is None
         found = measures.Measures(event.tables, customers, event.state, event.moves, long_run)
         return event.state, found.all()
@@ -284,7 +288,7 @@ class Network(EventModel, metaclass=ChecksKeys):
         return ~varies
 
     def with_samples(self, measures: Sequence[str]) -> "Network":
-        wanted = [name for name in measures if read_sample(tables_of(self), name)]
+        wanted = [name for name in measures if name == PATH or read_sample(tables_of(self), name)]
         return eqx.tree_at(lambda network: network._samples, self, "\n".join(wanted))
 
     def allows_batch_means(self) -> bool:
@@ -302,10 +306,11 @@ class Network(EventModel, metaclass=ChecksKeys):
             return reason
         loads = np.nan_to_num(np.asarray(self.traffic_intensity()), nan=np.inf)
         station = int(np.argmax(loads))
+        name = station if self.names is None else repr(self.names[station])
         if loads[station] > 1e9:
-            return f"The network is unstable: routing never lets customers leave station {station}."
+            return f"The network is unstable: routing never lets customers leave station {name}."
         return (
-            f"The network is unstable: work arrives at station {station} at {loads[station]:.2f} "
+            f"The network is unstable: work arrives at station {name} at {loads[station]:.2f} "
             "times the rate that its servers can do it. Shorten its services, raise "
             f"servers[{station}], or use finite_horizon."
         )

@@ -21,7 +21,7 @@ _SAFE_MEASURES = (
     *("total_number", "total_overflow", "total_sojourn"),
 )
 #: The fields that may have any value.
-_SAFE_FIELDS = ("services", "batches", "overflow", "late", "line_bound", "_samples")
+_SAFE_FIELDS = ("services", "batches", "overflow", "late", "line_bound", "names", "_samples")
 
 
 def commuting_parameters(tables: Tables, measure: str) -> list[str]:

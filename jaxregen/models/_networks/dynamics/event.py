@@ -90,6 +90,12 @@ class Event(Stations):
         station = get(tables.station, leaving.node)
         leaves = leaving.served & ~held | leaving.abandons
         self.timed("stayed", leaving.node, leaving.customer, leaves)
+        if tables.records_path:
+            self.trace("completed", leaving.node, leaving.customer, leaving.served & ~held)
+            self.trace("abandoned", leaving.node, leaving.customer, leaving.abandons)
+            known = pick(arrival.new, -1, arrival.customer)
+            self.trace("balked", arrival.node, known, balks)
+            self.trace("lost", arrival.node, known, arrival.comes & full)
         if tables.policy is None:
             self._fill_server(leaving.node, leaving.served & ~held)
         self.moves["lost"].append(Move(arrival.node, arrival.comes & full))
@@ -238,6 +244,7 @@ class Event(Stations):
 
     def _exit(self, customer: Array, origin: Array, where: Array) -> None:
         self._count_job(origin, where, -1)
+        self.trace("left", 0, customer, where)
         if (entered := self.record("entered", customer)) is not None:
             self.moves["finished"].append(Move(origin, where, self.state.time - entered))
         if (lines := self.state.lines) is not None:
@@ -266,5 +273,8 @@ class Event(Stations):
         if tables.merges and job is not None:
             is_part = ~outside & (get(tables.join, node) >= 0)
             origin = pick(is_part, self.record("origin", job), origin)
+        if tables.records_path:
+            whole = -1 if job is None else pick(~outside & (get(tables.join, node) >= 0), job, -1)
+            self.trace("entered", node, own, new, whole)
         self.note(own, new, origin=origin, job=job, entered=state.time)
         return own if customer is None else pick(new, own, customer)

@@ -19,6 +19,9 @@ from jaxregen.models._networks.tables import Tables
 from jaxregen.models._networks.topology import UNLIMITED, count_table
 from jaxregen.models.toolkit import Array, Index, Mask, get, is_traced, pick, put
 
+#: The kinds of move in a sample path.
+TRACED = ("entered", "asked", "started", "completed", "abandoned", "lost", "balked", "left")
+
 
 class Move(NamedTuple):
     """Something that a measure counts, if `where`; for a tracked customer, with a time it took."""
@@ -48,6 +51,8 @@ class Stations:
     def __init__(self, tables: Tables, state: Customers, draw: Draw) -> None:
         self.tables, self.state, self.draw = tables, state, draw
         self.moves = defaultdict[str, list[Move]](list)
+        #: For a sample path: each move's kind, node (-1 if it is not made), customer and job.
+        self.path = list[tuple[Index, ...]]()
         self.changed = defaultdict[str, list[Any]](list)
 
     def update(self, **fields: Any) -> None:
@@ -75,6 +80,10 @@ class Stations:
         if self.tables.timed:
             time = self.state.time - self.record("came", customer)
             self.moves[name].append(Move(node, where, time, self.record("part", customer)))
+
+    def trace(self, kind: str, node: Index, customer: Array, where: Mask, job: Index = -1) -> None:
+        if self.tables.records_path:
+            self.path.append((TRACED.index(kind), pick(where, node, -1), customer, job))
 
     def is_full(self, station: Array) -> Array | np.bool_:
         top = self.tables.top
@@ -199,11 +208,13 @@ class Stations:
         self.update(services=usage)
         self.count("serving", node, where)
         self.timed("waited", node, customer, where)
+        self.trace("started", node, customer, where)
         return slot
 
     def enter(self, node: Index, customer: Array, where: Array) -> None:
         """A customer who has been let in takes a server, or its place in line."""
         tables, station = self.tables, get(self.tables.station, node)
+        self.trace("asked", node, customer, where)
         self.note(customer, where, node=node, came=self.state.time, part=self.state.part)
         occupied, staff = self._occupied(station), self._staff(station)
         starts = where & (occupied < staff)
