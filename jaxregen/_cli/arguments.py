@@ -15,6 +15,7 @@ from jaxregen._planning import options
 #: The flags that go to `read_log`.
 READING = (
     *("service", "where", "days", "date_order", "time_zone", "new_days"),
+    *("sheet", "daily_totals"),
     *(f"{kind}_column" for kind in KINDS),
     *(f"{kind}_unit" for kind in ("arrival", "service", "wait")),
 )
@@ -116,6 +117,8 @@ def _staff(parser: argparse.ArgumentParser) -> None:
         help="without a LOG, the arrivals in a period; or in each, as in 80,120,90",
     )
     add("--handle-time", metavar="T", type=_TIME, help="the mean service time, as in 180 or 3m")
+    # A short form that later flags would make ambiguous.
+    add("--sh", dest="shrinkage", type=_SHARE(), help=argparse.SUPPRESS)
 
 
 def _tune(parser: argparse.ArgumentParser) -> None:
@@ -160,6 +163,10 @@ def _shared(parser: argparse.ArgumentParser) -> None:
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the log").add_argument
     add("--service", metavar="FILE", type=Path, help="a file of service durations")
+    add("--sheet", metavar="NAME", help="read this sheet of a workbook, and not all")
+    add(
+        "--daily-totals", action="store_true", help="count the rows on each date, for lack of times"
+    )
     add("--where", metavar="COLUMN=VALUE", action="append", help="keep these rows; also A,B and !=")
     add("--days", help="keep these days: mon-fri, sat,sun, 2024-05-01..2024-05-07")
     for kind in KINDS:

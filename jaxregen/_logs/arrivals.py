@@ -8,7 +8,7 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError
 from jaxregen._logs.cells import days
 from jaxregen._logs.cells.durations import DAY, durations, numbers
-from jaxregen._logs.cells.times import Timestamps, read_timestamps
+from jaxregen._logs.cells.times import Timestamps, clock, read_timestamps
 from jaxregen._logs.columns import Columns
 from jaxregen._logs.headings import rank
 from jaxregen._logs.tables.table import Column, words
@@ -63,7 +63,8 @@ def _arrival(columns: Columns) -> list[int]:
             else _no_arrival_column(columns)
         )
     if starts := [i for i in columns.candidates("start") if i not in columns.named.values()]:
-        if not columns.candidates("volume") and len(starts) == 1:
+        answers = sum(rank("start", heading) is not None for heading in header) > 1
+        if not columns.candidates("volume") and len(starts) == 1 and not answers:
             columns.notes.append(
                 f"No column is named as the arrival, so {header[starts[0]]!r} was taken for it. If "
                 "that is when service began, the log hides the waits and the bursts."
@@ -76,13 +77,23 @@ def _arrival(columns: Columns) -> list[int]:
         index
         for index in columns.free("clock", "stamp")
         if all(rank(kind, header[index]) is None for kind in kinds)
+        if not _holds_durations(columns, index)
     ]
     return unnamed if len(unnamed) == 1 else wrong_form[:1] or _no_arrival_column(columns)
 
 
+def _holds_durations(columns: Columns, index: int) -> bool:
+    """Whether cells such as 0:00:33 are all under an hour, and in no order."""
+    values = [x for x in map(clock, columns.table.column(index).cells[:200]) if x is not None]
+    return len(values) >= 5 and max(values) < 3600 and abs(np.sign(np.diff(values)).mean()) < 0.5
+
+
 def _no_arrival_column(columns: Columns) -> list[int]:
     forms = ("clock", "stamp") if columns.free("clock", "stamp") else ("number",)
-    dated = " A date alone is no arrival time." * bool(columns.free("date"))
+    dated = (
+        " A date alone is no arrival time. To plan from the number of rows on each date, give "
+        "--daily-totals, and the opening hours with --from and --to."
+    ) * bool(columns.free("date"))
     flag = columns.suggestion("arrival", *forms)
     raise columns.missing("arrival times", f"Name it `arrival`, or give {flag}.{dated}")
 
@@ -108,6 +119,7 @@ def read(columns: Columns, date_options: DateOptions) -> Timestamps:
         return Timestamps(np.cumsum(gaps), None, 0.0)
     times = read_timestamps(column, date_options.order, date_options.zone)
     columns.used["arrival"] = repr(column.name) * bool(column.name), times.how
+    _ask_about_earlier_times(columns, column, times, date_options)
     if times.calendar:
         return times
     again = days.restarts(times.seconds)
@@ -139,6 +151,30 @@ def read(columns: Columns, date_options: DateOptions) -> Timestamps:
             "column `interarrival`."
         )
     return times._replace(seconds=seconds, local=None if times.local is None else seconds)
+
+
+def _ask_about_earlier_times(
+    columns: Columns, arrival: Column, times: Timestamps, date_options: DateOptions
+) -> None:
+    """A column that was chosen by a vague heading must be the earliest time in its rows."""
+    vague = rank("arrival", arrival.name) in (None, _PLAIN) and "arrival" not in columns.named
+    if not vague or len(times.seconds) < 10 or columns.candidates("volume"):
+        return
+    for index in columns.free("stamp", "clock"):
+        other = columns.table.column(index)
+        if np.mean(filled := other.filled()) < 0.9:
+            continue
+        try:
+            before = read_timestamps(other.only(filled), date_options.order, date_options.zone)
+        except ArgumentError:
+            continue
+        leads = times.seconds[filled] - before.seconds
+        if np.mean(leads >= 0) > 0.95 and np.mean(leads > 0) > 0.2 and np.median(leads) < 3600:
+            raise ArgumentError(
+                f"{arrival.source}: the times in {other.name!r} come before those in "
+                f"{arrival.name!r}. Which is the arrival? Give --arrival-column {other.name!r} or "
+                f"{arrival.name!r}."
+            )
 
 
 def _within_days(again: np.ndarray, dates: Column) -> np.ndarray:

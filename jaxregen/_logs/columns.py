@@ -8,7 +8,16 @@ import numpy as np
 from jaxregen._base.errors import ArgumentError
 from jaxregen._logs import headings
 from jaxregen._logs.cells.durations import number, unit_named
-from jaxregen._logs.tables.table import BLANKS, Column, Source, is_data, read_table, words
+from jaxregen._logs.tables.table import (
+    BLANKS,
+    Column,
+    Line,
+    Source,
+    Table,
+    is_data,
+    read_table,
+    words,
+)
 
 _TOTAL = re.compile(
     r"\W*((grand|sub|daily|day|weekly|week)\W?)?"
@@ -18,12 +27,22 @@ _TOTAL = re.compile(
 _SAMPLE, _MOST_LISTED = 60, 200
 
 
+def table_of(source: Source, names: Mapping[str, str], sheet: str | None = None) -> Table:
+    given = [words(name) for name in names.values()]
+    return read_table(source, lambda x: words(x) in given or headings.is_heading(x), sheet)
+
+
+def forms_of(table: Table) -> list[str]:
+    sample = table._replace(rows=table.rows[:: len(table.rows) // _SAMPLE + 1])
+    return [headings.form_of(name, sample.column(i).cells) for i, name in enumerate(table.header)]
+
+
 class Columns:
     """`names` has the headings, and `units` the units, that the user gave for some kinds."""
 
-    def __init__(self, source: Source, names: Mapping[str, str], units: Mapping[str, str]) -> None:
-        given = [words(name) for name in names.values()]
-        self.table = read_table(source, lambda x: words(x) in given or headings.is_heading(x))
+    def __init__(self, table: Table, names: Mapping[str, str], units: Mapping[str, str]) -> None:
+        table.check_width()
+        self.table = table._replace(header=list(table.header))
         self.rows, self._units = len(self.table.rows), units
         #: For each kind that was read, its heading and how it was understood.
         self.used: dict[str, tuple[str, str]] = {}
@@ -31,12 +50,30 @@ class Columns:
         self.notes: list[str] = []
         self.named = {kind: self.index(name, f"--{kind}-column") for kind, name in names.items()}
         self._taken = dict(self.named)
+        self._selecting: list[str] = []
         self._take_units_row()
-        sample = self.table._replace(rows=self.table.rows[:: self.rows // _SAMPLE + 1])
-        self.forms = [
-            headings.form_of(heading, sample.column(index).cells)
-            for index, heading in enumerate(self.table.header)
-        ]
+        self.forms = forms_of(self.table)
+
+    def unused(self) -> tuple[str, ...]:
+        """The headings of the columns that nothing was read from."""
+        read = " ".join([*(heading for heading, _ in self.used.values()), *self.left_out])
+        taken = self._taken.values()
+        named = (
+            (i, name)
+            for i, name in enumerate(self.table.header)
+            if name not in ("", *self._selecting)
+        )
+        return tuple(name for i, name in named if i not in taken and repr(name) not in read)
+
+    def cut_short(self) -> list[Line]:
+        """The lines that end before a column which every whole row fills."""
+        sizes = np.array(list(map(len, self.table.rows)))
+        whole = sizes >= np.median(sizes)
+        if whole.all():
+            return []
+        columns = map(self.table.only(whole.tolist()).column, range(len(self.table.header)))
+        needed = max((i for i, column in enumerate(columns) if all(column.filled())), default=0)
+        return [self.table.lines[row] for row in np.flatnonzero(sizes <= needed).tolist()]
 
     def index(self, name: str, flag: str) -> int:
         header = self.table.header
@@ -85,6 +122,7 @@ class Columns:
         if (match := re.fullmatch(r"(.+?)\s*(!?=)\s*(.*)", condition, re.S)) is None:
             raise ArgumentError(f"--where takes COLUMN=VALUE, but it is {condition!r}.")
         column = self.table.column(self.index(match[1], "--where"))
+        self._selecting.append(column.name)
         keys = {cell: _key(cell) for cell in dict.fromkeys(column.cells)}
         whole = _key(match[3])
         wanted = {whole} if whole in keys.values() else set(map(_key, match[3].split(",")))

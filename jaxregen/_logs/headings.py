@@ -35,7 +35,8 @@ _PATTERNS = {
         "check|checked|checkin|enter|entered|entry|received|offered|created|opened|requested|came"
         "|submit|submitted|registered|registration|sign|signed|logged|placed|ordered|initiation",
         f"{_JOINS}|queued",
-        "((interval|period|slot|bucket|half)( (start|starting|begin|beginning|end|ending))?|from)?",
+        "((interval|period|slot|bucket|half)( (start|starting|begin|beginning|end|ending))?|from)?"
+        "|start (interval|period)|calldate",
         _GAPS,
     ),
     "service": (
@@ -53,7 +54,7 @@ _PATTERNS = {
     ),
     "wait": (
         f"({_QUEUE} )?(wait|waited|waiting)( (duration|length|{_QUEUE}))?",
-        f"{_QUEUE}( (duration|delay))?|delay|to answer|speed (to )?answer|asa",
+        f"{_QUEUE}( (duration|delay))?|delay|to answer|speed (to )?answer|answer speed|asa",
     ),
     "date": ("|arrival|arrived|weekday|week|dow|datum|fecha",),
     "outcome": (
@@ -61,24 +62,38 @@ _PATTERNS = {
         "(final )?(status|result|state)|served|handled|missed|lost|reneged|hung up|lwbs",
     ),
     "volume": (
-        f"(({_COUNTED}) )?(offered|volume|forecast|expected)( ({_COUNTED}|volume))?|nco",
+        f"(({_COUNTED}) )?(offered|volume|forecast|expected)( ({_COUNTED}|volume))?|nco"
+        f"|({_COUNTED}) queued|queued ({_COUNTED})",
         f"(({_COUNTED}) )?(received|inbound|incoming|presented)( ({_COUNTED}))?",
         f"((n|no|num|number) )?({_COUNTED}|arrivals|transactions|demand)( count)?|count|n|vol",
+        f"({_COUNTED}) handled (incoming|inbound)",
         f"({_COUNTED}) (handled|answered)|(handled|answered) ({_COUNTED})",
     ),
-    "lost": (f"(({_COUNTED}) )?(abandon|abandons|abandoned|aban|abn|missed)( ({_COUNTED}))?",),
+    "lost": (
+        f"(({_COUNTED}) )?(abandon|abandons|abandoned|aban|abn)( ({_COUNTED}))?",
+        f"(({_COUNTED}) )?missed( ({_COUNTED}))?",
+    ),
+    "event": ("event( (type|name))?|action|activity", "status|state"),
+    "direction": ("direction|initiation method", "type"),
     "joined": (_JOINS,),
     "hold": ("hold( duration)?",),
     "wrap": ("wrap( up)?|wrapup|acw|after work",),
     "session": ("(session|shift|clinic|run|replication|rep)( (id|no|number))?",),
     "server": ("(server|agent|doctor|operator|teller|worker|replica)( (id|name))?",),
 }
+# Headings of the identifier that the rows of one call share. Here `call` is no filler.
+_CALL = (
+    "(linked|initialcontact|conversation|interaction)id",
+    "(call|contact|case|ticket|visit|request|unique)(id|uuid|ref)",
+    "(customer|patient|job)?id|customer",
+)
 _MOMENTS, _DURATIONS = ("stamp", "clock", "number"), ("number", "clock", "span")
 #: The forms of cell that each kind may have.
 FORMS = {
     **dict.fromkeys(("arrival", "start", "end", "joined"), _MOMENTS),
     **dict.fromkeys(("service", "wait", "hold", "wrap"), _DURATIONS),
-    **dict.fromkeys(("outcome", "session", "server"), ("text", "number")),
+    **dict.fromkeys(("outcome", "session", "server", "call"), ("text", "number")),
+    "direction": ("text",),
     "date": ("date", "weekday"),
     **dict.fromkeys(("volume", "lost"), ("number",)),
 }
@@ -90,6 +105,8 @@ def rank(kind: str, heading: str) -> int | None:
     # A nested field goes by its last part, and what stands in brackets is a remark.
     name = re.sub(r"[(\[].*", "", heading[:200]) or heading[:200]
     given = words(name.rpartition(".")[2] if re.fullmatch(r"\w+(\.\w+)+", name) else name)
+    if kind == "call":
+        return next((i for i, form in enumerate(_CALL) if re.fullmatch(form, "".join(given))), None)
     meaning = " ".join(word for word in given if word not in _FILLER and not word.isdigit())
     if not (meaning or _TIME_WORDS.union(_STAMP_WORDS).intersection(given)):
         return None

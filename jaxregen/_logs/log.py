@@ -36,6 +36,8 @@ class Provenance(NamedTuple):
     left_out: Mapping[str, int] = {}
     where: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    #: The headings of the columns that nothing was read from.
+    unused: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -80,6 +82,9 @@ class Log(Tabular):
             ["left out", f"{count:,} row{'s' * (count > 1)}: {reason}"]
             for reason, count in self.account.left_out.items()
         ] or [["left out", "no rows"]]
+        if unused := self.account.unused:
+            names = ", ".join(repr(name[:30]) for name in unused[:12])
+            rows += [["not used", names + f" and {len(unused) - 12} more" * (len(unused) > 12)]]
         return Sheet(("", self._title()), rows, [f"Warning: {x}" for x in self.account.notes])
 
     def _span(self) -> str:
@@ -142,6 +147,7 @@ class Log(Tabular):
                 for kind, (heading, how) in account.columns.items()
             },
             "left_out": dict(account.left_out),
+            "unused_columns": list(account.unused),
             "days": len(days),
             "first_date": dates[0] if dates else None,
             "last_date": dates[-1] if dates else None,

@@ -4,27 +4,43 @@ import dataclasses
 import datetime
 import re
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxregen._base.errors import ArgumentError
-from jaxregen._logs import arrivals, outcomes, reports, services
+from jaxregen._logs import arrivals, events, legs, outcomes, reports, services
 from jaxregen._logs.arrivals import DateOptions
 from jaxregen._logs.cells.dates import ORDERS
 from jaxregen._logs.cells.days import selected
 from jaxregen._logs.cells.durations import DAY, unit_named
 from jaxregen._logs.cells.times import Timestamps
-from jaxregen._logs.columns import Columns
+from jaxregen._logs.columns import Columns, forms_of, table_of
 from jaxregen._logs.formatting import time_text
 from jaxregen._logs.headings import KINDS
 from jaxregen._logs.log import Log, Provenance
-from jaxregen._logs.tables.table import Source
+from jaxregen._logs.tables.table import BrokenRowsError, Line, Source, Table
 
 Where: TypeAlias = Mapping[str, ArrayLike] | Sequence[str] | str
 # What databases write for a missing timestamp.
 _NO_TIME = re.compile(r"0$|(1970-01-01|000[01]-0[01]-0[01]|1900-01-01|1899-12-3[01])[ T]00:00:00")
+# Broken rows are left out if they are at most this share of the log, or one in a log this long.
+_FEW, _SHORTEST = 0.02, 20
+
+
+class _Request(NamedTuple):
+    """The arguments of `read_log`, checked."""
+
+    names: dict[str, str]
+    units: dict[str, str]
+    date_options: DateOptions
+    conditions: tuple[str, ...]
+    days: str | None
+    daily_totals: bool
+    #: The file of service times, and the heading that was given for them.
+    service: Source | None
+    apart: dict[str, str]
 
 
 def read_log(
@@ -47,6 +63,8 @@ def read_log(
     date_order: str | None = None,
     time_zone: str | None = None,
     new_days: bool = False,
+    sheet: str | None = None,
+    daily_totals: bool = False,
 ) -> Log:
     """A log of arrivals, or a report by interval. Printing it shows how it was understood.
 
@@ -63,6 +81,8 @@ def read_log(
         date_order: "dmy", "mdy" or "ymd", where the dates leave that open.
         time_zone: The zone in which to show epochs and times that have an offset.
         new_days: In a log with no dates, begin a day wherever the times start again.
+        sheet: The one sheet of a workbook to read. By default, all that have the same headings.
+        daily_totals: Count the rows on each date, in a log that has no times of arrival.
 
     Examples:
         >>> import jaxregen as rg
@@ -79,14 +99,63 @@ def read_log(
     date_options, conditions = DateOptions(date_order, time_zone, new_days), _conditions(where)
     apart = {"service": names.pop("service")} if service is not None and service_column else {}
 
-    columns = Columns(source, names, units)
-    _keep_rows(columns, conditions)
-    times = arrivals.read(columns, date_options)
+    if days is not None and not isinstance(days, str):
+        days = ",".join(map(str, np.ravel(np.array(days, object))))
+    request = _Request(names, units, date_options, conditions, days, daily_totals, service, apart)
+    return _without_broken_rows(table_of(source, names, sheet), request)
+
+
+def _without_broken_rows(table: Table, request: _Request) -> Log:
+    broken: dict[Line, None] = {}
+    rows, first = len(table.rows), None
+    while True:
+        try:
+            log = _read(table, request)
+            break
+        except BrokenRowsError as error:
+            if error.source != table.source:
+                raise ArgumentError(str(error)) from None
+            broken |= dict.fromkeys(error.lines)
+            if len(broken) > max(_FEW * rows, rows >= _SHORTEST):
+                many = f" In all, {len(broken):,} of {rows:,} rows are broken." * (len(broken) > 1)
+                raise ArgumentError(f"{error}{many}") from None
+            first = first or str(error).removeprefix(f"{table.source}, ")
+            table = table.only([line not in broken for line in table.lines])
+    account = log.account._replace(rows=rows)
+    if broken:
+        lines = ", ".join(map(str, list(broken)[:20])) + " and others" * (len(broken) > 20)
+        reason = f"broken, on line{'s' * (len(broken) > 1)} {lines}"
+        notes = f"A broken row was left out, at {first}", *account.notes
+        account = account._replace(left_out={reason: len(broken), **account.left_out}, notes=notes)
+    return dataclasses.replace(log, account=account)
+
+
+def _columns(table: Table, request: _Request) -> Columns:
+    """With a row for each call, if the table has one for each event."""
+    own = request.names.keys() - {"date"}
+    calls = None if own else events.calls_of(table, forms_of(table), request.date_options.order)
+    if calls is None or not calls.table.rows:
+        return Columns(table, request.names, request.units)
+    columns = Columns(calls.table, request.names, request.units)
+    columns.used["call"] = calls.used
+    columns.left_out |= calls.left_out
+    return columns
+
+
+def _read(table: Table, request: _Request) -> Log:
+    _, units, date_options, conditions, days, daily_totals, service, apart = request
+    columns = _columns(table, request)
+    daily = reports.daily_times(columns, daily_totals, date_options.order)
+    if daily is None:
+        _keep_rows(columns, conditions)
+        times = arrivals.read(columns, date_options)
+    else:
+        lines = columns.table.lines
+        for condition in conditions:
+            columns.keep_where(condition)
+        times = daily.only(np.isin(lines, columns.table.lines))
     if days is not None:
-        wanted = (
-            days if isinstance(days, str) else ",".join(map(str, np.ravel(np.array(days, object))))
-        )
-        columns.drop(~(kept := selected(times, wanted)), f"not on --days {wanted!r}")
+        columns.drop(~(kept := selected(times, days)), f"not on --days {days!r}")
         times = times.only(kept)
     own = services.service_times(columns, date_options) if service is None else None
     if own is not None and not np.any(own > 0):
@@ -94,7 +163,11 @@ def read_log(
             f"The service times in {columns.used.pop('service')[0]} are all blank or 0."
         )
         own = None
-    if length := reports.interval_length(columns, times):
+    inbound = ~legs.outbound(columns, own, conditions)
+    times, own = times.only(inbound), None if own is None else own[inbound]
+    if daily is not None and not columns.candidates("volume"):
+        log = reports.daily_counts(times, own)
+    elif length := DAY if daily is not None else reports.interval_length(columns, times):
         log = reports.report(columns, times, length, own)
     else:
         log = _log_of_arrivals(columns, times, own, date_options)
@@ -108,7 +181,9 @@ def read_log(
         log = dataclasses.replace(log, lacks=str(columns.missing("service times", remedy)))
     _check_units(columns, log)
     account = (columns.table.source, columns.rows, columns.used, columns.left_out, conditions)
-    return dataclasses.replace(log, account=Provenance(*account, tuple(columns.notes)))
+    return dataclasses.replace(
+        log, account=Provenance(*account, tuple(columns.notes), columns.unused())
+    )
 
 
 def _units(**given: str | None) -> dict[str, str]:
@@ -129,6 +204,11 @@ def _conditions(where: Where | None) -> tuple[str, ...]:
 
 def _keep_rows(columns: Columns, conditions: Sequence[str]) -> None:
     columns.drop_totals(arrivals.choose(columns))
+    if cut := columns.cut_short():
+        source = columns.table.source
+        raise BrokenRowsError(
+            f"{source}, line {cut[0]}: the row is cut short. Mend or drop it."
+        ).at(source, cut)
     for condition in conditions:
         columns.keep_where(condition)
     columns.find("outcome", columns.candidates("outcome")[:1])
@@ -166,7 +246,8 @@ def _log_of_arrivals(
         kept = ~(never & left)
         columns.drop(~kept, f"unanswered with no {joined.name!r}, so gone before the line")
     own, waits, left = (None if x is None else x[kept] for x in (own, waits, left))
-    return Log(times.only(kept), np.array([]) if own is None else own, own is not None, waits, left)
+    log = Log(times.only(kept), np.array([]) if own is None else own, own is not None, waits, left)
+    return legs.joined(columns, log)
 
 
 def _separate_services(
@@ -176,7 +257,7 @@ def _separate_services(
     units: dict[str, str],
     date_options: DateOptions,
 ) -> np.ndarray:
-    other = Columns(source, names, units)
+    other = Columns(table_of(source, names), names, units)
     other.drop_totals(other.candidates("service")[:1])
     if (seconds := services.service_times(other, date_options, lone=True)) is None:
         flag = other.suggestion("service", "number", "clock", "span")

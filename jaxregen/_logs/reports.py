@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from jaxregen._base.errors import ArgumentError
+from jaxregen._logs.cells.days import on_days
 from jaxregen._logs.cells.durations import DAY, numbers
 from jaxregen._logs.cells.times import Timestamps
 from jaxregen._logs.columns import Columns
@@ -41,6 +42,43 @@ def interval_length(columns: Columns, times: Timestamps) -> float | None:
     return None
 
 
+def daily_times(columns: Columns, wanted: bool, order: str | None) -> Timestamps | None:
+    """The midnight of each row, if the rows are days with their volumes, or if `wanted`."""
+    dates = columns.candidates("date") or columns.free("date")
+    dates = [index for index in dates if columns.forms[index] == "date"] or dates
+    if wanted and not dates:
+        raise columns.missing("dates", "--daily-totals needs one. Give --date-column.")
+    header = columns.table.header
+    timed = "arrival" in columns.named or any(
+        rank("arrival", header[index]) is not None or rank("service", header[index]) is None
+        for index in columns.free("stamp", "clock")
+        if rank("wait", header[index]) is None
+    )
+    timed = timed or set(columns.candidates("arrival")) - set(columns.candidates("volume"))
+    if not wanted and (timed or not dates or not columns.candidates("volume")):
+        return None
+    columns.drop_totals(dates[:1])
+    columns.find("date", dates)
+    column = columns.table.column(dates[0])
+    if not wanted and len(set(column.cells)) < len(column.cells) / 6:
+        raise columns.missing(
+            "times",
+            "Each date has many rows. Give --arrival-column, or --daily-totals to add them up.",
+        )
+    midnight = np.zeros(len(column.cells))
+    times, how = on_days(Timestamps(midnight, midnight, DAY), column, order)
+    columns.used["date"] = repr(column.name), how
+    return times
+
+
+def daily_counts(times: Timestamps, own: np.ndarray | None) -> Log:
+    """A row for each arrival, which has only a date, as a report by day."""
+    _, first, counts = np.unique(times.seconds, return_index=True, return_counts=True)
+    services = np.array([]) if own is None else own[own > 0]
+    report = Intervals(DAY, counts.astype(float), np.full(len(counts), np.nan), False)
+    return Log(times.only(first), services, False, intervals=report)
+
+
 def _ask_about_counts(columns: Columns, length: float) -> None:
     header = columns.table.header
     kinds = ("service", "wait", "session", "server", "outcome", "start", "end", "hold", "wrap")
@@ -62,14 +100,17 @@ def report(columns: Columns, times: Timestamps, length: float, own: np.ndarray |
     if (blank := np.isnan(volumes)).any():
         columns.notes.append(
             f"{column.name!r} is blank in {plural(blank.sum(), 'row')}, first on line "
-            f"{column.lines[np.argmax(blank)]}. That was taken as no arrivals."
+            f"{column.lines[int(np.argmax(blank))]}. That was taken as no arrivals."
         )
         volumes[blank] = 0
     if np.any(volumes < 0) or not volumes.any():
         raise column.error(int(np.argmin(volumes)), "is not a count of arrivals above 0.")
     name = " ".join(words(column.name))
     forecast = bool(re.search("forecast|expected", name) or np.any(volumes % 1))
-    columns.used["volume"] = repr(column.name), f"arrivals in each {time_text(length)}"
+    each = "day" if length == DAY else time_text(length)
+    columns.used["volume"] = repr(column.name), f"arrivals in each {each}"
+    if np.any(volumes % 1) and all(re.fullmatch(r"[1-9]\.\d{3}", x) for x in column.cells):
+        columns.notes.append(f"The point in {column.cells[0]!r} was taken for a decimal point.")
     served = volumes
     if re.search("handled|answered", name):
         columns.release("outcome")  # Here `abandoned` is a count.
@@ -78,7 +119,7 @@ def report(columns: Columns, times: Timestamps, length: float, own: np.ndarray |
             columns.used["volume"] = f"{column.name!r} + {lost.name!r}", columns.used["volume"][1]
         else:
             columns.notes.append(f"{column.name!r} leaves out those who hung up, if any did.")
-    if re.search(r"\bend", " ".join(words(columns.used["arrival"][0]))):
+    if re.search(r"\bend", " ".join(words(columns.used.get("arrival", ("",))[0]))):
         local = None if times.local is None else times.local - length
         times = times._replace(seconds=times.seconds - length, local=local)
         columns.used["arrival"] = columns.used["arrival"][0], "the end of each interval"

@@ -80,19 +80,38 @@ def parse_cells(column: Column, read: Callable[[str], float | None], problem: st
     values = {}
     for cell in dict.fromkeys(column.cells):
         values[cell] = math.nan if cell.lower() in BLANKS else read(cell)
-        if values[cell] is None:
-            raise column.error(column.cells.index(cell), problem)
+    if None in values.values():
+        raise column.broken([values[cell] is None for cell in column.cells], problem)
     return np.array([values[cell] for cell in column.cells], dtype=float)
 
 
 def numbers(column: Column, problem: str, whole: bool = False) -> np.ndarray:
-    """In a column of `whole` numbers, a comma before three digits parts the thousands."""
+    """In a column of `whole` numbers, a comma or a point before three digits parts thousands."""
+    if whole and _points_part_thousands(column):
+        return parse_cells(column, lambda cell: number(cell.replace(".", "")), problem)
     commas = [row for row, cell in enumerate(column.cells) if "," in cell]
     if commas and all(_THOUSANDS.fullmatch(column.cells[row]) for row in commas):
         if whole:
             return parse_cells(column, lambda cell: number(cell.replace(",", "")), problem)
         raise column.error(commas[0], "may have a decimal or a thousands comma. Use a point.")
     return parse_cells(column, number, problem)
+
+
+def _points_part_thousands(column: Column) -> bool:
+    """Whether 1.213 is nearer to the column's whole numbers as 1,213 than as 1.2."""
+    dotted = [cell for cell in column.cells if "." in cell]
+    if not dotted or not all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell) for cell in dotted):
+        return False
+    plain = [int(cell) for cell in column.cells if cell.isdecimal() and int(cell)]
+    if plain:
+        return max(plain) < 1000 and max(plain) > 1000**0.5 * min(map(float, dotted))
+    if {"forecast", "expected"} & set(words(column.name)):
+        return False
+    raise column.error(
+        column.cells.index(dotted[0]),
+        "may have a decimal point or a point between thousands. Write counts without one, or "
+        "head the column `forecast` if they are decimals.",
+    )
 
 
 def durations(column: Column) -> tuple[np.ndarray, str]:
@@ -116,7 +135,7 @@ def durations(column: Column) -> tuple[np.ndarray, str]:
         seconds = numbers(column, "is not a number. Mend or drop the row.") * UNITS[unit or "s"]
         how = unit_words(column)
     if np.any(seconds < 0):
-        raise column.error(int(np.argmax(seconds < 0)), "is a negative duration. Mend or drop it.")
+        raise column.broken(seconds < 0, "is a negative duration. Mend or drop it.")
     return seconds, how
 
 

@@ -67,7 +67,7 @@ def read_timestamps(
 
     `order` is that of the numbers in a date. Times of day are left on day 0.
     """
-    first = column.cells[0]
+    first = next((cell for cell in column.cells[:3] if ":" in cell), column.cells[0])
     if clock(first) is not None:
         local = parse_cells(column, clock, "is not a time of day like 09:30:15.")
         if unit_of(column) == "mmss":
@@ -148,7 +148,7 @@ def _without_colons(column: Column, values: np.ndarray, layout: str) -> Timestam
 
 def _timestamps(column: Column, order: str | None, zone: str | None) -> Timestamps:
     cells = column.cells
-    if ":" not in cells[0]:
+    if ":" not in "".join(cells[:3]):
         cells = [re.sub(r"^(\d{8})[ _]?(?=\d)", r"\1T", cell) for cell in cells]
     try:
         stamps = list(map(datetime.datetime.fromisoformat, cells))
@@ -156,7 +156,7 @@ def _timestamps(column: Column, order: str | None, zone: str | None) -> Timestam
         parts = [match.groups() if (match := _STAMP.fullmatch(c)) else (c, "") for c in cells]
         times = [clock(time or "0:00") for _, time in parts]
         if None in times:
-            raise column.error(times.index(None), _NO_STAMP) from None
+            raise column.broken([time is None for time in times], _NO_STAMP) from None
         days, how = days_of(column, [date for date, _ in parts], order)
         local = days * DAY + np.array(times)
         return _on_clock(local, local, "dates", f"{how} and time")
@@ -193,10 +193,9 @@ def days_of(column: Column, texts: list[str], order: str | None) -> tuple[np.nda
             0,
             "may be read in more than one order. Give --date-order dmy, mdy or ymd.",
         )
-    days = {}
-    for text, date in distinct.items():
-        if (day := parse_date(date, order)) is None:
-            raise column.error(texts.index(text), _NO_STAMP)
-        days[text] = (day - EPOCH).days
+    dates = {text: parse_date(date, order) for text, date in distinct.items()}
+    days = {text: (date - EPOCH).days for text, date in dates.items() if date}
+    if len(days) < len(dates):
+        raise column.broken([text not in days for text in texts], _NO_STAMP)
     plain = re.search(r"[^\W\d]{3}|^\d{4}\D", texts[0])
     return np.array([days[text] for text in texts]), "date" if plain else f"date, as {order}"

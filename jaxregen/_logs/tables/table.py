@@ -9,8 +9,10 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeAlias
 
+import numpy as np
+
 from jaxregen._base.errors import ArgumentError
-from jaxregen._logs.tables import files, records
+from jaxregen._logs.tables import asterisk, files, records
 from jaxregen._logs.tables.workbook import sheets
 
 # The header is sought, and the delimiter judged, within this many lines.
@@ -20,6 +22,8 @@ BLANKS = frozenset(
     ("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "\\n", "na", "n/a", "#n/a", "<na>", "nan", "nat")
 ) | {"none", "null"}
 Row: TypeAlias = tuple[str, ...]
+#: The number of a line; in a workbook of several sheets, with its sheet.
+Line: TypeAlias = int | str
 IsHeading: TypeAlias = Callable[[str], bool]
 
 
@@ -32,13 +36,24 @@ class Frame(Protocol):
 Source: TypeAlias = str | os.PathLike[str] | Frame
 
 
+class BrokenRowsError(ArgumentError):
+    """Some rows cannot be read. If they are few, a log is read again without them."""
+
+    source: str = ""
+    lines: Sequence[Line] = ()
+
+    def at(self, source: str, lines: Sequence[Line]) -> "BrokenRowsError":
+        self.source, self.lines = source, lines
+        return self
+
+
 class Column(NamedTuple):
     """The cells of a column, and the line of the file that each is on."""
 
     source: str
     name: str
     cells: list[str]
-    lines: list[int]
+    lines: Sequence[Line]
     #: The unit that the user gave, and the flag that gives one.
     unit: str | None = None
     flag: str = "--service-unit"
@@ -48,6 +63,11 @@ class Column(NamedTuple):
         column = f", column {self.name[:40]!r}" * bool(self.name)
         place = f"{self.source}{column}, {line} {self.lines[row]}"
         return ArgumentError(f"{place}: {self.cells[row][:40]!r} {problem}")
+
+    def broken(self, rows: Sequence[bool] | np.ndarray, problem: str) -> BrokenRowsError:
+        """The error of the first of `rows`, which knows the lines of them all."""
+        message = str(self.error(int(np.argmax(rows)), problem))
+        return BrokenRowsError(message).at(self.source, list(itertools.compress(self.lines, rows)))
 
     def filled(self) -> list[bool]:
         return [cell.lower() not in BLANKS for cell in self.cells]
@@ -64,7 +84,7 @@ class Table(NamedTuple):
     source: str
     header: list[str]
     rows: list[Row]
-    lines: list[int]
+    lines: Sequence[Line]
 
     def column(self, index: int) -> Column:
         cells = [row[index].strip() if index < len(row) else "" for row in self.rows]
@@ -74,13 +94,26 @@ class Table(NamedTuple):
         rows, lines = (list(itertools.compress(x, kept)) for x in (self.rows, self.lines))
         return self._replace(rows=rows, lines=lines)
 
+    def check_width(self) -> None:
+        width = len(self.header)
+        wide = [
+            (line, len(row))
+            for line, row in zip(self.lines, self.rows, strict=True)
+            if len(row) > width and "".join(row[width:]).strip() and is_data(row)
+        ]
+        if wide:
+            raise BrokenRowsError(
+                f"{self.source}, line {wide[0][0]}: there are {wide[0][1]} fields under a header "
+                f"of {width}. Put quotes round a value that holds the delimiter."
+            ).at(self.source, [line for line, _ in wide])
+
 
 def words(name: str) -> list[str]:
     """The words of a column's name: `Service time (s)` and `serviceTime_s` are the same."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def read_table(source: Source, is_heading: IsHeading) -> Table:
+def read_table(source: Source, is_heading: IsHeading, sheet: str | None = None) -> Table:
     """The rows under the line that has a cell for which `is_heading` is true.
 
     With no such line, the header is the line before the first number, or is blank.
@@ -88,26 +121,24 @@ def read_table(source: Source, is_heading: IsHeading) -> Table:
     if not isinstance(source, str | os.PathLike):
         table = Table(FRAME, *records.from_frame(source))
     elif (raw := files.contents(path := Path(source))).startswith(files.ZIP):
-        table = _under_header(path, _sheet_rows(path, raw, is_heading), is_heading)
+        table, sheet = _from_sheets(path, raw, is_heading, sheet), None
     elif records.is_json(text := files.decoded(path, raw)):
         table = Table(str(path), *records.from_json(path, text))
     else:
         table = _under_header(path, _text_rows(path, text, is_heading), is_heading)
+    if sheet is not None:
+        raise ArgumentError(f"--sheet needs a workbook, and {table.source} is not one.")
     if not table.rows:
         raise ArgumentError(f"{table.source} has no rows of data.")
     return table
 
 
 def _under_header(path: Path, numbered: list[tuple[int, Row]], is_heading: IsHeading) -> Table:
-    header, first = _find_header([row for _, row in numbered[:_HEAD]], is_heading)
+    rows = [row for _, row in numbered]
+    known = asterisk.header_for(rows)
+    header, first = (known, 0) if known else _find_header(rows[:_HEAD], is_heading)
     # Logs that were joined end to end repeat their header.
     numbered = [pair for pair in numbered[first:] if not first or pair[1] != numbered[first - 1][1]]
-    for line, row in numbered:
-        if len(row) > len(header) and "".join(row[len(header) :]).strip() and is_data(row):
-            raise ArgumentError(
-                f"{path}, line {line}: there are {len(row)} fields under a header of "
-                f"{len(header)}. Put quotes round a value that holds the delimiter."
-            )
     return Table(str(path), header, [row for _, row in numbered], [line for line, _ in numbered])
 
 
@@ -152,8 +183,8 @@ def _is_aligned(head: Sequence[str], is_heading: IsHeading) -> bool:
     return even and sum(map(is_heading, names)) >= 2
 
 
-def _sheet_rows(path: Path, raw: bytes, is_heading: IsHeading) -> list[tuple[int, Row]]:
-    """The one sheet that has a header; if none has, the first that is not empty."""
+def _from_sheets(path: Path, raw: bytes, is_heading: IsHeading, sheet: str | None) -> Table:
+    """The sheets that have a header, end to end; if none has, the first that is not empty."""
     found = {
         name: numbered
         for name, rows in sheets(path, raw)
@@ -164,12 +195,30 @@ def _sheet_rows(path: Path, raw: bytes, is_heading: IsHeading) -> list[tuple[int
         for name, rows in found.items()
         if any(any(map(is_heading, row)) and not is_data(row) for _, row in rows[:_HEAD])
     ]
-    if len(headed) > 1:
+    if sheet is not None:
+        headed = [name for name in found if name.casefold() == str(sheet).casefold()]
+        if not headed:
+            raise ArgumentError(
+                f"{path} has no sheet {sheet!r} with data, only {', '.join(map(repr, found))}."
+            )
+    tables = {x: _under_header(path, found[x], is_heading) for x in headed or list(found)[:1]}
+    first = next(iter(tables.values()), Table(str(path), [], [], []))
+    if len(tables) <= 1:
+        return first
+    for name, table in tables.items():
+        if list(map(words, table.header)) != list(map(words, first.header)):
+            raise ArgumentError(
+                f"{path}: the sheets {headed[0]!r} and {name!r} have different headings, and each "
+                "could be the log. Pick one with --sheet."
+            )
+    rows = [row for table in tables.values() for row in table.rows]
+    if len(set(rows)) < 0.9 * sum(len(set(table.rows)) for table in tables.values()):
         raise ArgumentError(
-            f"{path}: the sheets {headed[0]!r} and {headed[1]!r} could each be the log. Put it on "
-            "one sheet, in a file of its own."
+            f"{path}: the sheets {', '.join(map(repr, tables))} repeat each other's rows. Pick one "
+            "with --sheet."
         )
-    return found[headed[0]] if headed else next(iter(found.values()), [])
+    lines = [f"{line} of {name!r}" for name, table in tables.items() for line in table.lines]
+    return Table(f"{path} (sheets {', '.join(map(repr, tables))})", first.header, rows, lines)
 
 
 def _find_header(rows: Sequence[Row], is_heading: IsHeading) -> tuple[list[str], int]:
@@ -188,9 +237,15 @@ def _find_header(rows: Sequence[Row], is_heading: IsHeading) -> tuple[list[str],
 
 
 def _delimiter(head: Sequence[str]) -> str:
+    head = [re.sub(r'"[^"]*"', "x", line) if line.count('"') > 2 else line for line in head]
     body = head[len(head) // 2 :]
+    # A mark that is in no header, while commas part a header and every row alike, is in the cells.
+    titles = [line for line in head if not re.search(r"\d:\d|(^|[,;|\t])\d", line)]
+    commas = {line.count(",") for line in body[:-1]}
+    by_commas = len(commas) == 1 and any(x.count(",") in commas - {0} for x in titles)
     for mark in "\t;|":
-        if sum(mark in line for line in body) > 0.6 * len(body):
+        inside = by_commas and not any(mark in line for line in titles)
+        if sum(mark in line for line in body) > 0.6 * len(body) and not inside:
             return mark
     # Under a header of one column, a comma is a decimal comma.
     lone = any("," not in line and not re.search(r"\d", line) for line in head[:-1])

@@ -18,7 +18,7 @@ from jaxregen._planning.staffing.plans import plan
 from jaxregen._planning.workload import demand
 from jaxregen._planning.workload.demand import Demand
 from jaxregen._planning.workload.samples import exponential_strata
-from jaxregen._planning.workload.trace import Hours, Trace, trace_of
+from jaxregen._planning.workload.trace import Hours, Trace, in_open_hours, is_daily, trace_of
 
 #: The version of the JSON.
 FORMAT = 1
@@ -157,7 +157,7 @@ def _timed(log: Log, mean: float | None) -> Log:
 
 def _from_log(log: Log, hours: Hours | None, period: float) -> tuple[list[Demand], Trace | None]:
     if log.intervals:
-        return demand.from_report(log, hours, period, _MOST_PERIODS), None
+        return demand.from_report(in_open_hours(log, hours), hours, period, _MOST_PERIODS), None
     trace = trace_of(log, hours)
     return demand.from_arrivals(trace, period, _MOST_PERIODS), trace
 
@@ -171,6 +171,11 @@ def _cautions(log: Log, demands: list[Demand]) -> list[str]:
             f"{subject} on one day, so it takes that day's chance ups and downs for the pattern, "
             "and knows nothing of how days vary. A longer log, or a longer --period, is safer."
         ] * bool(lone)
+    if is_daily(log):
+        notes.append(
+            "Daily totals cannot show the peaks. The plan takes arrivals to be even through the "
+            "opening hours, so it is too low in the busy hours and too high in the quiet ones."
+        )
     if odd := [str(date_of(day)) for each in demands for day in each.odd_days]:
         notes.append(
             f"Far busier or quieter than its kind: {', '.join(odd[:6])}. The plan allows for such "
@@ -182,7 +187,11 @@ def _cautions(log: Log, demands: list[Demand]) -> list[str]:
             f"The plans keep a server for {time_text(quiet)} in which an arrival is rare. If you "
             "are closed then, give your hours with --from and --to."
         )
-    if log.intervals and len(gaps := np.diff(np.unique(log.arrivals.seconds))):
+    if (
+        log.intervals
+        and not is_daily(log)
+        and len(gaps := np.diff(np.unique(log.arrivals.seconds)))
+    ):
         holes = np.sum((gaps > 1.5 * log.intervals.length) & (gaps < 4.5 * log.intervals.length))
         notes += [
             f"The report skips intervals in {plural(int(holes), 'place')}. They count as "

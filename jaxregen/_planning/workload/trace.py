@@ -1,5 +1,6 @@
 """The part of a log that is modelled: its open hours, its days, and whether it is steady."""
 
+import dataclasses
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -93,7 +94,7 @@ def trace_of(log: Log, hours: Hours | None) -> Trace:
     """With `hours`, the arrivals from one time of day up to the other, on every day."""
     if np.isnan(log.mean_service):
         raise ArgumentError(log.lacks)
-    log = disaggregated(log)
+    log = disaggregated(in_open_hours(log, hours))
     seconds, local = log.arrivals.seconds, log.arrivals.local
     rows = np.argsort(seconds, kind="stable")
     if hours is not None:
@@ -132,6 +133,28 @@ def trace_of(log: Log, hours: Hours | None) -> Trace:
     return Trace(
         interarrivals, np.sort(services), paired, waits, days, offsets, origin, left, calendar
     )
+
+
+def is_daily(log: Log) -> bool:
+    return log.intervals is not None and log.intervals.length == DAY
+
+
+def in_open_hours(log: Log, hours: Hours | None) -> Log:
+    """Daily totals, spread evenly over the opening hours. Any other log stays as it is."""
+    times, report = log.arrivals, log.intervals
+    if report is None or times.local is None or not is_daily(log):
+        return log
+    if hours is None:
+        if "arrival" in log.account.columns:
+            return log
+        raise ArgumentError(
+            "The log has only a total for each day. Give the opening hours, as in --from 09:00 "
+            "--to 17:00."
+        )
+    opening = times.local // DAY * DAY + hours[0]
+    report = report._replace(length=(hours[1] - hours[0]) % DAY or DAY)
+    times = times._replace(seconds=opening, local=opening)
+    return dataclasses.replace(log, arrivals=times, intervals=report)
 
 
 def within(local: np.ndarray | None, hours: Hours) -> np.ndarray:
