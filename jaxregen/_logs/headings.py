@@ -36,7 +36,7 @@ _PATTERNS = {
         "|submit|submitted|registered|registration|sign|signed|logged|placed|ordered|initiation",
         f"{_JOINS}|queued",
         "((interval|period|slot|bucket|half)( (start|starting|begin|beginning|end|ending))?|from)?"
-        "|start (interval|period)|calldate",
+        "|start ?(interval|period)|calldate",
         _GAPS,
     ),
     "service": (

@@ -33,8 +33,8 @@ def test_the_calls_in_each_export(name, arrivals, abandoned):
     assert (found["arrivals"], found["abandoned"]) == (arrivals, abandoned)
 
 
-def test_asterisks_call_records():
-    log = rg.read_log(LOGS / "asterisk_master.csv")
+def test_asterisks_call_records(tmp_path):
+    log = rg.read_log(changed(tmp_path, "asterisk_master.csv", lambda text: "March\n" + text))
     assert (log.services[0], log.waits[0], log.waits[7], log.abandoned[7]) == (88, 9, 4, True)
     assert "clid" in log.account.unused and "billsec" not in log.account.unused
 

@@ -88,7 +88,7 @@ def parse_cells(column: Column, read: Callable[[str], float | None], problem: st
 def numbers(column: Column, problem: str, whole: bool = False) -> np.ndarray:
     """In a column of `whole` numbers, a comma or a point before three digits parts thousands."""
     if whole and _points_part_thousands(column):
-        return parse_cells(column, lambda cell: number(cell.replace(".", "")), problem)
+        return parse_cells(column, lambda x: number(re.sub(r"\.(?=\d{3})", "", x)), problem)
     commas = [row for row, cell in enumerate(column.cells) if "," in cell]
     if commas and all(_THOUSANDS.fullmatch(column.cells[row]) for row in commas):
         if whole:
@@ -99,16 +99,17 @@ def numbers(column: Column, problem: str, whole: bool = False) -> np.ndarray:
 
 def _points_part_thousands(column: Column) -> bool:
     """Whether 1.213 is nearer to the column's whole numbers as 1,213 than as 1.2."""
-    dotted = [cell for cell in column.cells if "." in cell]
+    cells = [cell.removesuffix(".0") for cell in column.cells]
+    dotted = [cell for cell in cells if "." in cell]
     if not dotted or not all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell) for cell in dotted):
         return False
-    plain = [int(cell) for cell in column.cells if cell.isdecimal() and int(cell)]
+    plain = [int(cell) for cell in cells if cell.isdecimal() and int(cell)]
     if plain:
         return max(plain) < 1000 and max(plain) > 1000**0.5 * min(map(float, dotted))
     if {"forecast", "expected"} & set(words(column.name)):
         return False
     raise column.error(
-        column.cells.index(dotted[0]),
+        cells.index(dotted[0]),
         "may have a decimal point or a point between thousands. Write counts without one, or "
         "head the column `forecast` if they are decimals.",
     )

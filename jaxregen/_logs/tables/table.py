@@ -135,8 +135,12 @@ def read_table(source: Source, is_heading: IsHeading, sheet: str | None = None) 
 
 def _under_header(path: Path, numbered: list[tuple[int, Row]], is_heading: IsHeading) -> Table:
     rows = [row for _, row in numbered]
-    known = asterisk.header_for(rows)
-    header, first = (known, 0) if known else _find_header(rows[:_HEAD], is_heading)
+    # A title has fewer fields than any row of Asterisk's.
+    title = next((i for i, row in enumerate(rows[:_HEAD]) if sum(map(bool, row)) > 4), 0)
+    if known := asterisk.header_for(rows[title:]):
+        kept = [pair for pair in numbered[title:] if len(pair[1]) > 1 or is_data(pair[1])]
+        return Table(str(path), known, [row for _, row in kept], [line for line, _ in kept])
+    header, first = _find_header(rows[:_HEAD], is_heading)
     # Logs that were joined end to end repeat their header.
     numbered = [pair for pair in numbered[first:] if not first or pair[1] != numbered[first - 1][1]]
     return Table(str(path), header, [row for _, row in numbered], [line for line, _ in numbered])
