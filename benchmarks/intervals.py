@@ -4,7 +4,8 @@ By default the cells are the large models, with every option but the length left
 
 `--cells mm1` crosses estimators, efforts and loads on M/M/1. The truth is its mean wait and that
 wait's derivative in the service rate. The rtol of a cell is the precision that three million steps
-reach there, so that the rule decides.
+reach there, so that the rule decides. `--cells sweeps` covers the points of sweeps, and the
+differences between them.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from formulas import with_slope
+from formulas import erlang_c, with_slope
 from large_models import CELLS, Cell
 
 import jaxregen as rg
@@ -31,6 +32,12 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
     "batch means, lr": {"method": "lr", "estimator": "batch-means"},
 }
 EFFORTS, LOADS = ("default", "rtol"), (0.5, 0.8, 0.95)
+#: A grid, and the steps of each point.
+SWEEPS: dict[str, tuple[dict[str, Any], float]] = {
+    "1 server, loads 0.3 to 0.8": ({"gap.rate": np.linspace(0.3, 0.8, 11), "servers": [1]}, 2e4),
+    "the same, longer": ({"gap.rate": np.linspace(0.3, 0.8, 11), "servers": [1]}, 6e5),
+    "3 to 5 servers, as data": ({"gap.rate": np.linspace(2, 2.5, 4), "servers": [3, 4, 5]}, 2e5),
+}
 
 
 def mm1_cell(load: float, seeds: int, effort: str, **options: Any) -> str:
@@ -52,6 +59,31 @@ def mm1_cell(load: float, seeds: int, effort: str, **options: Any) -> str:
         rows.append([low <= value <= high, covers, bool(result.warnings)])
     values, slopes, warned = 100 * np.mean(rows, axis=0)
     return f"{values:.1f} / {slopes:.1f}" + (f" ({warned:.0f}% warned)" if warned >= 0.5 else "")
+
+
+def sweep_row(title: str, seeds: int) -> str:
+    """Over all the points. A difference is between neighbours on the grid's first axis."""
+    grid, steps = SWEEPS[title]
+    queue, rows = rg.models.Queue(Exponential(0.5), Exponential(1.0)), []
+    points = list(itertools.product(grid["gap.rate"], grid["servers"]))
+    exact = [with_slope(lambda x, c=c: erlang_c(x, c) / (c - x), rate) for rate, c in points]
+    waits, slopes = np.reshape(np.transpose(exact), (2, len(grid["gap.rate"]), -1))
+    for seed in range(seeds):
+        found = rg.sweep(queue, grid, key=jax.random.key(seed), steps=steps, measures="wait")
+        (low, high), (lows, highs) = found["wait"].interval(), found["wait"].grad_interval()
+        pairs = [((i, j), (i + 1, j)) for i, j in np.ndindex(waits[1:].shape)]
+        ends = np.transpose([found.difference(*pair)["wait"].interval() for pair in pairs])
+        changes = np.diff(waits, axis=0).ravel()
+        flags = (
+            (low <= waits) & (waits <= high),
+            (lows.gap.rate <= slopes) & (slopes <= highs.gap.rate),
+            (ends[0] <= changes) & (changes <= ends[1]),
+            [bool(result.warnings) for result in found.results.flat],
+        )
+        rows.append(list(map(np.mean, flags)))
+    *covered, warned = 100 * np.mean(rows, axis=0)
+    shares = " / ".join(f"{share:.1f}" for share in covered)
+    return f"| {title} | {len(points)} | {steps:,.0f} | {shares} | {warned:.1f} |"
 
 
 def one_run(cell: Cell, truth: np.ndarray, seed: int, scale: float) -> np.ndarray:
@@ -87,7 +119,9 @@ def large_row(cell: Cell, seeds: int, scale: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--cells", nargs="+", choices=[*CELLS, "mm1"], default=list(CELLS))
+    parser.add_argument(
+        "--cells", nargs="+", choices=[*CELLS, "mm1", "sweeps"], default=list(CELLS)
+    )
     parser.add_argument("--scale", type=float, default=1.0, help="times a large model's steps")
     parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
     parser.add_argument("--efforts", nargs="+", choices=EFFORTS, default=EFFORTS)
@@ -98,6 +132,13 @@ def main() -> None:
         print("|---|---|---|---|---|---|")
         for cell in large:
             print(large_row(cell, options.seeds, options.scale), flush=True)
+    if "sweeps" in options.cells:
+        print(
+            "\n| sweep of M/M/c | points | steps | % covered: mean / slope / difference | % warned |"
+        )
+        print("|---" * 5 + "|")
+        for title in SWEEPS:
+            print(sweep_row(title, options.seeds), flush=True)
     if "mm1" in options.cells:
         print("\n| estimator | effort | load 0.5 | load 0.8 | load 0.95 |")
         print("|---|---|---|---|---|")

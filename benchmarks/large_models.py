@@ -135,9 +135,46 @@ PHANTOMS = {
     ),
 }
 
+DIFFERENCES = {
+    "fd-steep": Cell(
+        "by differences, M/M/1 at load 0.5: the share who wait over 8, in the service rate",
+        _mean(
+            Queue(Exponential(0.5), Exponential(1.0), wait_over=[8.0]),
+            "wait_over",
+            "service",
+            method="fd",
+        ),
+        2e6,
+        lambda rate: 0.5 / rate * jnp.exp(-8 * (rate - 0.5)),
+        1.0,
+    ),
+    "fd-threshold": THRESHOLDS["age"]._replace(
+        title="by differences, age replacement: the cost, in the age",
+        estimate=_mean(Replacement(0.3), "cost", "age", method="fd"),
+        steps=1e6,
+    ),
+    "fd-clocks": PHANTOMS["phantom-clocks"]._replace(
+        title="by differences in lockstep, Erlang A: the share who abandon, in the arrival rate",
+        estimate=_mean(_ERLANG_A, "abandonment", "arrivals[0].rate", method="fd"),
+    ),
+    "fd-routing": Cell(
+        "by differences in lockstep, the Jackson network: the number, in the chance of a return",
+        _mean(
+            Network(list(map(Exponential, _LINE)), [Exponential(0.8)] + [None] * 9, _ROUTING),
+            "total_number",
+            "routing",
+            method="fd",
+        ),
+        2e5,
+        lambda back: sum(1 / (rate * (1 - back) / 0.8 - 1) for rate in _LINE),
+        0.2,
+    ),
+}
+
 CELLS = (
     THRESHOLDS
     | PHANTOMS
+    | DIFFERENCES
     | {
         "servers": Cell(
             "M/M/100 at load 0.9: the share who wait, in the arrival rate",

@@ -17,6 +17,7 @@ from jaxregen._driver.reviewing import SHORT_CYCLE
 from jaxregen._ir.layout import Values
 from jaxregen._methods.registry import methods_in
 from jaxregen._run.variants import Variants
+from jaxregen._statistics.checks.batches import batch_signs
 from jaxregen._statistics.checks.intervals import interval_signs
 from jaxregen._statistics.checks.kinks import kink_signs
 from jaxregen._statistics.checks.regenerations import regeneration_signs
@@ -30,11 +31,9 @@ Verdict = TypeVar("Verdict")
 
 def signs(variants: Variants, sample: Sample) -> Iterator[Sign]:
     """Those of every check in `reviewing.doubts`, with the variants on the last axis."""
-    if variants.plan.cycles.lag_window:  # The checks of batches take one run at a time.
-        yield np.arange(len(variants))
-        return
     yield variants.longest_cycles() > SHORT_CYCLE
     yield from interval_signs(variants, sample)
+    yield from batch_signs(variants, sample)
     yield from kink_signs(sample)
     for method in methods_in(variants.plan):
         yield from method.signs(variants, sample)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxregen._backends.group import WIDTH, Group, cores
 from jaxregen._backends.interface import backend_of
 from jaxregen._base.types import Tree
+from jaxregen._derive.audit import Audit
 from jaxregen._derive.epochs import Epochs
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
@@ -108,6 +109,10 @@ class Variants:
         places = np.add.outer(np.arange(self.effort.groups) * self._count, indices).ravel()
         kept.groups, kept.effort = part(self.groups, places), self.effort
         return kept
+
+    def audit(self) -> Audit | None:
+        """Of a run of batch means."""
+        return self.by_lane(self._advanced.audit)
 
     def longest_cycles(self) -> np.ndarray:
         """In steps, to within a block."""

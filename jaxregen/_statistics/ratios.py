@@ -71,8 +71,9 @@ class Sample(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The number of values and derivatives."""
-        return sum(part[0].size for rows in self.estimates.values() for part in rows)
+        """The number of values and derivatives, of one variant."""
+        sizes = (part[0].size for rows in self.estimates.values() for part in rows)
+        return sum(sizes) // self.tally.cycles[0].size
 
     def of_variant(self, index: int) -> "Sample":
         """One of the variants on the last axis."""

@@ -14,6 +14,8 @@ from jaxregen._ir.program import program_of
 from jaxregen._methods.planning import choose
 from jaxregen._run.run import Effort, Run
 from jaxregen._run.variants import Variants, stacked
+from jaxregen._statistics.checks.batches import batch_doubts, batch_signs
+from jaxregen._statistics.ratios import Sample
 from jaxregen.laws import Gamma, Weibull
 
 RATES = (0.3, 0.85, 0.6, 0.5, 0.7)
@@ -57,6 +59,21 @@ def test_each_variant_has_the_sums_of_its_own_run(build, wrap, backend):
             alone = Run(variants.plan, variants.run(index).values, KEY).advance(effort)
             for ours, theirs in zip(*map(jax.tree.leaves, (tally, alone)), strict=True):
                 np.testing.assert_allclose(ours[..., index], theirs, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["ipa", "lr"])
+def test_the_checks_of_batches_find_on_arrays_what_they_find_in_each_run(method):
+    """Batches of 60 steps are too short only at a high load."""
+    parts = [wrapped(*take_apart(lindley(rate)), Batched, 60) for rate in (0.2, 0.95, 0.3, 0.97)]
+    with jax.enable_x64(True):
+        plan = choose(program_of(parts[0][0]), method, ["wait"], [0, 1])
+        variants = Variants(plan, stacked([values for _, values in parts]), len(parts), KEY)
+        sample = Sample.of_lanes(plan, variants.advance(Effort(256, steps=2e6)))
+        found = [list(batch_doubts(variants.run(i), sample.of_variant(i))) for i in range(4)]
+        signs = np.array(list(batch_signs(variants, sample)))
+    kinds = ["warm-up", "window"][: len(signs)]
+    assert signs.tolist() == [[kind in {d.kind for d in own} for own in found] for kind in kinds]
+    assert signs[:, -1].any() and not signs[:, 0].any()
 
 
 def test_some_variants_go_on_without_the_others():

@@ -15,8 +15,9 @@ from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import length_of
 from jaxregen._ir.program import STEPS
 from jaxregen._run.run import Run
+from jaxregen._run.variants import Variants
 from jaxregen._statistics.checks.intervals import parameter_scales
-from jaxregen._statistics.findings import Doubt, first_few
+from jaxregen._statistics.findings import Doubt, Sign, first_few
 from jaxregen._statistics.ratios import Sample, aligned, excess, stderr
 from jaxregen._statistics.significance import FALSE_REFUSAL, critical
 
@@ -29,7 +30,7 @@ def batch_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
         return
     length = length_of(run.values)
     remedy = f"Give a longer batch, such as batch_steps={8 * length:.0f}."
-    if drifting := _drifting(run, sample, audit):
+    if drifting := [name for name, flag in _drifting(run, sample, audit).items() if flag]:
         yield Doubt(
             "warm-up",
             f"Early batches differ from late ones in {', '.join(drifting)}, so the run had not "
@@ -52,6 +53,14 @@ def batch_doubts(run: Run, sample: Sample) -> Iterator[Doubt]:
         )
 
 
+def batch_signs(variants: Variants, sample: Sample) -> Iterator[Sign]:
+    """What `batch_doubts` reads from the sums of variants, which are never long chains."""
+    if (audit := variants.audit()) is not None:
+        yield from _drifting(variants, sample, audit).values()
+        for changes in _window_changes(sample, audit).values():
+            yield changes.reshape(-1, *changes.shape[-2:]).any(axis=(0, -1))
+
+
 @jax.jit(static_argnums=0)
 def has_drifted(plan: Plan, whole: Sums, early: Sums) -> jax.Array:
     """Inside a trace, where nothing can warn: whether a value is beyond doubt not yet settled."""
@@ -68,7 +77,7 @@ def has_drifted(plan: Plan, whole: Sums, early: Sums) -> jax.Array:
             for sums in (early, whole)
         )
         limit = critical(len(steps), len(plan.measures) * value.size, FALSE_REFUSAL)
-        found.append(_is_disproportionate(jnp, part, total, share, limit, floor))
+        found.append(_is_disproportionate(jnp, part, total, share, limit, floor).any())
     return jnp.any(jnp.array(found))
 
 
@@ -80,31 +89,32 @@ def _edge(plan: Plan) -> int:
     return block_steps(plan) if plan.program.periodic else 2
 
 
-def _drifting(run: Run, sample: Sample, audit: Audit) -> list[str]:
+def _drifting(run: Run | Variants, sample: Sample, audit: Audit) -> dict[str, Sign]:
     """A measure is judged as a whole. One side alone, such as a count of events, may keep so close
     to the steps that the ends of a lane are all that moves it."""
     plan, steps = sample.plan, sample.tally.channels[STEPS]
-    spans, sizes = plan.program.layout.spans(plan.parameters), parameter_scales(run)
+    spans, sizes = plan.program.layout.spans(plan.parameters), parameter_scales(run).T
     pathwise = (d for d in plan.directions if not d.scored)
     scales = [
-        np.ones(1) if d.mode == "probe" else np.concatenate([sizes[spans[p]] for p in d.parameters])
+        np.ones_like(steps[:1])
+        if d.mode == "probe"
+        else np.concatenate([sizes[spans[p]] for p in d.parameters])
         for d in pathwise
     ]
     periods = [averaged(plan, sample.tally), *audit.early]
     shares = [(early[0][STEPS] / np.maximum(steps, 1))[:, None, None] for early in audit.early]
     if plan.cycles.chained:  # A segment is early or late as a whole.
         shares = [np.full_like(share, share.mean()) for share in shares]
-    limit, found = critical(sample.lanes, len(audit.early) * sample.size), []
+    limit, found = critical(sample.lanes, len(audit.early) * sample.size), {}
     for name in plan.measures:
         with np.errstate(all="ignore"):
             (whole, *parts), level = _excesses(periods, plan.program.measures[name], scales)
-            floor = _edge(plan) / steps.mean() + 1e-9
-            pairs = zip(parts, shares, strict=True)
-            if any(
-                _is_disproportionate(np, part / level, whole / level, s, limit, floor)
-                for part, s in pairs
-            ):
-                found.append(name)
+            floor = _edge(plan) / steps.mean(axis=0) + 1e-9
+            flags = [
+                _is_disproportionate(np, part / level, whole / level, share, limit, floor)
+                for part, share in zip(parts, shares, strict=True)
+            ]
+            found[name] = np.any(flags, axis=(0, 1, 2))
     return found
 
 
@@ -114,18 +124,20 @@ def _excesses(
     """For the `averaged` sums of each period, what each lane has beyond the estimates of the first:
     in the value, and in each pathwise derivative. And the size of a lane's sum, as a unit for them.
 
-    The axes are lane, value or derivative, and element of the measure.
+    The axes are lane, value or derivative, element of the measure, and any variant.
     """
-    shape = np.broadcast_shapes(*(periods[0][0][c].shape[1:] for c in sides))
+    variants = periods[0][0][STEPS].shape[1:]
+    own_axes = slice(1, -1 if variants else None)
+    shape = np.broadcast_shapes(*(periods[0][0][c].shape[own_axes] for c in sides))
 
     def side(period: tuple[Sums, list[Sums]], channel: int) -> np.ndarray:
         sums = period[0][channel]
-        rows = [sums.reshape(len(sums), 1, -1)]
+        rows = [sums.reshape(len(sums), 1, -1, *variants)]
         for slopes, scale in zip(period[1], scales, strict=True):
             own = slopes.get(channel, np.zeros((len(sums), len(scale), *sums.shape[1:])))
-            rows.append(own.reshape(len(sums), len(scale), -1) * scale[:, None])
-        places = np.broadcast_to(np.arange(sums[0].size).reshape(sums.shape[1:]), shape)
-        return np.concatenate(rows, axis=1)[..., places.ravel()]
+            rows.append(own.reshape(len(sums), len(scale), -1, *variants) * scale[:, None])
+        places = np.arange(rows[0].shape[2]).reshape(sums.shape[own_axes])
+        return np.concatenate(rows, axis=1)[:, :, np.broadcast_to(places, shape).ravel()]
 
     pairs = [(side(period, sides[0]), side(period, sides[1])) for period in periods]
     top, bottom = (sums.sum(axis=0) for sums in pairs[0])
@@ -141,9 +153,9 @@ def _is_disproportionate(
     """Whether an early part of the lanes' sums is not in proportion to its share of the steps."""
     gap = part - share * total
     # A rare event may be absent from every early part, which then hides its variance.
-    variance = xp.maximum(gap.var(axis=0), total.var(axis=0) * (share * (1 - share)).mean())
+    variance = xp.maximum(gap.var(axis=0), total.var(axis=0) * (share * (1 - share)).mean(axis=0))
     error = (variance / len(share)) ** 0.5
-    return (abs(gap.mean(axis=0)) > limit * error + floor).any()
+    return abs(gap.mean(axis=0)) > limit * error + floor
 
 
 def _correlated(sample: Sample, chains: int) -> list[str]:
@@ -167,21 +179,27 @@ def _correlated(sample: Sample, chains: int) -> list[str]:
 
 
 def _window_bias(sample: Sample, audit: Audit) -> list[str]:
-    plan = sample.plan
+    layout, found = sample.plan.program.layout, []
+    for name, changes in _window_changes(sample, audit).items():
+        for index, part in layout.split(sample.plan.parameters, changes).items():
+            if np.any(part):
+                most = np.ravel(part)[np.argmax(np.abs(part))]
+                found.append(f"{name} in {layout.parameters[index].name} by {most:.3g}")
+    return found
+
+
+def _window_changes(sample: Sample, audit: Audit) -> dict[str, np.ndarray]:
+    """What a longer window would add to each derivative; or 0, where that is not significant."""
     if not any(audit.missed):
-        return []
+        return {}
     tally = sample.tally._replace(slopes=audit.missed, controls=[])
-    layout, found = plan.program.layout, []
-    limit = critical(sample.lanes, sample.size)
-    for name, rows in Sample.of_lanes(plan, tally).estimates.items():
+    limit, found = critical(sample.lanes, sample.size), {}
+    for name, rows in Sample.of_lanes(sample.plan, tally).estimates.items():
         change = rows.gradient[0]
         # A constant measure has sums that cancel only up to rounding.
         rounding = 1e-7 * np.abs(sample.estimates[name].gradient[0])
         rounding += 1e-9 * np.abs(rows.value[0])[..., None]
-        moved = np.abs(change) > limit * stderr(rows.gradient) + rounding
-        parts = layout.split(plan.parameters, np.where(moved, change, 0.0))
-        for index, part in parts.items():
-            if np.any(part):
-                most = np.ravel(part)[np.argmax(np.abs(part))]
-                found.append(f"{name} in {layout.parameters[index].name} by {most:.3g}")
+        found[name] = np.where(
+            np.abs(change) > limit * stderr(rows.gradient) + rounding, change, 0.0
+        )
     return found
