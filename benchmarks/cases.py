@@ -137,7 +137,7 @@ def swept(steps: float) -> rg.Estimate:
     """The last of 1,000 queues, which is the one of the Lindley cases."""
     grid = {"arrival_rate": np.linspace(0.5, 0.8, 1000)}
     options = {"key": KEY, "steps": steps / 1000, "progress": False}
-    return rg.sweep(Lindley(0.8, 1.0), grid, **options).results[-1]["wait"]
+    return jax.tree.map(lambda leaf: leaf[-1], rg.sweep(Lindley(0.8, 1.0), grid, **options)["wait"])
 
 
 def cases() -> list[Case]:

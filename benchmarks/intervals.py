@@ -133,9 +133,7 @@ def main() -> None:
         for cell in large:
             print(large_row(cell, options.seeds, options.scale), flush=True)
     if "sweeps" in options.cells:
-        print(
-            "\n| sweep of M/M/c | points | steps | % covered: mean / slope / difference | % warned |"
-        )
+        print("\n| M/M/c | points | steps | % covered: mean / slope / difference | % warned |")
         print("|---" * 5 + "|")
         for title in SWEEPS:
             print(sweep_row(title, options.seeds), flush=True)

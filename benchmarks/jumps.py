@@ -7,6 +7,7 @@ scaled from a run of some seconds, once compiled.
 
 import argparse
 import functools
+import statistics
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -93,10 +94,10 @@ def network_row(name: str, steps: float, asked: str | None) -> str:
     # A call of the full length has a pilot that picks its methods. These short ones share that.
     with mock.patch("jaxregen._driver.comparing._LONG", 0):
         picked = call(key=jax.random.key(1), steps=1e5)["total_number"].method
-    method = "phantom" if "phantom" in wrt(picked) else "lr"
+    method = statistics.mode(wrt(picked))
     call = functools.partial(call, method=asked or method)
     call(key=jax.random.key(1), steps=1e5)
-    steps *= 1 if (asked or method) == "phantom" else 5
+    steps *= {"phantom": 1, "fd": 0.5}.get(asked or method, 5)
     our_time, result = timed(lambda: call(key=jax.random.key(0), steps=steps))
     found = result["total_number"]
     ours, our_errors = (np.array(wrt(tree)) for tree in (found.grad, found.grad_stderr))

@@ -2,7 +2,8 @@
 
 `python benchmarks/sweeps.py` gives CPU seconds once compiled, for the default call. The peer makes
 each draw once for all points. It has no cycles, intervals, control variates or checks.
-`--scaling` gives the time and the peak memory of up to 100,000 points instead.
+`--scaling` gives the time and the peak memory of up to 100,000 points instead, and `--networks`
+what the points of a line of 20 stations gain from running together.
 """
 
 import argparse
@@ -10,8 +11,10 @@ import functools
 import resource
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jumps
 import numpy as np
 from cases import KEY, Lindley
 from networks import timed
@@ -71,11 +74,37 @@ def scaling_row(side: int) -> str:
     return f"| {side**2:,} | {seconds:.2f} | {1e6 * seconds / side**2:.0f} | {peak:.0f} |"
 
 
+def network_row(name: str, points: int, steps: float) -> str:
+    """The mean number in the line against its first rate or `mu`, beside a call for each point."""
+    line, wrt = jumps.NETWORKS[name][1](), jumps.NETWORKS[name][2]
+    first = wrt(line)[0]
+    lines = [eqx.tree_at(lambda m: wrt(m)[0], line, first * (1 + i / 200)) for i in range(points)]
+    options = {"key": KEY, "measures": "total_number", "wrt": ()}
+
+    def apart(steps: float) -> list[rg.Result]:
+        return [rg.steady_state(each, steps=steps, **options) for each in lines[:2]]
+
+    rg.sweep(lines, steps=1e5, **options), apart(1e5)
+    seconds, found = timed(lambda: rg.sweep(lines, steps=steps, **options))
+    alone, pair = timed(lambda: apart(steps))
+    narrower = np.hypot(*(each["total_number"].stderr for each in pair))
+    narrower /= found.difference(0, 1)["total_number"].stderr
+    gain, each = alone / 2 * points / seconds, 1e9 * seconds / points / steps
+    return f"| {name} | {points} | {each:.3g} | {gain:.2g} | {narrower:.2g} |"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scaling", action="store_true")
+    parser.add_argument("--networks", action="store_true")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", rg.JaxregenWarning)
-    if parser.parse_args().scaling:
+    if options.networks:
+        print(
+            "| line | points | ns an event | times as fast | times as narrow |\n" + "|---" * 5 + "|"
+        )
+        return print(network_row("room", 64, 2e7), network_row("lognormal", 4, 2e7), sep="\n")
+    if options.scaling:
         ours(8, 20_000)
         print("| points | seconds | microseconds a point | peak MiB |\n" + "|---" * 4 + "|")
         return print(*map(scaling_row, (32, 100, 317)), sep="\n")

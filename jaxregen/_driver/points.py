@@ -9,7 +9,6 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,12 +26,14 @@ from jaxregen._derive.lane import empty_tally
 from jaxregen._driver import screening
 from jaxregen._driver.attempts import Attempt, Replan
 from jaxregen._driver.calls import drive, estimate, first_attempt, result_of
+from jaxregen._driver.families import Family
+from jaxregen._driver.in_lockstep import estimate_in_lockstep
 from jaxregen._driver.preparing import Prepared
 from jaxregen._driver.request import Request
 from jaxregen._driver.reviewing import review
 from jaxregen._driver.running import Outcome, so_far
 from jaxregen._ir import validity
-from jaxregen._ir.layout import Layout, Values, length_of
+from jaxregen._ir.layout import Values, length_of
 from jaxregen._ir.program import program_of
 from jaxregen._ir.validity import Status
 from jaxregen._methods import planning, sampling
@@ -52,21 +53,6 @@ _BRIEF_PATIENCE = 2**17
 _BATCH_RATIO = 4
 
 
-class Family(NamedTuple):
-    """Models with one layout. Their `values` are stacked, in the order of their `places`."""
-
-    layout: Layout
-    values: Values
-    places: np.ndarray
-
-    def only(self, indices: np.ndarray | slice) -> "Family":
-        return Family(self.layout, part(self.values, indices), self.places[indices])
-
-    def attempt(self, like: Attempt, index: int) -> Attempt:
-        """The attempt `like`, for one of the models."""
-        return like._replace(model=self.layout.build(part(self.values, index)))
-
-
 class _Alone:
     """The verdict that a variant must go through `drive` by itself."""
 
@@ -80,6 +66,13 @@ def estimate_family(request: Request, family: Family, report: sampling.Report) -
 
     After Ctrl-C it gives what it has of the models that were running, and raises that again.
     """
+    left = np.ones(len(family.places), bool)
+    for found in estimate_in_lockstep(request, family, report):
+        left[np.searchsorted(family.places, found.places)] = False
+        yield found
+    if not left.any():
+        return
+    family = family if left.all() else family.only(np.flatnonzero(left))
     first = family.layout.build(part(family.values, 0))
     attempt = first_attempt(first, request)
     if request.horizon is None and first.why_no_cycles():
@@ -129,7 +122,7 @@ def _piloted(
             if not found:
                 error = verdicts[min(verdicts)]
                 assert isinstance(error, JaxregenError)
-                yield Failure(family.places[members], known or _status_after(error), error)
+                yield Failure.of(family.places[members], known or _status_after(error), error)
                 continue
             longest = max(
                 found, key=lambda each: each.plan.cycles.lag_window and length_of(each.values)
@@ -164,7 +157,7 @@ def _together(
         for members, own in verdicts:
             source, verdict = next(iter(own.items()))
             if isinstance(verdict, JaxregenError):
-                yield Failure(some.places[members], Status(variants.status[source]), verdict)
+                yield Failure.of(some.places[members], Status(variants.status[source]), verdict)
             elif isinstance(verdict, Attempt):
                 longest = max(
                     each.least_batch for each in own.values() if isinstance(each, Attempt)
@@ -177,7 +170,7 @@ def _together(
                 again[_Alone].append(first + members)
         if doubts:
             yield Estimates.of_variants(
-                some.places, variants, sample, prepared.warnings, sources, doubts
+                some.places, variants, sample, variants.backend, prepared.warnings, sources, doubts
             )
     for attempt, parts in again.items():
         some = family.only(np.sort(np.concatenate(parts)))
@@ -247,7 +240,7 @@ def _alone(request: Request, family: Family, report: sampling.Report) -> Iterato
             status = validity.status_of(program_of(layout), values)
             if not (status or _is_of_one_model(error)):
                 raise
-            yield Failure(np.array([place]), status or _status_after(error), error)
+            yield Failure.of(np.array([place]), status or _status_after(error), error)
         report(request.effort.size)
 
 
@@ -265,7 +258,7 @@ def _so_far(prepared: Prepared, family: Family, variants: Variants) -> Iterator[
     sources = np.where(variants.status == Status.OK, np.arange(len(sound)), -1)
     each = dict.fromkeys(range(len(sound)), doubts)
     yield Estimates.of_variants(
-        family.places[sound], variants, sample, prepared.warnings, sources, each
+        family.places[sound], variants, sample, variants.backend, prepared.warnings, sources, each
     )
 
 
@@ -283,7 +276,7 @@ def _at_once(prepared: Prepared, count: int) -> int:
     state = sum(leaf.size for leaf in plan.program.state) * (
         1 + sum(d.size for d in plan.directions)
     )
-    runs = sampling.run_count(plan)
+    runs = 1 + sum(method.cost(plan) for method in methods_in(plan))
     each = effort.lanes * (runs * sums + 3 * state) + sum(
         map(np.size, jax.tree.leaves(prepared.values))
     )

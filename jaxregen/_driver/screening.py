@@ -69,12 +69,12 @@ def judged(
 
 
 def _spread(members: np.ndarray, values: Values) -> list[int]:
-    """The middle member, and those with the least and the greatest of each number that varies."""
+    """The first and the middle member, and the least and the greatest in each varying number."""
     if len(members) <= _SMALL:
         return members.tolist()
     columns = [leaf[members].reshape(len(members), -1).T for leaf in jax.tree.leaves(values)]
     varying = [row for rows in columns for row in rows[(rows != rows[:, :1]).any(axis=1)]]
-    places = {len(members) // 2}
+    places = {0, len(members) // 2}
     for number, row in enumerate(varying[:_MOST_NUMBERS]):
         # Ties go to one end and the other in turn, which gives all four corners of a plane.
         order = np.argsort(row[::-1] if number % 2 else row, kind="stable")[[0, -1]]

@@ -12,7 +12,7 @@ import numpy.typing as npt
 
 from jaxregen._base.bounded import Bounded, Bounds
 from jaxregen._base.errors import ArgumentError
-from jaxregen._driver.points import Family
+from jaxregen._driver.families import Family
 from jaxregen._driver.screening import classes
 from jaxregen._ir.layout import Layout, Values, leaf_names, take_apart
 from jaxregen._model.model import Model

@@ -87,6 +87,12 @@ class Layout:
         return hasattr(self.treedef.node_data()[0], "_in_form")
 
     @property
+    def bounded(self) -> list[int]:
+        """The places in `data` of the whole numbers that are `Bounded`."""
+        own = ((place, slot.position) for place, slot in enumerate(self.data))
+        return [place for place, leaf in own if leaf >= 0 and self.static[leaf][0] is Bounded]
+
+    @property
     def decides_ahead(self) -> bool:
         """Whether a lane decides to count a cycle before the one ahead of it begins."""
         return not (self.legacy or self.cycles.begin_at_start or self.cycles.lag_window)

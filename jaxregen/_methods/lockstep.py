@@ -1,20 +1,21 @@
-"""Runs the nudged copies of an event model with exponential clocks in lockstep, as one model."""
+"""Runs variants of an event model with exponential clocks in lockstep, as one model."""
 
 import dataclasses
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
+from jaxregen._base.types import Array
 from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan, make_plan
 from jaxregen._ir.layout import Cycles, Layout, Slot, Values
 from jaxregen._ir.program import STEPS, program_of
 from jaxregen._ir.terms import in_order
 from jaxregen._methods.base import Simulator
+from jaxregen._model.ticks import EVENTS
 from jaxregen.models._events.event_code import EventCode, event_code
-from jaxregen.models._events.lockstep import TICKS, InLockstep
+from jaxregen.models._events.lockstep import TICKS, InLockstep, row_of
 
 _MOST_COPIES = 1024
 # The copies are a whole number of vectors of this many.
@@ -48,36 +49,43 @@ def tallies(
     plan: Plan, measures: tuple[str, ...], copies: Sequence[Values], simulate: Simulator
 ) -> list[Tally]:
     """For each of `copies`, the sums of `measures`, in the channels that `plan` has for them."""
-    layout, bare = plan.program.layout, _unwrapped(plan.program.layout)
-    rows = [layout.join(range(len(layout.parameters)), each) for each in copies]
-    table = np.stack(rows + rows[:1] * (-len(rows) % _VECTOR), axis=-2)
+    layout = plan.program.layout
+    rows = np.stack([row_of(layout, each) for each in copies], axis=-2)
+    own, values = together(layout, copies[0], measures, rows, by_cycles=not layout.wrappers)
+    own_plan = make_plan(program_of(own), {name: {} for name in (*measures, EVENTS)})
+    # The copies end a cycle only all at once, so some take long. That kernel rests the other lanes.
+    whole = simulate(dataclasses.replace(own_plan, shares_draws=not layout.wrappers), values)
+    return [sums_of(plan, own_plan, whole, index) for index in range(len(copies))]
+
+
+def together(
+    layout: Layout, values: Values, measures: tuple[str, ...], rows: np.ndarray, by_cycles: bool
+) -> tuple[Layout, Values]:
+    """The model that runs the variants in `rows`, inside any wrapper for batches."""
+    bare, count = _unwrapped(layout), rows.shape[-2]
+    table = rows.take(np.arange(count + -count % _VECTOR) % count, axis=-2)
     # The new setting goes before the length of a batch, which is always the last.
     own, slot = len(bare.data), Slot("a setting", -1, table.shape[-2:], "f")
-    program = program_of(
-        dataclasses.replace(
-            layout,
-            data=(*bare.data, slot, *layout.data[own:]),
-            wrappers=((InLockstep(bare, measures, not layout.wrappers), 1), *layout.wrappers),
-        )
+    wrappers = ((InLockstep(bare, measures, by_cycles), 1), *layout.wrappers)
+    return (
+        dataclasses.replace(layout, data=(*bare.data, slot, *layout.data[own:]), wrappers=wrappers),
+        values._replace(data=(*values.data[:own], table, *values.data[own:])),
     )
-    values = copies[0]._replace(data=(*copies[0].data[:own], table, *copies[0].data[own:]))
-    # The copies end a cycle only all at once, so some take long. That kernel rests the other lanes.
-    own_plan = make_plan(program, {name: {} for name in measures})
-    whole = simulate(dataclasses.replace(own_plan, shares_draws=not layout.wrappers), values)
-    pairs = (zip(plan.program.measures[m], program.measures[m], strict=True) for m in measures)
-    channels = {STEPS: None} | {ours: theirs for pair in pairs for ours, theirs in pair}
 
-    def of_copy(index: int) -> Tally:
-        def sums(ours: int, theirs: int | None) -> jax.Array | np.ndarray:
-            shape = (len(whole.cycles), *plan.program.shape(ours), *whole.cycles.shape[1:])
-            own = whole.channels[STEPS] if theirs is None else whole.channels[theirs][:, index]
-            return own.reshape(shape)
 
-        return whole._replace(
-            channels={ours: sums(ours, theirs) for ours, theirs in channels.items()}
-        )
+def sums_of(plan: Plan, own_plan: Plan, whole: Tally, index: int) -> Tally:
+    """Those of one variant in the tally of `own_plan`, in the channels of the model's `plan`."""
+    ours, theirs = plan.program.measures, own_plan.program.measures
+    pairs = (
+        zip(ours[name], theirs[name], strict=True) for name in own_plan.measures if name in ours
+    )
+    channels = {one: other for pair in pairs for one, other in pair} | {STEPS: theirs[EVENTS][0]}
 
-    return list(map(of_copy, range(len(copies))))
+    def sums(channel: int) -> Array:
+        shape = (len(whole.cycles), *plan.program.shape(channel), *whole.cycles.shape[1:])
+        return whole.channels[channels[channel]][:, index].reshape(shape)
+
+    return whole._replace(channels={channel: sums(channel) for channel in channels})
 
 
 def _unwrapped(layout: Layout) -> Layout:

@@ -25,8 +25,13 @@ class Failure(NamedTuple):
     #: Their indices in the flattened grid.
     places: np.ndarray
     status: Status
-    #: The error at one of them.
+    #: The error at the first of them.
     error: BaseException
+
+    @classmethod
+    def of(cls, places: np.ndarray, status: Status, error: BaseException) -> "Failure":
+        """Without the error's traceback, whose frames would keep the lanes of a run in memory."""
+        return cls(places, status, error.with_traceback(None))
 
 
 class Estimates(NamedTuple):
@@ -47,6 +52,7 @@ class Estimates(NamedTuple):
         places: np.ndarray,
         variants: Variants,
         sample: Sample,
+        backend: str,
         notes: tuple[str, ...],
         sources: np.ndarray,
         doubts: Mapping[int, tuple[str, ...]],
@@ -72,7 +78,7 @@ class Estimates(NamedTuple):
             notes,
             plan.program.layout.estimator,
             (numbers, np.broadcast_to(key, (len(variants), *key.shape))),
-            variants.backend,
+            backend,
         )
         result = jax.tree.map(lambda leaf: leaf[kept], result)
         by_place = {int(places[index]): own for index, own in doubts.items()}

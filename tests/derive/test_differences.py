@@ -4,7 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, assert_close, assert_matches, birth_death, independent, stationary
+from support import (
+    KEY,
+    assert_close,
+    assert_matches,
+    birth_death,
+    erlang_c_wait,
+    independent,
+    stationary,
+)
 
 import jaxregen as rg
 from jaxregen._driver import comparing
@@ -99,6 +107,23 @@ def test_auto_takes_them_for_a_line_with_loss_in_a_call_of_seconds(count, steps,
     line = Network(services, [Exponential(1.0)] + [None] * (count - 1), np.eye(count, k=1), room=6)
     result = rg.steady_state(line, key=KEY, steps=steps, measures="total_number", wrt="services")
     assert set(jax.tree.leaves(result["total_number"].method)) == {"fd"} and not result.warnings
+
+
+def test_a_sweep_of_means_runs_in_lockstep_and_resolves_a_small_difference():
+    """In a Jackson network each station is an M/M/c queue by itself."""
+    rates = np.resize([1.6, 1.4, 2.0], 10)
+    line = Network(list(map(Exponential, rates)), [Exponential(1.0)] + [None] * 9, np.eye(10, k=1))
+    grid = {"services[4].rate": [1.4, 1.42, 0.9], "servers[4]": [1, 2]}
+    with pytest.warns(rg.JaxregenWarning, match="1 of 6 points have no estimate.*station 4"):
+        found = rg.sweep(line, grid, key=KEY, steps=4e7, measures="total_number", wrt=())
+    truth = np.sum(1 / (np.delete(rates, 4) - 1)) + np.array(
+        [[erlang_c_wait(1.0, rate, c) + 1 / rate for c in (1, 2)] for rate in (1.4, 1.42, 0.9)]
+    )
+    number, stable = found["total_number"], found.status == rg.Status.OK
+    assert_close(number.value[stable], number.stderr[stable], truth[stable])
+    change = found.difference((0, 0), (1, 0))["total_number"]
+    assert abs(change.value - (truth[1, 0] - truth[0, 0])) < 4 * change.stderr < number.stderr[0, 0]
+    assert 4e7 * 0.99 < found.results[0, 0].steps < 6e7
 
 
 class Flicker(EventModel):

@@ -47,11 +47,16 @@ def test_the_servers_and_the_room_of_a_station():
             assert_close(found[name].value[i, j], found[name].stderr[i, j], float(truth))
 
 
-def test_the_population_of_a_closed_network():
+@pytest.mark.parametrize(
+    ("wrt", "estimator"),
+    [("services[0]", "regenerative"), ((), "batch-means")],
+    ids=["", "lockstep"],
+)
+def test_the_population_of_a_closed_network(wrt, estimator):
     ring = Network([Exponential(1.0), Exponential(1.5)], None, [[0, 1], [1, 0]], population=[1, 0])
     grid = {"population[0]": [1, 2, 6], "servers[0]": [1, 3]}
-    found = swept(ring, grid, measures="number", wrt=())
-    assert {result.estimator for result in found.results.flat} == {"regenerative"}
+    found = swept(ring, grid, measures="number", wrt=wrt)
+    assert {result.estimator for result in found.results.flat} == {estimator}
     for i, j in np.ndindex(3, 2):
         count, servers = grid["population[0]"][i], grid["servers[0]"][j]
         shares = stationary(

@@ -75,6 +75,17 @@ def constant_signs(sample: Sample) -> Iterator[Sign]:
             yield still & gradient.any(axis=(0, -1))
 
 
+def is_unobserved(sample: Sample) -> Sign:
+    """For each variant, whether an entry that may vary did not, or has no estimate."""
+    flags = []
+    for name, (value, _) in sample.estimates.items():
+        still = (
+            _is_constant(sample, name) & ~np.asarray(sample.plan.program.constant[name])[..., None]
+        )
+        flags.append((still | ~np.isfinite(value).all(axis=0)).reshape(-1, np.shape(value)[-1]))
+    return np.concatenate(flags).any(axis=0)
+
+
 def _never_varied(name: str, value: int) -> Doubt:
     other = "it cannot occur, or it" if value == 0 else "nothing else can occur, or that"
     return Doubt(

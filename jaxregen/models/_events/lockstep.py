@@ -28,6 +28,7 @@ from jaxregen._ir.layout import Layout, Values
 from jaxregen._ir.terms import Term, evaluated, in_order
 from jaxregen._model.draw import Draw
 from jaxregen._model.model import Model, Ratio, Step
+from jaxregen._model.ticks import EVENTS
 from jaxregen.models._events.event_code import RATE, Entry, Event, EventCode, Side, event_code
 
 #: The ticks in a step. Averages over time look at the state once in each step.
@@ -45,8 +46,8 @@ _BAD_RATE = "the speed of a clock must be finite and not negative"
 
 @dataclasses.dataclass(frozen=True)
 class InLockstep:
-    """A wrapper. Its setting has a row of all the parameters for each variant, and each of its
-    `measures` leads with an axis over the variants."""
+    """A wrapper. Its setting has `row_of` each variant. Each of its `measures` leads with an axis
+    over the variants, and so does `EVENTS`, their events in a step."""
 
     layout: Layout
     measures: tuple[str, ...]
@@ -59,6 +60,13 @@ class InLockstep:
         assert code is not None
         own = values._replace(data=values.data[: len(self.layout.data)])
         return _Lockstep(own, rows, self.layout, code)
+
+
+def row_of(layout: Layout, values: Values) -> np.ndarray:
+    """What may differ between variants: all the parameters, and the whole numbers that are data."""
+    columns = [np.asarray(values.data[place], float)[..., None] for place in layout.bounded]
+    row = [layout.join(range(len(layout.parameters)), values)] * bool(layout.parameters)
+    return np.concatenate(row + columns, axis=-1)
 
 
 class _Choice(NamedTuple):
@@ -104,15 +112,21 @@ class _Lockstep(Model):
     def is_indexed(self) -> bool:
         return True
 
+    def steady_part(self, state: _State) -> Mapping[Entry, Array]:
+        return state.entries
+
     def start(self, draw: Draw) -> _State:
-        """Every variant starts as the model itself does."""
         code, graph = self.code, self.code.graph
-        leaves = code.first_state(self.layout.build(self.values), draw)
-        first = assign(graph.inputs[1], leaves)
-        entries = {
-            e: jnp.broadcast_to(first[e.node][e.place], (len(self.rows),)) for e in code.state
-        }
-        rates = self._in_each([graph.outputs.rates], first)[graph.outputs.rates]
+
+        def first(row: Array) -> tuple[Known, Array]:
+            values = self._values(row)
+            state = assign(graph.inputs[1], code.first_state(self.layout.build(values), draw))
+            return state, graph.evaluate(
+                graph.outputs.rates, assign(graph.inputs[0], values) | state
+            )
+
+        leaves, rates = jax.vmap(first)(self.rows)
+        entries = {entry: leaves[entry.node][:, *entry.place] for entry in code.state}
         peaks = self._peaks()
         bounds = {
             clock: jnp.maximum(rates[:, clock].max(), peaks[clock])
@@ -190,7 +204,8 @@ class _Lockstep(Model):
             return jnp.stack(columns, axis=1).reshape(size, *[1] * (rank - len(shape)), *shape)
 
         names = dict.fromkeys(side.measure for side in code.graph.outputs.sides)
-        return {name: Ratio(whole(Side(name, 0)), whole(Side(name, 1))) for name in names}
+        measures = {name: Ratio(whole(Side(name, 0)), whole(Side(name, 1))) for name in names}
+        return measures | {EVENTS: Ratio(last.events, 1.0)}
 
     def _sources(self) -> set[int]:
         """The nodes of the graph whose entries some term reads."""
@@ -204,21 +219,26 @@ class _Lockstep(Model):
 
     def _standing(self) -> Known:
         """For each variant, what its events read that the parameters alone decide."""
-        return self._in_each(sorted(self._sources() - self.code.graph.varying), {})
+        return self._in_each(sorted(self._sources() - self.code.graph.varying))
 
     def _peaks(self) -> Array:
         node = self.code.graph.outputs.peaks
-        return self._in_each([node], {})[node].max(axis=0)
+        return self._in_each([node])[node].max(axis=0)
 
-    def _in_each(self, nodes: Sequence[int], given: Known) -> Known:
-        graph, every = self.code.graph, range(len(self.layout.parameters))
+    def _in_each(self, nodes: Sequence[int]) -> Known:
+        graph, targets = self.code.graph, {node: node for node in nodes}
 
         def one(row: Array) -> Known:
-            parameters = tuple(self.layout.split(every, row).values())
-            known = assign(graph.inputs[0], self.values._replace(parameters=parameters)) | given
-            return graph.evaluate({node: node for node in nodes}, known)
+            return graph.evaluate(targets, assign(graph.inputs[0], self._values(row)))
 
         return jax.vmap(one)(self.rows)
+
+    def _values(self, row: Array) -> Values:
+        """The inverse of `row_of`."""
+        layout, data = self.layout, list(self.values.data)
+        for place, number in zip(reversed(layout.bounded), row[::-1], strict=False):
+            data[place] = number.astype(np.int64)
+        return Values(tuple(layout.split(range(len(layout.parameters)), row).values()), tuple(data))
 
 
 def _is_small_count(term: Term) -> bool:
