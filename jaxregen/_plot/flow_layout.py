@@ -1,7 +1,7 @@
 """Lays the flows of a system out from left to right, with a column for each step."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jaxregen.processes import _pieces as pieces
@@ -112,8 +112,9 @@ def _piece(code: Code, piece: object) -> Chart:
             both = (word, piece.steps), ("else", piece.otherwise)
             return _side_by_side([(word, _steps(code, steps)) for word, steps in both])
         case pieces.Choice():
-            probs = [piece.probs] * len(piece.branches) if callable(piece.probs) else piece.probs
-            each = zip(probs, piece.branches, strict=True)  # pyright: ignore[reportArgumentType]
+            given = piece.probs
+            probs = given if isinstance(given, Iterable) else [given] * len(piece.branches)
+            each = zip(probs, piece.branches, strict=True)
             return _side_by_side([(_share(p), _steps(code, steps)) for p, steps in each])
         case pieces.While():
             return _framed("repeat", _steps(code, piece.steps))

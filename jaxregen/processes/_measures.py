@@ -104,7 +104,7 @@ class _Measures:
     def _placed(self, terms: Sequence[tuple[Array | None, Number]]) -> Array:
         """The sum of the terms, each in its part."""
         if not self._by_part:
-            return functools.reduce(jnp.add, [term for _, term in terms] or [jnp.zeros(())])  # pyright: ignore
+            return jnp.asarray(functools.reduce(jnp.add, [term for _, term in terms] or [0.0]))
         assert self._m.code.timetable is not None
         total = jnp.zeros(len(self._m.code.timetable.lengths))
         for part, term in terms:

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxregen._base.errors import ModelError
 from jaxregen._ir.graph import Graph
@@ -28,7 +29,8 @@ from jaxregen.processes._code import Code
 from jaxregen.processes._compiler.flows import compile_system
 from jaxregen.processes._machine import clocks
 from jaxregen.processes._machine.event import run_event
-from jaxregen.processes._machine.state import Build, Machine, Variables, first_variables
+from jaxregen.processes._machine.start import first_variables
+from jaxregen.processes._machine.state import Build, Machine, Variables
 from jaxregen.processes._pieces import Arrivals, Population, Resource
 from jaxregen.processes._views import State
 
@@ -209,7 +211,9 @@ class Outline:
     its `code` may be those of a trace that has ended, so only their kinds are to be read."""
 
     def __init__(self, system: System) -> None:
-        self.code = code = code_of(system)
+        self.code = code = _compiled(system, _typical(system))
+        #: The trace in which the laws of `code` can be used.
+        self.trace = get_opaque_trace_state()
         self.commutes = ipa_conditions.events_commute(code)
         #: The answer of `commutes_for`, once it has been found.
         self.commuting: bool | list[str] | None = None
@@ -237,7 +241,13 @@ def outline_of(system: System) -> Outline:
 
 def code_of(system: System, drawn: Mapping[str, Array] | None = None) -> Code:
     """With the samples of `per_run` that are `drawn`, or else with typical ones."""
-    drawn = _typical(system) if drawn is None else drawn
+    own = outline_of(system)
+    if not drawn and own.trace == get_opaque_trace_state():
+        return own.code
+    return _compiled(system, drawn or _typical(system))
+
+
+def _compiled(system: System, drawn: Mapping[str, Array]) -> Code:
     try:
         return compile_system(system.resources(), system.flows(**drawn), system._scale)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

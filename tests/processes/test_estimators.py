@@ -98,6 +98,16 @@ def test_several_flows_may_have_schedules():
     assert hours == {"day": {0, 2}, "night": {1}}
 
 
+def test_a_rate_of_zero_gets_no_silent_derivative_of_zero():
+    flows = lambda s: {"guest": Arrivals(Schedule([s.day, s.night], [1, 2]), [])}  # noqa: E731
+    with pytest.warns(rg.JaxregenWarning, match="night are NaN"):
+        result = rg.steady_state(
+            system(flows, day=2.0, night=0.0), key=KEY, steps=2e6, measures="throughput/guest"
+        )
+    found = result["throughput/guest"]
+    assert_close(found.grad.day, found.grad_stderr.day, 0.5)
+
+
 def test_a_finite_run_has_means_over_those_who_have_finished():
     """Arrivals at 1, 2, 3 and 4 start at 1, 3.5, 6 and 8.5, and each takes 2.5."""
     desk = lambda _: {"visitor": Arrivals(1, Use("desk", 2.5, name="form"), until=4)}  # noqa: E731

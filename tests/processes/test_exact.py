@@ -367,3 +367,34 @@ def test_quantiles_of_a_wait_and_of_the_time_through_a_flow():
         found = rg.quantile(model, f"{name}/job", 0.9, key=KEY, steps=1e7)
         assert_close(found.value, found.stderr, exact / 0.5)
         assert_close(found.grad.speed, found.grad_stderr.speed, slope / 0.5 - exact / 0.25)
+
+
+@pytest.mark.parametrize("method", ["phantom", pytest.param("fd", marks=pytest.mark.study)])
+@pytest.mark.filterwarnings("ignore:Finite differences")
+def test_other_methods_see_the_times_of_single_customers(method):
+    """Two copies of a path with the same numbers in line may still differ in who is late."""
+
+    def flows(s):
+        return {"job": Arrivals(E(s.rate), Use("one", E(s.speed), room=1), late=1)}
+
+    def exact(rate, speed):
+        idle, busy = np.array([1, rate / speed]) / (1 + rate / speed + (rate / speed) ** 2)
+        return (idle + busy * (1 + speed)) * math.exp(-speed)
+
+    model = system(flows, {"one": 1}, rate=1.0, speed=1.5)
+    steps = 2e6 if method == "phantom" else 2e7
+    result = rg.steady_state(model, key=KEY, steps=steps, measures="late/job", method=method)
+    assert_agrees(result["late/job"], exact, 1.0, 1.5, method=method)
+
+
+@pytest.mark.study
+def test_a_fixed_deadline_that_is_a_parameter_has_an_unbiased_derivative():
+    """A server that nobody waits for: Erlang's loss formula holds for any law of its time."""
+
+    def flows(s):
+        return {"job": Arrivals(E(1.0), Within(s.limit, Use("one", E(1.0), room=0, name="job")))}
+
+    def exact(limit):
+        return {"loss/job": 1 - 1 / (2 - math.exp(-limit))}
+
+    agrees(system(flows, {"one": 1}, limit=0.7), exact, "lr")

@@ -104,7 +104,7 @@ def test_the_urgent_care_centre_against_many_runs_of_treat_sim():
                     patients.append(kind(number, self.env, self.args))
                     self.env.process(patients[-1].execute())
 
-    random, days, sums = np.random.default_rng(0), 1500, []
+    random, days, sums = np.random.default_rng(0), 3000, []
     for day in range(days):
         patients = []
         Centre(treat_sim.Scenario(random_number_set=day)).run(1140)

@@ -5,7 +5,7 @@ a function decides is left out, and so is all that the members of a population d
 """
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +50,7 @@ def loads(code: Code) -> dict[frozenset[Pool], Number]:
 def _mean(time: object) -> Number:
     """0 if it is not known."""
     mean = mean_or_none(time) if isinstance(time, Law) else time
-    return mean if arguments.is_number(mean) else 0.0  # pyright: ignore[reportReturnType]
+    return mean if arguments.is_number(mean) else 0.0
 
 
 def _rate(flow: Flow) -> Number:
@@ -129,10 +129,10 @@ class _Walker:
                 return rate, number
             case pieces.Delay():
                 return rate, rate * _mean(piece.time)
-            case pieces.Chance() if not callable(piece.p):
-                return self._split([piece.steps, piece.otherwise], [piece.p, 1 - piece.p], rate)  # pyright: ignore
-            case pieces.Choice() if not callable(piece.probs):
-                whole = sum(probs := list(piece.probs))  # pyright: ignore
+            case pieces.Chance() if arguments.is_number(piece.p):
+                return self._split([piece.steps, piece.otherwise], [piece.p, 1 - piece.p], rate)
+            case pieces.Choice() if isinstance(piece.probs, Iterable):
+                whole = sum(probs := list(piece.probs))
                 return self._split(list(piece.branches), [p / whole for p in probs], rate)
             case pieces.While(test=Bernoulli() as test) if not may_leave(piece):
                 return rate, self.steps(piece.steps, rate * test.p / (1 - test.p + 1e-300))[1]

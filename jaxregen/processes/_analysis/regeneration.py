@@ -5,11 +5,13 @@ population is at its first step. If every clock that runs there is exponential, 
 cycle. If one is not, a cycle ends when that clock runs out there.
 """
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 
 from jaxregen.laws import Law
 from jaxregen.models import Fired
-from jaxregen.models.toolkit import Mask
+from jaxregen.models.toolkit import Array, Mask
 from jaxregen.processes._analysis.probing import Probe
 from jaxregen.processes._code import Code, Flow, Op, Request, Timer
 
@@ -75,7 +77,13 @@ def draws_on_arrival(code: Code, flow: Flow) -> bool:
     return not plain or ranked or isinstance(flow.batch, Law)
 
 
-def returns(code: Code, stream: Flow | None, before: dict, fired: Fired, after: dict) -> Mask:
+def returns(
+    code: Code,
+    stream: Flow | None,
+    before: Mapping[str, Array],
+    fired: Fired,
+    after: Mapping[str, Array],
+) -> Mask:
     if code.timetable is not None:
         return ends_period(code, fired, after) & _is_home(code, before)
     if stream is not None:
@@ -83,11 +91,11 @@ def returns(code: Code, stream: Flow | None, before: dict, fired: Fired, after: 
     return _is_home(code, after)
 
 
-def ends_period(code: Code, fired: Fired, after: dict) -> Mask:
+def ends_period(code: Code, fired: Fired, after: Mapping[str, Array]) -> Mask:
     return True if code.timetable is None else fired.of("part") & (after["part"] == 0)
 
 
-def _is_home(code: Code, state: dict) -> Mask:
+def _is_home(code: Code, state: Mapping[str, Array]) -> Mask:
     home = ~state["due"] & (state["total"] == code.population)
     for flow in (flow for flow in code.flows if flow.size is not None):
         timer, request = _first_step(code, flow) or (code.timers[0], None)

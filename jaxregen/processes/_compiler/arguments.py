@@ -6,6 +6,7 @@ types, and a value is checked only where it can be seen.
 
 import inspect
 from collections.abc import Callable, Mapping
+from typing import TypeGuard, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,11 @@ from jaxregen.processes._code import UNLIMITED, Flow, Function, Operand, Pool
 from jaxregen.processes._pieces import AnyOf, Arrivals, Failures, Population, Resource
 from jaxregen.processes._views import unknown
 
+_Entry = TypeVar("_Entry")
 _FUNCTION = "a function of the customer and the state"
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[Number]:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.ndim == 0 and value.dtype.kind in "biuf"
     return isinstance(value, int | float)
@@ -60,7 +62,7 @@ def function(place: str, call: Callable[..., object], *arguments: str) -> Functi
         raise ArgumentError(f"{place} must be a function such as `{example}`.") from None
     except ValueError:  # It has no signature to be read.
         pass
-    return Function(call, place)  # pyright: ignore[reportArgumentType]
+    return Function(cast("Callable[..., Law | Number]", call), place)
 
 
 def operand(place: str, value: object) -> Operand:
@@ -72,7 +74,7 @@ def operand(place: str, value: object) -> Operand:
     if not is_number(value):
         raise ArgumentError(f"{place} must be a law, a number or {_FUNCTION}, not {value!r}.")
     number(place, value, -np.inf)
-    return value  # pyright: ignore[reportReturnType]
+    return value
 
 
 def law_of_time(place: str, value: object) -> Law:
@@ -111,7 +113,8 @@ def choice(place: str, probs: object, branches: int) -> Law | Function:
         listed = isinstance(probs, list | tuple) and all(map(is_number, probs))
         if not (listed or isinstance(probs, np.ndarray | jax.Array)):
             raise ArgumentError(f"{place} must be a list of numbers, but it is {probs!r}.")
-        if np.shape(probs if not listed else [0] * len(probs)) != (branches,):  # pyright: ignore
+        shape = (len(probs),) if isinstance(probs, list | tuple) else getattr(probs, "shape", ())
+        if shape != (branches,):
             raise ArgumentError(f"{place} must have one entry for each of {branches} branches.")
         try:
             return Categorical(probs)
@@ -141,14 +144,14 @@ def options(place: str, need: object, pools: Mapping[str, Pool]) -> list[dict[Po
 
 def _amounts(place: str, bundle: object, pools: Mapping[str, Pool]) -> dict[Pool, int]:
     names = [bundle] if isinstance(bundle, str) else bundle
-    usable = isinstance(names, list | tuple | Mapping) and len(names) > 0
-    if not (usable and all(isinstance(name, str) for name in names)):  # pyright: ignore
+    names = names if isinstance(names, list | tuple | Mapping) else []
+    if not (names and all(isinstance(name, str) for name in names)):
         raise ArgumentError(
             f'{place}: a need is a name such as "nurse", a list of names, a dict of amounts, or '
             f"AnyOf of those, but it is {bundle!r}."
         )
     amounts: dict[Pool, int] = {}
-    for name in names:  # pyright: ignore[reportGeneralTypeIssues]
+    for name in names:
         if name not in pools:
             raise ModelError(f"{place}: {unknown('resource', name, pools)}")
         amount = names[name] if isinstance(names, Mapping) else 1
@@ -157,7 +160,7 @@ def _amounts(place: str, bundle: object, pools: Mapping[str, Pool]) -> dict[Pool
     return amounts
 
 
-def by_name(method: str, given: object, *kinds: type) -> dict[str, object]:
+def by_name(method: str, given: Mapping[str, _Entry], *kinds: type) -> dict[str, _Entry]:
     """What `resources` or `flows` has returned."""
     wanted = " or ".join(kind.__name__ for kind in kinds)
     if not isinstance(given, Mapping):

@@ -1,8 +1,10 @@
 """Compiles the flows of a system, piece by piece."""
 
+from collections.abc import Mapping
+
 from jaxregen._base.errors import ArgumentError, ModelError
 from jaxregen.laws import Bernoulli, Deterministic, Law
-from jaxregen.models.toolkit import is_traced
+from jaxregen.models.toolkit import Mask, is_traced
 from jaxregen.processes import _pieces as pieces
 from jaxregen.processes._code import (
     CLEANER,
@@ -20,17 +22,21 @@ from jaxregen.processes._compiler import arguments, requests
 from jaxregen.processes._compiler.assembler import Assembler, label
 from jaxregen.processes._compiler.scopes import NOTHING, Record, Scope, Seized, meet, total
 from jaxregen.processes._pieces import Steps, all_pieces, in_order
-from jaxregen.processes._views import BUILT_IN
+from jaxregen.processes._views import BUILT_IN, Customer, State
 
 
-def compile_system(resources: object, flows: object, scale: int = 1) -> Code:
+def compile_system(
+    resources: Mapping[str, pieces.Resource],
+    flows: Mapping[str, pieces.Arrivals | pieces.Population],
+    scale: int = 1,
+) -> Code:
     """The code for what `System.resources` and `System.flows` return."""
     named = arguments.by_name("resources", resources, pieces.Resource).items()
-    compiler = _Compiler([arguments.pool(i, *entry) for i, entry in enumerate(named)])  # pyright: ignore
+    compiler = _Compiler([arguments.pool(i, *entry) for i, entry in enumerate(named)])
     given = arguments.by_name("flows", flows, pieces.Arrivals, pieces.Population)
     if not given:
         raise ModelError("`flows` must return at least one flow, such as Arrivals(gap, steps).")
-    starts = [compiler.flow(name, flow) for name, flow in given.items()]  # pyright: ignore
+    starts = [compiler.flow(name, flow) for name, flow in given.items()]
     _review(compiler.asm.code)
     return compiler.asm.linked(starts, scale)
 
@@ -317,15 +323,15 @@ def _as_test(test: Operand) -> Operand:
     if not isinstance(test, Function):
         return test if isinstance(test, Law) else test != 0
 
-    def call(*both: object) -> object:
-        answer = test.call(*both)  # pyright: ignore[reportArgumentType]
+    def call(customer: Customer, state: State) -> Law | Mask:
+        answer = test.call(customer, state)
         if isinstance(answer, Bernoulli):
             return answer
         if not arguments.is_number(answer):
             raise ModelError(f"{test.place} must give one boolean, but it gives {answer!r}.")
         return answer != 0
 
-    return Function(call, test.place)  # pyright: ignore[reportArgumentType]
+    return Function(call, test.place)
 
 
 def _takes_time(steps: Steps) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from jaxregen._base.errors import ArgumentError, ModelError
+from jaxregen.models.toolkit import Number
 from jaxregen.processes._code import (
     UNLIMITED,
     Claim,
@@ -19,6 +20,7 @@ from jaxregen.processes._compiler import arguments
 from jaxregen.processes._compiler.assembler import Assembler, label
 from jaxregen.processes._compiler.scopes import Scope, Seized, meet, total
 from jaxregen.processes._pieces import AnyOf, Asking, Hold, Release, Steps, Use
+from jaxregen.processes._views import State
 
 #: Compiles a list of steps, and gives what is seized after them.
 Compile = Callable[[Steps, Scope, Seized], Seized]
@@ -186,8 +188,8 @@ def is_interruptible(requests: list[Request], request: Request) -> bool:
     """Whether a `Use` shares a resource with a request that pre-empts, and may outrank it."""
 
     def outranks(other: Request) -> bool:
-        fixed = isinstance(other.priority, int) and isinstance(request.priority, int)
-        return not fixed or other.priority < request.priority  # pyright: ignore
+        one, two = other.priority, request.priority
+        return not (isinstance(one, int) and isinstance(two, int)) or one < two
 
     rivals = (r for r in requests if r.preempts and not set(r.pools).isdisjoint(request.pools))
     return request.is_use and any(map(outranks, rivals))
@@ -198,14 +200,14 @@ def _grips_after_work(asm: Assembler, request: Request, option: Option) -> list[
     return [claim.grip for each in options for claim in each.claims]
 
 
-def _speed(place: str, speed: object) -> Function | None:
+def _speed(place: str, speed: "Callable[[State], Number] | Number | None") -> Function | None:
     if speed is None:
         return None
     if not callable(speed):
         constant = arguments.number(place, speed)
         return Function(lambda customer, state: constant, place)
     arguments.function(place, speed, "state")
-    return Function(lambda customer, state: speed(state), place)  # pyright: ignore
+    return Function(lambda customer, state: speed(state), place)
 
 
 def _times(place: str, piece: Use, request: Request) -> list[object]:

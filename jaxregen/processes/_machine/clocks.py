@@ -1,5 +1,7 @@
 """The clocks of a system, as `EventModel` wants them."""
 
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,9 +28,9 @@ def clocks_of(code: Code, state: Variables) -> dict[str, Clock]:
         length = get(code.timetable.lengths, state["part"])
         clocks["part"] = Clock(Deterministic(length), cancellable=False)
     if streams := code.streams(Law):
-        closes, gaps = any(f.until is not None for f in streams), [flow.gap for flow in streams]
+        closes, gaps = any(f.until is not None for f in streams), _laws(f.gap for f in streams)
         is_open = _are_open(state, streams) if closes else True
-        clocks["arrival"] = Clock(gaps, is_open, cancellable=closes)  # pyright: ignore
+        clocks["arrival"] = Clock(gaps, is_open, cancellable=closes)
     if streams := code.streams(Schedule):
         runs = state["has_rate"]
         law = Exponential(jnp.where(runs, rates_in(code, state["part"]), 1.0))
@@ -63,6 +65,10 @@ def _are_open(state: Variables, flows: list[Flow]) -> Mask:
     return state["is_open"][np.array([flow.index for flow in flows])]
 
 
+def _laws(given: Iterable[object]) -> list[Law]:
+    return [law for law in given if isinstance(law, Law)]
+
+
 def _span(timers: list[Timer]) -> slice:
     return slice(timers[0].slots.start, timers[-1].slots.stop)
 
@@ -76,10 +82,10 @@ def _of_timers(code: Code, state: Variables, timers: list[Timer]) -> Clock:
     if isinstance(first.operand, Function):
         law = Deterministic(state["length"][span])
     else:
-        law = [timer.operand for timer in timers for _ in timer.slots]
+        law = _laws(timer.operand for timer in timers for _ in timer.slots)
     speed = state["runs"][span] if "runs" in state and not first.is_limit else 1.0
     cancellable = first.is_limit or any(each.early for each in code.of(Op.CANCEL))
-    return Clock(law, state["sleeper"][span] != NONE, speed, cancellable=cancellable)  # pyright: ignore
+    return Clock(law, state["sleeper"][span] != NONE, speed, cancellable=cancellable)
 
 
 def changed_clocks(code: Code, fired: Fired, after: Variables) -> dict[str, list[Index]]:

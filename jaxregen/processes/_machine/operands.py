@@ -8,7 +8,7 @@ import numpy as np
 from jaxregen.laws import Law
 from jaxregen.models import LawTable
 from jaxregen.models._times import check_time
-from jaxregen.models.toolkit import Array, Index, get, is_traced, padded, pick
+from jaxregen.models.toolkit import Array, Index, get, is_traced, pick
 from jaxregen.processes._analysis.probing import result_of
 from jaxregen.processes._code import Function, Operand
 from jaxregen.processes._machine.memory import look_up
@@ -60,7 +60,7 @@ def _number(numbers: Mapping[int, Operand], index: Index) -> Array:
     plain = {k: x for k, x in numbers.items() if not is_traced(x)}
     first = next(iter(plain.values()), 0.0)
     listed = [plain.get(k, first) for k in range(max(numbers) + 1)]
-    value = get(padded(listed, first, float), index)  # pyright: ignore[reportArgumentType]
+    value = get(np.array([*listed, *[first] * 4], float), index)
     for k, number in numbers.items():
         value = value if k in plain else pick(index == k, jnp.asarray(number, float), value)
     return value

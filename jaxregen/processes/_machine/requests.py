@@ -114,7 +114,7 @@ class _Best(NamedTuple):
     request: Index
     option: Index
     #: How many of those lines can be served.
-    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+    able: Index
 
 
 def _best_waiting(m: Machine) -> _Best:
@@ -139,9 +139,9 @@ def _best_waiting(m: Machine) -> _Best:
         if m.has("rank"):
             rank, other = m.rank[token], m.rank[best.token]
             sooner = (rank < other) | ((rank == other) & sooner)
-        wins = fits & ((best.count == 0) | sooner)
+        wins = fits & ((best.able == 0) | sooner)
         chosen = _Best._make(pick(wins, a, b) for a, b in zip(own, best, strict=True))
-        return chosen._replace(count=best.count + own.count)
+        return chosen._replace(able=best.able + own.able)
 
     if (longest := max(map(len, lists))) <= _FEW:
         best = consider(0, None)

@@ -5,7 +5,7 @@ the same path, since what an event leaves undone is done by another of no durati
 needs few of those: it is a short common supersequence of the paths from one sleep to the next.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from jaxregen.processes._code import Code, Instruction, Op
@@ -30,11 +30,11 @@ def stages_of(code: Code) -> list[list[Instruction]]:
     stages = [_advance(front, (Op.DROP, ""))]
     while True:
         used = Counter(_kind(stage[0]) for stage in stages if stage)
-        now, later = Counter[_Kind](), Counter[_Kind]()
+        now, later = defaultdict[_Kind, float](float), defaultdict[_Kind, float](float)
         for instruction, weight in front.items():
-            now[_kind(instruction)] += weight  # pyright: ignore[reportArgumentType]
+            now[_kind(instruction)] += weight
             for kind in _kinds_ahead(instruction) - {_kind(instruction)}:
-                later[kind] += weight  # pyright: ignore[reportArgumentType]
+                later[kind] += weight
         allowed = [k for k in now if used[k] < (_MOST.get(k[0], 2) if now[k] > _RARE else 1)]
         if not allowed:
             break
