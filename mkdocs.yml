@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - processes.md
   - own-models.md
   - built-in-models.md
   - estimating.md

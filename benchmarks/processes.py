@@ -16,13 +16,14 @@ from pathlib import Path
 from typing import TypeVar
 
 import jax
+import numpy as np
 import process_peers
 
 import jaxregen as rg
 from jaxregen.laws import Exponential, Law, LogNormal
 from jaxregen.processes import Arrivals, Resource, System, Use
 
-KEY, STEPS = jax.random.key(0), 1e7
+KEY, STEPS, ROUNDS = jax.random.key(0), 1e7, 3
 #: By example: its class or model, its measure, the customers in a unit of time, and Cimba's class.
 EXAMPLES = {
     "emergency_department": ("Department", "sojourn/patient", 0.1, "Department"),
@@ -32,6 +33,8 @@ EXAMPLES = {
     "llm_server": ("Server", "sojourn/request", 4.0, None),
 }
 Answer = TypeVar("Answer")
+#: It makes a run, and gives the number of customers and the measure.
+Side = Callable[[], tuple[float, float]]
 
 
 class Series(System):
@@ -56,12 +59,26 @@ def timed(call: Callable[[], Answer]) -> tuple[float, Answer]:
     return time.process_time() - began, answer
 
 
-def ours(model: rg.Model, measure: str, wrt: list[str] | None) -> tuple[float, float]:
-    """The seconds for a counted step, and the measure."""
-    call = functools.partial(rg.steady_state, model, key=KEY, measures=measure, wrt=wrt)
-    call(steps=STEPS)
-    seconds, result = min((timed(lambda: call(steps=STEPS)) for _ in range(2)), key=lambda x: x[0])
-    return seconds / result.steps, float(result[measure].value)
+def ours(model: rg.Model, measure: str, steps_each: float, wrt: list[str] | None) -> Side:
+    def side() -> tuple[float, float]:
+        result = rg.steady_state(model, key=KEY, steps=STEPS, measures=measure, wrt=wrt)
+        return result.steps / steps_each, float(result[measure].value)
+
+    return side
+
+
+def report(title: str, sides: dict[str, Side]) -> None:
+    """The sides take turns. A ratio is the median of those of the rounds, to the first side."""
+    random.seed(0)
+    values = {name: side()[1] for name, side in sides.items()}
+    rounds = [[timed(side) for side in sides.values()] for _ in range(ROUNDS)]
+    costs = np.array([[seconds / count for seconds, (count, _) in own] for own in rounds])
+    print(title)
+    for name, own, ratios in zip(sides, costs.T, costs.T / costs[:, 0], strict=True):
+        print(
+            f"    {name:14}{1e9 * np.median(own):7.0f} ns a customer; {np.median(ratios):6.2f} "
+            f"({ratios.min():.2f} to {ratios.max():.2f}) times ours; measure {values[name]:.4g}"
+        )
 
 
 def steps_for_a_customer(model: System) -> float:
@@ -74,23 +91,18 @@ def example(name: str) -> None:
     kind, measure, rate, in_cimba = EXAMPLES[name]
     model = runpy.run_path(str(Path(__file__).parent.parent / "examples" / f"{name}.py"))[kind]
     model = model if isinstance(model, System) else model()
-    steps, (plain, value) = steps_for_a_customer(model), ours(model, measure, [])
-    full = ours(model, measure, None)[0]
-    print(
-        f"{name}: {1e9 * plain * steps:.0f} ns a customer in {steps:.1f} events; "
-        f"{full / plain:.2f} times that with the gradient; {measure} {value:.4g}"
-    )
-    peers = {"SimPy": (getattr(process_peers, name), 2e5)}
+    steps = steps_for_a_customer(model)
+    sides = {
+        "ours": ours(model, measure, steps, []),
+        "with gradient": ours(model, measure, steps, None),
+    }
+    sides["SimPy"] = functools.partial(getattr(process_peers, name), 5e4 / rate)
     if in_cimba and importlib.util.find_spec("cimba"):
         import cimba_peers
 
-        peers["Cimba"] = functools.partial(cimba_peers.run, getattr(cimba_peers, in_cimba)), 2e6
-    for title, (run, customers) in peers.items():
-        random.seed(0)
-        run(100 / rate)
-        seconds, (count, value) = timed(functools.partial(run, customers / rate))
-        ratio = seconds / count / (plain * steps)
-        print(f"    {title}: {1e9 * seconds / count:.0f} ns, {ratio:.1f} times ours; {value:.4g}")
+        kind = getattr(cimba_peers, in_cimba)
+        sides["Cimba"] = functools.partial(cimba_peers.run, kind, 1e6 / rate)
+    report(f"{name}, {steps:.1f} events a customer", sides)
 
 
 def line(services: list[Law], servers: int = 1) -> rg.Model:
@@ -107,14 +119,9 @@ def against_network() -> None:
     }
     for title, (laws, servers) in cases.items():
         system = Series(Exponential(1.0), laws, len(laws), servers)
-        own, value = ours(system, "number/job", [])
-        own *= steps_for_a_customer(system)
-        other, theirs = ours(line(laws, servers), "total_number", [])
-        other *= len(laws) + 1
-        print(
-            f"{title}: {1e9 * own:.0f} ns a customer, and Network {1e9 * other:.0f}, so "
-            f"{other / own:.2f} times its speed; {value:.4g} and {theirs:.4g}"
-        )
+        own = ours(system, "number/job", steps_for_a_customer(system), [])
+        other = ours(line(laws, servers), "total_number", len(laws) + 1, [])
+        report(title, {"ours": own, "Network": other})
 
 
 def first_results() -> None:

@@ -27,10 +27,9 @@ class Department(System):
 
 
 if __name__ == "__main__":
-    stay = rg.steady_state(Department(), key=jax.random.key(0), measures="sojourn/patient")
-    print(stay)
-    gains = {
-        name: getattr(stay["sojourn/patient"].grad, name) for name in ("triage", "exam", "scan")
-    }
+    options = {"key": jax.random.key(0), "measures": "sojourn/patient", "steps": 4e7}
+    print(result := rg.steady_state(Department(), **options))
+    slope = result["sojourn/patient"].grad
+    gains = {"triage": slope.triage * 0.5, "exam": slope.exam * 2, "scan": slope.scan * 2.5}
     best = max(gains, key=gains.get)
-    print(f"Shorten the {best}: a minute less there takes {gains[best]:.1f} off each stay.")
+    print(f"Shorten the {best}: 10% less there takes {gains[best]:.1f} minutes off each stay.")

@@ -24,7 +24,9 @@ def examples(path):
 
 
 def case(path):
-    long = "bottleneck methods network neural_policy scheduling tuning_from_a_log"
+    long = (
+        "bottleneck emergency_department methods network neural_policy scheduling tuning_from_a_log"
+    )
     is_long = path.suffix == ".ipynb" and path.stem in long.split()
     return pytest.param(path, id=path.name, marks=[pytest.mark.study] * is_long)
 
@@ -51,7 +53,7 @@ def test_notebooks_hold_the_outputs_of_a_clean_run():
 def test_the_manual_builds_with_every_public_name(tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, check=True)
     page = next(tmp_path.glob("reference/*.html")).read_text()
-    for module in (rg, rg.laws, rg.models, toolkit):
+    for module in (rg, rg.laws, rg.models, rg.processes, toolkit):
         assert not [name for name in module.__all__ if f'id="{module.__name__}.{name}"' not in page]
 
 
