@@ -55,6 +55,21 @@ def plans_of(plan: dict[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     return edges, {"jaxregen": ours.copy(), "Erlang C": classic.copy()}
 
 
+def rosters_of(plan: dict[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The people at work in each five minutes, from the rows of the shifts."""
+    edges = np.arange(0, 2 * DAY + 1, 300.0)
+
+    def people(row: dict[str, Any]) -> np.ndarray:
+        start, end = seconds(row["from"]), seconds(row["to"])
+        return row["people"] * ((edges[:-1] >= start) & (edges[:-1] < end + DAY * (end < start)))
+
+    rivals = {"jaxregen": plan["shifts"], "Erlang C": plan["day"]["erlang_c"]["shifts"]}
+    return edges, {
+        name: np.sum([people(x) - sum(map(people, x["breaks"])) for x in rows], axis=0)
+        for name, rows in rivals.items()
+    }
+
+
 def patience_for(waits: np.ndarray, left: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """The real wait of one who hung up; for others, a longer one by Nelson and Aalen's hazard."""
     times = np.sort(waits[left])
@@ -63,12 +78,19 @@ def patience_for(waits: np.ndarray, left: np.ndarray, random: np.random.Generato
     return np.where(left, waits, np.interp(beyond, hazard, times, right=np.inf))
 
 
-def bank(path: str, repeats: int = 20) -> None:
+def bank(path: str) -> None:
+    replay_bank(path)
+    print()
+    replay_bank(path, shifts="4h,8h", break_length="30m", break_window="3h-5h")
+
+
+def replay_bank(path: str, repeats: int = 20, **shifts: Any) -> None:
     weeks = "1999-01-03..1999-01-09", "1999-01-10..1999-01-16"
-    print("| planned on | replayed | plan | server-hours | in 20 s | hang up | half-hours met |")
+    unit = "paid hours" if shifts else "server-hours"
+    print(f"| planned on | replayed | plan | {unit} | in 20 s | hang up | half-hours met |")
     print("|---|---|---|---|---|---|---|")
     for planned, replayed in ((0, 1), (1, 0)):
-        staffing = rg.staff(path, days=weeks[planned], start="07:00", end="24:00")
+        staffing = rg.staff(path, days=weeks[planned], start="07:00", end="24:00", **shifts)
         log, random = rg.read_log(path, days=weeks[replayed]), np.random.default_rng(0)
         days, times = np.divmod(log.arrivals.local, DAY)
         known, totals = log.services[np.isfinite(log.services)], {}
@@ -81,7 +103,8 @@ def bank(path: str, repeats: int = 20) -> None:
                 name = ("Thu", "Fri", "Sat", "Sun", "Mon", "Tue", "Wed")[int(day % 7)]
                 # A weekday that the planned week lacks gets the plan of the busiest kind.
                 plan = next((p for p in staffing.plans if name in p["days"]), staffing.plans[0])
-                edges, rivals = plans_of(plan)
+                edges, rivals = (rosters_of if shifts else plans_of)(plan)
+                paid = {"jaxregen": plan["day"], "Erlang C": plan["day"]["erlang_c"]}
                 own = callers[(days == day) & (times >= 7 * 3600)]
                 own = own[np.argsort(own[:, 0], kind="stable")]
                 cells = np.unique(own[:, 0] // 1800, return_inverse=True)[1]
@@ -91,7 +114,7 @@ def bank(path: str, repeats: int = 20) -> None:
                     met = np.bincount(cells, in_time) / np.bincount(cells) >= 0.8
                     lost = np.sum((waits > own[:, 2]) | np.isinf(waits))
                     sums = [
-                        servers @ np.diff(edges) / 3600,
+                        paid[rival]["paid_hours" if shifts else "server_hours"],
                         in_time.sum(),
                         lost,
                         len(own),

@@ -38,10 +38,13 @@ def main(path: str | None) -> None:
         frame.to_csv(short := Path(folder, "short.csv"), index=False)
         longer.to_csv(long := Path(folder, "long.csv"), index=False)
         first = timed(f"`staff`, {len(frame):,} calls", "staff", path or short)
+        shifts = "--shifts", "4h,8h", "--break", "30m", "--break-window", "3h-5h"
+        roster = timed("the same with shifts and breaks", "staff", path or short, *shifts)
         second = timed(f"`staff`, {len(longer):,} calls", "staff", long)
         flags = "--servers", 8, "--period", "30m", "--target-wait", 20
         timed("`tune --period 30m --target-wait 20`, the first log", "tune", path or short, *flags)
-    print(f"\nTen times the log takes {second / first:.1f} times as long.")
+    print(f"\nA roster takes {roster / first:.1f} times as long as a plan by period.")
+    print(f"Ten times the log takes {second / first:.1f} times as long.")
 
 
 if __name__ == "__main__":

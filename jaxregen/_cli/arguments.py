@@ -117,6 +117,17 @@ def _staff(parser: argparse.ArgumentParser) -> None:
         help="without a LOG, the arrivals in a period; or in each, as in 80,120,90",
     )
     add("--handle-time", metavar="T", type=_TIME, help="the mean service time, as in 180 or 3m")
+    add = parser.add_argument_group("shifts").add_argument
+    add("--shifts", metavar="T,T", help="find the cheapest shifts of these lengths, as in 4h,8h")
+    add("--shift-starts", metavar="TIMES", help="when one may start, as in 07:00,09:00-12:00")
+    add("--shift-costs", metavar="C,C", help="the cost of each length (default: its hours)")
+    add("--break", dest="break_length", metavar="T", type=_TIME, help="a paid break, as in 30m")
+    add("--break-window", metavar="T-T", help="the time into a shift for the break, as in 3h-5h")
+    add("--roster", metavar="FILE", type=Path, help="judge your own: rows of from, to and people")
+    add = parser.add_argument_group("the output").add_argument
+    add("--details", action="store_true", help="print each period's figures, and not a summary")
+    add("--report", metavar="FILE", type=Path, help="write one HTML page that prints well")
+    add("--xlsx", metavar="FILE", type=Path, help="write the same tables as a workbook")
     # A short form that later flags would make ambiguous.
     add("--sh", dest="shrinkage", type=_SHARE(), help=argparse.SUPPRESS)
 

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from jaxregen._base.errors import ArgumentError, JaxregenError
 from jaxregen._cli.arguments import READING
+from jaxregen._logs.tables.table import BrokenRowsError
 
-_OUTPUT = ("command", "log", "json", "csv", "plot", "no_cache")
+_OUTPUT = ("command", "log", "json", "csv", "plot", "no_cache", "details", "report", "xlsx")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -36,15 +37,23 @@ def run(options: argparse.Namespace) -> int:
         result = getattr(rg, options.command)(log, progress=True, **arguments)
     except JaxregenError as error:
         # A plain ArgumentError is about a flag or the log. The others come from the engine.
-        if type(error) is ArgumentError:
+        if type(error) in (ArgumentError, BrokenRowsError):
             raise
         raise JaxregenError(for_planners(str(error))) from None
     if options.csv == Path("-"):
         print(result.to_csv(), end="")
     else:
-        print(result.to_json() if options.json else result._body() if log else result)
+        if options.json:
+            print(result.to_json())
+        else:
+            text = result.details() if given.get("details") else repr(result)
+            print(text.removeprefix(f"{log!r}\n\n"))  # What was read has been printed already.
         if options.csv is not None:
             result.to_csv(options.csv)
+    if "report" in given:
+        result.to_html(options.report)
+    if "xlsx" in given:
+        result.to_xlsx(options.xlsx)
     if options.plot is not None:
         rg.plot(result, file=options.plot)
     if options.command == "tune" and result.today is None and result.by_period is None:
@@ -63,11 +72,27 @@ def _check_files(options: argparse.Namespace) -> None:
         from jaxregen._plot.canvas import checked_file
 
         checked_file(options.plot)
-    if options.csv is not None and (options.csv.is_dir() or not options.csv.parent.is_dir()):
-        raise ArgumentError(
-            f"Cannot write {options.csv}: --csv needs a file in a folder that exists."
-        )
-    inputs = [path for path in (options.log, options.service) if path and path.exists()]
-    for flag, path in (("--plot", options.plot), ("--csv", options.csv)):
-        if path is not None and path.exists() and any(map(path.samefile, inputs)):
-            raise ArgumentError(f"{flag} would write over the log {path}. Name another.")
+    given = vars(options)
+    if given.get("details") and (options.json or options.csv == Path("-")):
+        raise ArgumentError("--details is for the text, which --json and --csv - replace.")
+    if given.get("xlsx"):
+        from jaxregen._results.tables import optional
+
+        optional("openpyxl", "xlsx")
+    taken = [(f"the {x}", given.get(x)) for x in ("log", "roster")] + [("the log", options.service)]
+    for name in ("plot", "csv", "report", "xlsx"):
+        if (path := given.get(name)) is None:
+            continue
+        if path.is_dir() or not path.parent.is_dir():
+            raise ArgumentError(
+                f"Cannot write {path}: --{name} needs a file in a folder that exists."
+            )
+        for what, other in taken:
+            if other and _is_same_file(path, other):
+                raise ArgumentError(f"--{name} would write over {what} {path}. Name another.")
+        taken.append((f"the output of --{name},", path))
+
+
+def _is_same_file(one: Path, other: Path) -> bool:
+    both = one.exists() and other.exists()
+    return one.samefile(other) if both else one.resolve() == other.resolve()

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxregen._base.types import Array
 from jaxregen._fitting.uncertainty import Uncertainty
+from jaxregen._planning.simulation.own_days import RatioByDay
 from jaxregen._results.results import Estimate
 from jaxregen._statistics.findings import doubt_behind
 
@@ -36,7 +37,7 @@ def figure(value: float | Array, ends: Sequence[float | Array] | np.ndarray) -> 
 
 
 def figures_of(
-    estimate: Estimate,
+    estimate: Estimate | RatioByDay,
     seen: Sequence[bool] | np.ndarray,
     scale: float = 1,
     bounds: tuple[float, float] = (-np.inf, np.inf),

@@ -33,6 +33,11 @@ class Goal(NamedTuple):
     occupancy: float | None = None
     definition: str = "offered"
 
+    @property
+    def led(self) -> str:
+        """The measure that reports lead with."""
+        return "wait" if self.service_level is None else "service_level"
+
     def holds(self, figures: Mapping[str, np.ndarray]) -> np.ndarray:
         limits = {"wait": self.wait, "abandonment": self.abandonment, "occupancy": self.occupancy}
         kept = [figures[name] <= limit for name, limit in limits.items() if limit is not None]

@@ -15,6 +15,7 @@ from scipy import special
 from jaxregen._base.errors import ArgumentError
 from jaxregen._base.types import Json
 from jaxregen._logs.log import Log
+from jaxregen._planning.documents import page, workbook
 from jaxregen._planning.speeds import report as speed_report
 from jaxregen._planning.staffing import report as staff_report
 from jaxregen._results.tables import Record, Tabular, as_text
@@ -58,9 +59,12 @@ class _Report(Tabular):
         return [note for note in self._content["notes"] if note not in read]
 
     def __repr__(self) -> str:
+        return self._after_log(self._body())
+
+    def _after_log(self, body: str) -> str:
         about = "This is a built-in example: {1}. For your own queue, run\n`jaxregen {0} LOG.csv`."
         parts = about.format(*self._example) * self._made_up, self._log and repr(self._log)
-        return "\n\n".join(filter(None, [*parts, self._body()]))
+        return "\n\n".join(filter(None, [*parts, body]))
 
     def _body(self) -> str:
         raise NotImplementedError
@@ -80,10 +84,7 @@ class _Report(Tabular):
         writer = csv.writer(text, lineterminator="\n")
         writer.writerows([names, *([_cell(row.get(name)) for name in names] for row in records)])
         if file is not None:
-            try:
-                Path(file).write_text(text.getvalue(), "utf-8", newline="")
-            except OSError as error:
-                raise ArgumentError(f"Cannot write {file}: {error.strerror}.") from error
+            _write(file, text.getvalue().encode())
         return text.getvalue()
 
     def _at(self, level: float) -> dict[str, Any]:
@@ -96,7 +97,7 @@ class _Report(Tabular):
         where = {"where": " ".join(self._log.account.where)} if self._log else {}
         where = where if any(where.values()) else {}
         rows = ((plan, row) for plan in plans for row in plan["periods"])
-        return [where | {"days": " ".join(plan["days"])} | dict(_flat(row)) for plan, row in rows]
+        return [where | _days(plan) | dict(_flat(row)) for plan, row in rows]
 
 
 class Staffing(_Report):
@@ -105,7 +106,22 @@ class Staffing(_Report):
     _example = "staff", "two made-up weeks at a help desk"
 
     def _body(self) -> str:
-        return staff_report.describe(self._content)
+        return staff_report.summary(self._content)
+
+    def details(self) -> str:
+        """The report with a line for each period, which `--details` prints."""
+        return self._after_log(staff_report.describe(self._content))
+
+    def to_html(self, file: str | os.PathLike[str] | None = None) -> str:
+        """The self-contained page of `--report`, also written to `file` if that is given."""
+        text = page.render(self._content, self._log)
+        if file is not None:
+            _write(file, text.encode())
+        return text
+
+    def to_xlsx(self, file: str | os.PathLike[str]) -> None:
+        """Writes the tables of that page as a workbook. It needs the extra `xlsx`."""
+        _write(file, workbook.render(self._content, self._log))
 
     def _records(self, level: float) -> list[Record]:
         return self._period_rows(self._at(level)["plans"])
@@ -138,6 +154,18 @@ class Advice(_Report):
             and not name.endswith(("_low", "_high"))
             and "stderr" not in name
         ]
+
+
+def _write(file: str | os.PathLike[str], content: bytes) -> None:
+    try:
+        Path(file).write_bytes(content)
+    except OSError as error:
+        raise ArgumentError(f"Cannot write {file}: {error.strerror}.") from error
+
+
+def _days(plan: dict[str, Any]) -> dict[str, str]:
+    dated = plan.get("model", {}).get("by_date")
+    return {"days": " ".join(plan["days"])} | ({"date": plan["dates"][0]} if dated else {})
 
 
 def _flat(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

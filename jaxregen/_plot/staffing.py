@@ -8,6 +8,7 @@ from jaxregen._logs.cells.durations import DAY
 from jaxregen._logs.formatting import unit_for
 from jaxregen._logs.log import Log
 from jaxregen._planning.results import Staffing
+from jaxregen._planning.staffing.report import days_text
 from jaxregen._plot.canvas import panels
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def plans(figure: "Figure", staffing: Staffing) -> None:
         rows = plan["periods"]
         _servers(left, rows, bool(staffing.shrinkage))
         _achieved(right, rows, staffing.goal)
-        days, day = "" if plan["days"] == ["all"] else f"{', '.join(plan['days'])}: ", plan["day"]
+        days, day = "" if plan["days"] == ["all"] else f"{days_text(plan)}: ", plan["day"]
         hours = day["server_hours"], day["erlang_c"]["server_hours"]
         left.set_title(
             "{}{:g} server-hours; Erlang C, {:g}".format(days, *np.round(hours, 1)), size=10

@@ -218,7 +218,9 @@ class QueueDay(Model):
             return (free.size == 0) | self._is_past(shift, lax.max(arrival, free.least))
 
         def change(pair: tuple[jax.Array, _Servers]) -> tuple[jax.Array, _Servers]:
-            shift, free = pair[0] + (pair[1].size > 0), pair[1]
+            # The calendar is empty before the first caller, and in a slot that has no servers.
+            entered = (pair[1].size > 0) | (get(self.slots.servers, pair[0]) == 0)
+            shift, free = pair[0] + entered, pair[1]
             servers, now = get(self.slots.servers, shift), get(self.slots.work_starts, shift)
             free = lax.while_loop(lambda x: x.size < servers, lambda x: x.pushed(now), free)
             return shift, lax.while_loop(lambda x: x.size > servers, _Servers.popped, free)

@@ -52,8 +52,9 @@ def progress_bar(progress: bool | None) -> Iterator[tqdm]:
 class Simulator:
     """Arrays of servers and speeds have an entry for each period, and results one more: the day.
 
-    A closed period has the servers of the one before until its line is empty. `room` is the size of
-    the largest sample among the kinds of day, which then share their code.
+    Servers may also be given for each slot. A closed period has the servers of the one before until
+    its line is empty. `room` is the size of the largest sample among the kinds of day, which then
+    share their code.
     """
 
     def __init__(
@@ -124,10 +125,9 @@ class Simulator:
         self, servers: ByPeriod, speeds: ByPeriod, volume: float = 1, handle_time: float = 1
     ) -> QueueDay:
         demand, count = self.demand, len(self.is_open)
-        servers, speeds = (np.broadcast_to(x, count) for x in (servers, speeds))
+        servers, speeds = demand.by_slot(servers), demand.by_slot(speeds)
         periods, size = demand.periods[self._sources], _size(len(self._sources) + 1, 1024, 4)
-        opened = np.flatnonzero(self.is_open)
-        staffed = opened[(np.searchsorted(opened, periods, "right") - 1).clip(0)]
+        staffed = demand.staffed_slots[self._sources]
         staffed = _padded(staffed, size, staffed[self._lead if demand.wraps else -1])
         entries = np.where(np.arange(len(periods)) < self._lead, count, periods)
         entries = np.where(self.is_open[periods], entries, count)
@@ -140,7 +140,8 @@ class Simulator:
             ends=ends,
             rates=_padded(demand.rates[self._sources] * (1 + self._step), size, 0.0),
             scales=_padded(demand.scales[periods] * handle_time, size, 1.0),
-            servers=servers[staffed].astype(np.int32),
+            # After closing, at least one server stays until the line is empty.
+            servers=np.maximum(servers[staffed], ends == NEVER).astype(np.int32),
             speeds=speeds[staffed].astype(float),
             work_starts=np.r_[0, work[:-1]],
             work_ends=work,
@@ -152,6 +153,8 @@ class Simulator:
         )
         seconds = self._lengths * slots.servers[: len(periods)]
         capacity = np.bincount(entries, seconds, _size(count + 1, 64, 2))
+        # A period with arrivals is reported even if nobody is on duty.
+        capacity[:count] = np.maximum(capacity[:count], 1e-9 * self.is_open)
         capacity[count] = 0
         abandoners = np.array(DEFINITIONS[self._goal.definition][0])
         # A small calendar is quicker. Each size compiles, so leave room for what a search may try.

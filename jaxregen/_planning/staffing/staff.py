@@ -13,8 +13,11 @@ from jaxregen._logs.log import Log
 from jaxregen._logs.tables.table import Source
 from jaxregen._planning import example, inputs, options
 from jaxregen._planning.results import Staffing
+from jaxregen._planning.simulation.own_days import OwnDays
 from jaxregen._planning.simulation.simulator import Simulator, progress_bar
-from jaxregen._planning.staffing.plans import plan
+from jaxregen._planning.staffing.plans import Terms, plan
+from jaxregen._planning.staffing.rosters import Roster, RosterSource, read_roster
+from jaxregen._planning.staffing.shifts import Rules, Several, cut_at, shift_rules
 from jaxregen._planning.workload import demand
 from jaxregen._planning.workload.demand import Demand
 from jaxregen._planning.workload.samples import exponential_strata
@@ -41,6 +44,12 @@ def staff(
     handle_time: str | float | None = None,
     start: str | None = None,
     end: str | None = None,
+    shifts: Several | None = None,
+    shift_starts: Several | None = None,
+    shift_costs: Several | None = None,
+    break_length: str | float | None = None,
+    break_window: Several | None = None,
+    roster: RosterSource | None = None,
     seed: int = 0,
     key: jax.Array | None = None,
     progress: bool | None = None,
@@ -48,10 +57,10 @@ def staff(
 ) -> Staffing:
     """The fewest servers in each period that meet a goal in every period, for each kind of day.
 
-    The result prints its report. It has `plans` and the other keys of its JSON as attributes, and
-    `to_pandas`, `to_json` and `to_csv`; `plot` draws it. Each argument is a flag of `jaxregen
-    staff`, by which the messages name it. A time is seconds, or text such as "3m". A share is 0.3
-    or "30%".
+    The result prints a summary. It has `plans` and the other keys of its JSON as attributes, and
+    `details`, `to_pandas`, `to_json`, `to_csv`, `to_html` and `to_xlsx`; `plot` draws it. Each
+    argument is a flag of `jaxregen staff`, by which the messages name it. A time is seconds, or
+    text such as "3m". A share is 0.3 or "30%".
 
     Args:
         log: What `read_log` returns, or what it takes: a log, a report by interval, or a forecast.
@@ -71,6 +80,15 @@ def staff(
         handle_time: The mean service time. A log's own times are scaled to it.
         start: The time of day from which to plan: `--from`.
         end: The time of day up to which to plan: `--to`.
+        shifts: The lengths of the shifts that people work, as "4h,8h" or a list. The plan is then
+            the cheapest set of them that meets the goal.
+        shift_starts: The times at which a shift may start, as "07:00,09:00-12:00".
+        shift_costs: The cost of a shift of each length; by default, its hours.
+        break_length: The length of a paid break in a shift: `--break`.
+        break_window: The time into a shift in which its break lies, as "3h-5h". A shift that does
+            not outlast it has no break. By default it is the middle half of every shift.
+        roster: Your own roster, to be judged: a file, a frame or a list of rows, with `from`, `to`
+            and `people`, or with `servers` by period.
         seed: The random seed.
         key: A JAX key, in place of `seed`.
         progress: Whether to show progress; by default, on a terminal.
@@ -88,6 +106,10 @@ def staff(
     growth = options.share("--growth", growth, -1, 100)
     length = None if period is None else options.period(period)
     mean = None if handle_time is None else options.seconds("--handle-time", handle_time)
+    rules = shift_rules(shifts, shift_starts, shift_costs, break_length, break_window)
+    if rules is not None and roster is not None:
+        raise ArgumentError("Give --shifts to find a roster, or --roster to judge one, not both.")
+    schedule = rules if roster is None else read_roster(roster, shrinkage)
     key, notes, trace = inputs.key_of(key, seed), [], None
     if (log := inputs.log_of(log, reading)) is not None and volume is not None:
         raise ArgumentError("Give a log or --volume, not both. --growth scales a log's volume.")
@@ -108,12 +130,19 @@ def staff(
             "with the waits of those who did, or a mean with --patience."
         )
     plans, room = [], max(len(x) for d in demands for x in (d.services, d.gaps) if x is not None)
+    draws = int(np.ravel(jax.random.key_data(key))[-1])
     with progress_bar(progress) as bar:
-        for number, each in enumerate(demands, 1):
-            bar.set_description_str(f"Plan {number} of {len(demands)}", refresh=False)
-            each = each._replace(rates=each.rates * (1 + growth))
-            simulator = Simulator(each, table, key, bar, goal, room)
-            plans.append(plan(simulator, goal, shrinkage, table is None, notes))
+        jobs = _scheduled([_grown(each, growth, notes) for each in demands], schedule, notes)
+        for number, (each, own) in enumerate(jobs, 1):
+            bar.set_description_str(f"Plan {number} of {len(jobs)}", refresh=False)
+            replay = None if trace is None or growth else OwnDays(each, trace, table, goal, draws)
+            terms = Terms(goal, shrinkage, table is None, own)
+            if each.appointments and replay is not None:
+                plans.append(plan(replay, replay, terms, notes))
+            else:
+                plans.append(
+                    plan(Simulator(each, table, key, bar, goal, room), replay, terms, notes)
+                )
     sampled = log is not None and bool(np.isfinite(log.services).any())
     content = {
         "format": FORMAT,
@@ -125,10 +154,56 @@ def staff(
         "handle_time": mean,
         "service_times": "resampled" if sampled else "exponential",
         "patience": summary,
+        "task": "servers" if schedule is None else "roster" if rules is None else "shifts",
         "plans": plans,
         "notes": list(dict.fromkeys(notes)),
     }
     return Staffing(content, log, made_up)
+
+
+def _grown(demand: Demand, growth: float, notes: list[str]) -> Demand:
+    if demand.appointments and not growth:
+        notes.append(
+            "Where arrivals come at the same times each day, the plan is fitted to the log's own "
+            "days. It has no margin for days that are worse than those."
+        )
+        return demand._replace(volume_error=0.0, service_error=0.0)
+    if demand.appointments:
+        notes.append(
+            "Arrivals come at the same times each day, but the log cannot show when those of "
+            "--growth would. The plan takes them all to vary by chance, and may be too high."
+        )
+    return demand._replace(rates=demand.rates * (1 + growth), appointments=False)
+
+
+def _scheduled(
+    demands: list[Demand], schedule: Rules | Roster | None, notes: list[str]
+) -> list[tuple[Demand, Rules | Roster | None]]:
+    """Each kind of day with its schedule, and with slots that no shift begins or ends in."""
+    if schedule is None:
+        return [(each, None) for each in demands]
+    if demands[0].steady:
+        raise ArgumentError(
+            "--shifts and --roster need a day, and one --volume is a steady state. Give the volume "
+            "of each period, as in --volume 80,120,90 --from 09:00."
+        )
+    if isinstance(schedule, Rules):
+        return [(cut_at(each, schedule.allowed(each)), schedule) for each in demands]
+    pairs = [pair for each in demands for pair in schedule.by_day(each)]
+    jobs = [(cut_at(each, own.rows), own) for each, own in pairs if own.rows]
+    if not any(own.on_duty(each).any() for each, own in jobs):
+        clocks = demands[0].clocks()
+        raise ArgumentError(
+            f"The roster has nobody on duty on the days of the demand, from {clocks[0]} to "
+            f"{clocks[-1]}. Check its days and times; --from says when --volume begins."
+        )
+    if bare := [x.names()["dates"] or x.names()["days"] for x, own in pairs if not own.rows]:
+        days = [day for names in bare for day in names]
+        others = f" and {len(days) - 7} more days" * (len(days) > 7)
+        notes.append(f"The roster has no rows for {', '.join(days[:7])}{others}: not judged.")
+    if schedule.unused:
+        notes.append(f"Not used in the roster: {', '.join(map(repr, schedule.unused[:12]))}.")
+    return list(jobs)
 
 
 def _from_numbers(

@@ -61,6 +61,22 @@ class Counts(NamedTuple):
         beyond = pairs and squares > (1 + POISSON) * pairs and not self.length
         return float(squares / pairs) if beyond and special.chdtrc(pairs, squares) < 0.001 else 1.0
 
+    def recur(self) -> bool:
+        """Whether arrivals come at the same times each day, as appointments do.
+
+        Counts in the same quarter of an hour then vary from day to day by less than half of what
+        Poisson counts would. People come early or late, so several grids are tried.
+        """
+        for lag in (0, 300, 600):
+            first = self.offsets.min() - (self.offsets.min() + (self.origin or 0.0) + lag) % 900
+            table = self.table(np.arange(first, self.offsets.max() + 901, 900))
+            table = table[:, table.any(axis=0)]
+            squares = np.sum((table - table.mean(axis=0)) ** 2 / table.mean(axis=0))
+            freedom = table.size - table.shape[1]
+            if squares < freedom / 2 and special.chdtr(freedom, squares) < 1e-5:
+                return True
+        return False
+
     def exposure(self, edges: np.ndarray) -> np.ndarray:
         """The seconds of each cell of `table` that the log covers: it may begin and end mid-day."""
         days = np.unique(self.days)

@@ -53,6 +53,12 @@ class Demand(NamedTuple):
     #: The relative standard errors of each period's volume and mean service time.
     volume_error: float | np.ndarray = 0.0
     service_error: float | np.ndarray = 0.0
+    #: Whether arrivals come at the same times each day.
+    appointments: bool = False
+    #: Whether it is the forecast for one date.
+    dated: bool = False
+    #: The days that its plan is for, if they are not all of `days`.
+    shown: Sequence[float] = ()
 
     @property
     def periods(self) -> np.ndarray:
@@ -78,14 +84,39 @@ class Demand(NamedTuple):
         busy = min(self.volumes[[0, -1]]) > 0.05 * self.volumes.mean()
         return bool(abs(np.ptp(self.edges) - DAY) < 1 and self.origin is not None and busy)
 
+    @property
+    def staffed_slots(self) -> np.ndarray:
+        """For each slot, the one whose servers it has: itself, or the last before closed time."""
+        opened = np.flatnonzero((self.volumes > 0)[self.periods])
+        return opened[(np.searchsorted(opened, np.arange(len(self.rates)), "right") - 1).clip(0)]
+
+    def by_slot(self, values: float | np.ndarray) -> np.ndarray:
+        """From one value, from one for each period, or from one for each slot."""
+        if np.shape(values) == self.rates.shape:
+            return np.asarray(values)
+        return np.broadcast_to(values, len(self.scales))[self.periods]
+
+    def least(self, values: np.ndarray) -> np.ndarray:
+        """In each period, of values for each slot."""
+        return np.minimum.reduceat(values, np.flatnonzero(np.diff(self.periods, prepend=-1)))
+
+    def refined(self, times: np.ndarray) -> "Demand":
+        """The same, with its slots also cut at `times`."""
+        times = np.unique(times[(times > self.cuts[0]) & (times < self.cuts[-1])].round(3))
+        new = np.abs(times[:, None] - self.cuts).min(axis=1) > 0.01
+        cuts = np.sort(np.r_[self.cuts, times[new]])
+        rates = self.rates[np.searchsorted(self.cuts, cuts[:-1], "right") - 1]
+        return self._replace(cuts=cuts, rates=rates)
+
     def names(self) -> dict[str, list[str]]:
-        weekdays = np.unique(weekday_of(np.array(self.days, int))).tolist()
-        dates = [str(date_of(day)) for day in self.days] if self.calendar == "dates" else []
+        days = self.shown or self.days
+        weekdays = np.unique(weekday_of(np.array(days, int))).tolist()
+        dates = [str(date_of(day)) for day in days] if self.calendar == "dates" else []
         return {"days": names_of(weekdays) if self.calendar else ["all"], "dates": dates}
 
-    def clocks(self) -> list[str]:
-        """The edges as times of day; or for plain numbers, as the time since the start."""
-        seconds = self.edges + (self.origin or 0.0)
+    def clocks(self, times: np.ndarray | None = None) -> list[str]:
+        """The edges, or `times`, by the clock; for plain numbers, as the time since the start."""
+        seconds = (self.edges if times is None else times) + (self.origin or 0.0)
         texts = [time_of_day(x, bool(round(x) % 60)) for x in np.round(seconds)]
         if self.origin is None:
             return [f"{x // 3600:02.0f}{t[2:]}" for x, t in zip(seconds, texts, strict=True)]
@@ -113,8 +144,9 @@ def from_report(log: Log, hours: Hours | None, period: float, most: int) -> list
     every = Counts(days, places, report.volumes, report.length, origin).only(kept)
     services = log.services if len(log.services) else exponential_strata() * log.mean_service
     ratios = np.nan_to_num(report.handle_times[kept] / log.mean_service, nan=1.0)
-    demands = []
-    for rows in day_types(every, bool(times.calendar)):
+    demands, dated = [], report.forecast and times.calendar == "dates"
+    dates = (every.days == day for day in np.unique(every.days))
+    for rows in dates if dated else day_types(every, bool(times.calendar)):
         counts = every.only(rows)
         edges = counts.edges(period, most)
         cuts = np.unique(np.r_[edges, counts.offsets, counts.offsets + report.length].round(6))
@@ -126,7 +158,7 @@ def from_report(log: Log, hours: Hours | None, period: float, most: int) -> list
         demand = Demand(edges, cuts, origin, rates, scales, services, calendar=times.calendar)
         demand = _with_variation(demand, counts, 1.0)
         if report.forecast:
-            demand = demand._replace(volume_error=0.0)
+            demand = demand._replace(volume_error=0.0, dated=dated)
         elif not len(log.services):
             demand = demand._replace(service_error=1 / np.sqrt(np.maximum(seen, 1)))
         demands.append(demand)
@@ -161,7 +193,7 @@ def _from_days(trace: Trace, period: float, most: int) -> Demand:
         paired = paired / scales[periods]
         services = paired[known]
     demand = Demand(edges, cuts, trace.origin, rates, scales, services, service_error=error)
-    demand = demand._replace(calendar=trace.calendar)
+    demand = demand._replace(calendar=trace.calendar, appointments=counts.recur())
 
     gaps, rows = _gaps(trace, demand, counts, dispersion)
     if len(gaps) < 10 or not gaps.any() or variation.is_poisson(gaps / gaps.mean(), dispersion):

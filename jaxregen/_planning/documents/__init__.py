@@ -1,0 +1,1 @@
+"""A staffing plan as a page and as a workbook."""
