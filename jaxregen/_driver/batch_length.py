@@ -37,7 +37,7 @@ CUT_SHORT = "interrupted"
 _LONGEST = 4_000_000 * WIDTH
 # A network's rate of events grows with its size, and so does the time to cross it. So past this
 # many numbers in the state, the limit for chains grows as their square, by up to this factor.
-_LARGE, _MOST_LONGER = 1000, 16
+_LARGE, _MOST_LONGER = 250, 16
 # A model may take this many steps to fill up at a steady rate, and still count as stable.
 _PATIENT = 2**17
 # A lag of up to this many snapshots shows well in a stage.

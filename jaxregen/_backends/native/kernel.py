@@ -2,6 +2,7 @@
 
 import functools
 import math
+import mmap
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -31,6 +32,9 @@ from jaxregen._ir.program import Program
 _VECTOR = 4
 # A run holds two to four groups, and a copy of those that it is advancing.
 _MOST_GIB = 2
+# An array this large gets pages of its own. Each slice of a run copies a group, and on the heap the
+# freed copies would stay with their threads: 700 MiB of them for a line of 1,000 stations.
+_MAPPED_BYTES = 2**21
 
 
 def by_lane(function: Callable[[Any], Any], whole: Group) -> Group:
@@ -237,6 +241,8 @@ class Kernel:
 
 def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
     """A SIMD vector that straddles two cache lines is slow to store, and to load again."""
+    if size * dtype.itemsize >= _MAPPED_BYTES:
+        return np.frombuffer(mmap.mmap(-1, size * dtype.itemsize, access=mmap.ACCESS_COPY), dtype)
     room = np.zeros(size * dtype.itemsize + ALIGNMENT, np.uint8)
     return room[-room.ctypes.data % ALIGNMENT :][: size * dtype.itemsize].view(dtype)
 
