@@ -25,7 +25,7 @@ def timed(name: str, *arguments: object) -> float:
     seconds, after = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
     cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
     print(f"| {name} | {seconds:.1f} | {cpu:.1f} |", flush=True)
-    return seconds
+    return cpu
 
 
 def main(path: str | None) -> None:
@@ -43,8 +43,8 @@ def main(path: str | None) -> None:
         second = timed(f"`staff`, {len(longer):,} calls", "staff", long)
         flags = "--servers", 8, "--period", "30m", "--target-wait", 20
         timed("`tune --period 30m --target-wait 20`, the first log", "tune", path or short, *flags)
-    print(f"\nA roster takes {roster / first:.1f} times as long as a plan by period.")
-    print(f"Ten times the log takes {second / first:.1f} times as long.")
+    print(f"\nA roster takes {roster / first:.1f} times the CPU time of a plan by period.")
+    print(f"Ten times the log takes {second / first:.1f} times the CPU time.")
 
 
 if __name__ == "__main__":

@@ -38,14 +38,19 @@ def _best(table: Table, kind: str) -> int | None:
     return min(((rank, i) for rank, i in ranks if rank is not None), default=(0, None))[1]
 
 
-def calls_of(table: Table, forms: list[str], order: str | None) -> Calls | None:
-    """None unless the rows are events. A call keeps the other cells of its arrival's row."""
+def calls_of(table: Table, forms: list[str], order: str | None, named: str | None) -> Calls | None:
+    """None unless the rows are events. A call keeps the other cells of its arrival's row.
+
+    `named` is the heading of the times, if the user gave it.
+    """
     call, event = _best(table, "call"), _best(table, "event")
     moments = [
         index
         for index, name in enumerate(table.header)
         if forms[index] in headings.FORMS["arrival"] and headings.rank("arrival", name) is not None
     ]
+    if named is not None:
+        moments = [i for i, name in enumerate(table.header) if words(name) == words(named)]
     if call is None or event is None or len(moments) != 1:
         return None
     names, calls = table.column(event).cells, table.column(call).cells
@@ -77,11 +82,12 @@ def calls_of(table: Table, forms: list[str], order: str | None) -> Calls | None:
     whole = [own for own in found if len(own) > 1]
     left_out["an arrival with no later event"] = len(found) - len(whole)
     # Other times and durations are those of one event, and not of the call.
+    own_kinds = ("outcome", "server", "service", "wait", "hold", "wrap", "start", "end", "volume")
     kept = [
         index
         for index, name in enumerate(table.header)
-        if index not in (time, call, event) and forms[index] in ("text", "date", "weekday")
-        if name and all(headings.rank(kind, name) is None for kind in ("outcome", "server"))
+        if index not in (time, call, event) and forms[index] not in ("stamp", "clock")
+        if name and all(headings.rank(kind, name) is None for kind in own_kinds)
     ]
     others, rows = [table.column(index).cells for index in kept], []
     for own in whole:

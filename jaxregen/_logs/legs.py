@@ -13,6 +13,7 @@ from jaxregen._logs.headings import rank
 from jaxregen._logs.log import Log
 from jaxregen._logs.tables.table import words
 
+_INBOUND = re.compile(r"\b(in ?bound|incoming)\b|^in$")
 _OUTBOUND = re.compile(r"\b(out ?bound|outgoing|internal)\b|^out$")
 # A row that begins this many seconds after its identifier's last one ended is a new call.
 _PAUSE = 300.0
@@ -28,7 +29,9 @@ def outbound(
         column = columns.table.column(index)
         values = [cell for cell in set(column.cells) if _OUTBOUND.search(" ".join(words(cell)))]
         chosen = any(words(re.split("!?=", x)[0]) == words(column.name) for x in conditions)
-        if values and not chosen:
+        # Under `type`, a value such as `internal` is a direction only beside an inbound one.
+        inbound = any(_INBOUND.search(" ".join(words(cell))) for cell in set(column.cells))
+        if values and not chosen and (inbound or rank("direction", column.name) == 0):
             rows = np.isin(column.cells, values)
             reason = f"{column.name!r} is {' or '.join(map(repr, sorted(values)[:3]))}"
             remedy = f"--where {f'{column.name}={min(values)}'!r} selects them"
@@ -47,8 +50,10 @@ def outbound(
 
 def joined(columns: Columns, log: Log) -> Log:
     """Rows with one identifier are one call, which was answered if any of them was."""
-    found = columns.candidates("call")
-    if not found or rank("call", columns.table.header[found[0]]) == _VAGUE:
+    found, header = columns.candidates("call"), columns.table.header
+    if not found and {"channel", "dstchannel"} <= set(header):
+        found = [header.index("channel")]  # Asterisk names the caller's channel anew for each call.
+    if not found or rank("call", header[found[0]]) == _VAGUE:
         return log
     column, times = columns.table.column(found[0]), log.arrivals.seconds
     labels = np.unique(column.cells, return_inverse=True)[1]

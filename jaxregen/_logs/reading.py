@@ -132,11 +132,14 @@ def _without_broken_rows(table: Table, request: _Request) -> Log:
 
 def _columns(table: Table, request: _Request) -> Columns:
     """With a row for each call, if the table has one for each event."""
-    own = request.names.keys() - {"date"}
-    calls = None if own else events.calls_of(table, forms_of(table), request.date_options.order)
+    names, order = dict(request.names), request.date_options.order
+    times = names.pop("arrival", None)
+    calls = (
+        None if names.keys() - {"date"} else events.calls_of(table, forms_of(table), order, times)
+    )
     if calls is None or not calls.table.rows:
         return Columns(table, request.names, request.units)
-    columns = Columns(calls.table, request.names, request.units)
+    columns = Columns(calls.table, names, request.units)
     columns.used["call"] = calls.used
     columns.left_out |= calls.left_out
     return columns

@@ -52,6 +52,25 @@ def test_asterisks_queue_log_agrees_with_its_own_durations(tmp_path):
     assert sum(log.account.left_out.values()) == 2
 
 
+def test_a_queue_with_a_number_and_a_named_column_of_times(tmp_path):
+    path = changed(tmp_path, "queue_log", lambda text: text.replace("support", "600"))
+    assert len(rg.read_log(path, where="queue=600", arrival_column="time").services) == 30
+
+
+def test_call_records_with_no_identifier_are_joined_by_the_callers_channel(tmp_path):
+    def with_a_leg(text):
+        first = text.partition("\n")[0]
+        return first.replace('97,88,"ANSWERED"', '5,0,"NO ANSWER"') + "\n" + text
+
+    log = rg.read_log(changed(tmp_path, "asterisk_master.csv", with_a_leg))
+    assert (len(log.services), log.abandoned.sum(), log.services[0]) == (40, 5, 88)
+
+
+def test_an_internal_ticket_is_an_arrival():
+    columns = {"arrival": ["9:00", "9:05"], "type": ["internal", "customer"], "service": [9, 9]}
+    assert len(rg.read_log(columns).services) == 2
+
+
 def test_any_log_of_events_newest_first():
     rows = [
         ("9:00", "a", "Queued"),
