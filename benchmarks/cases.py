@@ -117,7 +117,7 @@ def _processes(cores: int) -> Any:
 
 
 def itself(name: str, steps: float, run: Callable[[float], rg.Estimate]) -> Peer:
-    """Another call of ours, for the cost of a gradient or of a sweep."""
+    """Another call of ours, for the cost of a gradient."""
     return Peer(name, steps, lambda cores, parts, steps: np.full((parts, 1), run(steps).value))
 
 
@@ -131,13 +131,6 @@ def line(rates: np.ndarray, back: float = 0.0) -> rg.Model:
 def repairable(rates: np.ndarray) -> rg.Model:
     lives, repairs = ([Exponential(rate) for rate in half] for half in np.split(rates, 2))
     return rg.models.Reliability(lives, repairs, works=len(lives) - 2)
-
-
-def swept(steps: float) -> rg.Estimate:
-    """The last of 1,000 queues, which is the one of the Lindley cases."""
-    grid = {"arrival_rate": np.linspace(0.5, 0.8, 1000)}
-    options = {"key": KEY, "steps": steps / 1000, "progress": False}
-    return jax.tree.map(lambda leaf: leaf[-1], rg.sweep(Lindley(0.8, 1.0), grid, **options)["wait"])
 
 
 def cases() -> list[Case]:
@@ -200,5 +193,4 @@ def cases() -> list[Case]:
             ours(Urns(2.0, 1000), "taken", batch_steps=8000),
             [itself("an array of 10", 1e7, ours(Urns(2.0, 10), "taken", batch_steps=8000))],
         ),
-        Case("Sweep of 1,000", 2e8, swept, [itself("one model", 2e7, ours(lindley, "wait"))]),
     ]

@@ -42,7 +42,7 @@ def plain_jax(key: jax.Array, points: jax.Array, steps: int) -> tuple[jax.Array,
             wait, total = carry
             return (jnp.maximum(wait + x[0] * work - x[1] * gap, 0.0), total + wait), None
 
-        mean = jax.lax.scan(step, (0.0, 0.0), draws)[0][1] / steps  # pyright: ignore[reportArgumentType]
+        mean = jax.lax.scan(step, (0.0, 0.0), draws, unroll=4)[0][1] / steps  # pyright: ignore[reportArgumentType]
         return mean, mean
 
     return jax.vmap(jax.jacfwd(mean_wait, (0, 1), has_aux=True))(*points)

@@ -23,6 +23,7 @@ from jaxregen._base.errors import (
     UnstableError,
 )
 from jaxregen._derive.lane import empty_tally
+from jaxregen._derive.plan import Plan
 from jaxregen._driver import screening
 from jaxregen._driver.attempts import Attempt, Replan
 from jaxregen._driver.calls import drive, estimate, first_attempt, result_of
@@ -272,16 +273,20 @@ def _with_settings(family: Family, wrapped: Values) -> Values:
 def _at_once(prepared: Prepared, count: int) -> int:
     """How many of `count` variants run at a time, so that their memory is bounded."""
     plan, effort = prepared.plan, prepared.effort
-    sums = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: empty_tally(plan))))
     state = sum(leaf.size for leaf in plan.program.state) * (
         1 + sum(d.size for d in plan.directions)
     )
     runs = 1 + sum(method.cost(plan) for method in methods_in(plan))
-    each = effort.lanes * (runs * sums + 3 * state) + sum(
+    each = effort.lanes * (runs * _tally_size(plan) + 3 * state) + sum(
         map(np.size, jax.tree.leaves(prepared.values))
     )
     most = int(np.clip(_NUMBERS // each, 1, _AT_ONCE))
     return -(-count // -(-count // most))
+
+
+@functools.lru_cache(maxsize=128)
+def _tally_size(plan: Plan) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: empty_tally(plan))))
 
 
 def _is_of_one_model(error: JaxregenError) -> bool:

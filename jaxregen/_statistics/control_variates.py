@@ -5,6 +5,7 @@ controls, so the correction has mean 0 exactly (Nelson 1990, splitting), and the
 through the same ratio estimator and jackknife as plain ones.
 """
 
+import operator
 from collections.abc import Sequence
 from types import ModuleType
 
@@ -16,6 +17,8 @@ from jaxregen._derive.lane import Tally
 from jaxregen._statistics.significance import critical
 
 _LANES_FOR_EACH = 6
+# The arrays of so many regressions stay in the processor's cache.
+_VARIANTS_AT_ONCE = 128
 # A lane that pins its own fit this much shows tails too heavy for a regression.
 _LEVERAGE = 0.8
 
@@ -35,6 +38,11 @@ def corrected(xp: ModuleType, tally: Tally) -> Tally:
     lanes, variants = len(tally.cycles), tally.cycles[0].size
     if not tally.controls:
         return tally
+    if variants > _VARIANTS_AT_ONCE:
+        starts = range(0, variants, _VARIANTS_AT_ONCE)
+        some = (operator.itemgetter((..., slice(i, i + _VARIANTS_AT_ONCE))) for i in starts)
+        parts = [corrected(xp, jax.tree.map(own, tally)) for own in some]
+        return jax.tree.map(lambda *sums: xp.concatenate(sums, axis=-1), *parts)
 
     def matrices(sums: Sequence[Array]) -> Array:
         """The axes are variant, column and lane."""
