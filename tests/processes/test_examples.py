@@ -47,7 +47,8 @@ def test_it_agrees_with_that_form_and_ends_with_a_decision(name, time, decision,
     names = runpy.run_path(str(EXAMPLES[name]), run_name="__main__")
     assert capsys.readouterr().out.splitlines()[-1].startswith(decision)
     random.seed(0)
-    peer, (ours,) = runpy.run_path(str(PEERS))[name], names["result"].values()
+    peer, (measure,) = runpy.run_path(str(PEERS))[name], names["result"]
+    ours = names["result"][measure]
     theirs = [peer(time)[1] for _ in range(24)]
     error = np.hypot(np.std(theirs, ddof=1) / 24**0.5, ours.stderr)
     assert abs(np.mean(theirs) - ours.value) < 4 * error < 0.05 * ours.value
