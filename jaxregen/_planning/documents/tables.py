@@ -11,7 +11,7 @@ _MODEL = (
     "There is one first-come first-served line, and any server can take any arrival.",
     "When a shift ends or a break begins, the first servers to finish leave, and no service is cut "
     "off. Those in line at closing are served.",
-    "Figures are means over many days, and a single day will stray from them. The plan takes the "
+    "Figures are means over days, and a single day will stray from them. The plan takes the "
     "volumes and service times above as true.",
     "Erlang C takes each period by itself, with arrivals at random, exponential service times and "
     "nobody hanging up. Its servers are put through the same simulation as the plan's.",

@@ -11,6 +11,8 @@ from jaxregen._planning.workload.demand import Demand
 
 # The solver stops after so many nodes, and not after a time, so that a seed gives one answer.
 _NODES = 300
+# It also stops within this share of the least cost, which saves minutes in a large centre.
+_GAP = 0.002
 # The covers that are tried with lowered requirements, and with raised ones.
 _TRIMS, _REPAIRS = 4, 50
 
@@ -41,7 +43,7 @@ class Cover:
                 self.costs,
                 constraints=(rows[:, :-1], rows[:, -1], np.inf),
                 integrality=np.ones(len(self.costs)),
-                options={"node_limit": _NODES, "mip_rel_gap": 0},
+                options={"node_limit": _NODES, "mip_rel_gap": _GAP},
             )
             if found.x is None:
                 raise ArgumentError(

@@ -66,7 +66,7 @@ def plan(simulator: Days, log: OwnDays | None, terms: Terms, notes: list[str]) -
         rival = {"paid_hours": paid_hours(classic), "shifts": [x.row(demand) for x in classic]}
         extra = {"cost": sum(x.people * schedule.cost(x) for x in shifts)}
         if cover.gap > 1e-6:
-            notes.append(f"The solver stopped early: shifts may cost {cover.gap:.1%} too much.")
+            notes.append(f"The shifts may cost up to {cover.gap:.2%} more than the cheapest cover.")
     elif schedule is not None:
         on_duty, shifts = schedule.on_duty(demand), schedule.rows
         extra = {"changes": best_changes(trials, days, on_duty, needs)}

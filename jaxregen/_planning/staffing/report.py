@@ -293,8 +293,11 @@ def day_text(staffing: Content, plan: Content) -> str:
 def _legend(staffing: Content) -> str:
     led = "mean wait" if staffing["goal"]["service_level"] is None else "service level, in points,"
     uncertain = any(map(_is_uncertain, staffing["plans"]))
+    days = "many simulated days, with the 95% margin of the simulation"
+    if any(plan["model"]["arrivals"] == "appointments" for plan in staffing["plans"]):
+        days = "simulated days, or the log's own where those are used, with a 95% margin"
     return (
-        "Figures are means over many simulated days, with the 95% margin of the simulation; a "
+        f"Figures are means over {days}; a "
         "single day will stray from them. `volume` and `handle` are the change in the "
         f"{led} for 1% more volume or handle time."
     ) + " `may need` is the 95% range that the log's shortness leaves open." * uncertain
