@@ -327,9 +327,17 @@ class Run:
         return _by_lane(np, self.groups.audit, self.efforts[-1].lanes)
 
     def cycles_within(self, steps: int, most: int) -> float:
-        """The mean number of cycles, up to `most`, that a lane ends in its first `steps`."""
-        effort = Effort(WIDTH, cycles=most * WIDTH)
-        return float(self.first_blocks(steps // block_steps(self.plan), effort).tally.cycles.mean())
+        """The mean number of cycles, up to `most`, that a lane ends in its first `steps`.
+
+        It stops after a quarter of them if no lane has ended one since the first sixteenth.
+        """
+        blocks, effort = steps // block_steps(self.plan), Effort(WIDTH, cycles=most * WIDTH)
+        strides, counts = np.diff([0, blocks // 16, blocks // 4, blocks]).tolist(), []
+        for groups in self._stack(strides, effort):
+            counts.append(float(groups.tally.cycles[0].mean()))
+            if len(counts) == 2 and blocks >= 16 and counts[0] == counts[1]:
+                break
+        return counts[-1]
 
     def epochs(self) -> Epochs:
         """Over all lanes. Where no regeneration was sampled, the least is above the most."""
