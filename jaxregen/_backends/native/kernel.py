@@ -1,5 +1,6 @@
 """The functions that start and advance a group, as machine code."""
 
+import contextlib
 import functools
 import math
 import mmap
@@ -242,7 +243,10 @@ class Kernel:
 def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
     """A SIMD vector that straddles two cache lines is slow to store, and to load again."""
     if size * dtype.itemsize >= _MAPPED_BYTES:
-        return np.frombuffer(mmap.mmap(-1, size * dtype.itemsize, access=mmap.ACCESS_COPY), dtype)
+        pages = mmap.mmap(-1, size * dtype.itemsize, access=mmap.ACCESS_COPY)
+        with contextlib.suppress(AttributeError, OSError):  # Huge pages are quicker to fill.
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        return np.frombuffer(pages, dtype)
     room = np.zeros(size * dtype.itemsize + ALIGNMENT, np.uint8)
     return room[-room.ctypes.data % ALIGNMENT :][: size * dtype.itemsize].view(dtype)
 
