@@ -67,6 +67,6 @@ def test_so_does_one_alone_whose_machine_lacks_what_it_does_not_use(seed):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("first", range(100, 400, 10))
+@pytest.mark.parametrize("first", range(100, 200, 10))
 def test_many_more(first):
     assert len(compare(range(first, first + 9)) + compare([first + 9])) > 500

@@ -38,7 +38,7 @@ def test_an_example_is_stable_and_no_longer_than_its_simpy_form(name):
     [
         ("emergency_department", 1e5, "Shorten the exam"),
         ("production_line", 1e5, "Pay for 10% quicker repairs"),
-        ("call_centre", 500, "Cut the faults calls"),
+        ("call_centre", 2000, "Cut the faults calls"),
         ("retries", 1e5, "Shorten the time-out"),
         ("llm_server", 1000, "Make the answers 10% shorter"),
     ],
