@@ -72,6 +72,8 @@ class Interpreter:
         self.tickets, self.customers = itertools.count(), itertools.count()
         self.number, self.last_clock, self.first_tie = dict.fromkeys(flows, 0), (-1, None), math.inf
         self.capacity, self.units = {}, {}
+        uses = (x for f in flows.values() for x in nested(f.steps) if getattr(x, "setup", None))
+        self.set_up = {name for use in uses for option in options_of(use.need) for name in option}
         for name, resource in resources.items():
             levels = getattr(resource.capacity, "values", [resource.capacity])
             self.capacity[name] = levels[0] or (math.inf if levels[0] is None else 0)
@@ -177,7 +179,7 @@ class Interpreter:
             self.holdings.append(holding := Bag(name=name, units=units, request=request))
             for unit in units:
                 cold |= unit.last not in (None, step) and self.resources[name].capacity is not None
-                unit.holding, unit.last = holding, step
+                unit.holding, unit.last = holding, step if name in self.set_up else None
         for row in self.open(request.rows):
             row["resource"] = " + ".join(f"{n} " * (n > 1) + r for r, n in option.items())
         return cold

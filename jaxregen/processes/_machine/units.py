@@ -91,6 +91,9 @@ def take(m: Machine, record: Index, units: Units, step: Index) -> None:
         own = _Window(m, units.pool)
         suited = free = own.mask & (own["gripped_by"] == NONE) & ~own["is_down"]
         if m.has("last_step"):
+            # A resource without setups remembers no step, so it gives out its first free units.
+            remembers = {pool.index: pool.has_setups for pool in m.code.units}
+            step = pick(look_up(remembers, units.pool), step, NONE)
             suited = free & ((own["last_step"] == step) | (own["last_step"] == NONE))
             is_cold = jnp.sum(suited, dtype=np.int32) < units.amount
             m.store("needs setup", m.values["needs setup"] | is_cold)
