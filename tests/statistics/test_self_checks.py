@@ -71,6 +71,8 @@ def test_a_hundred_servers():
 @pytest.mark.parametrize(
     ("arrival", "servers"), [(480, 500), pytest.param(970, 1000, marks=pytest.mark.study)]
 )
+# So short a run is skewed, and at 1,000 servers a quarter of the keys say so.
+@pytest.mark.filterwarnings("ignore:A few cycles dominate")
 def test_many_servers_in_a_short_run(arrival, servers):
     queue = mm1(arrival, 1, servers=servers)
     result = rg.steady_state(queue, key=KEY, steps=1e6, measures="wait", wrt=())["wait"]
