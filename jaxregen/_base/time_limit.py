@@ -42,8 +42,11 @@ class TimeLimit:
         """Whether that share of the time has gone."""
         return self.is_set and self.left() <= (1 - share) * self.seconds
 
-    def require_grace(self, began: float) -> None:
-        """Of a simulation that `began` then. Compiling before it does not count against it."""
+    def raise_if_overdue(self, began: float) -> None:
+        """Gives up a simulation that is well past the end, and past the time when it `began`.
+
+        So one that begins late, after a long compilation, still gets a moment to run.
+        """
         grace = max(_GRACE, _GRACE_SHARE * self.seconds)
         if self.firm and time.monotonic() > max(self.end, began) + grace:
             raise OutOfTime(f"{self} passed before the run could end. Raise it.")

@@ -62,9 +62,6 @@ class Attempt(NamedTuple):
             return None
         return self._replace(fallbacks=tuple(methods.items()), notes=tuple(notes))
 
-    def has_remedy(self, request: Request, plan: Plan, error: JaxregenError) -> bool:
-        return isinstance(error, BoundError) or self.after_error(request, plan, error) is not None
-
     def after_error(
         self, request: Request, plan: Plan | None, error: JaxregenError
     ) -> "Attempt | None":

@@ -26,7 +26,7 @@ from jaxregen._ir.graph import Graph
 from jaxregen._ir.host import HostInterpreter, can_step, fresh_uniforms
 from jaxregen._ir.layout import Values, with_length
 from jaxregen._ir.program import STEPS, Program
-from jaxregen._run.chains import CHAINS, FEWEST_SEGMENTS, SHORTEST_SEGMENT, WARM_UP
+from jaxregen._run.chains import CHAINS, FEWEST_SEGMENTS, SHORTEST_SEGMENT, WARM_UP, as_lanes
 from jaxregen._run.run import Run
 from jaxregen._statistics.findings import Doubt
 from jaxregen._statistics.warm_up import SNAPSHOTS, Stage, grows_linearly, settling_steps, stage_of
@@ -53,19 +53,24 @@ _MANY = 64
 
 
 class _Design(NamedTuple):
+    """How long a pilot runs, and how it turns the memory that it finds into a batch."""
+
     lanes: int
     #: The least that each runs, in steps and in batches. A pilot that stops as soon as it can
     #: favours too short a memory, which biases a score's window.
     steps: int
     batches: int
-    #: A lag is rounded up, by a third on average. The segments of a chain need no such margin.
+    #: The share of `settling_steps` that makes a batch. That rounds a lag up, by a third on
+    #: average, and only a score's window or a lane's short warm-up needs the margin.
     share: float = 1.0
 
 
 def _design(plan: Plan, scored: bool) -> _Design:
     if not plan.cycles.chained:
-        return _Design(WIDTH, 7_000, 4 * scored)
-    return _Design(CHAINS, 2**15, 16) if scored else _Design(CHAINS, 2**15, 8, 0.75)
+        return _Design(WIDTH, steps=7_000, batches=4 if scored else 0)
+    if scored:
+        return _Design(CHAINS, steps=2**15, batches=16)
+    return _Design(CHAINS, steps=2**15, batches=8, share=0.75)
 
 
 def pilot(plan: Plan, values: Values, key: jax.Array) -> tuple[int, list[Doubt]]:
@@ -233,7 +238,7 @@ def _chain_stages(
         for _ in range(pieces * SNAPSHOTS // count):
             kept = record([blocks := blocks + stride for _ in range(count)])
             # The snapshots of all chains go through together, as if they were lanes.
-            state, tally = jax.tree.map(_as_lanes, (kept.state, kept.tally))
+            state, tally = jax.tree.map(as_lanes, (kept.state, kept.tally))
             sums = np.column_stack([tally.channels[STEPS], _sums(run.plan, tally)])
             sums = sums.reshape(count, CHAINS, -1)
             added, before = np.diff(sums, axis=0, prepend=before), sums[-1:]
@@ -245,10 +250,6 @@ def _chain_stages(
         if blocks > SNAPSHOTS:  # The second stage is as long as the first.
             is_shown = stage.lag.max() <= _SHOWN and stage.lanes < WIDTH
             stride, pieces = (stride, 2 * pieces) if is_shown else (2 * stride, pieces)
-
-
-def _as_lanes(leaf: np.ndarray) -> np.ndarray:
-    return np.swapaxes(leaf, 0, 1).reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])
 
 
 def _watched(steady_part: HostInterpreter, state: list[np.ndarray]) -> list[np.ndarray]:

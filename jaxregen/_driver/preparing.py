@@ -118,12 +118,16 @@ def fitted_effort(run: Run, effort: Effort, free_length: bool, free_lanes: bool 
 
 
 def _in_segments(effort: Effort, length: float) -> Effort:
-    """For long chains. There are more than the fewest segments, or chains, only if all are long."""
-    long = int(effort.steps // (4 * chains.SHORTEST_SEGMENT * length * chains.MOST_SEGMENTS))
-    count = min(effort.groups, long) // chains.CHAINS * chains.CHAINS
-    if long < chains.CHAINS:
+    """The effort for long chains, whose `lanes` are their segments.
+
+    A short run has 8 chains of 8 segments. A run has 16 segments in a chain, and then more chains,
+    only where each segment would be at least four times its least length.
+    """
+    filled = int(effort.steps // (4 * chains.SHORTEST_SEGMENT * length * chains.MOST_SEGMENTS))
+    if filled < chains.CHAINS:
         lanes = chains.CHAINS * chains.FEWEST_SEGMENTS
     else:
+        count = min(effort.groups, filled) // chains.CHAINS * chains.CHAINS
         lanes = max(count, chains.CHAINS) * chains.MOST_SEGMENTS
     least = lanes * chains.SHORTEST_SEGMENT * length
     return effort._replace(lanes=lanes, steps=max(effort.steps, least))
@@ -164,7 +168,7 @@ def _steady_run(layout: Layout, values: Values, attempt: Attempt, request: Reque
 
 
 def _allows_chains(request: Request) -> bool:
-    """The host cuts them, and into as many segments as suits their length."""
+    """Chains are cut on the host, so not under `jit`; and not if the lanes or cycles are given."""
     free = request.free_lanes and request.effort.unit == "steps"
     return free and not (request.legacy or is_transformed())
 

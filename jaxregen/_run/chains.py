@@ -126,8 +126,7 @@ class Segments:
 
     def states(self) -> list[np.ndarray]:
         """At the end of each segment, latest first."""
-        state = self.at(self.passed()[:0:-1]).state
-        return [np.concatenate(np.swapaxes(leaf, 0, 1)) for leaf in state]
+        return list(map(as_lanes, self.at(self.passed()[:0:-1]).state))
 
     def tally(self, length: float) -> Tally:
         """Of each segment, chain after chain. Its cycles are batches of `length` steps."""
@@ -146,6 +145,11 @@ class Segments:
             return jax.tree.map(lambda x: x * kept.reshape(-1, *[1] * (x.ndim - 1)), sums)
 
         return Audit([early(1 / 4), early(1 / 2)], [], _between(record.missed))
+
+
+def as_lanes(leaf: Array) -> np.ndarray:
+    """An array by chain and mark, with one axis for both: all the chains at each mark in turn."""
+    return np.swapaxes(leaf, 0, 1).reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])
 
 
 def _between(sums: Tree) -> Tree:

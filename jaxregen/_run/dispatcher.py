@@ -68,9 +68,10 @@ class Dispatcher:
         elif native and parts > 1:  # Each process hands its whole share to its own threads.
             batch = -(-self._count // parts)
         self._size = batch * parts
-        # When the time is up, every group must catch up with the first.
-        self._keeps_level = time_limit().is_set
-        share = min(2 * self._threads * self._size / self._count, 1) if self._keeps_level else 1
+        # Under `max_seconds`, every group must catch up with the furthest when the time is up. So
+        # slices are short, and shorter still for a group that is ahead.
+        self._is_timed = time_limit().is_set
+        share = min(2 * self._threads * self._size / self._count, 1) if self._is_timed else 1
         self._seconds = share * SLICE_SECONDS
         functions = compiled(plan, self._size, devices)
         start, self._resumable = functions.start, resumable(plan, functions)
@@ -96,16 +97,16 @@ class Dispatcher:
 
         For long chains, the pending marks of their `segments` take the place of the quotas.
         """
-        # Processes must make the same calls in the same order, which one thread does. The main
-        # thread only waits, and so sees Ctrl-C however long a block takes.
         marks = [segments and segments.pending() for _ in self._stacks]
         brief = marks[0] and len(marks[0]) > 1 and marks[0][1] - marks[0][0] < _WORTH_THREADS
         threads = 1 if brief else min(self._threads, len(self._stacks))
+        # Processes must make the same calls in the same order, which one thread does. The main
+        # thread only waits, and so sees Ctrl-C however long a block takes.
         pool, interrupted = ThreadPoolExecutor(threads), False
 
         def submit(index: int) -> Future[_Slice]:
             blocks = self._blocks[index]
-            if self._keeps_level:
+            if self._is_timed:
                 done = [stack.block.min() for stack in self._stacks]
                 blocks = max(blocks - int(done[index] - min(done)), blocks // 8, 1)
             return pool.submit(self._slice, index, blocks, marks[index])

@@ -90,14 +90,14 @@ def _seeds(key: jax.Array, effort: Effort) -> list[Array]:
     return [lane_seeds(key, group) for group in lanes]
 
 
-def _stacked_seeds(plan: Plan, key: jax.Array, count: int) -> np.ndarray:
+def stacked_seeds(plan: Plan, key: jax.Array, count: int) -> np.ndarray:
     """Of the first `count` groups of a plan."""
     lanes = count * width(plan)
     return np.concatenate(_seeds(key, Effort(lanes)))[:lanes].reshape(count, -1)
 
 
-def _repeated(values: Sequence[Values], count: int) -> Values:
-    return jax.tree.map(lambda *leaves: np.repeat(np.stack(leaves), count, axis=0), *values)
+def _repeated(values: Values, count: int) -> Values:
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), values)
 
 
 class Run:
@@ -139,7 +139,7 @@ class Run:
         end = began + share * limit.left() if limit.is_set and share is not None else np.inf
 
         def is_due() -> bool:
-            limit.require_grace(began)
+            limit.raise_if_overdue(began)
             return time.monotonic() > end and (self.segments is None or self.segments.are_enough())
 
         if self.segments is not None:
@@ -156,8 +156,8 @@ class Run:
     def _dispatcher(self, effort: Effort) -> Dispatcher:
         quotas = effort.quotas(self.plan)
         count = len(quotas.steps)
-        origin = _stacked_seeds(self.plan, self.key, count) if self.groups is None else self.groups
-        values = _repeated([self.values], count)
+        origin = stacked_seeds(self.plan, self.key, count) if self.groups is None else self.groups
+        values = _repeated(self.values, count)
         dispatcher = Dispatcher(self.plan, values, quotas, origin)
         if self.plan.cycles.chained and self.segments is None:
             self.segments = Segments(dispatcher.groups())
@@ -175,7 +175,7 @@ class Run:
         def watch(before: Group, after: Group) -> bool:
             nonlocal stopped
             if report is not None:
-                report(_done(after, effort) - _done(before, effort))
+                report(work_done(after, effort) - work_done(before, effort))
             if after.status.any():
                 return True
             if self.keeper is not None:
@@ -240,7 +240,7 @@ class Run:
         def reach(marks: Iterable[float]) -> float:
             assert self.segments is not None
             self.segments.set_marks(list(marks))
-            self._dispatch(dispatcher, report, lambda: time_limit().require_grace(began))
+            self._dispatch(dispatcher, report, lambda: time_limit().raise_if_overdue(began))
             return float(self.groups.tally.cycles.min())
 
         least = min(SHORTEST_SEGMENT * batch, np.diff(marks).mean())
@@ -273,9 +273,10 @@ class Run:
             yield list(map(np.asarray, state)), tally
 
     def recorder(self) -> Callable[[Sequence[int]], Record]:
-        """What takes new long chains past some marks, which are in blocks, and gives their records.
+        """For a pilot: a function that runs long chains past some marks, and gives their records.
 
-        A few evenly spread ones are kept, so that `advance` can count the steps taken here.
+        The marks are numbers of blocks. A few evenly spread records are kept, so that `advance` can
+        count the pilot's steps.
         """
         effort, block = Effort(CHAINS * MOST_SEGMENTS), block_steps(self.plan)
         dispatcher, segments = self._dispatcher(effort), self.segments
@@ -296,9 +297,9 @@ class Run:
         """The groups of those `indices` after each stride. By default all are the first."""
         indices = np.zeros(shares(self.plan), int) if indices is None else indices
         start, advance = compiled(self.plan, count := len(indices), tuple(jax.devices()))
-        every, values = np.zeros(count, int), _repeated([self.values], count)
+        every, values = np.zeros(count, int), _repeated(self.values, count)
         quotas = part(effort.quotas(self.plan), every)
-        seeds = _stacked_seeds(self.plan, self.key, indices.max() + 1)[indices]
+        seeds = stacked_seeds(self.plan, self.key, indices.max() + 1)[indices]
         groups = start(values, seeds, quotas)
         most = first_slice(self.plan)
         for blocks in strides:
@@ -384,6 +385,7 @@ def _by_lane(xp: ModuleType, sums: Tree, lanes: int) -> Tree:
     return jax.tree.map(join, sums)
 
 
-def _done(groups: Group, effort: Effort) -> float:
+def work_done(groups: Group, effort: Effort) -> float:
+    """The steps or the cycles that the groups have counted, whichever `effort` is given in."""
     tally = groups.tally
     return float(np.sum(tally.cycles if effort.unit == "cycles" else tally.channels[STEPS]))

@@ -19,7 +19,7 @@ from jaxregen._derive.lane import Tally
 from jaxregen._derive.plan import Plan
 from jaxregen._ir.layout import Values
 from jaxregen._run.dispatcher import Dispatcher, part
-from jaxregen._run.run import Effort, Run, _done, _seeds
+from jaxregen._run.run import Effort, Run, stacked_seeds, work_done
 
 # A call of the native back end takes as many groups as make about this many operations of a step,
 # within these bounds. More groups share the cost of the draws and of Python, but delay Ctrl-C.
@@ -58,13 +58,15 @@ class Variants:
     def advance(self, effort: Effort, report: Callable[[float], object] | None = None) -> Tally:
         """The tallies after each variant has had `effort` in all. `report` hears of progress."""
         groups, variants = np.divmod(np.arange(effort.groups * self._count), self._count)
-        origin = np.stack(_seeds(self.key, effort))[groups] if self.groups is None else self.groups
+        origin = self.groups
+        if origin is None:
+            origin = stacked_seeds(self.plan, self.key, effort.groups)[groups]
         values, quotas = part(self.values, variants), part(effort.quotas(self.plan), groups)
         dispatcher = Dispatcher(self._compiled, values, quotas, origin, self._batch(effort))
 
         def watch(before: Group, after: Group) -> bool:
             if report is not None:
-                report(_done(after, effort) - _done(before, effort))
+                report(work_done(after, effort) - work_done(before, effort))
             return False
 
         try:
